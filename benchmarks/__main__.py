@@ -1,0 +1,30 @@
+import os
+import platform
+
+import click
+
+from benchmarks import keep, remote_asset
+from benchmarks.measure import Table
+
+SUITES = {
+    "speed": remote_asset.speed,
+    "bounds": remote_asset.bounds,
+    "keep": keep.bounds,
+}
+
+
+@click.command()
+@click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
+@click.option("--rounds", default=5, show_default=True, help="Times are medians over these.")
+def main(suites, rounds):
+    """Run the named suites, or all of them, and print a Markdown table for each."""
+    print(
+        f"{os.cpu_count()} cores, Linux {platform.release()}, Python {platform.python_version()}\n"
+    )
+    for name in suites or SUITES:
+        table = Table()
+        SUITES[name](table, rounds)
+        table.print()
+
+
+main(prog_name="./dev bench")

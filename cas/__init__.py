@@ -1,0 +1,1 @@
+"""Content-addressed trees: their model, cache, fetching and protocols. No FUSE in here."""

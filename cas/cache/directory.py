@@ -1,0 +1,92 @@
+"""The cache directory: its ownership, format version, size setting and writers' lock."""
+
+import fcntl
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cas.errors import InputError
+
+FORMAT = 1
+DEFAULT_SIZE = 10 << 30
+MIN_SIZE = 16 << 20
+MAX_SIZE = 32 << 40  # The whole cache is mapped, and address space ends at 128 TiB.
+
+_LOCK_PATIENCE = 10.0
+_LOCK_POLL = 0.002
+
+
+class CacheDirectory:
+    def __init__(self, path: Path, size: int | None) -> None:
+        """Open or create the directory. A `size` is remembered for every user of the cache."""
+        if size is not None and not MIN_SIZE <= size <= MAX_SIZE:
+            raise InputError("the cache size must be between 16M and 32T")
+        self.path = path
+        self.segments = path / f"segments-{FORMAT}"
+        self._settings = path / "fsmount-cache.json"
+        stored = self.stored_size()
+        self._size = size or stored or DEFAULT_SIZE
+        self.create()
+        if stored not in (None, self._size):
+            self._write_settings()
+
+    def create(self) -> None:
+        """Make whatever is missing, which is everything after a user has deleted the cache."""
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.segments.mkdir(mode=0o700, exist_ok=True)
+        status = self.segments.lstat()
+        if status.st_uid != os.geteuid():
+            raise InputError(f"the cache {self.path} belongs to another user; set --cache-dir")
+        if status.st_mode & 0o077:
+            self.segments.chmod(0o700)
+        if self.stored_size() is None:
+            self._write_settings()
+
+    def current_size(self) -> int:
+        self._size = self.stored_size() or self._size
+        return self._size
+
+    def stored_size(self) -> int | None:
+        """None if the settings are missing or garbage, which loses nothing: they are rewritten."""
+        try:
+            settings = json.loads(self._settings.read_bytes())
+            if settings["format"] > FORMAT:
+                raise InputError(
+                    f"the cache {self.path} has format {settings['format']}, and this fsmount "
+                    f"reads up to {FORMAT}; upgrade fsmount or set another --cache-dir"
+                )
+            size = int(settings["size"])
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+        return size if MIN_SIZE <= size <= MAX_SIZE else None
+
+    def _write_settings(self) -> None:
+        draft = self._settings.with_suffix(f".{os.getpid()}")
+        with open(draft, "w", opener=_open_private) as file:
+            json.dump({"format": FORMAT, "size": self._size}, file)
+        draft.replace(self._settings)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Exclude other writers. Polls, because a stopped holder must not hang us for ever."""
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        descriptor = os.open(self.segments, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            while True:
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    if time.monotonic() > deadline:
+                        raise TimeoutError("another process keeps the cache locked") from None
+                    time.sleep(_LOCK_POLL)
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def _open_private(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW, 0o600)

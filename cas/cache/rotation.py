@@ -1,0 +1,143 @@
+"""The segments of a cache, newest first: writing to the newest and dropping the oldest."""
+
+import logging
+import os
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+
+import lmdb
+
+from cas.cache import segment
+from cas.cache.directory import CacheDirectory
+from cas.cache.segment import Record, Segment
+
+log = logging.getLogger(__name__)
+
+_RECORD_OVERHEAD = 2048  # Pages are 4 KiB, and a record wastes half of one on average.
+_MAX_COMMIT_BYTES = 16 << 20
+_DAMAGE = (
+    lmdb.InvalidError,
+    lmdb.CorruptedError,
+    lmdb.PageNotFoundError,
+    lmdb.VersionMismatchError,
+)
+
+
+class Rotation:
+    """Only one thread may call the methods; any thread may read `segments` and `aging`."""
+
+    def __init__(self, directory: CacheDirectory) -> None:
+        self._directory = directory
+        self.size = directory.current_size()
+        self.segments: tuple[Segment, ...] = ()
+        # Sequence numbers of the segments that have half a cache of newer data ahead of them.
+        self.aging: frozenset[int] = frozenset()
+        self.refresh()
+        if self.disk_bytes() > self.size:
+            with directory.locked():
+                self._make_room(0)
+
+    @property
+    def _capacity(self) -> int:
+        # More segments evict more finely, but a miss has to ask each of them.
+        count = 8 if self.size >= 64 << 20 else 4
+        return self.size // count // (64 << 10) * (64 << 10)
+
+    def disk_bytes(self) -> int:
+        return sum(each.disk_bytes() for each in self.segments)
+
+    def refresh(self) -> None:
+        """Adopt the segments that other processes made, and let go of those they dropped."""
+        self.size = self._directory.current_size()
+        known = {each.path.name: each for each in self.segments}
+        try:
+            names = sorted(filter(segment.NAME.fullmatch, os.listdir(self._directory.segments)))
+        except FileNotFoundError:
+            names = []
+        found = (known.get(name) or self._open(name) for name in reversed(names))
+        self.segments = tuple(each for each in found if each and self._is_sound(each))
+        newer_bytes, aging = 0, set()
+        for each in self.segments:
+            if newer_bytes >= self.size // 2:
+                aging.add(each.sequence)
+            newer_bytes += each.disk_bytes()
+        self.aging = frozenset(aging)
+
+    def _open(self, name: str) -> Segment | None:
+        path = self._directory.segments / name
+        try:
+            return Segment(path)
+        except (*_DAMAGE, FileNotFoundError) as error:
+            if path.exists():
+                log.warning("dropping the damaged cache segment %s: %s", name, error)
+                segment.remove(path)
+        except (lmdb.Error, OSError) as error:
+            log.debug("cannot open the cache segment %s for now: %s", name, error)
+        return None
+
+    @staticmethod
+    def _is_sound(each: Segment) -> bool:
+        if each.damaged:
+            log.warning("dropping the damaged cache segment %s", each.path.name)
+            segment.remove(each.path)
+        return not each.damaged
+
+    def write(self, records: Sequence[Record]) -> None:
+        self._directory.create()
+        for group in self._commit_groups(records):
+            with self._directory.locked():
+                self.refresh()
+                self._commit(group)
+
+    def _commit_groups(self, records: Sequence[Record]) -> Iterator[list[Record]]:
+        """Groups that are small beside a segment, as the one that overflows it wastes the rest."""
+        limit = min(self._capacity // 8, _MAX_COMMIT_BYTES)
+        group: list[Record] = []
+        group_bytes = 0
+        for record in records:
+            cost = len(record[1]) + _RECORD_OVERHEAD
+            if cost > self._capacity // 2:
+                continue
+            if group and group_bytes + cost > limit:
+                yield group
+                group, group_bytes = [], 0
+            group.append(record)
+            group_bytes += cost
+        if group:
+            yield group
+
+    def _commit(self, group: list[Record]) -> None:
+        if self.segments and self.segments[0].capacity <= self._capacity:
+            try:
+                self.segments[0].write(group)
+                return
+            except lmdb.MapFullError:
+                pass
+            except _DAMAGE:
+                self.segments[0].damaged = True
+            except lmdb.Error:
+                # Most likely the disk is full. Trade the oldest content for the newest.
+                self._drop_oldest()
+                if self.segments:
+                    self.segments[0].write(group)
+                    return
+        self._start_segment().write(group)
+
+    def _start_segment(self) -> Segment:
+        # The clock keeps names unique even if the whole cache was deleted in between.
+        sequence = max(time.time_ns(), self.segments[0].sequence + 1 if self.segments else 0)
+        for leftover in self._directory.segments.glob("*.*"):  # From a killed process.
+            shutil.rmtree(leftover, ignore_errors=True)
+        self._make_room(self._capacity)
+        newest = Segment.create(self._directory.segments, sequence, self._capacity)
+        self.segments = (newest, *self.segments)
+        return newest
+
+    def _make_room(self, needed: int) -> None:
+        while self.segments and self.disk_bytes() + needed > self.size:
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        segment.remove(self.segments[-1].path)
+        self.segments = self.segments[:-1]

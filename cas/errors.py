@@ -1,0 +1,51 @@
+"""Failures that a user can act on. The class decides whether a retry can help."""
+
+
+class CasError(Exception):
+    """A failure whose message is fit to show as it is: one line, without secrets."""
+
+
+class InputError(CasError):
+    """A source, setting, manifest or directory is malformed or past a limit."""
+
+
+class NotFoundError(CasError):
+    """The origin does not have what was asked for."""
+
+
+class DeniedError(CasError):
+    """The origin refused our credentials."""
+
+
+class UnsupportedError(CasError):
+    """The origin does not implement the request."""
+
+
+class CorruptError(CasError):
+    """The bytes received do not match their digest."""
+
+
+class UnavailableError(CasError):
+    """A failure that may pass. `retry_after` is the pause, in seconds, that the origin asks for."""
+
+    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class TimedOutError(CasError):
+    """Retries have used up their time."""
+
+
+class OfflineError(CasError):
+    """Something is not cached, and the network may not be used."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"{what} is not in the cache; read it once without --offline")
+
+
+def leaves(error: BaseException) -> list[BaseException]:
+    """The exceptions inside however many groups trio's nurseries wrapped around them."""
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for inner in error.exceptions for leaf in leaves(inner)]
+    return [error]

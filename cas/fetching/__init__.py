@@ -1,0 +1,1 @@
+"""Merging, batching, retries and verification, written once for all sources."""

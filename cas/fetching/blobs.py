@@ -1,0 +1,176 @@
+"""Verified blobs from the cache, or else from an origin."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from cas.cache.blocks import BLOCK_BYTES, block_count, indexed_key
+from cas.digest import Digest
+from cas.errors import CasError, DeniedError, InputError, NotFoundError, OfflineError
+from cas.fetching.batches import Batcher
+from cas.fetching.context import FetchContext
+from cas.fetching.merging import Flight, Flights
+from cas.fetching.origin import Origin
+from cas.fetching.retry import Patience, retrying
+from cas.fetching.streams import STREAMS, Download, Streamer
+from cas.fetching.transfers import BlockRun, Transfer, WholeBlob
+
+Records = Mapping[bytes, bytes]
+
+_LONGEST_RUN = 16  # Blocks fetched again in one request after an eviction.
+_KERNEL_READ_BYTES = 16 << 10  # A blob this small is read in one request, so no copy is kept.
+
+
+class Blobs:
+    """The one implementation of `cas.tree.BlobReader`."""
+
+    def __init__(self, origin: Origin, context: FetchContext) -> None:
+        self._origin = origin
+        self._context = context
+        self._cache = context.cache
+        self._batcher = Batcher(origin, context)
+        self._streamer = Streamer(origin, context)
+        # Keyed by digest for a whole blob, and with a block number for a run.
+        self._downloads: Flights[Digest | tuple[Digest, int], Records] = Flights(context.nursery)
+        self._speculative_slots = trio.Semaphore(STREAMS // 2)
+        self._renewal: Flights[None, bool] = Flights(context.nursery)
+        self._renewed_at = self._next_renewal = -1.0
+
+    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
+        pieces = []
+        while length:
+            number, start = divmod(offset, BLOCK_BYTES)
+            block = self._cached_block(digest, number)
+            if block is None:
+                self._context.statistics.cache_misses += 1
+                block = await self._fetch_block(digest, number)
+            else:
+                self._context.statistics.cache_hits += 1
+            piece = block[start : start + length]
+            if not piece:
+                raise ValueError(f"byte {offset} is outside {digest}")
+            pieces.append(piece)
+            offset += len(piece)
+            length -= len(piece)
+        return b"".join(pieces)
+
+    async def read_whole(self, digest: Digest, limit: int) -> bytes:
+        """A blob that describes a tree, and so has to be in memory at once."""
+        if digest.size > limit:
+            raise InputError(f"{digest} is larger than the limit of {limit >> 20} MiB")
+        return await self.read(digest, 0, digest.size)
+
+    def is_local(self, digest: Digest) -> bool:
+        return (
+            digest.size == 0
+            or digest in self._batcher
+            or digest in self._downloads
+            or digest.key in self._cache
+        )
+
+    async def prefetch(self, digests: Iterable[Digest]) -> None:
+        if self._context.offline:
+            return
+        wanted = [digest for digest in dict.fromkeys(digests) if digest.size]
+        await self._batcher.speculate(filter(self._batcher.accepts, wanted))
+        for digest in wanted:
+            if not self._batcher.accepts(digest) and not self.is_local(digest):
+                await self._speculative_slots.acquire()
+                self._context.nursery.start_soon(self._speculate, digest)
+
+    async def _speculate(self, digest: Digest) -> None:
+        if not self.is_local(digest):
+            with suppress(Exception):  # A reader that needs the blob will meet the failure.
+                await self._download(digest, 0).wait()
+        self._speculative_slots.release()
+
+    def _cached_block(self, digest: Digest, number: int) -> bytes | None:
+        if digest.size <= _KERNEL_READ_BYTES:
+            return self._cache.get(digest.key)
+        record = self._recall(digest.key)
+        if record is None or digest.size <= BLOCK_BYTES:
+            return record
+        return self._recall(indexed_key(record, number))
+
+    def _recall(self, key: bytes) -> bytes | None:
+        value = self._context.recent.get(key)
+        if value is None and (value := self._cache.get(key)) is not None:
+            self._context.recent[key] = value
+        return value
+
+    async def _fetch_block(self, digest: Digest, number: int) -> bytes:
+        if self._context.offline:
+            raise OfflineError(f"blob {digest}")
+        try:
+            if digest.size <= BLOCK_BYTES:
+                return await self._fetch_small(digest)
+            while True:
+                # Another reader's download may not have kept our block; then ours comes next.
+                records = await self._download(digest, number).wait()
+                self._context.recent.update(records)
+                if (block := self._cached_block(digest, number)) is not None:
+                    return block
+        except CasError as error:
+            raise type(error)(f"blob {digest}: {error}") from None
+
+    async def _fetch_small(self, digest: Digest) -> bytes:
+        async def in_a_batch(_: Patience) -> Records:
+            if not self._batcher.accepts(digest):
+                return {}
+            return {digest.key: await self._batcher.fetch(digest)}
+
+        records = await self._persist(in_a_batch) or await self._download(digest, 0).wait()
+        return records[digest.key]
+
+    def _download(self, digest: Digest, number: int) -> Flight[Records]:
+        index = self._recall(digest.key) if digest.size > BLOCK_BYTES else None
+        if index is None:
+            whole = partial(WholeBlob, digest, self._cache, number)
+            return self._downloads.join(digest, partial(self._stream, whole))
+        length = min(_LONGEST_RUN, self._cache.size // 2 // BLOCK_BYTES)
+        first = number - number % length
+        run = range(first, min(first + length, block_count(digest)))
+        blocks = partial(BlockRun, digest, self._cache, number, index, run)
+        return self._downloads.join((digest, first), partial(self._stream, blocks))
+
+    async def _stream(self, new_transfer: Callable[[], Transfer]) -> Records:
+        download = Download(new_transfer())
+
+        async def attempt(patience: Patience) -> Records:
+            await self._streamer.attempt(download, patience)
+            return download.transfer.wanted_records
+
+        return await self._persist(attempt)
+
+    async def _persist(self, attempt: Callable[[Patience], Awaitable[Records]]) -> Records:
+        async def renewing(patience: Patience) -> Records:
+            started = trio.current_time()
+            try:
+                return await attempt(patience)
+            except (NotFoundError, DeniedError) as error:
+                renewal = partial(self._renew, error)
+                if (
+                    self._renewed_at < started
+                    and not await self._renewal.join(None, renewal).wait()
+                ):
+                    raise
+            return await attempt(patience)
+
+        return await retrying(renewing, self._context.timeout, self._origin.name)
+
+    async def _renew(self, cause: CasError) -> bool:
+        started = trio.current_time()
+        if started < self._next_renewal:
+            return False
+        try:
+            renewed = await self._origin.renew(cause)
+        except CasError:
+            renewed = False  # The reader is better served by the first cause.
+        now = trio.current_time()
+        # A scan over many lost blobs must not keep the origin busy fetching again.
+        self._next_renewal = now + 10 * (now - started)
+        if renewed:
+            self._renewed_at = now
+        return renewed

@@ -1,0 +1,56 @@
+"""Merges concurrent requests for the same thing into one task."""
+
+import copy
+from collections.abc import Awaitable, Callable, Hashable
+from typing import Generic, TypeVar
+
+import trio
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T")
+
+
+class Flight(Generic[T]):
+    """The outcome of work that several tasks wait for."""
+
+    _value: T
+
+    def __init__(self) -> None:
+        self._landed = trio.Event()
+        self._error: Exception | None = None
+
+    async def run(self, work: Callable[[], Awaitable[T]]) -> None:
+        """A failure goes to the waiters, not to the nursery, where it would end everything."""
+        try:
+            self._value = await work()
+        except Exception as error:
+            self._error = error
+        self._landed.set()
+
+    async def wait(self) -> T:
+        await self._landed.wait()
+        if self._error is not None:
+            # Raising one instance in many tasks would chain all their tracebacks together.
+            raise copy.copy(self._error) from self._error
+        return self._value
+
+
+class Flights(Generic[K, T]):
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._under_way: dict[K, Flight[T]] = {}
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._under_way
+
+    def join(self, key: K, work: Callable[[], Awaitable[T]]) -> Flight[T]:
+        """The flight for `key`, started with `work` unless one is under way."""
+        flight = self._under_way.get(key)
+        if flight is None:
+            flight = self._under_way[key] = Flight()
+            self._nursery.start_soon(self._fly, key, flight, work)
+        return flight
+
+    async def _fly(self, key: K, flight: Flight[T], work: Callable[[], Awaitable[T]]) -> None:
+        await flight.run(work)
+        del self._under_way[key]

@@ -1,0 +1,129 @@
+"""One HTTP request at a time, for trio: no retries and no redirects, which callers decide."""
+
+import threading
+import warnings
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from urllib.parse import unquote
+from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
+
+import urllib3
+from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
+
+from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
+from cas.fetching.threads import ThreadedChunks, run_blocking
+from cas.text import quoted, redacted
+
+_READ_BYTES = 1 << 20
+_CONNECTIONS_PER_HOST = 16
+_LONGEST_RETRY_AFTER = 300
+
+
+class Response:
+    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str) -> None:
+        self._raw = raw
+        self.name = name
+        self.status = raw.status
+        self.headers = raw.headers
+
+    def blocking_chunks(self) -> Iterator[bytes]:
+        try:
+            while chunk := self._raw.read1(_READ_BYTES):
+                yield chunk
+        except (HTTPError, OSError) as error:
+            raise _network_failure(self.name, error) from None
+
+    def chunks(self) -> ThreadedChunks:
+        return ThreadedChunks(self.blocking_chunks())
+
+    def failure(self) -> CasError:
+        """What a status that the caller did not expect means."""
+        message = f"{self.name}: HTTP {self.status} {self._raw.reason or ''}".rstrip()
+        if self.status in (401, 403, 407):
+            return DeniedError(message)
+        if self.status in (404, 410):
+            return NotFoundError(message)
+        if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
+            pause = self.headers.get("Retry-After", "")
+            seconds = int(pause) if pause.isdecimal() and len(pause) < 9 else 0
+            return UnavailableError(message, min(seconds, _LONGEST_RETRY_AFTER))
+        return CasError(message)
+
+
+class HttpClient:
+    def __init__(self, timeout: float, *, verify: bool = True) -> None:
+        self._timeout = timeout
+        self._cert_reqs = "CERT_REQUIRED" if verify else "CERT_NONE"
+        self._proxies = getproxies_environment()
+        self._managers: dict[str, urllib3.PoolManager] = {}
+        self._lock = threading.Lock()
+        if not verify:
+            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
+
+    def close(self) -> None:
+        for manager in self._managers.values():
+            manager.clear()
+
+    @asynccontextmanager
+    async def get(self, url: str, headers: Mapping[str, str], name: str) -> AsyncIterator[Response]:
+        """`name` stands for the URL in messages, as the URL may hold a secret."""
+        raw = await run_blocking(lambda: self._send(url, headers, name), abandon=True)
+        try:
+            yield Response(raw, name)
+        finally:
+            if raw.connection is not None:  # Unless it was read to its end, and is pooled again.
+                with suppress(ValueError, RuntimeError, OSError):
+                    raw.shutdown()  # Wakes a thread that is still reading.
+                raw.close()
+                raw.release_conn()
+
+    def _send(self, url: str, headers: Mapping[str, str], name: str) -> urllib3.BaseHTTPResponse:
+        try:
+            return self._manager(url).request(
+                "GET",
+                url,
+                headers={"User-Agent": "fsmount", **headers},
+                preload_content=False,
+                decode_content=False,
+                redirect=False,
+                retries=False,
+                timeout=self._timeout,  # Ends the thread if the request was abandoned.
+            )
+        except LocationValueError:
+            raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
+        except (HTTPError, OSError) as error:
+            raise _network_failure(name, error) from None
+
+    def _manager(self, url: str) -> urllib3.PoolManager:
+        parts = urllib3.util.parse_url(url)
+        proxy = self._proxies.get(parts.scheme or "") or self._proxies.get("all", "")
+        if proxy and proxy_bypass_environment(parts.netloc or "", self._proxies):
+            proxy = ""
+        with self._lock:
+            if proxy not in self._managers:
+                self._managers[proxy] = self._new_manager(proxy)
+            return self._managers[proxy]
+
+    def _new_manager(self, proxy: str) -> urllib3.PoolManager:
+        if not proxy:
+            return urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs)
+        parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
+        if parts.scheme not in ("http", "https"):
+            raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")
+        return urllib3.ProxyManager(
+            parts._replace(auth=None).url,
+            proxy_headers=urllib3.make_headers(proxy_basic_auth=parts.auth and unquote(parts.auth)),
+            maxsize=_CONNECTIONS_PER_HOST,
+            cert_reqs=self._cert_reqs,
+        )
+
+
+def _network_failure(name: str, error: BaseException) -> CasError:
+    is_tls = isinstance(error, SSLError)
+    # urllib3 wraps the cause several times, in messages that repeat the URL.
+    while inner := error.__cause__ or next((a for a in error.args if isinstance(a, OSError)), None):
+        error = inner
+    if reason := getattr(error, "verify_message", None):
+        return CasError(f"{name}: its certificate is not trusted: {reason}")
+    cause = getattr(error, "strerror", None) or redacted(str(error))
+    return UnavailableError(f"{name}: {'TLS: ' if is_tls else ''}{cause}")

@@ -1,0 +1,1 @@
+"""Arvados Keep: manifests, block servers and the API server."""

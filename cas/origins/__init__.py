@@ -1,0 +1,1 @@
+"""The embedded fetcher: sources that need no server of their own."""

@@ -1,0 +1,1 @@
+"""Clients for the Remote Execution API's CAS and for the Remote Asset API."""

@@ -1,0 +1,234 @@
+import datetime
+
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf import wrappers_pb2 as _wrappers_pb2
+from google.rpc import status_pb2 as _status_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Digest(_message.Message):
+    __slots__ = ("hash", "size_bytes")
+    HASH_FIELD_NUMBER: _ClassVar[int]
+    SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    hash: str
+    size_bytes: int
+    def __init__(self, hash: _Optional[str] = ..., size_bytes: _Optional[int] = ...) -> None: ...
+
+class DigestFunction(_message.Message):
+    __slots__ = ()
+    class Value(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        UNKNOWN: _ClassVar[DigestFunction.Value]
+        SHA256: _ClassVar[DigestFunction.Value]
+        SHA1: _ClassVar[DigestFunction.Value]
+        MD5: _ClassVar[DigestFunction.Value]
+        VSO: _ClassVar[DigestFunction.Value]
+        SHA384: _ClassVar[DigestFunction.Value]
+        SHA512: _ClassVar[DigestFunction.Value]
+        MURMUR3: _ClassVar[DigestFunction.Value]
+        SHA256TREE: _ClassVar[DigestFunction.Value]
+        BLAKE3: _ClassVar[DigestFunction.Value]
+        GITSHA1: _ClassVar[DigestFunction.Value]
+    UNKNOWN: DigestFunction.Value
+    SHA256: DigestFunction.Value
+    SHA1: DigestFunction.Value
+    MD5: DigestFunction.Value
+    VSO: DigestFunction.Value
+    SHA384: DigestFunction.Value
+    SHA512: DigestFunction.Value
+    MURMUR3: DigestFunction.Value
+    SHA256TREE: DigestFunction.Value
+    BLAKE3: DigestFunction.Value
+    GITSHA1: DigestFunction.Value
+    def __init__(self) -> None: ...
+
+class Compressor(_message.Message):
+    __slots__ = ()
+    class Value(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        IDENTITY: _ClassVar[Compressor.Value]
+        ZSTD: _ClassVar[Compressor.Value]
+    IDENTITY: Compressor.Value
+    ZSTD: Compressor.Value
+    def __init__(self) -> None: ...
+
+class NodeProperties(_message.Message):
+    __slots__ = ("mtime", "unix_mode")
+    MTIME_FIELD_NUMBER: _ClassVar[int]
+    UNIX_MODE_FIELD_NUMBER: _ClassVar[int]
+    mtime: _timestamp_pb2.Timestamp
+    unix_mode: _wrappers_pb2.UInt32Value
+    def __init__(self, mtime: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., unix_mode: _Optional[_Union[_wrappers_pb2.UInt32Value, _Mapping]] = ...) -> None: ...
+
+class FileNode(_message.Message):
+    __slots__ = ("name", "digest", "is_executable", "node_properties")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    IS_EXECUTABLE_FIELD_NUMBER: _ClassVar[int]
+    NODE_PROPERTIES_FIELD_NUMBER: _ClassVar[int]
+    name: bytes
+    digest: Digest
+    is_executable: bool
+    node_properties: NodeProperties
+    def __init__(self, name: _Optional[bytes] = ..., digest: _Optional[_Union[Digest, _Mapping]] = ..., is_executable: _Optional[bool] = ..., node_properties: _Optional[_Union[NodeProperties, _Mapping]] = ...) -> None: ...
+
+class DirectoryNode(_message.Message):
+    __slots__ = ("name", "digest")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    name: bytes
+    digest: Digest
+    def __init__(self, name: _Optional[bytes] = ..., digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+
+class SymlinkNode(_message.Message):
+    __slots__ = ("name", "target", "node_properties")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    TARGET_FIELD_NUMBER: _ClassVar[int]
+    NODE_PROPERTIES_FIELD_NUMBER: _ClassVar[int]
+    name: bytes
+    target: bytes
+    node_properties: NodeProperties
+    def __init__(self, name: _Optional[bytes] = ..., target: _Optional[bytes] = ..., node_properties: _Optional[_Union[NodeProperties, _Mapping]] = ...) -> None: ...
+
+class Directory(_message.Message):
+    __slots__ = ("files", "directories", "symlinks", "node_properties")
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    DIRECTORIES_FIELD_NUMBER: _ClassVar[int]
+    SYMLINKS_FIELD_NUMBER: _ClassVar[int]
+    NODE_PROPERTIES_FIELD_NUMBER: _ClassVar[int]
+    files: _containers.RepeatedCompositeFieldContainer[FileNode]
+    directories: _containers.RepeatedCompositeFieldContainer[DirectoryNode]
+    symlinks: _containers.RepeatedCompositeFieldContainer[SymlinkNode]
+    node_properties: NodeProperties
+    def __init__(self, files: _Optional[_Iterable[_Union[FileNode, _Mapping]]] = ..., directories: _Optional[_Iterable[_Union[DirectoryNode, _Mapping]]] = ..., symlinks: _Optional[_Iterable[_Union[SymlinkNode, _Mapping]]] = ..., node_properties: _Optional[_Union[NodeProperties, _Mapping]] = ...) -> None: ...
+
+class Tree(_message.Message):
+    __slots__ = ("root", "children")
+    ROOT_FIELD_NUMBER: _ClassVar[int]
+    CHILDREN_FIELD_NUMBER: _ClassVar[int]
+    root: bytes
+    children: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, root: _Optional[bytes] = ..., children: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class BatchReadBlobsRequest(_message.Message):
+    __slots__ = ("instance_name", "digests", "acceptable_compressors", "digest_function")
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    DIGESTS_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTABLE_COMPRESSORS_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    digests: _containers.RepeatedCompositeFieldContainer[Digest]
+    acceptable_compressors: _containers.RepeatedScalarFieldContainer[Compressor.Value]
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., digests: _Optional[_Iterable[_Union[Digest, _Mapping]]] = ..., acceptable_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
+class BatchReadBlobsResponse(_message.Message):
+    __slots__ = ("responses",)
+    class Response(_message.Message):
+        __slots__ = ("digest", "data", "status", "compressor")
+        DIGEST_FIELD_NUMBER: _ClassVar[int]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        STATUS_FIELD_NUMBER: _ClassVar[int]
+        COMPRESSOR_FIELD_NUMBER: _ClassVar[int]
+        digest: Digest
+        data: bytes
+        status: _status_pb2.Status
+        compressor: Compressor.Value
+        def __init__(self, digest: _Optional[_Union[Digest, _Mapping]] = ..., data: _Optional[bytes] = ..., status: _Optional[_Union[_status_pb2.Status, _Mapping]] = ..., compressor: _Optional[_Union[Compressor.Value, str]] = ...) -> None: ...
+    RESPONSES_FIELD_NUMBER: _ClassVar[int]
+    responses: _containers.RepeatedCompositeFieldContainer[BatchReadBlobsResponse.Response]
+    def __init__(self, responses: _Optional[_Iterable[_Union[BatchReadBlobsResponse.Response, _Mapping]]] = ...) -> None: ...
+
+class BatchUpdateBlobsRequest(_message.Message):
+    __slots__ = ("instance_name", "requests", "digest_function")
+    class Request(_message.Message):
+        __slots__ = ("digest", "data", "compressor")
+        DIGEST_FIELD_NUMBER: _ClassVar[int]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        COMPRESSOR_FIELD_NUMBER: _ClassVar[int]
+        digest: Digest
+        data: bytes
+        compressor: Compressor.Value
+        def __init__(self, digest: _Optional[_Union[Digest, _Mapping]] = ..., data: _Optional[bytes] = ..., compressor: _Optional[_Union[Compressor.Value, str]] = ...) -> None: ...
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    REQUESTS_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    requests: _containers.RepeatedCompositeFieldContainer[BatchUpdateBlobsRequest.Request]
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., requests: _Optional[_Iterable[_Union[BatchUpdateBlobsRequest.Request, _Mapping]]] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
+class BatchUpdateBlobsResponse(_message.Message):
+    __slots__ = ("responses",)
+    class Response(_message.Message):
+        __slots__ = ("digest", "status")
+        DIGEST_FIELD_NUMBER: _ClassVar[int]
+        STATUS_FIELD_NUMBER: _ClassVar[int]
+        digest: Digest
+        status: _status_pb2.Status
+        def __init__(self, digest: _Optional[_Union[Digest, _Mapping]] = ..., status: _Optional[_Union[_status_pb2.Status, _Mapping]] = ...) -> None: ...
+    RESPONSES_FIELD_NUMBER: _ClassVar[int]
+    responses: _containers.RepeatedCompositeFieldContainer[BatchUpdateBlobsResponse.Response]
+    def __init__(self, responses: _Optional[_Iterable[_Union[BatchUpdateBlobsResponse.Response, _Mapping]]] = ...) -> None: ...
+
+class GetTreeRequest(_message.Message):
+    __slots__ = ("instance_name", "root_digest", "page_size", "page_token", "digest_function")
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    ROOT_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    root_digest: Digest
+    page_size: int
+    page_token: str
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., root_digest: _Optional[_Union[Digest, _Mapping]] = ..., page_size: _Optional[int] = ..., page_token: _Optional[str] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
+class GetTreeResponse(_message.Message):
+    __slots__ = ("directories", "next_page_token")
+    DIRECTORIES_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    directories: _containers.RepeatedScalarFieldContainer[bytes]
+    next_page_token: str
+    def __init__(self, directories: _Optional[_Iterable[bytes]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+
+class GetCapabilitiesRequest(_message.Message):
+    __slots__ = ("instance_name",)
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    def __init__(self, instance_name: _Optional[str] = ...) -> None: ...
+
+class CacheCapabilities(_message.Message):
+    __slots__ = ("digest_functions", "max_batch_total_size_bytes", "supported_compressors")
+    DIGEST_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
+    MAX_BATCH_TOTAL_SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SUPPORTED_COMPRESSORS_FIELD_NUMBER: _ClassVar[int]
+    digest_functions: _containers.RepeatedScalarFieldContainer[DigestFunction.Value]
+    max_batch_total_size_bytes: int
+    supported_compressors: _containers.RepeatedScalarFieldContainer[Compressor.Value]
+    def __init__(self, digest_functions: _Optional[_Iterable[_Union[DigestFunction.Value, str]]] = ..., max_batch_total_size_bytes: _Optional[int] = ..., supported_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ...) -> None: ...
+
+class ServerCapabilities(_message.Message):
+    __slots__ = ("cache_capabilities",)
+    CACHE_CAPABILITIES_FIELD_NUMBER: _ClassVar[int]
+    cache_capabilities: CacheCapabilities
+    def __init__(self, cache_capabilities: _Optional[_Union[CacheCapabilities, _Mapping]] = ...) -> None: ...
+
+class ToolDetails(_message.Message):
+    __slots__ = ("tool_name",)
+    TOOL_NAME_FIELD_NUMBER: _ClassVar[int]
+    tool_name: str
+    def __init__(self, tool_name: _Optional[str] = ...) -> None: ...
+
+class RequestMetadata(_message.Message):
+    __slots__ = ("tool_details",)
+    TOOL_DETAILS_FIELD_NUMBER: _ClassVar[int]
+    tool_details: ToolDetails
+    def __init__(self, tool_details: _Optional[_Union[ToolDetails, _Mapping]] = ...) -> None: ...

@@ -1,0 +1,191 @@
+"""The model that every source is turned into: immutable directories, files and symlinks."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple, Protocol
+
+from cas.digest import Digest
+from cas.errors import InputError
+from cas.text import quoted
+
+MAX_NAME_BYTES = 1024  # The kernel fails a whole FUSE listing that has a longer name.
+MAX_TARGET_BYTES = 4095
+MAX_DEPTH = 1024
+
+# 2000-01-01, for content without a time: constant, and late enough for zip files.
+DEFAULT_MTIME_NS = 946_684_800 * 10**9
+
+
+class BlobReader(Protocol):
+    """Verified bytes by digest."""
+
+    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
+        """Exactly `length` bytes, which must lie within the blob."""
+
+    def is_local(self, digest: Digest) -> bool:
+        """Whether the blob is cached or already on its way."""
+
+    async def prefetch(self, digests: Iterable[Digest]) -> None:
+        """Start fetching blobs that may be read soon; waits only for capacity and never fails."""
+
+
+class Extent(NamedTuple):
+    blob: Digest
+    offset: int
+    length: int
+
+
+class Extents:
+    """Pieces of blobs that, end to end, make up a file."""
+
+    __slots__ = ("_ends", "_pieces", "size")
+
+    def __init__(self, pieces: Iterable[Extent]) -> None:
+        self._pieces = tuple(pieces)
+        self._ends = tuple(accumulate(piece.length for piece in self._pieces))
+        self.size = self._ends[-1] if self._ends else 0
+
+    @property
+    def key(self) -> bytes:
+        return b"".join(b"%b@%d+%d," % (p.blob.key, p.offset, p.length) for p in self._pieces)
+
+    def between(self, start: int, end: int) -> Iterator[Extent]:
+        index = bisect_left(self._ends, start + 1)
+        while start < end:
+            blob, offset, length = self._pieces[index]
+            skipped = start - (self._ends[index] - length)
+            taken = min(length - skipped, end - start)
+            yield Extent(blob, offset + skipped, taken)
+            start += taken
+            index += 1
+
+
+@dataclass(slots=True)
+class File:
+    blobs: BlobReader
+    content: Digest | Extents
+    mode: int = 0o644
+    mtime_ns: int = DEFAULT_MTIME_NS
+
+    @property
+    def size(self) -> int:
+        return self.content.size
+
+    @property
+    def identity(self) -> bytes:
+        return b"f%o %d %b" % (self.mode, self.mtime_ns, self.content.key)
+
+    def extents(self, start: int, end: int) -> list[Extent]:
+        """Where the bytes from `start` to `end` are; none past the end of the file."""
+        end = min(end, self.content.size)
+        if start >= end:
+            return []
+        if isinstance(self.content, Digest):
+            return [Extent(self.content, start, end - start)]
+        return list(self.content.between(start, end))
+
+
+@dataclass(slots=True)
+class Symlink:
+    target: bytes
+    mtime_ns: int = DEFAULT_MTIME_NS
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.target) <= MAX_TARGET_BYTES or b"\0" in self.target:
+            raise InputError(f"{quoted(self.target)} cannot be the target of a symlink")
+
+    @property
+    def identity(self) -> bytes:
+        return b"l%d %b" % (self.mtime_ns, self.target)
+
+
+class Directory(ABC):
+    """A handle that is cheap to make and keeps nothing: callers cache what `list` returns."""
+
+    __slots__ = ()
+    mode = 0o755
+
+    @property
+    def mtime_ns(self) -> int:
+        return DEFAULT_MTIME_NS
+
+    @property
+    @abstractmethod
+    def identity(self) -> bytes:
+        """Equal only for directories with equal content, in any process."""
+
+    @abstractmethod
+    async def list(self) -> "Listing": ...
+
+    def is_local(self) -> bool:
+        """Whether `list` can answer without starting a request."""
+        return True
+
+    async def preload(self, budget: int) -> None:  # noqa: B027
+        """Fetch up to about `budget` bytes of the listings here and below. Never fails."""
+
+
+Entry = File | Symlink | Directory
+
+
+def check_name(name: bytes) -> None:
+    """Refuse a name that could reach outside its directory, or that the kernel would refuse."""
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        raise InputError(f"{quoted(name)} is not a valid name for an entry")
+    if len(name) > MAX_NAME_BYTES:
+        raise InputError(f"the name {quoted(name)} is longer than {MAX_NAME_BYTES} bytes")
+
+
+class Listing:
+    """A directory's entries, sorted by name, so that a position always means the same entry."""
+
+    __slots__ = ("entries", "names")
+
+    def __init__(self, entries: Iterable[tuple[bytes, Entry]]) -> None:
+        by_name: dict[bytes, Entry] = {}
+        for name, entry in entries:
+            check_name(name)
+            if name in by_name:
+                raise InputError(f"the name {quoted(name)} appears twice")
+            by_name[name] = entry
+        self.names = sorted(by_name)
+        self.entries = [by_name[name] for name in self.names]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[tuple[bytes, Entry]]:
+        return zip(self.names, self.entries, strict=True)
+
+    def get(self, name: bytes) -> Entry | None:
+        index = bisect_left(self.names, name)
+        found = index < len(self.names) and self.names[index] == name
+        return self.entries[index] if found else None
+
+
+class FixedDirectory(Directory):
+    """A directory whose entries are already in memory."""
+
+    def __init__(self, entries: Mapping[bytes, Entry]) -> None:
+        self._listing = Listing(entries.items())
+
+    @property
+    def identity(self) -> bytes:
+        return b"".join(b"%b/%b/" % (name, entry.identity) for name, entry in self._listing)
+
+    async def list(self) -> Listing:
+        return self._listing
+
+
+async def subdirectory(root: Directory, path: bytes) -> Directory:
+    """The directory at `path` below `root`. Symlinks are not followed."""
+    for name in path.split(b"/"):
+        if name not in (b"", b"."):
+            entry = (await root.list()).get(name)
+            if not isinstance(entry, Directory):
+                raise InputError(f"the source has no directory {quoted(path)}")
+            root = entry
+    return root

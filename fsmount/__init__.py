@@ -1,0 +1,1 @@
+"""The fsmount daemon and its command line."""

@@ -1,0 +1,76 @@
+"""`fsmount doctor`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+
+from cas.errors import CasError
+from cas.text import printable
+from fsmount.cli.options import cache_dir_option
+from fsmount.cli.reporting import FAILED
+from fsmount.daemon import preflight
+from fsmount.daemon.mounts import list_mounts
+
+_TRIAL_SECONDS = 60
+
+
+@click.command()
+@cache_dir_option
+def doctor(cache_dir: Path) -> int:
+    """Check that this machine can mount, and say how to mend what is wrong."""
+    checks: dict[str, Callable[[], str | None]] = {
+        "FUSE device": preflight.device_problem,
+        "mount helper": preflight.helper_problem,
+        f"cache in {cache_dir}": partial(_cache_problem, cache_dir),
+        "trial mount, open-less": _trial_problem,
+        "existing mounts": _dead_mount_problem,
+    }
+    failures = 0
+    for name, check in checks.items():
+        problem = check()
+        click.echo(printable(f"FAIL  {name}: {problem}" if problem else f"ok    {name}"))
+        failures += problem is not None
+    return FAILED if failures else 0
+
+
+def _cache_problem(path: Path) -> str | None:
+    from cas.cache.store import Cache
+
+    try:
+        Cache(path)
+    except CasError as error:
+        return str(error)
+    return None
+
+
+def _trial_problem() -> str | None:
+    with tempfile.TemporaryDirectory(prefix="fsmount-doctor-") as scratch:
+        source, mount_point, cache = (Path(scratch, name) for name in ("source", "mount", "cache"))
+        source.mkdir()
+        mount_point.mkdir()
+        (source / "file").write_text("content")
+        command = [sys.executable, "-P", "-m", "fsmount", "mount", "--cache-dir", str(cache)]
+        command += [str(source), str(mount_point), "--exec", "cat", str(mount_point / "file")]
+        try:
+            done = subprocess.run(
+                command,
+                capture_output=True,
+                timeout=_TRIAL_SECONDS,
+                env={**os.environ, "XDG_STATE_HOME": scratch},
+            )
+        except subprocess.TimeoutExpired:
+            return f"it did not finish within {_TRIAL_SECONDS} s"
+    if done.stderr:  # An error, or the warning that the mount is not open-less.
+        return done.stderr.decode(errors="replace").splitlines()[-1].removeprefix("fsmount: ")
+    return None if done.stdout == b"content" else "a file in it did not read back"
+
+
+def _dead_mount_problem() -> str | None:
+    dead = [str(mount.path) for mount in list_mounts() if preflight.is_dead(mount.path)]
+    return f"no daemon serves {', '.join(dead)}; run 'fsmount unmount' on it" if dead else None

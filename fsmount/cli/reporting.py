@@ -1,0 +1,46 @@
+"""Turns whatever a command raises into one line and an exit status."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+
+import click
+
+from cas.errors import CasError, leaves
+
+log = logging.getLogger(__name__)
+
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
+
+def exit_status(command: Callable[[], object]) -> int:
+    try:
+        result = command()
+        sys.stdout.flush()
+    except (Exception, KeyboardInterrupt, BaseExceptionGroup) as error:
+        return _report(leaves(error)[0])
+    return result if isinstance(result, int) else 0
+
+
+def _report(error: BaseException) -> int:
+    match error:
+        case click.exceptions.NoArgsIsHelpError():
+            error.show()
+            return WRONG_USAGE
+        case click.UsageError():
+            command = error.ctx.command_path if error.ctx else "fsmount"
+            log.error("%s (see '%s --help')", error.format_message().rstrip("."), command)
+            return WRONG_USAGE
+        case KeyboardInterrupt() | click.Abort():
+            return INTERRUPTED
+        case BrokenPipeError():  # As in `fsmount cat ... | head`. Keep Python from complaining.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        case CasError():
+            log.error("%s", error)
+        case OSError(strerror=str(cause)):
+            is_named = isinstance(error.filename, str | bytes | os.PathLike)
+            log.error("%s%s", f"{os.fsdecode(error.filename)}: " if is_named else "", cause)
+        case _:
+            log.error("internal error: %r", error, exc_info=error)
+    return FAILED

@@ -1,0 +1,71 @@
+"""Finds a mount's daemon and asks it a question: one line of JSON each way, on a Unix socket."""
+
+import json
+import os
+import socket
+import stat
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cas.errors import CasError
+from fsmount.daemon.mounts import Mount
+
+Message = dict[str, Any]
+
+_ANSWER_SECONDS = 5.0
+_LONGEST_FOLDER = 80  # A socket's whole path has to fit in 107 bytes.
+
+
+def _folders(uid: int) -> list[Path]:
+    """Callers try them all, since sudo, cron and ssh each set the environment differently."""
+    folders = [Path(f"/run/user/{uid}/fsmount"), Path(f"/tmp/fsmount-{uid}")]
+    runtime = os.environ.get("XDG_RUNTIME_DIR", "")
+    if runtime.startswith("/") and len(os.fsencode(runtime)) + len("/fsmount") <= _LONGEST_FOLDER:
+        folders.insert(0, Path(runtime, "fsmount"))
+    return folders
+
+
+def _is_private(folder: Path, uid: int) -> bool:
+    try:
+        status = folder.lstat()
+    except OSError:
+        return False
+    return stat.S_ISDIR(status.st_mode) and status.st_uid == uid and not status.st_mode & 0o077
+
+
+def new_socket_path(mount: Mount) -> Path:
+    for folder in _folders(mount.owner):
+        with suppress(OSError):
+            folder.mkdir(mode=0o700)
+        if _is_private(folder, mount.owner):
+            # The kernel reuses device numbers at once, so the pid tells two daemons apart.
+            return folder / f"{mount.device}-{os.getpid()}.sock"
+    raise CasError("there is no private folder for the control socket; set XDG_RUNTIME_DIR")
+
+
+def ask(mount: Mount, request: Message) -> Message | None:
+    """None if no daemon can be reached."""
+    for folder in _folders(mount.owner):
+        for path in (
+            folder.glob(f"{mount.device}-*.sock") if _is_private(folder, mount.owner) else ()
+        ):
+            try:
+                return _exchange(path, request)
+            except ConnectionRefusedError:
+                with suppress(OSError):
+                    path.unlink()  # Left by a daemon that was killed.
+            except TimeoutError:
+                raise CasError(f"the daemon of {mount.path} does not answer") from None
+            except (OSError, ValueError):
+                continue
+    return None
+
+
+def _exchange(path: Path, request: Message) -> Message:
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(_ANSWER_SECONDS)
+        connection.connect(os.fspath(path))
+        connection.sendall(json.dumps(request).encode() + b"\n")
+        with connection.makefile("rb") as answer:
+            return dict(json.loads(answer.readline()))

@@ -1,0 +1,73 @@
+"""What mounting needs from the machine. Each check returns its problem and remedy, or None."""
+
+import errno
+import os
+import re
+import shutil
+import stat
+from pathlib import Path
+
+from cas.errors import CasError
+from fsmount.daemon.mounts import detach, find_mount
+
+_DEVICE = "/dev/fuse"
+_FUSE_CONF = Path("/etc/fuse.conf")
+
+
+def device_problem() -> str | None:
+    try:
+        os.close(os.open(_DEVICE, os.O_RDWR))
+    except PermissionError:
+        return f"this user may not open {_DEVICE}; have root run 'chmod 666 {_DEVICE}'"
+    except OSError as error:
+        return (
+            f"FUSE is not available ({_DEVICE}: {error.strerror}); "
+            f"run 'modprobe fuse', or start the container with '--device {_DEVICE}'"
+        )
+    return None
+
+
+def helper_problem() -> str | None:
+    if os.geteuid() == 0 or shutil.which("fusermount3"):
+        return None
+    return "fusermount3 is not installed; install the package fuse3"
+
+
+def allow_other_problem() -> str | None:
+    if os.geteuid() == 0:
+        return None
+    try:
+        if re.search(rb"(?m)^\s*user_allow_other\s*$", _FUSE_CONF.read_bytes()):
+            return None
+    except PermissionError:
+        return None  # fusermount3 can read it, and will say.
+    except OSError:
+        pass
+    return f"--allow-other needs the line 'user_allow_other' in {_FUSE_CONF}"
+
+
+def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
+    """The real path, once all is in order. A mount whose daemon has died is cleared away."""
+    problem = helper_problem() or device_problem() or (allow_other and allow_other_problem())
+    if problem:
+        raise CasError(problem)
+    if mount := find_mount(path):
+        if not is_dead(mount.path):
+            raise CasError(f"{mount.path} is already mounted; run 'fsmount unmount' on it first")
+        detach(mount, lazy=True)
+    try:
+        if not stat.S_ISDIR(path.stat().st_mode):
+            raise CasError(f"the mount point {path} is not a directory")
+    except FileNotFoundError:
+        raise CasError(f"the mount point {path} does not exist; create it with mkdir") from None
+    except OSError as error:
+        raise CasError(f"cannot use {path} as the mount point: {error.strerror}") from None
+    return path.resolve()
+
+
+def is_dead(path: Path) -> bool:
+    try:
+        os.statvfs(path)  # Unlike stat, never answered from the kernel's cache.
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False

@@ -1,0 +1,35 @@
+"""Prints the entries of a directory."""
+
+import os
+import stat
+import sys
+
+from cas.text import printable
+from cas.tree import Directory, Entry, File
+from fsmount.direct.paths import resolve, walk
+from fsmount.fs.nodes import Node
+from fsmount.fs.view import View
+
+
+async def print_listing(view: View, path: str, long: bool, recursive: bool) -> None:
+    is_terminal = sys.stdout.isatty()
+
+    async def show(name: bytes, node: Node) -> None:
+        line = _long_form(name, node.entry) if long else name
+        sys.stdout.buffer.write((printable(line).encode() if is_terminal else line) + b"\n")
+
+    top = await resolve(view, path, follow_last=False)
+    if isinstance(top.entry, Directory):
+        await walk(view, top, show, recursive=recursive)
+    else:
+        await show(os.fsencode(path), top)
+
+
+def _long_form(name: bytes, entry: Entry) -> bytes:
+    if isinstance(entry, File):
+        mode, size = stat.S_IFREG | entry.mode, entry.size
+    elif isinstance(entry, Directory):
+        mode, size = stat.S_IFDIR | entry.mode, 0
+    else:
+        mode, size, name = stat.S_IFLNK | 0o777, len(entry.target), name + b" -> " + entry.target
+    return b"%b %12d %b" % (stat.filemode(mode).encode(), size, name)

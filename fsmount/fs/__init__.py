@@ -1,0 +1,1 @@
+"""A tree as a filesystem. Nothing in here knows a protocol."""

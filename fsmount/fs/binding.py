@@ -1,0 +1,38 @@
+"""pyfuse3, with shim.c loaded ahead of it. Import pyfuse3 only from here."""
+
+import ctypes
+import importlib.util
+import os
+import sys
+
+__all__ = ["pyfuse3", "why_not_openless"]
+
+_DISABLE = "FSMOUNT_NO_SHIM"
+
+
+def _load_shim() -> ctypes.CDLL | str:
+    if os.environ.get(_DISABLE):
+        return f"{_DISABLE} is set"
+    if "pyfuse3" in sys.modules:
+        return "pyfuse3 was imported before the shim"
+    spec = importlib.util.find_spec("fsmount.fs._shim")
+    if spec is None:
+        return "the shim is not built; reinstall fsmount"
+    try:
+        return ctypes.CDLL(spec.origin, mode=ctypes.RTLD_GLOBAL)
+    except OSError as error:
+        return f"the shim does not load: {error}"
+
+
+_shim = _load_shim()
+
+import pyfuse3  # noqa: E402
+
+
+def why_not_openless() -> str | None:
+    """None if the kernel may skip open and opendir. Known once the mount has been initialised."""
+    if isinstance(_shim, str):
+        return _shim
+    if ctypes.c_int.in_dll(_shim, "fsmount_is_openless").value:
+        return None
+    return "the kernel is older than 5.1, or pyfuse3 uses another copy of libfuse"

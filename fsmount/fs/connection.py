@@ -1,0 +1,53 @@
+"""Attaches operations to a mount point, and detaches them again."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cas.errors import CasError
+from fsmount.fs.binding import pyfuse3
+
+# Every waiting request holds a task, and no request is read while all the tasks are taken.
+_MAX_TASKS = 8192
+_STDERR = 2
+
+
+@contextmanager
+def attached(
+    operations: pyfuse3.Operations, mount_point: Path, label: str, *, allow_other: bool
+) -> Iterator[None]:
+    # Without `open` nothing else would refuse a writer, so "ro" is essential.
+    options = {"ro", "nosuid", "nodev", "default_permissions", "subtype=fsmount"}
+    options.add("fsname=" + re.sub(r"[^\w.:/@+=~-]", "_", label, flags=re.ASCII)[:200])
+    if allow_other:
+        options.add("allow_other")
+    with _captured_stderr() as captured:
+        try:
+            pyfuse3.init(operations, str(mount_point), options)
+        except RuntimeError:
+            said = "; ".join(os.pread(captured, 4096, 0).decode(errors="replace").splitlines())
+            raise CasError(f"cannot mount on {mount_point}: {said}; try 'fsmount doctor'") from None
+    try:
+        yield
+    finally:
+        pyfuse3.close(unmount=True)
+
+
+async def serve_requests() -> None:
+    """Returns when the filesystem has been unmounted."""
+    await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
+
+
+@contextmanager
+def _captured_stderr() -> Iterator[int]:
+    """libfuse and fusermount3 say why they failed only there."""
+    captured, saved = os.memfd_create("stderr"), os.dup(_STDERR)
+    os.dup2(captured, _STDERR)
+    try:
+        yield captured
+    finally:
+        os.dup2(saved, _STDERR)
+        os.close(saved)
+        os.close(captured)

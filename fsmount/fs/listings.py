@@ -1,0 +1,38 @@
+"""Parsed directories, kept in memory up to a bound."""
+
+import trio
+from cachetools import LRUCache
+
+from cas.fetching.merging import Flights
+from cas.tree import Directory, Listing
+from fsmount.fs.nodes import Node
+
+_MAX_ENTRIES = 150_000
+_DIRECTORY_OVERHEAD = 2
+
+
+class Listings:
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._parsed: LRUCache[tuple[int, bytes], Listing] = LRUCache(
+            _MAX_ENTRIES,
+            # A giant directory has to stay too, or each page of its listing would parse it anew.
+            getsizeof=lambda listing: min(len(listing) + _DIRECTORY_OVERHEAD, _MAX_ENTRIES // 4),
+        )
+        self._parsing: Flights[tuple[int, bytes], Listing] = Flights(nursery)
+
+    def is_at_hand(self, node: Node) -> bool:
+        directory = directory_of(node)
+        return (node.path_hash, directory.identity) in self._parsed or directory.is_local()
+
+    async def of(self, node: Node) -> Listing:
+        directory = directory_of(node)
+        key = (node.path_hash, directory.identity)
+        listing = self._parsed.get(key)
+        if listing is None:
+            listing = self._parsed[key] = await self._parsing.join(key, directory.list).wait()
+        return listing
+
+
+def directory_of(node: Node) -> Directory:
+    assert isinstance(node.entry, Directory)
+    return node.entry

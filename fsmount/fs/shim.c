@@ -1,0 +1,97 @@
+/*
+ * Lets stock pyfuse3 work without open().
+ *
+ * A filesystem that answers open and opendir with ENOSYS is never asked again, which makes cached
+ * reads as fast as on a local disk. But reads then carry handle 0, and pyfuse3 passes on only the
+ * handle. Loaded before pyfuse3, this library sees its call to create a session and wraps three
+ * operations: the two reads get the inode as their handle, and init asks for a little more.
+ */
+
+#define _GNU_SOURCE
+#define FUSE_USE_VERSION 32
+
+#include <dlfcn.h>
+#include <fuse3/fuse_lowlevel.h>
+#include <string.h>
+
+/* With the default of 12, a dozen reads from a stalled origin would hold up all the others. */
+#define MAX_BACKGROUND 2048
+
+/* Read from Python: set once init has shown that the kernel can do without both kinds of open. */
+int fsmount_is_openless;
+
+/* Using a symbol of libfuse keeps it among our dependencies, where RTLD_NEXT will find it. */
+int fsmount_libfuse_version(void) { return fuse_version(); }
+
+static struct fuse_lowlevel_ops original, wrapped;
+
+static void wrapped_init(void *userdata, struct fuse_conn_info *connection)
+{
+    const unsigned no_open = FUSE_CAP_NO_OPEN_SUPPORT | FUSE_CAP_NO_OPENDIR_SUPPORT;
+
+    original.init(userdata, connection);
+    connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
+    connection->max_background = MAX_BACKGROUND;
+    connection->congestion_threshold = MAX_BACKGROUND * 3 / 4;
+    fsmount_is_openless = (connection->capable & no_open) == no_open;
+}
+
+static void wrapped_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                         struct fuse_file_info *file)
+{
+    file->fh = inode;
+    original.read(request, inode, size, offset, file);
+}
+
+static void wrapped_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                                struct fuse_file_info *file)
+{
+    file->fh = inode;
+    original.readdirplus(request, inode, size, offset, file);
+}
+
+static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *operations, size_t *size)
+{
+    if (*size > sizeof original)
+        *size = sizeof original;
+    memcpy(&original, operations, *size);
+    wrapped = original;
+    wrapped.init = wrapped_init;
+    wrapped.read = wrapped_read;
+    wrapped.readdirplus = wrapped_readdirplus;
+    return &wrapped;
+}
+
+/*
+ * From libfuse 3.17, fuse_session_new is a macro that calls fuse_session_new_versioned. pyfuse3
+ * may have been built against either, so both are defined, under labels that no macro can touch.
+ */
+typedef struct fuse_session *new_session(struct fuse_args *, const struct fuse_lowlevel_ops *,
+                                         size_t, void *);
+typedef struct fuse_session *new_versioned(struct fuse_args *, const struct fuse_lowlevel_ops *,
+                                           size_t, const void *, void *);
+
+new_session fsmount_new_session __asm__("fuse_session_new");
+new_versioned fsmount_new_versioned __asm__("fuse_session_new_versioned");
+
+struct fuse_session *fsmount_new_session(struct fuse_args *args,
+                                         const struct fuse_lowlevel_ops *operations, size_t size,
+                                         void *userdata)
+{
+    new_session *real = (new_session *)dlsym(RTLD_NEXT, "fuse_session_new");
+
+    operations = wrap(operations, &size);
+    return real ? real(args, operations, size, userdata) : NULL;
+}
+
+struct fuse_session *fsmount_new_versioned(struct fuse_args *args,
+                                           const struct fuse_lowlevel_ops *operations, size_t size,
+                                           const void *version, void *userdata)
+{
+    new_versioned *real = (new_versioned *)dlsym(RTLD_NEXT, "fuse_session_new_versioned");
+
+    /* libfuse's own fuse_session_new may lead here, with the table already wrapped. */
+    if (operations != &wrapped)
+        operations = wrap(operations, &size);
+    return real ? real(args, operations, size, version, userdata) : NULL;
+}

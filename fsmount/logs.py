@@ -1,0 +1,45 @@
+"""Log output: to the terminal, or to a bounded file once the daemon is in the background."""
+
+import logging
+import os
+import re
+import sys
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+
+import platformdirs
+
+from cas.text import printable, redacted
+
+_MAX_LOG_BYTES = 4 << 20
+
+
+class _SafeFormatter(logging.Formatter):
+    """File names and servers' words must not forge log lines or drive a terminal."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return printable(redacted(super().formatMessage(record)))
+
+
+def _log_to(handler: logging.Handler, layout: str) -> None:
+    handler.setFormatter(_SafeFormatter(layout))
+    logging.basicConfig(handlers=[handler], level=logging.INFO, force=True)
+    logging.getLogger("urllib3").setLevel(logging.ERROR)  # Its warnings show signed URLs.
+
+
+def log_to_terminal() -> None:
+    _log_to(logging.StreamHandler(sys.stderr), "fsmount: %(message)s")
+
+
+def log_to_file(mount_point: Path) -> Path | None:
+    """One file for each mount point. None if there is nowhere to write it."""
+    name = re.sub(rb"[^\w.-]", b"_", os.fsencode(mount_point).strip(b"/").replace(b"/", b"-"))
+    path = platformdirs.user_state_path("fsmount") / f"{name[-200:].decode()}.log"
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        handler = RotatingFileHandler(path, maxBytes=_MAX_LOG_BYTES, backupCount=1)
+    except OSError as error:
+        logging.getLogger(__name__).warning("no log will be kept: %s: %s", path, error.strerror)
+        return None
+    _log_to(handler, "%(asctime)s %(levelname)s %(message)s")
+    return path

@@ -1,0 +1,41 @@
+"""What the user asked for. Light to import, as every command needs it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import platformdirs
+
+from cas.reapi.remote import Remote
+from cas.text import redacted
+
+DEFAULT_TIMEOUT = 60.0
+DEFAULT_FETCH_TIMEOUT = 600.0
+
+
+def default_cache_dir() -> Path:
+    return platformdirs.user_cache_path("fsmount")
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str = field(repr=False)
+    remote: Remote | None = None
+    mirrors: tuple[str, ...] = field(default=(), repr=False)
+    qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    max_age: float | None = None
+    digest_function: str | None = None
+    fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
+
+    def __str__(self) -> str:
+        return redacted(self.text)
+
+
+@dataclass(frozen=True)
+class Access:
+    """How sources are read, whichever they are."""
+
+    cache_dir: Path
+    cache_size: int | None = None
+    timeout: float = DEFAULT_TIMEOUT
+    offline: bool = False

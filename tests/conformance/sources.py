@@ -1,0 +1,86 @@
+"""Each way to publish a model tree. A new source adds one function here."""
+
+from dataclasses import dataclass, field
+
+from tests.support import model
+from tests.support.casd import Casd
+from tests.support.environment import LOOPBACK, RefusingPort
+from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
+from tests.support.fake_reapi import FakeReapi
+
+
+@dataclass
+class Published:
+    tree: dict  # What the source's format could hold of the tree.
+    arguments: tuple
+    environment: dict = field(default_factory=dict)
+    has_sha256: bool = False
+
+
+def local_directory(tree, scratch, stack):
+    return Published(tree, (model.write(tree, scratch / "tree"),), has_sha256=True)
+
+
+def local_directory_without_the_shim(tree, scratch, stack):
+    published = local_directory(tree, scratch, stack)
+    published.environment["FSMOUNT_NO_SHIM"] = "1"
+    return published
+
+
+def _on_casd(tree, scratch, stack, source):
+    tree = model.restricted(tree, raw_names=False)
+    casd = stack(Casd(scratch / "casd"))
+    directory, message = casd.push(model.write(tree, scratch / "tree"), "urn:test:tree")
+    source = source.format(directory=directory, tree=message)
+    return Published(tree, (source, "--remote", casd.remote), has_sha256=True)
+
+
+def casd_asset(tree, scratch, stack):
+    return _on_casd(tree, scratch, stack, "urn:test:tree")
+
+
+def casd_directory(tree, scratch, stack):
+    return _on_casd(tree, scratch, stack, "cas:{directory}")
+
+
+def casd_tree_message(tree, scratch, stack):
+    return _on_casd(tree, scratch, stack, "tree:{tree}")
+
+
+def blake3_and_zstd(tree, scratch, stack):
+    server = stack(FakeReapi("blake3", zstd=True, instance="main/sub"))
+    return Published(tree, (*server.publish(tree), "--instance", "main/sub"))
+
+
+def keep_manifest(tree, scratch, stack):
+    tree = model.restricted(tree, links=False, modes=False)
+    manifest, blocks = pack(tree, block_size=3 * model.MIB + 1)
+    (scratch / "manifest").write_bytes(manifest)
+    ports = [
+        stack(RefusingPort()),
+        stack(BlockServer(blocks)).port,
+        stack(BlockServer(blocks)).port,
+    ]
+    services = " ".join(f"http://{LOOPBACK}:{port}" for port in ports)
+    return Published(tree, (f"manifest:{scratch}/manifest",), {"ARVADOS_KEEP_SERVICES": services})
+
+
+def keep_collection(tree, scratch, stack):
+    tree = model.restricted(tree, links=False, modes=False)
+    manifest, blocks = pack(tree, block_size=700_000)
+    signer = Signer()
+    halves = (dict(list(blocks.items())[start::2]) for start in (0, 1))
+    api = stack(ApiServer([stack(BlockServer(half, signer)).port for half in halves], signer))
+    return Published(tree, (f"keep:{api.add(manifest)}",), api.environment)
+
+
+SOURCES = [
+    local_directory,
+    local_directory_without_the_shim,
+    casd_asset,
+    casd_directory,
+    casd_tree_message,
+    blake3_and_zstd,
+    keep_manifest,
+    keep_collection,
+]

@@ -1,0 +1,133 @@
+"""Every source, through a real mount, against the one reference model."""
+
+import errno
+import hashlib
+import os
+import random
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from tests.conformance.sources import SOURCES
+from tests.support import model
+from tests.support.product import Product
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        pytest.param(source, id=source.__name__, marks=pytest.mark.xdist_group(source.__name__))
+        for source in SOURCES
+    ],
+)
+def published(request, tmp_path_factory):
+    with ExitStack() as exits:
+        scratch = tmp_path_factory.mktemp("source")
+        yield request.param(model.awkward_tree(), scratch, exits.enter_context)
+
+
+@pytest.fixture
+def mount(product, published):
+    """Mounts afresh, with an empty cache unless the test has filled it."""
+    return lambda *options: product.mount(*published.arguments, *options, env=published.environment)
+
+
+@pytest.fixture(scope="module")
+def mounted(published, tmp_path_factory):
+    with Product(tmp_path_factory.mktemp("home")) as product:
+        yield product.mount(*published.arguments, env=published.environment)
+
+
+def test_a_walk_equals_the_model_and_can_be_repeated_offline(mount, published):
+    first = mount()
+    assert model.differences(first.path, published.tree) == []
+    assert first.status()["errors"] == 0
+    assert first.status()["open_less"] == ("FSMOUNT_NO_SHIM" not in published.environment)
+    inodes = {path: os.lstat(first / path).st_ino for path, _ in model.walk(published.tree)}
+    assert len(set(inodes.values())) == len(inodes)
+    first.unmount()
+
+    again = mount("--offline")
+    assert model.differences(again.path, published.tree) == []
+    assert {path: os.lstat(again / path).st_ino for path in inodes} == inodes
+
+
+def test_paths_open_without_a_listing_from_many_threads(mount, published):
+    fresh = mount("--cache-size", "16M")
+    leaves = [item for item in model.walk(published.tree) if not isinstance(item[1], dict)]
+    random.Random(0).shuffle(leaves)
+    with ThreadPoolExecutor(16) as pool:
+        found = pool.map(lambda leaf: model.read_entry(fresh / leaf[0]), leaves)
+        assert [
+            path for (path, entry), got in zip(leaves, found, strict=True) if got != entry
+        ] == []
+
+
+def test_reads_at_any_offset(mounted, published):
+    generator = random.Random(1)
+    for name, entry in published.tree[b"sizes"].items():
+        with open(mounted / b"sizes" / name.decode(), "rb", buffering=0) as file:
+            for _ in range(10):
+                offset = generator.randrange(len(entry.data) + 10)
+                length = generator.choice([1, 5000, model.MIB + 3])
+                assert os.pread(file.fileno(), length, offset) == entry.data[offset:][:length]
+
+
+def test_files_can_be_mapped_and_run(mounted, published):
+    # In a child, since a page fault holds the interpreter lock that a fake server needs.
+    script = (
+        "import hashlib, mmap, sys; file = open(sys.argv[1]); "
+        "print(hashlib.sha256(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)).hexdigest())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, mounted / "zeros"], text=True)
+    assert printed.strip() == hashlib.sha256(published.tree[b"zeros"].data).hexdigest()
+    assert subprocess.check_output(["env", mounted / "run.sh"]) == b"ran\n"
+
+
+@pytest.mark.parametrize(
+    ("path", "expected"),
+    [("absent", errno.ENOENT), ("names/CASE", errno.ENOENT), ("run.sh/below", errno.ENOTDIR)],
+)
+def test_what_is_not_there_is_not_found(mounted, path, expected):
+    with pytest.raises(OSError, match=os.strerror(expected)):
+        os.stat(mounted / path)
+
+
+def test_every_write_is_refused(mounted):
+    file, new = mounted / "run.sh", mounted / "new"
+    for write in (
+        lambda: os.open(file, os.O_WRONLY),
+        lambda: os.open(file, os.O_RDONLY | os.O_TRUNC),
+        lambda: os.open(new, os.O_CREAT),
+        lambda: os.mkdir(new),
+        lambda: os.symlink("x", new),
+        lambda: os.link(file, new),
+        lambda: os.rename(file, new),
+        lambda: os.unlink(file),
+        lambda: os.chmod(file, 0),
+        lambda: os.utime(file),
+        lambda: os.setxattr(file, "user.x", b"y"),
+    ):
+        with pytest.raises(OSError, match="Read-only file system"):
+            write()
+
+
+def test_a_digest_attribute_is_right_or_absent(mounted, published):
+    for name, entry in published.tree[b"sizes"].items():
+        path = mounted / b"sizes" / name.decode()
+        attributes = os.listxattr(path)
+        assert "user.checksum.sha256" in attributes or not published.has_sha256
+        for attribute in set(attributes) - {"user.checksum.blake3"}:
+            expected = hashlib.new(attribute.removeprefix("user.checksum."), entry.data).digest()
+            assert os.getxattr(path, attribute) == expected
+    with pytest.raises(OSError, match="No data available"):
+        os.getxattr(mounted / "sizes", "user.checksum.sha256")
+
+
+def test_get_copies_the_same_tree_without_fuse(product, published):
+    copy = product.home / "copy"
+    product.run("get", *published.arguments, "--output", copy, env=published.environment)
+    assert model.differences(copy, published.tree) == []

@@ -1,0 +1,29 @@
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import settings
+
+import cas.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
+from tests.support.fake_reapi import FakeReapi
+from tests.support.product import Product
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def stack():
+    """`stack(x)` enters x until the test has ended."""
+    with ExitStack() as exits:
+        yield exits.enter_context
+
+
+@pytest.fixture
+def product(tmp_path):
+    with Product(tmp_path / "home") as product:
+        yield product
+
+
+@pytest.fixture
+def server(stack):
+    return stack(FakeReapi())
