@@ -39,12 +39,17 @@ def buildbox_fuse(digest):
     with scratch() as home:
         mount_point = home / "mount"
         mount_point.mkdir()
+        (home / "store").mkdir()
 
         def mount(port):
             command = [buildbox_program("buildbox-fuse"), f"--local={home}/store", "--prefetch"]
             command += [f"--remote=http://{LOOPBACK}:{port}", f"--input-digest-value={digest}"]
             processes.append(subprocess.Popen([*command, mount_point]))
-            wait_until(lambda: os.path.ismount(mount_point), "buildbox-fuse", seconds=300)
+            wait_until(
+                lambda: os.path.ismount(mount_point) or processes[0].poll() is not None,
+                "buildbox-fuse",
+                seconds=300,
+            )
             return mount_point
 
         try:

@@ -1,8 +1,9 @@
-"""Failed requests: one log line each, and no second wait when the kernel repeats a read."""
+"""Failed requests: one log line each, and no second long wait when the kernel repeats a read."""
 
 import logging
+import math
 import time
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from cachetools import TTLCache
 
@@ -12,12 +13,13 @@ from fsmount.fs.nodes import Node
 log = logging.getLogger(__name__)
 
 _REPEAT_SECONDS = 0.25
+_SLOW_SECONDS = 0.5
+_LONGEST_REPEAT = 2.0
 
 
-@dataclass
-class _FailedRead:
-    at: float
-    was_repeated: bool = False
+class _FailedRead(NamedTuple):
+    cause: str
+    waited: float
 
 
 class Failures:
@@ -34,19 +36,19 @@ class Failures:
         log.error("%s", self.last, exc_info=None if is_expected else error)
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:
-        """One call to read() can be several requests, which then fail together."""
+        """One call to read() can be several requests, which then fail alike."""
         earlier = self._reads.get(node.number)
-        if earlier is None or earlier.at < started:
-            self._reads[node.number] = _FailedRead(time.monotonic())
+        self._reads[node.number] = _FailedRead(str(error), time.monotonic() - started)
+        if earlier is None or earlier.cause != str(error):
             self.report("read", node, error)
 
-    def is_repeat(self, node: Node) -> bool:
-        """When a read-ahead fails, the kernel asks once more at once, on behalf of the same call.
+    def patience_for(self, node: Node) -> float:
+        """How long a read may take.
 
-        Trying again would double the time that the caller waits.
+        When a read-ahead fails, the kernel asks once more at once, on behalf of the same call.
+        That looks just like a new call, so it is tried, but must not double the caller's wait.
         """
         earlier = self._reads.get(node.number) if self.count else None
-        if earlier is None or earlier.was_repeated:
-            return False
-        earlier.was_repeated = True
-        return True
+        if earlier is None or earlier.waited < _SLOW_SECONDS:
+            return math.inf
+        return min(earlier.waited / 4, _LONGEST_REPEAT)

@@ -1,6 +1,7 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
+import math
 import os
 import stat
 import time
@@ -124,12 +125,14 @@ class Operations(pyfuse3.Operations):
     @_contained("read")
     async def read(self, number: int, offset: int, length: int) -> bytes:
         node = self.inodes[number]
-        if not self.failures.is_repeat(node):
-            started = time.monotonic()
-            try:
+        started, patience = time.monotonic(), self.failures.patience_for(node)
+        try:
+            if patience == math.inf:  # A cancel scope costs too much to have one for each read.
                 return await self._view.read(node, offset, length)
-            except Exception as error:
-                self.failures.report_read(node, error, started)
+            with trio.move_on_after(patience):
+                return await self._view.read(node, offset, length)
+        except Exception as error:
+            self.failures.report_read(node, error, started)
         raise pyfuse3.FUSEError(errno.EIO)
 
     @_contained("read the attributes of")

@@ -10,6 +10,8 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+import pytest
+
 from tests.support.environment import FSMOUNT, is_running, require, wait_until
 
 
@@ -119,3 +121,8 @@ class Product:
 
 def _word(argument):
     return argument if isinstance(argument, bytes) else str(argument)
+
+
+def assert_unreadable(path):
+    with pytest.raises(OSError, match="Input/output error"):
+        os.listdir(path) if path.is_dir() else path.read_bytes()

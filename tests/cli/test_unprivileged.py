@@ -1,0 +1,60 @@
+import os
+import subprocess
+import tempfile
+
+import pytest
+
+from tests.support import model
+from tests.support.environment import FSMOUNT, require
+from tests.support.product import Product
+
+
+@pytest.fixture
+def product():
+    """Outside pytest's folders, through which fusermount3 may not pass for another user."""
+    with tempfile.TemporaryDirectory(prefix="fsmount-user-") as home, Product(home) as product:
+        model.write({b"a": model.File(b"first")}, product.home / "source")
+        product.new_mount_point()
+        yield product
+
+
+def in_own_namespace(product, set_up, script, user):
+    """Runs `script` with a /dev of its own, so that the machine's stays as it is."""
+    require(os.geteuid() == 0, "root")
+    prepare = f"mount -t tmpfs none /dev && mknod -m 666 /dev/null c 1 3 && {set_up}"
+    # The capability only lets the user reach an interpreter that is in root's home.
+    become = f"setpriv --reuid {user} --regid {user} --clear-groups"
+    become += " --inh-caps +dac_read_search --ambient-caps +dac_read_search"
+    for path in (product.home, *product.home.rglob("*"), product.environment["XDG_RUNTIME_DIR"]):
+        os.chown(path, user, user)
+    command = ["unshare", "--mount", "sh", "-c", f'{prepare} && {become} sh -ec "$0" "$1"']
+    return subprocess.run(
+        [*command, script, FSMOUNT],
+        cwd=product.home,
+        env=product.environment,
+        capture_output=True,
+        text=True,
+    )
+
+
+def test_an_ordinary_user_mounts_through_fusermount3(product):
+    script = "$0 mount source mount0; cat mount0/a; $0 status mount0; $0 unmount mount0; ls mount0"
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("first")
+    assert "open-less" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("set_up", "prefix", "cause"),
+    [
+        ("true", "", "FUSE is not available"),
+        ("mknod -m 600 /dev/fuse c 10 229", "", "may not open /dev/fuse"),
+        ("mknod -m 666 /dev/fuse c 10 229", "PATH=/absent", "install the package fuse3"),
+        ("mknod -m 666 /dev/fuse c 10 229", "chmod 555 mount0;", "no write access"),
+    ],
+)
+def test_missing_fuse_is_explained(product, set_up, prefix, cause):
+    done = in_own_namespace(product, set_up, f"{prefix} $0 mount source mount0", user=65534)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
+    assert cause in done.stderr

@@ -1,0 +1,58 @@
+"""Inode numbers and listings."""
+
+import ctypes
+import os
+
+from cas.tree import FixedDirectory, Symlink
+from fsmount.fs.nodes import InodeTable, Node
+from tests.support.model import File
+
+
+def test_other_content_at_a_path_has_another_inode_after_a_restart(product, server):
+    def identities(content):
+        tree = {b"d": {b"changed": File(content), b"same": File(b"same")}}
+        mounted = product.mount(*server.publish(tree))
+        found = [os.stat(mounted / path) for path in (".", "d", "d/changed", "d/same")]
+        mounted.unmount()
+        return [(status.st_ino, status.st_ctime_ns) for status in found]
+
+    pairs = zip(identities(b"one"), identities(b"two"), strict=True)
+    assert [before == after for before, after in pairs] == [False, False, False, True]
+
+
+def test_colliding_numbers_are_kept_apart_and_forgotten_nodes_are_freed():
+    root = Node(None, b"", FixedDirectory({}))
+    table = InodeTable(root)
+    squatter = Node(root, b"other", Symlink(b"elsewhere"))
+    squatter.number = Node(root, b"name", Symlink(b"target")).number
+    table.count_lookup(squatter)
+    node = table.find(root, b"name", Symlink(b"target"))
+    assert node.number != squatter.number
+    table.count_lookup(node)
+    table.count_lookup(table.find(root, b"name", Symlink(b"target")))
+    table.forget(node.number, 1)
+    assert table[node.number] is node
+    table.forget(node.number, 1)
+    table.forget(squatter.number, 1)
+    assert len(table) == 1
+
+
+def test_a_long_listing_is_complete_and_replays_from_any_position(product, server):
+    names = sorted(b"%d%b" % (n, b"x" * (n % 200)) for n in range(20_000))
+    mounted = product.mount(*server.publish(dict.fromkeys(names, File(b""))))
+    libc = ctypes.CDLL(None)
+    libc.opendir.restype = libc.readdir64.restype = ctypes.c_void_p
+    libc.telldir.restype = ctypes.c_long
+    directory = ctypes.c_void_p(libc.opendir(bytes(mounted.path)))
+
+    def next_name():
+        entry = libc.readdir64(directory)
+        return entry and ctypes.string_at(entry + 19)  # The offset of d_name.
+
+    seen = [(libc.telldir(directory), next_name()) for _ in range(5000)]
+    for position, name in seen[::-97]:
+        libc.seekdir(directory, ctypes.c_long(position))
+        assert next_name() == name
+    libc.rewinddir(directory)
+    assert list(iter(next_name, None)) == [b".", b"..", *names]
+    libc.closedir(directory)
