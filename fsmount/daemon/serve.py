@@ -1,10 +1,8 @@
 """Runs one mount, from opening its source to unmounting."""
 
-import gc
 import logging
 import os
 import signal
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +16,7 @@ from cas.fetching.context import FetchContext
 from fsmount.daemon.control import Message, new_socket_path
 from fsmount.daemon.control_server import serve_control
 from fsmount.daemon.mounts import Mount, find_mount
+from fsmount.daemon.tuning import tune_process
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
@@ -43,10 +42,7 @@ class Daemon:
 
     def run(self, on_ready: Callable[[], Path | None]) -> None:
         """`on_ready` is called once the mount is usable, and says where the log goes."""
-        # A worker thread must not keep the event loop from the interpreter for the usual 5 ms.
-        sys.setswitchinterval(0.001)
-        # A tree is a great many small objects without cycles, which need no frequent search.
-        gc.set_threshold(50_000, 20, 100)
+        tune_process()
         trio.run(self._run_until_signal, on_ready)
         if not self._was_mounted:
             raise CasError("interrupted before the mount was ready")

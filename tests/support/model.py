@@ -80,7 +80,7 @@ def read_entry(path):
         assert status.st_size == len(link.target)
         return link
     if stat.S_ISDIR(status.st_mode):
-        names = os.listdir(os.fsencode(path))
+        names = sorted(os.listdir(os.fsencode(path)))
         assert len(names) == len(set(names))
         return {name: read_entry(os.path.join(os.fsencode(path), name)) for name in names}
     with open(path, "rb") as file:
