@@ -3,12 +3,15 @@ import platform
 
 import click
 
-from benchmarks import keep, remote_asset
+from benchmarks import archives, git, keep, remote_asset
 from benchmarks.measure import Table
 
 SUITES = {
     "speed": remote_asset.speed,
     "bounds": remote_asset.bounds,
+    "git": git.speed,
+    "archives": archives.speed,
+    "tarball": archives.linux,
     "keep": keep.bounds,
 }
 

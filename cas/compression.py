@@ -1,13 +1,24 @@
 """Decompression that never holds more than a chunk, whatever the data claims or expands to."""
 
+import bz2
 import io
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, Protocol
 
 from cas.errors import CorruptError
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
+
+Decompress = Callable[[Iterator[bytes]], Iterator[bytes]]
+
+_CHUNK_BYTES = 1 << 20
+_INPUT_BYTES = 128 << 10  # What a decompressor leaves unused is copied on each call.
+_XZ_MEMORY_BYTES = 256 << 20  # `xz -9` needs 65 MiB.
 
 
 class ChunkReader(io.RawIOBase):
@@ -30,6 +41,7 @@ class ChunkReader(io.RawIOBase):
 
 
 def zstd_chunks(compressed: Iterator[bytes], chunk_bytes: int = 256 << 10) -> Iterator[bytes]:
+    """Ends quietly where the data is cut short, so the caller must know what to expect."""
     import zstandard  # Most mounts never need it, and start-up time counts.
 
     source = io.BufferedReader(ChunkReader(compressed))
@@ -39,3 +51,84 @@ def zstd_chunks(compressed: Iterator[bytes], chunk_bytes: int = 256 << 10) -> It
             yield chunk
     except zstandard.ZstdError as error:
         raise CorruptError(f"bad zstd data: {error}") from None
+
+
+class _Decompressor(Protocol):
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def needs_input(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+
+
+class _Inflater:
+    """zlib, with the interface that bz2 and lzma share."""
+
+    def __init__(self, window_bits: int) -> None:
+        self._inner = zlib.decompressobj(window_bits)
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        chunk = self._inner.decompress(data or self._inner.unconsumed_tail, max_length)
+        self.eof, self.unused_data = self._inner.eof, self._inner.unused_data
+        self.needs_input = len(chunk) < max_length
+        return chunk
+
+
+def _streams(
+    name: str, new: Callable[[], _Decompressor], magic: bytes, compressed: Iterator[bytes]
+) -> Iterator[bytes]:
+    """Parallel compressors write several streams end to end. Anything else there is ignored."""
+    pieces = (
+        chunk[start : start + _INPUT_BYTES]
+        for chunk in compressed
+        for start in range(0, len(chunk), _INPUT_BYTES)
+    )
+    data = b""
+    while True:
+        decompressor = new()
+        while not decompressor.eof:
+            if decompressor.needs_input and not (data := data or next(pieces, b"")):
+                raise CorruptError(f"the {name} data is truncated")
+            try:
+                chunk, data = decompressor.decompress(data, _CHUNK_BYTES), b""
+            except (zlib.error, lzma.LZMAError, OSError, EOFError) as error:
+                raise CorruptError(f"bad {name} data: {error}") from None
+            if chunk:
+                yield chunk
+        data = decompressor.unused_data.lstrip(b"\0")
+        while len(data) < len(magic) and (piece := next(pieces, b"")):
+            data = (data + piece).lstrip(b"\0")
+        if not magic or not data.startswith(magic):
+            return
+
+
+_GZIP, _BZIP2, _XZ = b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ\0"
+
+gzip_chunks: Decompress = partial(_streams, "gzip", partial(_Inflater, 31), _GZIP)
+deflate_chunks: Decompress = partial(_streams, "deflate", partial(_Inflater, -15), b"")
+bzip2_chunks: Decompress = partial(_streams, "bzip2", bz2.BZ2Decompressor, _BZIP2)
+xz_chunks: Decompress = partial(
+    _streams, "xz", partial(lzma.LZMADecompressor, lzma.FORMAT_XZ, _XZ_MEMORY_BYTES), _XZ
+)
+
+
+def zip_lzma_chunks(compressed: Iterator[bytes], size: int) -> Iterator[bytes]:
+    """LZMA as zip frames it: a version, a length and the properties, but no size."""
+    head = b""
+    while len(head) < 9 and (chunk := next(compressed, b"")):
+        head += chunk
+    new = partial(lzma.LZMADecompressor, lzma.FORMAT_ALONE, _XZ_MEMORY_BYTES)
+    alone = head[4:9] + size.to_bytes(8, "little") + head[9:]
+    return _streams("lzma", new, b"", chain([alone], compressed))
+
+
+def decompressor_for(head: bytes) -> Decompress | None:
+    """By the first bytes of the data. None if it is not compressed in a way that we know."""
+    is_skippable_frame = head[1:4] == b"\x2a\x4d\x18" and head[0] >> 4 == 5  # pzstd starts so.
+    if head.startswith(b"\x28\xb5\x2f\xfd") or is_skippable_frame:
+        return zstd_chunks
+    known = ((_GZIP, gzip_chunks), (_BZIP2, bzip2_chunks), (_XZ, xz_chunks))
+    return next((decompress for magic, decompress in known if head.startswith(magic)), None)

@@ -58,6 +58,12 @@ class Digest(NamedTuple):
         """The blob's name in the cache. With the size in it, a wrong size never finds content."""
         return b"%b%b/%d" % (self.function.key_prefix, self.hash, self.size)
 
+    @staticmethod
+    def from_key(key: bytes) -> "Digest":
+        name, _, rest = key.partition(b":")
+        raw, _, size = rest.rpartition(b"/")
+        return Digest(FUNCTIONS[name.decode()], raw, int(size))
+
     def check(self, actual: "Digest") -> None:
         """Raise unless `actual`, computed from the bytes received, is this digest."""
         if actual.size != self.size:

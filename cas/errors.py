@@ -9,6 +9,10 @@ class InputError(CasError):
     """A source, setting, manifest or directory is malformed or past a limit."""
 
 
+class PageError(InputError):
+    """A web page came where something else was wanted."""
+
+
 class NotFoundError(CasError):
     """The origin does not have what was asked for."""
 

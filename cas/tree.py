@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from hashlib import sha256
 from itertools import accumulate
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from cas.digest import Digest
 from cas.errors import InputError
@@ -19,17 +20,34 @@ MAX_DEPTH = 1024
 DEFAULT_MTIME_NS = 946_684_800 * 10**9
 
 
-class BlobReader(Protocol):
+def representable(time_ns: int) -> int:
+    """The nearest time that 64 bits of nanoseconds can say."""
+    return max(-(2**63), min(time_ns, 2**63 - 1))
+
+
+K_contra = TypeVar("K_contra", bound=Hashable, contravariant=True)
+
+
+class Prefetcher(Protocol[K_contra]):
+    def is_local(self, key: K_contra, /) -> bool:
+        """Whether the content is cached or already on its way."""
+
+    async def prefetch(self, keys: Iterable[K_contra], /) -> None:
+        """Start fetching what may be read soon; waits only for capacity and never fails."""
+
+
+class BlobReader(Prefetcher[Digest], Protocol):
     """Verified bytes by digest."""
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
         """Exactly `length` bytes, which must lie within the blob."""
 
-    def is_local(self, digest: Digest) -> bool:
-        """Whether the blob is cached or already on its way."""
 
-    async def prefetch(self, digests: Iterable[Digest]) -> None:
-        """Start fetching blobs that may be read soon; waits only for capacity and never fails."""
+async def read_whole(blobs: BlobReader, digest: Digest, limit: int) -> bytes:
+    """A blob that describes a tree, and so has to be in memory at once."""
+    if digest.size > limit:
+        raise InputError(f"{digest} is larger than the limit of {limit:,} bytes")
+    return await blobs.read(digest, 0, digest.size)
 
 
 class Extent(NamedTuple):
@@ -102,11 +120,40 @@ class Symlink:
         return b"l%d %b" % (self.mtime_ns, self.target)
 
 
+class Deferred(ABC):
+    """A file or symlink whose digest, and perhaps size, is not known until it has been fetched."""
+
+    __slots__ = ()
+    fetcher: Prefetcher[Any]
+    key: bytes  # What `fetcher` knows it by. Equal only for equal content.
+    mode: int
+    mtime_ns: int
+    size: int | None
+    is_link: bool
+
+    @property
+    def identity(self) -> bytes:
+        return b"n%d %o %d %b" % (self.is_link, self.mode, self.mtime_ns, self.key)
+
+    @property
+    @abstractmethod
+    def weight(self) -> int:
+        """Its size, or a guess at it."""
+
+    @abstractmethod
+    def peek(self) -> File | Symlink | None:
+        """What it is, if the cache can tell."""
+
+    @abstractmethod
+    async def resolve(self) -> File | Symlink: ...
+
+
 class Directory(ABC):
     """A handle that is cheap to make and keeps nothing: callers cache what `list` returns."""
 
     __slots__ = ()
     mode = 0o755
+    may_be_guessed = True  # False if listing it costs too much to do without being asked.
 
     @property
     def mtime_ns(self) -> int:
@@ -120,6 +167,14 @@ class Directory(ABC):
     @abstractmethod
     async def list(self) -> "Listing": ...
 
+    async def find_unlisted(self, name: bytes) -> "Entry | None":
+        """An entry that can be opened by its name, but that no listing shows."""
+        return None
+
+    async def current(self) -> "Directory":
+        """Itself, unless it is a `cas.floating.Floating`."""
+        return self
+
     def is_local(self) -> bool:
         """Whether `list` can answer without starting a request."""
         return True
@@ -128,7 +183,20 @@ class Directory(ABC):
         """Fetch up to about `budget` bytes of the listings here and below. Never fails."""
 
 
-Entry = File | Symlink | Directory
+Entry = File | Symlink | Deferred | Directory
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A source as it was at one moment."""
+
+    root: Directory
+    revision: str = ""  # Short, and equal only for equal content: a commit, a digest.
+    # The source text, if it differs, and the qualifiers that name exactly this revision.
+    exact_source: str | None = None
+    exact_qualifiers: Mapping[str, str] = field(default_factory=dict)
+    # After how many seconds to open the source again, for one that follows changes by default.
+    max_staleness: float | None = None
 
 
 def check_name(name: bytes) -> None:
@@ -169,12 +237,19 @@ class Listing:
 class FixedDirectory(Directory):
     """A directory whose entries are already in memory."""
 
-    def __init__(self, entries: Mapping[bytes, Entry]) -> None:
+    def __init__(self, entries: Mapping[bytes, Entry], mtime_ns: int = DEFAULT_MTIME_NS) -> None:
         self._listing = Listing(entries.items())
+        self._mtime_ns = mtime_ns
+        parts = (b"%b/%b/" % (name, entry.identity) for name, entry in self._listing)
+        self._identity = sha256(b"%d %b" % (mtime_ns, b"".join(parts))).digest()
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._mtime_ns
 
     @property
     def identity(self) -> bytes:
-        return b"".join(b"%b/%b/" % (name, entry.identity) for name, entry in self._listing)
+        return self._identity
 
     async def list(self) -> Listing:
         return self._listing

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import platformdirs
 
+from cas.qualifiers import Asset
 from cas.reapi.remote import Remote
 from cas.text import redacted
 
@@ -26,9 +27,20 @@ class Source:
     max_age: float | None = None
     digest_function: str | None = None
     fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
+    # Ask the origin again when it is used after this many seconds.
+    max_staleness: float | None = None
 
     def __str__(self) -> str:
         return redacted(self.text)
+
+    @property
+    def scheme(self) -> str:
+        scheme, colon, _ = self.text.partition(":")
+        return scheme.lower() if colon else ""
+
+    @property
+    def asset(self) -> Asset:
+        return Asset((self.text, *self.mirrors), self.qualifiers, self.max_age)
 
 
 @dataclass(frozen=True)

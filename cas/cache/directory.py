@@ -26,6 +26,7 @@ class CacheDirectory:
             raise InputError("the cache size must be between 16M and 32T")
         self.path = path
         self.segments = path / f"segments-{FORMAT}"
+        self.folders = path / f"folders-{FORMAT}"
         self._settings = path / "fsmount-cache.json"
         stored = self.stored_size()
         self._size = size or stored or DEFAULT_SIZE
@@ -36,12 +37,13 @@ class CacheDirectory:
     def create(self) -> None:
         """Make whatever is missing, which is everything after a user has deleted the cache."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.segments.mkdir(mode=0o700, exist_ok=True)
-        status = self.segments.lstat()
-        if status.st_uid != os.geteuid():
-            raise InputError(f"the cache {self.path} belongs to another user; set --cache-dir")
-        if status.st_mode & 0o077:
-            self.segments.chmod(0o700)
+        for private in (self.segments, self.folders):
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+            if status.st_uid != os.geteuid():
+                raise InputError(f"the cache {self.path} belongs to another user; set --cache-dir")
+            if status.st_mode & 0o077:
+                private.chmod(0o700)
         if self.stored_size() is None:
             self._write_settings()
 

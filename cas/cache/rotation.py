@@ -10,6 +10,7 @@ import lmdb
 
 from cas.cache import segment
 from cas.cache.directory import CacheDirectory
+from cas.cache.folders import Folders
 from cas.cache.segment import Record, Segment
 
 log = logging.getLogger(__name__)
@@ -29,14 +30,14 @@ class Rotation:
 
     def __init__(self, directory: CacheDirectory) -> None:
         self._directory = directory
+        self.folders = Folders(directory)
+        self._folder_bytes = 0
         self.size = directory.current_size()
         self.segments: tuple[Segment, ...] = ()
         # Sequence numbers of the segments that have half a cache of newer data ahead of them.
         self.aging: frozenset[int] = frozenset()
         self.refresh()
-        if self.disk_bytes() > self.size:
-            with directory.locked():
-                self._make_room(0)
+        self.fit()
 
     @property
     def _capacity(self) -> int:
@@ -45,7 +46,25 @@ class Rotation:
         return self.size // count // (64 << 10) * (64 << 10)
 
     def disk_bytes(self) -> int:
-        return sum(each.disk_bytes() for each in self.segments)
+        return self._folder_bytes + sum(each.disk_bytes() for each in self.segments)
+
+    def fit(self) -> None:
+        """Make room after the limit has shrunk or the folders have grown."""
+        self._measure_folders()
+        newest = self.segments[0] if self.segments else None
+        fits_limit = newest is not None and newest.capacity <= self._capacity
+        unfilled = newest.capacity - newest.disk_bytes() if newest and fits_limit else 0
+        if self._lacks_room(unfilled):
+            with self._directory.locked():
+                self._make_room(unfilled)
+
+    def _measure_folders(self) -> None:
+        self._folder_bytes = self.folders.trim(self.size // 2)
+
+    def _lacks_room(self, needed: int) -> bool:
+        # Folders that are in use cannot go, but must leave blocks some room to pass through.
+        excess = max(0, self._folder_bytes - self.size * 3 // 4)
+        return bool(self.segments) and self.disk_bytes() - excess + needed > self.size
 
     def refresh(self) -> None:
         """Adopt the segments that other processes made, and let go of those they dropped."""
@@ -129,13 +148,14 @@ class Rotation:
         sequence = max(time.time_ns(), self.segments[0].sequence + 1 if self.segments else 0)
         for leftover in self._directory.segments.glob("*.*"):  # From a killed process.
             shutil.rmtree(leftover, ignore_errors=True)
+        self._measure_folders()
         self._make_room(self._capacity)
         newest = Segment.create(self._directory.segments, sequence, self._capacity)
         self.segments = (newest, *self.segments)
         return newest
 
     def _make_room(self, needed: int) -> None:
-        while self.segments and self.disk_bytes() + needed > self.size:
+        while self._lacks_room(needed):
             self._drop_oldest()
 
     def _drop_oldest(self) -> None:

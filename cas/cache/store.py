@@ -37,6 +37,7 @@ class Cache:
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"cannot use {path} as the cache: {cause}; set --cache-dir") from None
+        self.folders = self._rotation.folders
         self._changed = threading.Condition()
         self._buffer: dict[bytes, bytes] = {}
         self._committing: dict[bytes, bytes] = {}
@@ -121,7 +122,7 @@ class Cache:
                     lambda: not self._has_room() or self._closing, _GATHER_SECONDS
                 )
                 if self._closing and not self._buffer:
-                    return
+                    return self._commit([])
                 self._committing = self._buffer
                 self._buffer = {}
                 taken_bytes = self._buffered_bytes
@@ -144,6 +145,8 @@ class Cache:
                 self._rotation.write(records)
             else:
                 self._rotation.refresh()
+            if self.folders.needs_measuring():
+                self._rotation.fit()
         except (lmdb.Error, OSError, CasError) as error:
             if str(error) != self._last_failure:
                 log.warning("cannot write to the cache %s: %s", self.path, error)

@@ -6,13 +6,14 @@ from functools import partial
 
 import trio
 
-from cas.cache.blocks import BLOCK_BYTES, block_count, indexed_key
+from cas.cache.blocks import BLOCK_BYTES, block_count
 from cas.digest import Digest
-from cas.errors import CasError, DeniedError, InputError, NotFoundError, OfflineError
+from cas.errors import CasError, DeniedError, NotFoundError, OfflineError
 from cas.fetching.batches import Batcher
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import Flight, Flights
 from cas.fetching.origin import Origin
+from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import Patience, retrying
 from cas.fetching.streams import STREAMS, Download, Streamer
 from cas.fetching.transfers import BlockRun, Transfer, WholeBlob
@@ -20,16 +21,16 @@ from cas.fetching.transfers import BlockRun, Transfer, WholeBlob
 Records = Mapping[bytes, bytes]
 
 _LONGEST_RUN = 16  # Blocks fetched again in one request after an eviction.
-_KERNEL_READ_BYTES = 16 << 10  # A blob this small is read in one request, so no copy is kept.
 
 
 class Blobs:
-    """The one implementation of `cas.tree.BlobReader`."""
+    """The `cas.tree.BlobReader` for an origin that knows blobs by digest."""
 
     def __init__(self, origin: Origin, context: FetchContext) -> None:
         self._origin = origin
         self._context = context
         self._cache = context.cache
+        self._blocks = CachedBlocks(context)
         self._batcher = Batcher(origin, context)
         self._streamer = Streamer(origin, context)
         # Keyed by digest for a whole blob, and with a block number for a run.
@@ -39,28 +40,7 @@ class Blobs:
         self._renewed_at = self._next_renewal = -1.0
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
-        pieces = []
-        while length:
-            number, start = divmod(offset, BLOCK_BYTES)
-            block = self._cached_block(digest, number)
-            if block is None:
-                self._context.statistics.cache_misses += 1
-                block = await self._fetch_block(digest, number)
-            else:
-                self._context.statistics.cache_hits += 1
-            piece = block[start : start + length]
-            if not piece:
-                raise ValueError(f"byte {offset} is outside {digest}")
-            pieces.append(piece)
-            offset += len(piece)
-            length -= len(piece)
-        return b"".join(pieces)
-
-    async def read_whole(self, digest: Digest, limit: int) -> bytes:
-        """A blob that describes a tree, and so has to be in memory at once."""
-        if digest.size > limit:
-            raise InputError(f"{digest} is larger than the limit of {limit >> 20} MiB")
-        return await self.read(digest, 0, digest.size)
+        return await self._blocks.read(digest, offset, length, self._fetch_block)
 
     def is_local(self, digest: Digest) -> bool:
         return (
@@ -86,20 +66,6 @@ class Blobs:
                 await self._download(digest, 0).wait()
         self._speculative_slots.release()
 
-    def _cached_block(self, digest: Digest, number: int) -> bytes | None:
-        if digest.size <= _KERNEL_READ_BYTES:
-            return self._cache.get(digest.key)
-        record = self._recall(digest.key)
-        if record is None or digest.size <= BLOCK_BYTES:
-            return record
-        return self._recall(indexed_key(record, number))
-
-    def _recall(self, key: bytes) -> bytes | None:
-        value = self._context.recent.get(key)
-        if value is None and (value := self._cache.get(key)) is not None:
-            self._context.recent[key] = value
-        return value
-
     async def _fetch_block(self, digest: Digest, number: int) -> bytes:
         if self._context.offline:
             raise OfflineError(f"blob {digest}")
@@ -110,7 +76,7 @@ class Blobs:
                 # Another reader's download may not have kept our block; then ours comes next.
                 records = await self._download(digest, number).wait()
                 self._context.recent.update(records)
-                if (block := self._cached_block(digest, number)) is not None:
+                if (block := self._blocks.block(digest, number)) is not None:
                     return block
         except CasError as error:
             raise type(error)(f"blob {digest}: {error}") from None
@@ -125,7 +91,7 @@ class Blobs:
         return records[digest.key]
 
     def _download(self, digest: Digest, number: int) -> Flight[Records]:
-        index = self._recall(digest.key) if digest.size > BLOCK_BYTES else None
+        index = self._blocks.recall(digest.key) if digest.size > BLOCK_BYTES else None
         if index is None:
             whole = partial(WholeBlob, digest, self._cache, number)
             return self._downloads.join(digest, partial(self._stream, whole))

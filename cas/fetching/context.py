@@ -1,15 +1,26 @@
 """What all the sources in one process share."""
 
-from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Hashable
+from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
 
 import trio
 from cachetools import LRUCache
 
 from cas.cache.store import Cache
 
+T = TypeVar("T")
+
+# Given a label and the total bytes, if known: shows a bar, and yields a function that advances it.
+Progress = Callable[[str, int | None], AbstractContextManager[Callable[[int], None]]]
+
 _RECENT_BYTES = 32 << 20
+
+
+def no_progress(label: str, total: int | None) -> AbstractContextManager[Callable[[int], None]]:
+    return nullcontext(lambda _: None)
 
 
 @dataclass
@@ -29,6 +40,9 @@ class FetchContext:
     resources: ExitStack
     timeout: float
     offline: bool
+    progress: Progress = no_progress
+    # Take each root from the cache's record of it, but fetch content as usual.
+    last_known: bool = False
     statistics: Statistics = field(default_factory=Statistics)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.
     recent: LRUCache[bytes, bytes] = field(
@@ -37,12 +51,31 @@ class FetchContext:
         )
     )
 
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """One for the life of the context: a source may be opened again every few seconds."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        made: T = self._shared[key]
+        return made
+
+    def hold_folder(self, name: str) -> Path:
+        """A folder in the cache, which is not evicted until the context ends."""
+        return self.shared(
+            name, lambda: self.resources.enter_context(self.cache.folders.kept(name))
+        )
+
+    @property
+    def recalls_roots(self) -> bool:
+        return self.offline or self.last_known
+
 
 @asynccontextmanager
 async def open_context(
-    cache: Cache, *, timeout: float, offline: bool = False
+    cache: Cache, *, timeout: float, offline: bool = False, progress: Progress = no_progress
 ) -> AsyncIterator[FetchContext]:
     with ExitStack() as resources:
         async with trio.open_nursery() as nursery:
-            yield FetchContext(cache, nursery, resources, timeout, offline)
+            yield FetchContext(cache, nursery, resources, timeout, offline, progress)
             nursery.cancel_scope.cancel()

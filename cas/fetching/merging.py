@@ -1,10 +1,12 @@
 """Merges concurrent requests for the same thing into one task."""
 
 import copy
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable, Iterable
 from typing import Generic, TypeVar
 
 import trio
+
+from cas.errors import leaves
 
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
@@ -26,6 +28,9 @@ class Flight(Generic[T]):
         except Exception as error:
             self._error = error
         self._landed.set()
+
+    async def wait_quietly(self) -> None:
+        await self._landed.wait()
 
     async def wait(self) -> T:
         await self._landed.wait()
@@ -54,3 +59,19 @@ class Flights(Generic[K, T]):
     async def _fly(self, key: K, flight: Flight[T], work: Callable[[], Awaitable[T]]) -> None:
         await flight.run(work)
         del self._under_way[key]
+
+
+async def run_all(jobs: Iterable[Callable[[], Awaitable[object]]], at_once: int) -> None:
+    """Run `jobs`, so many at a time. The first failure ends the rest, and is raised as it is."""
+    waiting = iter(jobs)
+
+    async def work() -> None:
+        for job in waiting:
+            await job()
+
+    try:
+        async with trio.open_nursery() as nursery:
+            for _ in range(at_once):
+                nursery.start_soon(work)
+    except ExceptionGroup as group:
+        raise leaves(group)[0] from None

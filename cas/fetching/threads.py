@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Self, TypeVar
 
 import trio
@@ -11,6 +12,7 @@ T = TypeVar("T")
 
 _GATHER_BYTES = 1 << 20
 _GATHER_SECONDS = 0.1
+_CHUNKS_AHEAD = 4
 
 # Each origin bounds its own requests. Under trio's shared limit, a stalled one would starve all.
 _UNSHARED = trio.CapacityLimiter(math.inf)
@@ -49,3 +51,37 @@ class ThreadedChunks:
         except Exception as error:
             self._error = error  # Raised after the bytes before it, which a resume can keep.
         return b"".join(pieces)
+
+
+@contextmanager
+def read_ahead(
+    nursery: trio.Nursery, read: Callable[[], Awaitable[bytes]]
+) -> Iterator[Iterator[bytes]]:
+    """What `read` gives until it gives nothing, as a blocking iterator for a worker thread.
+
+    The reading runs a few chunks ahead, so that the two overlap. Leaving ends both.
+    """
+    send, receive = trio.open_memory_channel[bytes | Exception](_CHUNKS_AHEAD)
+    scope, token = trio.CancelScope(), trio.lowlevel.current_trio_token()
+
+    async def pump() -> None:
+        with scope, suppress(trio.BrokenResourceError):
+            try:
+                while chunk := await read():
+                    await send.send(chunk)
+                await send.send(b"")
+            except Exception as error:
+                await send.send(error)
+
+    def chunks() -> Iterator[bytes]:
+        while item := trio.from_thread.run(receive.receive, trio_token=token):
+            if isinstance(item, Exception):
+                raise item
+            yield item
+
+    nursery.start_soon(pump)
+    try:
+        yield chunks()
+    finally:
+        scope.cancel()
+        receive.close()

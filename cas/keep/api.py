@@ -9,7 +9,7 @@ from urllib.parse import quote
 from cas.errors import CasError, DeniedError, InputError, NotFoundError
 from cas.fetching.retry import START_UP_ATTEMPTS, Patience, retrying
 from cas.fetching.threads import run_blocking
-from cas.http import HttpClient
+from cas.http.client import HttpClient
 from cas.keep.manifest import MAX_MANIFEST_BYTES
 from cas.keep.services import Service
 from cas.keep.settings import Settings
@@ -44,18 +44,12 @@ class Api:
         return await self._get("keep_services/accessible", _services)
 
     async def _get(self, path: str, interpret: Callable[[Any], T]) -> T:
-        async def attempt(patience: Patience) -> bytearray:
-            body = bytearray()
+        async def attempt(patience: Patience) -> bytes:
             url = f"{self.name}/arvados/v1/{path}"
             async with self._http.get(url, self._headers, self.name) as response:
                 if response.status != 200:
                     raise response.failure()
-                async for chunk in response.chunks():
-                    body += chunk
-                    patience.extend()
-                    if len(body) > MAX_MANIFEST_BYTES:
-                        raise InputError(f"{self.name} sent over {MAX_MANIFEST_BYTES >> 20} MiB")
-            return body
+                return await response.body(MAX_MANIFEST_BYTES, patience.extend)
 
         try:
             body = await retrying(attempt, self._timeout, self.name, START_UP_ATTEMPTS)

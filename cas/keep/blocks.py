@@ -8,7 +8,7 @@ from cas.digest import Digest
 from cas.errors import CasError, DeniedError
 from cas.fetching.origin import Origin, Replica
 from cas.fetching.threads import ThreadedChunks
-from cas.http import HttpClient
+from cas.http.client import HttpClient
 from cas.keep.locator import format_locator
 from cas.keep.services import Service, rendezvous_order
 from cas.keep.settings import Settings

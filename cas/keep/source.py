@@ -13,7 +13,7 @@ from cas.errors import CorruptError, InputError, OfflineError
 from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
 from cas.fetching.threads import run_blocking
-from cas.http import HttpClient
+from cas.http.client import HttpClient
 from cas.keep.api import Api
 from cas.keep.blocks import BlockServers, Hints
 from cas.keep.locator import format_locator, portable_data_hash, without_hints
@@ -22,7 +22,7 @@ from cas.keep.services import Service, services_from_urls
 from cas.keep.settings import load_settings
 from cas.keep.tree import Collection, KeepDirectory
 from cas.text import quoted, read_saved_text
-from cas.tree import DEFAULT_MTIME_NS, Directory, subdirectory
+from cas.tree import DEFAULT_MTIME_NS, Directory, read_whole, subdirectory
 
 _PORTABLE_DATA_HASH = re.compile(r"[0-9a-f]{32}\+[0-9]{1,12}")
 _COLLECTION_UUID = re.compile(r"[0-9a-z]{5}-4zz18-[0-9a-z]{15}")
@@ -93,7 +93,9 @@ class Cluster:
 
         async def load() -> bytes:
             blobs = await self._blobs({}, load)
-            return await blobs.read_whole(MD5.parse(root["hash"], root["size"]), MAX_MANIFEST_BYTES)
+            return await read_whole(
+                blobs, MD5.parse(root["hash"], root["size"]), MAX_MANIFEST_BYTES
+            )
 
         return await self._open(await load(), identifier, load, root["mtime_ns"])
 

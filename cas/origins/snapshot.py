@@ -14,12 +14,12 @@ from cas.digest import SHA256, Digest
 from cas.errors import InputError, NotFoundError
 from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
+from cas.fetching.ingest import Ingester
 from cas.fetching.origin import Origin, Replica
 from cas.fetching.threads import ThreadedChunks, run_blocking
-from cas.origins.ingest import Ingester
 from cas.reapi.builder import DirectoryDraft, FileDraft, build
 from cas.reapi.directories import MemoryStore, ReapiDirectory
-from cas.tree import MAX_DEPTH, Directory, Symlink
+from cas.tree import MAX_DEPTH, Resolution, Symlink
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +54,7 @@ class Snapshot(Origin):
                         pending.append((child, subdirectory))
                 elif entry := self._take_leaf(child, status):
                     draft[name] = entry
+        self._ingester.flush()
         if self._ingester.total_bytes > self._context.cache.size * 3 // 4:
             log.warning("%s does not fit in the cache, so it must stay unchanged", self.name)
         return build(root, self._keep_directory)
@@ -74,7 +75,7 @@ class Snapshot(Origin):
             if stat.S_ISLNK(status.st_mode):
                 return Symlink(os.readlink(path, dir_fd=self._root), status.st_mtime_ns)
             if stat.S_ISREG(status.st_mode):
-                digest = self._ingester.add_stream(self._chunks(path, 0))
+                digest = self._ingester.add(self._chunks(path, 0))
                 self._paths[digest] = path
                 return FileDraft(digest, status.st_mode, status.st_mtime_ns)
         except OSError as error:
@@ -115,11 +116,12 @@ class Snapshot(Origin):
             raise NotFoundError(self._describe(path, error)) from None
 
 
-async def open_snapshot(path: Path, context: FetchContext) -> Directory:
+async def open_snapshot(path: Path, context: FetchContext) -> Resolution:
     try:
         snapshot = Snapshot(path, context)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     root = await run_blocking(snapshot.take)
     blobs = Blobs(snapshot, replace(context, offline=False))  # A disk is no network.
-    return ReapiDirectory(MemoryStore(blobs, snapshot.directories), root)
+    directory = ReapiDirectory(MemoryStore(blobs, snapshot.directories), root)
+    return Resolution(directory, f"{root.hash.hex()}/{root.size}")

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 from cas.digest import Digest
 from cas.reapi import wire
 from cas.reapi.protos import storage_pb2
-from cas.tree import Symlink
+from cas.tree import Symlink, representable
 
 
 class FileDraft(NamedTuple):
@@ -45,5 +45,7 @@ def _message(draft: DirectoryDraft, digests: dict[int, Digest]) -> storage_pb2.D
                 is_executable=bool(entry.mode & 0o100),
             ).node_properties
             properties.unix_mode.value = entry.mode & 0o777
-        properties.mtime.seconds, properties.mtime.nanos = divmod(entry.mtime_ns, 10**9)
+        properties.mtime.seconds, properties.mtime.nanos = divmod(
+            representable(entry.mtime_ns), 10**9
+        )
     return message

@@ -8,11 +8,20 @@ from google.protobuf.message import DecodeError
 
 from cas.digest import Digest, HashFunction
 from cas.errors import CasError, InputError
-from cas.fetching.blobs import Blobs
 from cas.fetching.threads import run_blocking
 from cas.reapi import wire
 from cas.reapi.protos import storage_pb2
-from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, File, Listing, Symlink
+from cas.tree import (
+    DEFAULT_MTIME_NS,
+    BlobReader,
+    Directory,
+    Entry,
+    File,
+    Listing,
+    Symlink,
+    read_whole,
+    representable,
+)
 
 MAX_DIRECTORY_BYTES = 128 << 20
 MAX_TREE_BYTES = 256 << 20
@@ -24,11 +33,11 @@ _DIRECTORIES_PER_TURN = 64
 class DirectoryStore:
     """Where the Directory messages of one tree come from."""
 
-    def __init__(self, blobs: Blobs) -> None:
+    def __init__(self, blobs: BlobReader) -> None:
         self.blobs = blobs
 
     async def read(self, digest: Digest) -> bytes:
-        return await self.blobs.read_whole(digest, MAX_DIRECTORY_BYTES)
+        return await read_whole(self.blobs, digest, MAX_DIRECTORY_BYTES)
 
     def is_local(self, digest: Digest) -> bool:
         return self.blobs.is_local(digest)
@@ -55,7 +64,7 @@ class DirectoryStore:
 class MemoryStore(DirectoryStore):
     """Directories that cannot be fetched one by one, such as those of a Tree message."""
 
-    def __init__(self, blobs: Blobs, directories: Mapping[Digest, bytes]) -> None:
+    def __init__(self, blobs: BlobReader, directories: Mapping[Digest, bytes]) -> None:
         super().__init__(blobs)
         self._directories = directories
 
@@ -118,8 +127,7 @@ class ReapiDirectory(Directory):
 def _mtime_ns(properties: storage_pb2.NodeProperties) -> int:
     if not properties.HasField("mtime"):
         return DEFAULT_MTIME_NS
-    # Kept within what 64 bits of nanoseconds can say.
-    return max(-(2**63), min(properties.mtime.seconds * 10**9 + properties.mtime.nanos, 2**63 - 1))
+    return representable(properties.mtime.seconds * 10**9 + properties.mtime.nanos)
 
 
 def _parse(data: bytes, digest: Digest) -> storage_pb2.Directory:
@@ -129,8 +137,8 @@ def _parse(data: bytes, digest: Digest) -> storage_pb2.Directory:
         raise InputError(f"{digest} is not a Directory message") from None
 
 
-async def open_tree_message(blobs: Blobs, digest: Digest) -> ReapiDirectory:
-    data = await blobs.read_whole(digest, MAX_TREE_BYTES)
+async def open_tree_message(blobs: BlobReader, digest: Digest) -> ReapiDirectory:
+    data = await read_whole(blobs, digest, MAX_TREE_BYTES)
 
     def index() -> ReapiDirectory:
         try:

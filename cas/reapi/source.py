@@ -12,7 +12,7 @@ from cas.errors import InputError, OfflineError, UnsupportedError
 from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import START_UP_ATTEMPTS, retrying
-from cas.qualifiers import Asset
+from cas.qualifiers import Asset, file_name_of
 from cas.reapi import wire
 from cas.reapi.assets import AssetClient, Resolved
 from cas.reapi.channel import Channel
@@ -100,7 +100,7 @@ class Server:
         if resolved.is_directory:
             return ReapiDirectory(self._directories, resolved.digest)
         log.info("%s has %s only as a file, not as a directory", self._channel.name, asset)
-        return FixedDirectory({asset.file_name: File(self._blobs, resolved.digest)})
+        return FixedDirectory({file_name_of(asset.uris[0]): File(self._blobs, resolved.digest)})
 
     def _candidates(self) -> list[HashFunction]:
         """The digest functions that both sides know, best first."""

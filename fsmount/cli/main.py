@@ -1,20 +1,37 @@
-"""The `fsmount` command. Commands import what is heavy only when they run."""
+"""The `fsmount` command. A subcommand is imported only when it is used."""
 
 import sys
 from functools import partial
+from importlib import import_module
 
 import click
 
-from fsmount.cli.browse import cat, get, ls
-from fsmount.cli.doctor import doctor
-from fsmount.cli.mount import mount, unmount
 from fsmount.cli.reporting import exit_status
-from fsmount.cli.status import status
 from fsmount.logs import log_to_terminal
+
+# Each command has the same name in its module.
+_MODULE_OF_COMMAND = {
+    "mount": "mount",
+    "unmount": "mount",
+    "status": "status",
+    "ls": "browse",
+    "cat": "browse",
+    "get": "browse",
+    "doctor": "doctor",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULE_OF_COMMAND)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        module = _MODULE_OF_COMMAND.get(cmd_name)
+        return getattr(import_module(f"fsmount.cli.{module}"), cmd_name) if module else None
 
 
 @click.group(
-    commands=[mount, unmount, status, ls, cat, get, doctor],
+    cls=_LazyGroup,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="fsmount")

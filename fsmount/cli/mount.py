@@ -63,7 +63,7 @@ def mount(
 
     \b
     SOURCE is one of:
-      ./some/dir                     a snapshot of a local directory
+      URL, HOST:PATH or PATH         a git repository, archive, file or directory
       URI, with --remote             what a Remote Asset server fetches for it
       cas:HASH/SIZE, tree:HASH/SIZE  a Directory or Tree in the CAS of --remote
       keep:PDH[/dir], keep:UUID      an Arvados collection
@@ -93,15 +93,15 @@ def mount(
     if not command:
         return 0
     try:
-        return _run(command)
+        return _run(command, {"CNB_ASSETS": str(mount_point)} if source.scheme == "cnb" else {})
     finally:
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
 
 
-def _run(command: Sequence[str]) -> int:
+def _run(command: Sequence[str], variables: dict[str, str]) -> int:
     try:
-        process = subprocess.Popen(command)
+        process = subprocess.Popen(command, env=os.environ | variables)
     except OSError as error:
         raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
     signal.signal(signal.SIGINT, lambda *_: None)  # The terminal sends it to the command too.

@@ -116,6 +116,11 @@ _OPTIONS = (
         help="Accept nothing that was fetched longer ago.",
     ),
     click.option(
+        "--max-staleness",
+        type=_SECONDS,
+        help="Follow a ref that moves: ask again when it is used after this long.",
+    ),
+    click.option(
         "--digest-function",
         type=click.Choice(list(FUNCTIONS), case_sensitive=False),
         metavar="NAME",
@@ -173,6 +178,7 @@ def source_options(command: Callable[..., T]) -> Callable[..., T]:
                 given.pop("max_age"),
                 given.pop("digest_function"),
                 given.pop("fetch_timeout") or timeout or DEFAULT_FETCH_TIMEOUT,
+                given.pop("max_staleness"),
             )
         except InputError as error:
             raise click.UsageError(str(error)) from None

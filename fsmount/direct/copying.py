@@ -12,7 +12,7 @@ from cas.errors import CasError, InputError
 from cas.fetching.threads import run_blocking
 from cas.text import quoted
 from cas.tree import Directory, File, Symlink
-from fsmount.direct.paths import naming, resolve, walk
+from fsmount.direct.paths import naming, resolve, resolved, walk
 from fsmount.fs.nodes import Node
 from fsmount.fs.view import View
 
@@ -21,11 +21,11 @@ _CHUNK_BYTES = 1 << 20
 
 async def write_file(view: View, path: str, output: BinaryIO) -> None:
     node = await resolve(view, path, follow_last=True)
-    if not path and len(listing := await view.entries(node)) == 1:  # The source is one file.
+    if not path and len(listing := (await view.list(node))[0]) == 1:  # The source is one file.
         node = Node(node, *next(iter(listing)))
-    if not isinstance(node.entry, File):
+    if not isinstance(file := await resolved(view, node), File):
         raise InputError(f"{quoted(path or '/')} is a directory; name a file, or use 'fsmount get'")
-    for offset in range(0, node.entry.size, _CHUNK_BYTES):
+    for offset in range(0, file.size, _CHUNK_BYTES):
         # In a thread, as a pipe may stay full for long, and transfers must go on meanwhile.
         await run_blocking(partial(output.write, await _chunk(view, node, offset)), abandon=True)
 
@@ -56,7 +56,7 @@ def _check_free(destination: Path, top: Node) -> None:
 
 async def _create(view: View, path: bytes, node: Node) -> None:
     """Never follows a link: every call fails if the name exists, and parents are our own."""
-    entry = node.entry
+    entry = await resolved(view, node)
     if isinstance(entry, Directory):
         os.mkdir(path)
         return

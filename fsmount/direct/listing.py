@@ -5,8 +5,8 @@ import stat
 import sys
 
 from cas.text import printable
-from cas.tree import Directory, Entry, File
-from fsmount.direct.paths import resolve, walk
+from cas.tree import Directory, File, Symlink
+from fsmount.direct.paths import resolve, resolved, walk
 from fsmount.fs.nodes import Node
 from fsmount.fs.view import View
 
@@ -15,7 +15,7 @@ async def print_listing(view: View, path: str, long: bool, recursive: bool) -> N
     is_terminal = sys.stdout.isatty()
 
     async def show(name: bytes, node: Node) -> None:
-        line = _long_form(name, node.entry) if long else name
+        line = _long_form(name, await resolved(view, node)) if long else name
         sys.stdout.buffer.write((printable(line).encode() if is_terminal else line) + b"\n")
 
     top = await resolve(view, path, follow_last=False)
@@ -25,7 +25,7 @@ async def print_listing(view: View, path: str, long: bool, recursive: bool) -> N
         await show(os.fsencode(path), top)
 
 
-def _long_form(name: bytes, entry: Entry) -> bytes:
+def _long_form(name: bytes, entry: File | Symlink | Directory) -> bytes:
     if isinstance(entry, File):
         mode, size = stat.S_IFREG | entry.mode, entry.size
     elif isinstance(entry, Directory):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from cas.errors import CasError, InputError, NotFoundError
 from cas.text import quoted
-from cas.tree import MAX_DEPTH, Directory, Symlink
+from cas.tree import MAX_DEPTH, Deferred, Directory, File, Symlink
 from fsmount.fs.nodes import Node
 from fsmount.fs.view import View
 
@@ -19,6 +19,11 @@ def naming(node: Node) -> Iterator[None]:
         yield
     except CasError as error:
         raise CasError(f"cannot read {node.path}: {error}") from None
+
+
+async def resolved(view: View, node: Node) -> File | Symlink | Directory:
+    with naming(node):
+        return await view.resolve(node)
 
 
 async def resolve(view: View, path: str, *, follow_last: bool) -> Node:
@@ -36,9 +41,12 @@ async def resolve(view: View, path: str, *, follow_last: bool) -> Node:
             node = node.parent
             continue
         with naming(node):
-            entry = (await view.entries(node)).get(name)
+            entry, _ = await view.find(node, name)
         if entry is None:
             raise NotFoundError(f"{quoted(path)}: no such file or directory in the source")
+        child = Node(node, name, entry)
+        if isinstance(entry, Deferred) and entry.is_link:
+            entry = await resolved(view, child)
         if isinstance(entry, Symlink) and (pending or follow_last):
             links += 1
             if entry.target.startswith(b"/"):
@@ -47,7 +55,7 @@ async def resolve(view: View, path: str, *, follow_last: bool) -> Node:
                 raise InputError(f"{quoted(path)}: too many levels of symbolic links")
             pending.extend(entry.target.split(b"/")[::-1])
         else:
-            node = Node(node, name, entry)
+            node = child
     return node
 
 
@@ -64,6 +72,6 @@ async def walk(
             if path.count(b"/") >= MAX_DEPTH:
                 raise InputError(f"directories are nested deeper than {MAX_DEPTH}")
             with naming(node):
-                listing = await view.list(node)
+                listing, _ = await view.list(node)
             children = [(os.path.join(path, n), Node(node, n, entry)) for n, entry in listing]
             pending.extend(reversed(children))

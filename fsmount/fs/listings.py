@@ -4,6 +4,7 @@ import trio
 from cachetools import LRUCache
 
 from cas.fetching.merging import Flights
+from cas.floating import Floating
 from cas.tree import Directory, Listing
 from fsmount.fs.nodes import Node
 
@@ -21,11 +22,13 @@ class Listings:
         self._parsing: Flights[tuple[int, bytes], Listing] = Flights(nursery)
 
     def is_at_hand(self, node: Node) -> bool:
-        directory = directory_of(node)
+        directory = loaded_directory(node)
+        if directory is None:
+            return False
         return (node.path_hash, directory.identity) in self._parsed or directory.is_local()
 
-    async def of(self, node: Node) -> Listing:
-        directory = directory_of(node)
+    async def of(self, node: Node, directory: Directory) -> Listing:
+        """`directory` is the immutable one that `node` stands for at the moment."""
         key = (node.path_hash, directory.identity)
         listing = self._parsed.get(key)
         if listing is None:
@@ -36,3 +39,9 @@ class Listings:
 def directory_of(node: Node) -> Directory:
     assert isinstance(node.entry, Directory)
     return node.entry
+
+
+def loaded_directory(node: Node) -> Directory | None:
+    """What `node` stands for without asking any origin whether that has moved."""
+    directory = directory_of(node)
+    return directory.loaded if isinstance(directory, Floating) else directory

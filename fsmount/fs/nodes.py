@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from xxhash import xxh3_64_intdigest
 
-from cas.tree import Directory, Entry
+from cas.tree import Deferred, Directory, Entry
 
 ROOT_NUMBER = 1
 _FIRST_NUMBER = 2
@@ -13,12 +13,14 @@ _NUMBER_MASK = 2**63 - 1  # Some programs hold inode numbers as signed.
 
 
 class Node:
-    __slots__ = ("entry", "lookups", "name", "number", "parent", "path_hash", "was_listed")
+    __slots__ = ("entry", "lookups", "name", "number", "parent", "path_hash", "shown", "was_listed")
 
     def __init__(self, parent: "Node | None", name: bytes, entry: Entry) -> None:
         self.parent = parent
         self.name = name
         self.entry = entry
+        # The entry, or what it turned out to be if it was deferred.
+        self.shown = entry
         self.lookups = 0
         self.was_listed = False
         self.path_hash: int = 0  # Kept only for directories.
@@ -30,6 +32,12 @@ class Node:
             # From path and content alone: a restart keeps the number exactly if it keeps both.
             number = xxh3_64_intdigest(entry.identity, path_hash) & _NUMBER_MASK
             self.number = max(number, _FIRST_NUMBER)
+
+    def peek(self) -> Entry:
+        """As much as can be told without fetching."""
+        if isinstance(self.shown, Deferred):
+            self.shown = self.shown.peek() or self.shown
+        return self.shown
 
     def lineage(self) -> Iterator["Node"]:
         """This node, its parent, and so on to the root."""

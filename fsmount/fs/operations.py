@@ -2,8 +2,6 @@
 
 import errno
 import math
-import os
-import stat
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from functools import wraps
@@ -11,20 +9,19 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import trio
 
-from cas.digest import Digest
-from cas.tree import Directory, File, Symlink
+from cas.errors import CasError
+from cas.tree import Symlink
+from fsmount.fs.attributes import Attributes, extended_attributes, lease, needs_content
 from fsmount.fs.binding import pyfuse3, why_not_openless
 from fsmount.fs.failures import Failures
-from fsmount.fs.nodes import InodeTable, Node
+from fsmount.fs.nodes import InodeTable
 from fsmount.fs.view import View
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Handler = Callable[Concatenate["Operations", int, P], Coroutine[Any, Any, T]]
 
-_FOREVER = 365 * 24 * 3600  # An inode never changes, so the kernel may keep what it learns.
 _BLOCK_BYTES = 4096
-_PREFERRED_READ_BYTES = 128 << 10
 _NAME_MAX = 255
 _DOTS = 2  # Positions in a listing that "." and ".." take.
 
@@ -61,10 +58,7 @@ class Operations(pyfuse3.Operations):
         self.inodes = InodeTable(view.root)
         self.failures = Failures()
         self.initialised = trio.Event()
-        self._owner = os.getuid(), os.getgid()
-        self._mounted_ns = time.time_ns()
-        self._no_entry = pyfuse3.EntryAttributes()  # Inode 0: the kernel caches the absence.
-        self._no_entry.entry_timeout = _FOREVER
+        self._attributes = Attributes()
 
     def init(self) -> None:
         self.initialised.set()
@@ -72,11 +66,21 @@ class Operations(pyfuse3.Operations):
     @_contained("look in")
     async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
         directory = self.inodes[parent]
-        entry = (await self._view.entries(directory)).get(name)
+        entry, shown = await self._view.find(directory, name)
         if entry is None:
-            return self._no_entry
+            absent = pyfuse3.EntryAttributes()  # Inode 0: the kernel caches the absence.
+            absent.entry_timeout = lease(directory, shown)
+            return absent
         node = self.inodes.find(directory, name, entry)
-        attributes = self._attributes(node)
+        if needs_content(node):
+            try:
+                resolved = await self._view.resolve(node)
+            except CasError as error:
+                self.failures.report("stat", node, error)
+                raise pyfuse3.FUSEError(errno.EIO) from None
+            node = self.inodes.find(directory, name, entry)  # Another request may have added it.
+            node.shown = resolved
+        attributes = self._attributes.of(node, lease(directory, shown))
         self.inodes.count_lookup(node)
         return attributes
 
@@ -86,11 +90,14 @@ class Operations(pyfuse3.Operations):
 
     @_contained("stat")
     async def getattr(self, number: int, _: object) -> pyfuse3.EntryAttributes:
-        return self._attributes(self.inodes[number])
+        node = self.inodes[number]
+        if needs_content(node):
+            await self._view.resolve(node)
+        return self._attributes.of(node)
 
     @_contained("read the link")
     async def readlink(self, number: int, _: object) -> bytes:
-        link = self.inodes[number].entry
+        link = await self._view.resolve(self.inodes[number])
         assert isinstance(link, Symlink)
         return link.target
 
@@ -109,16 +116,16 @@ class Operations(pyfuse3.Operations):
     @_contained("list")
     async def readdir(self, number: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
-        listing = await (self._view.entries if start else self._view.list)(directory)
+        listing, shown = await self._view.list(directory, is_resumed=start > 0)
+        seconds, describe = lease(directory, shown), self._attributes.of
         dots = ((b".", directory), (b"..", directory.parent or directory))
         for position, (name, node) in enumerate(dots[start:], start):
-            if not pyfuse3.readdir_reply(token, name, self._attributes(node), position + 1):
+            if not pyfuse3.readdir_reply(token, name, describe(node), position + 1):
                 return
         for index in range(max(0, start - _DOTS), len(listing)):
             node = self.inodes.find(directory, listing.names[index], listing.entries[index])
-            if not pyfuse3.readdir_reply(
-                token, node.name, self._attributes(node), index + _DOTS + 1
-            ):
+            attributes = describe(node, seconds)
+            if not pyfuse3.readdir_reply(token, node.name, attributes, index + _DOTS + 1):
                 return
             self.inodes.count_lookup(node)
 
@@ -137,14 +144,14 @@ class Operations(pyfuse3.Operations):
 
     @_contained("read the attributes of")
     async def getxattr(self, number: int, name: bytes, _: object) -> bytes:
-        value = _extended_attributes(self.inodes[number]).get(name)
+        value = extended_attributes(self.inodes[number]).get(name)
         if value is None:
             raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
         return value
 
     @_contained("list the attributes of")
     async def listxattr(self, number: int, _: object) -> list[bytes]:
-        return list(_extended_attributes(self.inodes[number]))
+        return list(extended_attributes(self.inodes[number]))
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         # The size of a lazy tree is unknown, and `df` hides a filesystem that has none.
@@ -155,35 +162,8 @@ class Operations(pyfuse3.Operations):
         data.f_namemax = _NAME_MAX
         return data
 
-    def _attributes(self, node: Node) -> pyfuse3.EntryAttributes:
-        entry = node.entry
-        attributes = pyfuse3.EntryAttributes()
-        if isinstance(entry, File):
-            attributes.st_mode = stat.S_IFREG | entry.mode
-            attributes.st_size = size = entry.size
-            attributes.st_blocks = (size + 511) // 512
-            attributes.st_blksize = _PREFERRED_READ_BYTES
-        elif isinstance(entry, Directory):
-            attributes.st_mode = stat.S_IFDIR | entry.mode
-        else:
-            attributes.st_mode = stat.S_IFLNK | 0o777
-            attributes.st_size = len(entry.target)
-        attributes.st_ino = node.number
-        attributes.st_uid, attributes.st_gid = self._owner
-        attributes.st_atime_ns = attributes.st_mtime_ns = mtime_ns = entry.mtime_ns
-        # Every other inode number says what the content is. The root's is fixed.
-        attributes.st_ctime_ns = self._mounted_ns if node.parent is None else mtime_ns
-        attributes.entry_timeout = attributes.attr_timeout = _FOREVER
-        return attributes
-
 
 def _handle(number: int) -> int:
     if why_not_openless() is None:
         raise pyfuse3.FUSEError(errno.ENOSYS)  # Means success, and that the kernel need not ask.
     return number
-
-
-def _extended_attributes(node: Node) -> dict[bytes, bytes]:
-    if isinstance(node.entry, File) and isinstance(digest := node.entry.content, Digest):
-        return {b"user.checksum." + digest.function.name.encode(): digest.hash}
-    return {}

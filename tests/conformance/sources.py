@@ -1,5 +1,6 @@
 """Each way to publish a model tree. A new source adds one function here."""
 
+import subprocess
 from dataclasses import dataclass, field
 
 from tests.support import model
@@ -7,6 +8,8 @@ from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, RefusingPort
 from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
 from tests.support.fake_reapi import FakeReapi
+from tests.support.file_server import FileServer
+from tests.support.git import GitDaemon, GitHttp, Repository
 
 
 @dataclass
@@ -74,6 +77,52 @@ def keep_collection(tree, scratch, stack):
     return Published(tree, (f"keep:{api.add(manifest)}",), api.environment)
 
 
+def _in_git(tree, scratch, **options):
+    tree = model.restricted(tree, empty_directories=False)
+    Repository(scratch / "served/repo.git", **options).commit(tree)
+    return tree
+
+
+def git_daemon(tree, scratch, stack):
+    tree = _in_git(tree, scratch)
+    return Published(tree, (stack(GitDaemon(scratch / "served")).url + "/repo.git",))
+
+
+def git_over_http_with_sha256(tree, scratch, stack):
+    tree = _in_git(tree, scratch, hash_name="sha256")
+    return Published(tree, (stack(GitHttp(scratch / "served")).url + "/repo",))
+
+
+def git_without_partial_clone(tree, scratch, stack):
+    tree = _in_git(tree, scratch, partial=False)
+    return Published(tree, (stack(GitHttp(scratch / "served")).url + "/repo.git",))
+
+
+def _packed(tree, scratch, name, *command):
+    subprocess.run(
+        [*command, scratch / name, "."], cwd=model.write(tree, scratch / "tree"), check=True
+    )
+    return scratch / name
+
+
+def local_tar(tree, scratch, stack):
+    return Published(tree, (_packed(tree, scratch, "a.tar.zst", "tar", "-acf"),), has_sha256=True)
+
+
+def tar_over_http(tree, scratch, stack):
+    server = stack(FileServer())
+    url = server.add(
+        "a.tgz", _packed(tree, scratch, "a.tgz", "tar", "--posix", "-acf").read_bytes()
+    )
+    return Published(tree, (url,), has_sha256=True)
+
+
+def zip_by_ranges(tree, scratch, stack):
+    server = stack(FileServer())
+    url = server.add("a.zip", _packed(tree, scratch, "a.zip", "zip", "-qry").read_bytes())
+    return Published(tree, (url,))
+
+
 SOURCES = [
     local_directory,
     local_directory_without_the_shim,
@@ -83,4 +132,10 @@ SOURCES = [
     blake3_and_zstd,
     keep_manifest,
     keep_collection,
+    git_daemon,
+    git_over_http_with_sha256,
+    git_without_partial_clone,
+    local_tar,
+    tar_over_http,
+    zip_by_ranges,
 ]

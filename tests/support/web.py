@@ -14,7 +14,16 @@ class Exchange(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.owner.answer(self)
 
-    do_POST = do_GET  # noqa: N815
+    do_POST = do_PUT = do_HEAD = do_GET  # noqa: N815
+
+    def body(self):
+        if self.headers["Transfer-Encoding"] != "chunked":
+            return self.rfile.read(int(self.headers["Content-Length"] or 0))
+        pieces = []
+        while size := int(self.rfile.readline(), 16):
+            pieces.append(self.rfile.read(size + 2)[:-2])
+        self.rfile.readline()
+        return b"".join(pieces)
 
     def reply(self, status, body=b"", headers=None, *, length=None):
         """With a `length` other than the body's, the connection breaks off after the body."""
@@ -23,7 +32,7 @@ class Exchange(BaseHTTPRequestHandler):
         for name, value in (headers or {}).items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        self.wfile.write(b"" if self.command == "HEAD" else body)
         self.close_connection |= length not in (None, len(body))
 
     def log_message(self, *_):

@@ -6,7 +6,7 @@ from functools import partial
 import trio
 
 from cas.fetching.merging import Flight, Flights
-from fsmount.fs.listings import Listings, directory_of
+from fsmount.fs.listings import Listings, directory_of, loaded_directory
 from fsmount.fs.nodes import Node
 
 log = logging.getLogger(__name__)
@@ -45,13 +45,14 @@ class DirectoryPrefetch:
             if node.number in self._preloaded:
                 break
             target = node
-            if node.number == scope.number:
+            if node.number == scope.number or not directory_of(node).may_be_guessed:
                 break
         return self._loading.join(None, partial(self._load, target, budget))
 
     async def _load(self, node: Node, budget: int) -> None:
         self._preloaded.add(node.number)
         try:
-            await directory_of(node).preload(min(budget, self._largest_budget))
+            if directory := loaded_directory(node):
+                await directory.preload(min(budget, self._largest_budget))
         except Exception:
             log.exception("preloading %s failed", node.path)

@@ -9,17 +9,17 @@ at most a window ahead, and within the part of the tree that the reader has show
 
 import logging
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import chain
 from operator import itemgetter
+from typing import Any
 
 import trio
 from cachetools import LRUCache
 
-from cas.digest import Digest
 from cas.errors import CasError
-from cas.tree import BlobReader, Directory, Entry, File
-from fsmount.fs.listings import Listings
+from cas.tree import Deferred, Directory, Entry, File, Prefetcher
+from fsmount.fs.listings import Listings, loaded_directory
 from fsmount.fs.nodes import Node
 from fsmount.fs.prefetch.directories import DirectoryPrefetch
 
@@ -50,7 +50,7 @@ class FilePrefetch:
         self._is_redirected = False
         self._start: Node | None = None
         self._last_read = 0.0
-        self._group: dict[BlobReader, list[Digest]] = {}
+        self._group: dict[Prefetcher[Any], list[Hashable]] = {}
         self._group_bytes = 0
         self._forget_scan()
 
@@ -59,13 +59,13 @@ class FilePrefetch:
         self._credit = 0
         self._scope: Node | None = None
         self._directory: Node | None = None
-        self._ahead: dict[Digest, None] = {}  # Asked for but not read yet, oldest first.
+        self._ahead: dict[Hashable, int] = {}  # Asked for but unread, oldest first, with sizes.
         self._ahead_bytes = 0
         self._swept: set[int] = set()
 
     # The reader's side
 
-    def note_read(self, node: Node, file: File, blob: Digest) -> None:
+    def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
         now = trio.current_time()
         if now - self._last_read > _IDLE_SECONDS:
             self._forget_scan()
@@ -77,10 +77,10 @@ class FilePrefetch:
             return
         self._files_read[node.number] = True
         gain = _LISTING_GAIN if node.parent.was_listed else _PLAIN_GAIN
-        self._credit = min(self._credit + gain * max(file.size, _SMALLEST_WEIGHT), self._window)
+        self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
         if node.parent is not self._directory:
             self._enter(node.parent)
-        if len(self._files_read) >= _READS_BEFORE_GUESSING and not file.blobs.is_local(blob):
+        if len(self._files_read) >= _READS_BEFORE_GUESSING and not fetcher.is_local(blob):
             # Some guesses were wrong. Give up on the oldest, or they would fill the window.
             while self._ahead_bytes > self._window * 3 // 4:
                 self._write_off(next(iter(self._ahead)))
@@ -95,9 +95,8 @@ class FilePrefetch:
             scope = scope.parent
         self._scope = scope
 
-    def _write_off(self, blob: Digest) -> None:
-        del self._ahead[blob]
-        self._ahead_bytes -= blob.size
+    def _write_off(self, blob: Hashable) -> None:
+        self._ahead_bytes -= self._ahead.pop(blob)
 
     def _redirect(self, start: Node | None) -> None:
         self._start, self._is_redirected = start, True
@@ -151,8 +150,10 @@ class FilePrefetch:
         for name, entry in entries:
             if isinstance(entry, File):
                 for blob, _, _ in entry.extents(0, self._window):
-                    is_complete &= await self._want(entry.blobs, blob)
-            elif isinstance(entry, Directory) and depth < _DEEPEST_SWEEP:
+                    is_complete &= await self._want(entry.blobs, blob, blob.size)
+            elif isinstance(entry, Deferred):
+                is_complete &= await self._want(entry.fetcher, entry.key, entry.weight)
+            elif isinstance(entry, Directory) and entry.may_be_guessed and depth < _DEEPEST_SWEEP:
                 node = Node(parent, name, entry)
                 if node.number in self._swept:
                     continue
@@ -168,24 +169,26 @@ class FilePrefetch:
             await self._send()
             await self._directories.preload(directory, self._scope, self._credit // 4).wait()
         await trio.lowlevel.checkpoint()
+        if (loaded := loaded_directory(directory)) is None:
+            return []
         try:
-            listing = await self._listings.of(directory)
+            listing = await self._listings.of(directory, loaded)
         except CasError:
             return []  # A reader that gets there will be told.
         self._credit -= min(_ENTRY_COST * (len(listing) + 1), self._credit // 2 + _ENTRY_COST)
         return list(listing)
 
-    async def _want(self, blobs: BlobReader, blob: Digest) -> bool:
-        if blob in self._ahead or blobs.is_local(blob):
+    async def _want(self, fetcher: Prefetcher[Any], blob: Hashable, size: int) -> bool:
+        if blob in self._ahead or fetcher.is_local(blob):
             return True
-        if blob.size > _LARGE_BYTES and blob.size > min(self._credit, self._window // 2):
+        if size > _LARGE_BYTES and size > min(self._credit, self._window // 2):
             return False
-        await self._wait_for_room(blob.size)
-        self._credit -= blob.size
-        self._ahead[blob] = None
-        self._ahead_bytes += blob.size
-        self._group.setdefault(blobs, []).append(blob)
-        self._group_bytes += blob.size + _ENTRY_COST
+        await self._wait_for_room(size)
+        self._credit -= size
+        self._ahead[blob] = size
+        self._ahead_bytes += size
+        self._group.setdefault(fetcher, []).append(blob)
+        self._group_bytes += size + _ENTRY_COST
         if self._group_bytes >= _GROUP_BYTES:
             await self._send()
         return True
@@ -202,9 +205,9 @@ class FilePrefetch:
 
     async def _send(self) -> None:
         group, self._group, self._group_bytes = self._group, {}, 0
-        for blobs, digests in group.items():
-            await blobs.prefetch(digests)
+        for fetcher, blobs in group.items():
+            await fetcher.prefetch(blobs)
 
 
 def _files(entries: Iterable[tuple[bytes, Entry]]) -> Iterable[tuple[bytes, Entry]]:
-    return (item for item in entries if isinstance(item[1], File))
+    return (item for item in entries if isinstance(item[1], File | Deferred))

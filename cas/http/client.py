@@ -2,8 +2,8 @@
 
 import threading
 import warnings
-from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from urllib.parse import unquote
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
@@ -13,6 +13,8 @@ from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueE
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
 from cas.fetching.threads import ThreadedChunks, run_blocking
 from cas.text import quoted, redacted
+
+Body = bytes | Iterable[bytes] | None
 
 _READ_BYTES = 1 << 20
 _CONNECTIONS_PER_HOST = 16
@@ -35,6 +37,16 @@ class Response:
 
     def chunks(self) -> ThreadedChunks:
         return ThreadedChunks(self.blocking_chunks())
+
+    async def body(self, limit: int, on_progress: Callable[[], None] = lambda: None) -> bytes:
+        pieces, size = [], 0
+        async for chunk in self.chunks():
+            size += len(chunk)
+            if size > limit:
+                raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
+            pieces.append(chunk)
+            on_progress()
+        return b"".join(pieces)
 
     def failure(self) -> CasError:
         """What a status that the caller did not expect means."""
@@ -64,10 +76,17 @@ class HttpClient:
         for manager in self._managers.values():
             manager.clear()
 
+    def get(
+        self, url: str, headers: Mapping[str, str], name: str
+    ) -> AbstractAsyncContextManager[Response]:
+        return self.request("GET", url, headers, name)
+
     @asynccontextmanager
-    async def get(self, url: str, headers: Mapping[str, str], name: str) -> AsyncIterator[Response]:
+    async def request(
+        self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body = None
+    ) -> AsyncIterator[Response]:
         """`name` stands for the URL in messages, as the URL may hold a secret."""
-        raw = await run_blocking(lambda: self._send(url, headers, name), abandon=True)
+        raw = await run_blocking(lambda: self._send(method, url, headers, name, body), abandon=True)
         try:
             yield Response(raw, name)
         finally:
@@ -77,12 +96,15 @@ class HttpClient:
                 raw.close()
                 raw.release_conn()
 
-    def _send(self, url: str, headers: Mapping[str, str], name: str) -> urllib3.BaseHTTPResponse:
+    def _send(
+        self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body
+    ) -> urllib3.BaseHTTPResponse:
         try:
             return self._manager(url).request(
-                "GET",
+                method,
                 url,
-                headers={"User-Agent": "fsmount", **headers},
+                body=body,
+                headers={"user-agent": "fsmount", **headers},
                 preload_content=False,
                 decode_content=False,
                 redirect=False,

@@ -1,0 +1,113 @@
+"""Folders inside the cache, for programs that need real files. They count toward its size.
+
+A folder is held by a shared flock on it, so one that a killed process held is free again.
+"""
+
+import fcntl
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cas.cache.directory import CacheDirectory
+
+_SCRATCH = "scratch-"
+
+
+class Folders:
+    """The methods touch the disk, but briefly, unless they say otherwise."""
+
+    def __init__(self, directory: CacheDirectory) -> None:
+        self._directory = directory
+        self._path = directory.folders
+        self._growing = 0
+        self._has_grown = False
+
+    @contextmanager
+    def kept(self, name: str) -> Iterator[Path]:
+        """A folder that outlives its use for as long as there is room."""
+        path = self._path / name
+        while (descriptor := self._hold(path)) is None:
+            pass  # It was evicted between our making and locking it.
+        try:
+            os.utime(descriptor)
+            yield path
+        finally:
+            os.close(descriptor)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        name = _SCRATCH + os.urandom(8).hex()
+        with self.kept(name) as path, self.growing():
+            try:
+                yield path
+            finally:
+                shutil.rmtree(path, ignore_errors=True)
+
+    @contextmanager
+    def growing(self) -> Iterator[None]:
+        """While a held folder is being written to, the cache keeps making room for it."""
+        self._growing += 1
+        try:
+            yield
+        finally:
+            self._growing -= 1
+            self._has_grown = True
+
+    def needs_measuring(self) -> bool:
+        has_grown, self._has_grown = self._has_grown, False
+        return has_grown or self._growing > 0
+
+    def _hold(self, path: Path) -> int | None:
+        self._directory.create()
+        path.mkdir(mode=0o700, exist_ok=True)
+        try:
+            descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            return None
+        with suppress(FileNotFoundError):
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+            if os.path.samestat(os.fstat(descriptor), path.stat()):
+                return descriptor
+        os.close(descriptor)
+        return None
+
+    def trim(self, limit: int) -> int:
+        """Remove free folders, oldest first, down to `limit`. Returns what is left. Blocks."""
+        found = []
+        with suppress(FileNotFoundError):
+            for path in list(self._path.iterdir()):
+                with suppress(FileNotFoundError):
+                    found.append((path.stat().st_mtime, _disk_use(path), path))
+        total = sum(size for _, size, _ in found)
+        for _, size, path in sorted(found):
+            if (total > limit or path.name.startswith(_SCRATCH)) and self._remove_if_free(path):
+                total -= size
+        return total
+
+    def _remove_if_free(self, path: Path) -> bool:
+        try:
+            descriptor = os.open(path, os.O_RDONLY)
+        except OSError:
+            return False
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Renamed first, so that nobody finds half of it, even if we are killed.
+            doomed = path.rename(tempfile.mkdtemp(prefix=_SCRATCH, dir=self._path))
+        except OSError:
+            return False
+        finally:
+            os.close(descriptor)
+        shutil.rmtree(doomed, ignore_errors=True)
+        return True
+
+
+def _disk_use(folder: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in (".", *names):
+            with suppress(FileNotFoundError):
+                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    return total

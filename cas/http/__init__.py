@@ -1,0 +1,1 @@
+"""HTTP for every source: single requests, redirects and credentials, and downloads."""

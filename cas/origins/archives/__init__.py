@@ -1,0 +1,1 @@
+"""Archives and single files, over HTTP or from the local disk."""

@@ -1,0 +1,65 @@
+"""Tells by its first bytes what some content is."""
+
+import re
+from contextlib import suppress
+from enum import Enum, auto
+
+from cas.compression import decompressor_for
+from cas.errors import CorruptError, InputError, PageError
+from cas.origins.archives.inputs import Input
+from cas.origins.archives.tar import HEADER_BYTES, is_tar
+from cas.origins.archives.zip import is_zip
+
+ZIP_NAME = re.compile(rb"\.(zip|jar|whl|war|aar|apk|egg|nupkg|vsix)$", re.I)
+_TAR_NAME = re.compile(rb"\.(tar(\.\w+)?|tgz|tbz2?|txz|tzst|crate)$", re.I)
+_PAGE = re.compile(
+    rb"(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*){0,4}<(!doctype )?html", re.I | re.S
+)
+_PAGE_NAME = re.compile(rb"\.(x?html?|xml|php|txt|md|tmpl|j2)$", re.I)
+_ENOUGH_BYTES = 16 << 10
+_MOST_BYTES = 2 << 20  # bzip2 gives nothing until it has a whole block.
+
+
+class Format(Enum):
+    TAR = auto()
+    ZIP = auto()
+    FILE = auto()
+
+
+async def recognise(source: Input, name: bytes) -> tuple[Format, bytes]:
+    """Also returns the bytes that were read to tell."""
+    head = b""
+    while len(head) < _MOST_BYTES and (chunk := await source.read()):
+        head += chunk
+        if is_zip(head):
+            return Format.ZIP, head
+        if len(head) >= _ENOUGH_BYTES and len(_unpacked(head)) >= HEADER_BYTES:
+            break
+    unpacked = _unpacked(head)
+    if is_tar(unpacked):
+        return Format.TAR, head
+    is_named_archive = bool(_TAR_NAME.search(name) or ZIP_NAME.search(name))
+    is_remote = "stat" not in source.version
+    if _PAGE.match(head, 0, 4096) and (
+        is_named_archive or (is_remote and not _PAGE_NAME.search(name))
+    ):
+        raise PageError(
+            f"{source.name} is an HTML page, perhaps an error or a login, not an archive"
+        )
+    is_compressed = decompressor_for(head) is not None
+    if is_named_archive and len(unpacked) < HEADER_BYTES and (is_compressed or not head):
+        raise InputError(f"cannot unpack {source.name}: the archive is truncated or damaged")
+    return Format.FILE, head
+
+
+def _unpacked(head: bytes) -> bytes:
+    decompress = None if is_tar(head) else decompressor_for(head)
+    if decompress is None:
+        return head
+    unpacked = b""
+    with suppress(CorruptError):  # Only the start is here, so that is to be expected.
+        for chunk in decompress(iter([head])):
+            unpacked += chunk
+            if len(unpacked) >= _ENOUGH_BYTES:
+                break
+    return unpacked

@@ -1,0 +1,164 @@
+"""`git fetch` from one address, and what its failures mean."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from cas.errors import (
+    CasError,
+    DeniedError,
+    InputError,
+    NotFoundError,
+    OfflineError,
+    UnavailableError,
+    UnsupportedError,
+)
+from cas.fetching.context import FetchContext
+from cas.origins.git import program
+from cas.origins.git.address import Address
+from cas.text import redacted
+
+_LOGIN_HELPER = (
+    '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
+    '"$FSMOUNT_GIT_USER" "$FSMOUNT_GIT_PASSWORD"; }; f'
+)
+_LOCAL_SERVER = (
+    "git -c uploadpack.allowFilter=true -c uploadpack.allowAnySHA1InWant=true upload-pack"
+)
+_MAX_MESSAGE = 300
+
+
+class NoRepositoryError(NotFoundError):
+    """The address answers, but not as a repository."""
+
+
+class NoSuchRefError(NotFoundError):
+    pass
+
+
+class ObjectRefusedError(UnsupportedError):
+    """The server gives out only what its branches and tags point at."""
+
+
+class DumbServerError(UnsupportedError):
+    """The server has only static files, so it can send nothing less than the whole history."""
+
+
+class OtherHashError(CasError):
+    """The repository names its objects by another function than ours does."""
+
+
+_MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
+    ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
+    ("dumb http transport", DumbServerError),
+    ("couldn't find remote ref", NoSuchRefError),
+    (
+        "unadvertised object|not our ref|no such remote ref|did not send all necessary",
+        ObjectRefusedError,
+    ),
+    (
+        "Authentication failed|could not read (Username|Password)|error: 40[137]|"
+        r"Permission denied \(|Host key verification|dubious ownership",
+        DeniedError,
+    ),
+    (
+        "not found|not valid: |does not appear to be a git|not exported|no such repository|"
+        "error: (40[05]|410|501)|invalid server response",
+        NoRepositoryError,
+    ),
+    ("transport '.*' not allowed|find remote helper|certificate|No space left|error: 3", CasError),
+)
+_NOISE = re.compile(
+    r"^(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
+    r"warning:|hint:|Please make sure|and the repository|From |fatal: Could not read from remote)"
+)
+
+
+class Transport:
+    def __init__(self, address: Address, context: FetchContext) -> None:
+        self.address = address
+        self.name = str(address)
+        self._context = context
+
+    def environment(self, repository: Path | None, *, is_partial: bool = False) -> dict[str, str]:
+        address = self.address
+        variables = {} if address.is_from_user else {"GIT_PROTOCOL_FROM_USER": "0"}
+        settings = [
+            ("remote.origin.url", address.url),
+            ("fetch.unpackLimit", "1"),
+            ("transfer.fsckObjects", "false"),
+            ("fetch.fsckObjects", "false"),
+            ("fetch.prune", "false"),
+            ("fetch.writeCommitGraph", "false"),
+            ("core.hooksPath", os.devnull),
+            ("credential.interactive", "false"),
+            # Ends a git that we were killed before we could end.
+            ("http.lowSpeedLimit", "1"),
+            ("http.lowSpeedTime", str(int(2 * self._context.timeout) + 1)),
+        ]
+        if is_partial:  # Not in the clone's own settings, where any command would act on it.
+            settings.append(("remote.origin.promisor", "true"))
+            settings.append(("remote.origin.partialCloneFilter", "blob:none"))
+        if address.local_path:
+            settings.append(("remote.origin.uploadPack", _LOCAL_SERVER))
+        if address.login:
+            variables |= dict(
+                zip(("FSMOUNT_GIT_USER", "FSMOUNT_GIT_PASSWORD"), address.login, strict=True)
+            )
+            site = "/".join(address.url.split("/")[:3])
+            # The empty one puts the user's helpers aside, which would store the password.
+            settings += [(f"credential.{site}.helper", each) for each in ("", _LOGIN_HELPER)]
+        for name, value in address.headers.items():
+            if re.search(r"[\0\r\n]", name + value):
+                raise InputError("a header may not have a line break in it")
+            # git would send them on to wherever it is redirected.
+            settings += [
+                ("http.extraHeader", f"{name}: {value}"),
+                ("http.followRedirects", "false"),
+            ]
+        return program.environment(repository, settings, variables)
+
+    async def fetch(
+        self,
+        repository: Path,
+        options: Sequence[str],
+        wanted: Sequence[str],
+        on_progress: Callable[[], None],
+        *,
+        negotiate: bool = True,
+    ) -> bool:
+        """One attempt. Returns false if the server ignored a filter."""
+        if self._context.offline and not self.address.local_path:
+            raise OfflineError(f"what is needed from {self.name}")
+        command = ["git", *([] if negotiate else ["-c", "fetch.negotiationAlgorithm=noop"])]
+        command += ["fetch", "--progress", "--no-tags", "--no-write-fetch-head", "--no-auto-gc"]
+        command += ["--recurse-submodules=no", *options, "--stdin", "origin"]
+        statistics, before = self._context.statistics, _pack_bytes(repository)
+        statistics.requests += 1
+        # On standard input, nothing that is wanted can be taken for an option.
+        given = os.fsencode("".join(f"{each}\n" for each in wanted))
+        env = self.environment(repository, is_partial="--no-filter" not in options)
+        with self._context.cache.folders.growing():
+            done = await program.run(command, env, given, on_progress)
+        statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
+        if done.status:
+            raise self._failure(done.said)
+        return "filtering not recognized" not in done.said
+
+    def _failure(self, said: str) -> CasError:
+        lines = (line.strip() for line in re.split(r"[\r\n]", said))
+        telling = dict.fromkeys(
+            re.sub(r"^(fatal|error): (unable to access '.*?': )?", "", line)
+            for line in lines
+            if line and not _NOISE.match(line)
+        )
+        cause = redacted("; ".join(telling))[:_MAX_MESSAGE] or "git fetch failed"
+        kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, said)), None)
+        if kind is DeniedError and "prompts disabled" in said:
+            cause = "it needs credentials, or does not exist; set up a git credential helper"
+        return (kind or UnavailableError)(f"{self.name}: {cause}")
+
+
+def _pack_bytes(repository: Path) -> int:
+    return sum(path.stat().st_size for path in repository.glob("objects/pack/pack-*.pack"))

@@ -1,0 +1,1 @@
+"""The Remote Asset and CAS server, and the Keep server."""

@@ -1,0 +1,108 @@
+"""Where a server listens and whom it admits. Beyond loopback it needs TLS and credentials."""
+
+import hashlib
+import ipaddress
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from pathlib import Path
+
+from cas.errors import InputError
+from cas.text import quoted, read_saved_text
+
+OPT_OUT = "--insecure-open-to-network"
+
+_MAX_TOKENS_BYTES = 4 << 20
+_SHORTEST_TOKEN = 16
+
+
+class Rights(Flag):
+    NONE = 0
+    FETCH = auto()
+    PUSH = auto()
+    ALL = FETCH | PUSH
+
+
+@dataclass(frozen=True)
+class Listen:
+    host: str
+    port: int  # 0 for any that is free.
+
+    @classmethod
+    def parse(cls, text: str) -> "Listen":
+        match = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip())
+        if match is None or int(match[3]) > 65535:
+            raise InputError(f"{quoted(text)} is not an address; write it as HOST:PORT")
+        host = (match[1] or match[2] or "localhost").lower()
+        return cls("127.0.0.1" if host == "localhost" else host, int(match[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return False
+
+
+class Tokens:
+    """From a file of lines `TOKEN [fetch|push|fetch,push]`. Without rights, a token may fetch."""
+
+    def __init__(self, rights: Mapping[bytes, Rights]) -> None:
+        self._rights = rights
+
+    @classmethod
+    def load(cls, path: Path) -> "Tokens":
+        rights = {}
+        text = read_saved_text(path, _MAX_TOKENS_BYTES).decode(errors="replace")
+        for number, line in enumerate(text.split("\n"), 1):
+            token, *names = re.split(r"[\s,]+", line.partition(" #")[0].strip())
+            if not token or token.startswith("#"):
+                continue
+            # No part of the line is shown, as any of it may be a secret.
+            if not re.fullmatch(f"[!-~]{{{_SHORTEST_TOKEN},}}", token):
+                raise InputError(
+                    f"{path}, line {number}: a token is {_SHORTEST_TOKEN} or more ASCII characters"
+                )
+            if {name.lower() for name in names} - {"fetch", "push", ""}:
+                raise InputError(f"{path}, line {number}: the rights are 'fetch' and 'push'")
+            granted = Rights.NONE
+            for name in filter(None, names):
+                granted |= Rights[name.upper()]
+            rights[_fingerprint(token)] = granted or Rights.FETCH
+        if not rights:
+            raise InputError(f"{path} has no token in it")
+        return cls(rights)
+
+    def rights_of(self, token: str) -> Rights:
+        return self._rights.get(_fingerprint(token), Rights.NONE)
+
+
+def _fingerprint(token: str) -> bytes:
+    """Looked up in place of the token, so that the time taken says nothing about it."""
+    return hashlib.sha256(token.encode(errors="replace")).digest()
+
+
+@dataclass(frozen=True)
+class Exposure:
+    listen: Listen
+    certificate: Path | None = None
+    key: Path | None = None
+    client_authority: Path | None = None
+    tokens: Tokens | None = field(default=None, repr=False)
+    is_opted_out: bool = False
+
+    def __post_init__(self) -> None:
+        if bool(self.certificate) != bool(self.key):
+            raise InputError("--tls-cert and --tls-key go together")
+        if self.client_authority and not self.certificate:
+            raise InputError("--tls-client-ca needs --tls-cert and --tls-key")
+        is_guarded = self.certificate and (self.tokens or self.client_authority)
+        if not (self.listen.is_loopback or is_guarded or self.is_opted_out):
+            raise InputError(
+                f"{self.listen} is not loopback; give --tls-cert and --tls-key with --tokens or "
+                f"--tls-client-ca, or accept the risk with {OPT_OUT}"
+            )

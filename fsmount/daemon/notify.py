@@ -1,0 +1,33 @@
+"""Tells systemd that a service is ready and alive. Does nothing outside one."""
+
+import os
+import socket
+from contextlib import suppress
+
+import trio
+
+
+class Supervisor:
+    def __init__(self) -> None:
+        # Taken out of the environment, so that no child speaks in our name.
+        self._address = os.environ.pop("NOTIFY_SOCKET", "")
+        interval = os.environ.pop("WATCHDOG_USEC", "")
+        is_ours = os.environ.pop("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+        self._watchdog_seconds = int(interval) / 1e6 if interval.isdecimal() and is_ours else 0.0
+
+    def tell(self, *lines: str) -> None:
+        if self._address:
+            address = "\0" + self._address[1:] if self._address[0] == "@" else self._address
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender, suppress(OSError):
+                sender.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, address)
+
+    async def run(self) -> None:
+        """Start this once the service is usable. It shows that the event loop still turns."""
+        self.tell("READY=1")
+        try:
+            while self._watchdog_seconds:
+                self.tell("WATCHDOG=1")
+                await trio.sleep(self._watchdog_seconds / 3)
+            await trio.sleep_forever()
+        finally:
+            self.tell("STOPPING=1")

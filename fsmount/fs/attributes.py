@@ -1,0 +1,71 @@
+"""What the kernel is told about an entry, and for how long it may believe that."""
+
+import os
+import stat
+import time
+
+from cas.digest import Digest
+from cas.floating import Floating
+from cas.tree import Deferred, Directory, File, Symlink
+from fsmount.fs.binding import pyfuse3
+from fsmount.fs.nodes import Node
+
+_FOREVER = 365 * 24 * 3600.0  # An inode never changes, so the kernel may keep what it learns.
+_PREFERRED_READ_BYTES = 128 << 10
+
+
+def lease(directory: Node, shown: Directory) -> float:
+    """For how long the names in `shown` are those of `directory`."""
+    return directory.entry.lease(shown) if isinstance(directory.entry, Floating) else _FOREVER
+
+
+def needs_content(node: Node) -> bool:
+    """Whether `stat` cannot be answered without fetching."""
+    return isinstance(node.shown, Deferred) and node.shown.size is None
+
+
+class Attributes:
+    def __init__(self) -> None:
+        self._owner = os.getuid(), os.getgid()
+        self._mounted_ns = time.time_ns()
+
+    def of(self, node: Node, name_seconds: float = _FOREVER) -> pyfuse3.EntryAttributes:
+        attributes = pyfuse3.EntryAttributes()
+        entry = node.shown
+        if isinstance(entry, Deferred) and entry.size is None:
+            entry = node.peek()
+        seconds, ctime_ns = _FOREVER, entry.mtime_ns
+        if isinstance(entry, Directory):
+            attributes.st_mode = stat.S_IFDIR | entry.mode
+            # Every other inode number says what the content is. These two kinds are fixed.
+            if isinstance(entry, Floating):
+                seconds, ctime_ns = entry.lease(entry.loaded), entry.changed_ns
+            elif node.parent is None:
+                ctime_ns = self._mounted_ns
+        elif isinstance(entry, Symlink):
+            attributes.st_mode = stat.S_IFLNK | 0o777
+            attributes.st_size = len(entry.target)
+        else:
+            is_link = isinstance(entry, Deferred) and entry.is_link
+            attributes.st_mode = stat.S_IFLNK | 0o777 if is_link else stat.S_IFREG | entry.mode
+            attributes.st_size = size = entry.size or 0
+            attributes.st_blocks = (size + 511) // 512
+            attributes.st_blksize = _PREFERRED_READ_BYTES
+            if entry.size is None:
+                # Only a listing gets here. Opening a file checks its mode, which asks for the
+                # rest. Following a link does not, and would cut the target to this size.
+                seconds, name_seconds = 0.0, 0.0 if is_link else name_seconds
+        attributes.st_ino = node.number
+        attributes.st_uid, attributes.st_gid = self._owner
+        attributes.st_atime_ns = attributes.st_mtime_ns = entry.mtime_ns
+        attributes.st_ctime_ns = ctime_ns
+        attributes.entry_timeout, attributes.attr_timeout = name_seconds, seconds
+        return attributes
+
+
+def extended_attributes(node: Node) -> dict[bytes, bytes]:
+    """Never worth a fetch: their point is to spare one."""
+    entry = node.peek()
+    if isinstance(entry, File) and isinstance(digest := entry.content, Digest):
+        return {b"user.checksum." + digest.function.name.encode(): digest.hash}
+    return {}

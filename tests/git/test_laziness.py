@@ -1,0 +1,127 @@
+"""What is fetched, when, and what is kept."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support import model
+from tests.support.environment import disk_use, wait_until
+from tests.support.git import Repository
+from tests.support.model import KIB, MIB, File, Link, noise
+from tests.support.product import assert_unreadable
+
+
+def test_mounting_and_listing_fetch_no_content(product, host, repository, url):
+    repository.commit(model.source_tree() | {b"link": Link(b"part0")})
+    mounted = product.mount(url)
+    requests = len(host.requests)
+    found = subprocess.check_output(["find", mounted.path, "-type", "f", "-name", "f0*"])
+    assert len(found.splitlines()) == 1000
+    assert len(host.requests) == requests
+    assert host.bytes_sent < 50 * KIB  # Of 4 MB.
+    assert os.readlink(mounted / "link") == "part0"  # Whose size the listing could not know.
+
+
+def test_a_long_listing_takes_few_requests_and_sizes_are_exact(product, repository, url):
+    repository.commit({b"%04d" % n: File(noise(n + 1)) for n in range(1000)})
+    mounted = product.mount(url)
+    lines = subprocess.check_output(["ls", "-l", mounted.path]).splitlines()[1:]
+    assert [int(line.split()[4]) for line in lines] == list(range(1, 1001))
+    assert mounted.status()["requests"] <= 20
+
+
+def test_a_second_commit_fetches_only_what_changed(product, host, served):
+    for partial in (True, False):
+        tree = model.source_tree(size=KIB + partial)
+        repository, url = (
+            Repository(served / f"{partial}.git", partial=partial),
+            f"{host.url}/{partial}.git",
+        )
+        repository.commit(tree)
+        first = product.run("get", url, "-o", f"first-{partial}")
+        assert (b"does not offer partial clone" in first.stderr) != partial
+        tree[b"part0"][b"d000"][b"f000"] = File(b"changed")
+        repository.commit(tree)
+        host.bytes_sent = 0
+        assert model.differences(product.mount(url).path, tree) == []
+        assert host.bytes_sent < 6 * KIB
+
+
+def test_a_known_commit_needs_no_server(product, host, repository, url):
+    commit = repository.commit({b"read": File(b"one"), b"unread": File(b"two")})
+    product.run("cat", url, "read")
+    host.is_stalled = True
+    assert product.run("cat", url, "read", "--ref", commit).stdout == b"one"
+    assert product.run("cat", url, "read", "--max-age", "1h").stdout == b"one"
+    assert "not in the cache" in product.fails("cat", url, "unread", "--offline")
+
+
+def processes_naming(text):
+    found = []
+    for path in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            found += [path] if text.encode() in path.read_bytes() else []
+        except OSError:
+            continue
+    return found
+
+
+def pipes_of(pid):
+    return subprocess.run(["ls", "-l", f"/proc/{pid}/fd"], capture_output=True).stdout.count(
+        b"pipe:"
+    )
+
+
+def test_a_stalled_server_leaves_no_git_behind(product, host, repository, url):
+    repository.commit({b"file": File(b"content")})
+    mounted = product.mount(url, "--timeout", "1")
+    pipes = pipes_of(mounted.pid)
+    host.is_stalled = True
+    assert "did not answer" in product.mount_fails(url, "--timeout", "1")
+    with pytest.raises(OSError, match="Input/output error"):
+        (mounted / "file").read_bytes()
+    assert "cannot stat /file: git blob" in mounted.log()
+    wait_until(lambda: not processes_naming(url), "git to end")
+    wait_until(lambda: pipes_of(mounted.pid) == pipes, "its pipes to close")
+    host.is_stalled = False
+    assert (mounted / "file").read_bytes() == b"content"
+
+
+def test_a_blob_larger_than_the_cache(product, repository, url):
+    tree = {b"large": File(noise(20 * MIB)), b"small": File(b"x")}
+    repository.commit(tree)
+    assert model.differences(product.mount(url, "--cache-size", "16M").path, tree) == []
+
+
+def test_clones_count_toward_the_cache_and_are_evicted(product, host, served):
+    for number in range(5):
+        tree = {b"%d" % n: File(noise(MIB, (number, n))) for n in range(5)}
+        Repository(served / f"{number}.git", partial=False).commit(tree)
+        product.run("get", f"{host.url}/{number}.git", "-o", number, "--cache-size", "16M")
+        assert disk_use(product.cache) <= 16 * MIB
+
+
+def test_a_damaged_clone_is_fetched_again(product, host, served):
+    tree = {b"%d" % n: File(noise(50 * KIB, n)) for n in range(4)}
+    Repository(served / "whole.git", partial=False).commit(tree)
+    mounted = product.mount(f"{host.url}/whole.git")
+    [pack] = product.cache.rglob("*.pack")
+    data = pack.read_bytes()
+    pack.chmod(0o600)
+    pack.write_bytes(data[:1000] + bytes(150 * KIB) + data[1000 + 150 * KIB :])
+    assert model.differences(mounted.path, tree) == []
+
+
+def test_an_object_that_the_server_lost_fails_alone(product, repository, url):
+    tree = {b"%02d" % n: File(b"content %d" % n) for n in range(30)}
+    repository.commit(tree)
+    mounted = product.mount(url)
+    lost = repository.git("rev-parse", "HEAD:20")
+    (repository.path / "objects" / lost[:2] / lost[2:]).unlink()
+    for name in sorted(os.listdir(mounted.path)):
+        if name == "20":
+            assert_unreadable(mounted / name)
+        else:
+            assert (mounted / name).read_bytes() == tree[name.encode()].data

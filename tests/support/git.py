@@ -1,0 +1,140 @@
+"""Real repositories, behind a real `git daemon` or `git http-backend`."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from tests.support import model
+from tests.support.environment import LOOPBACK, free_port, is_listening, wait_until
+from tests.support.web import WebServer
+
+COMMIT_TIME = 1_600_000_000
+ENVIRONMENT = {
+    "PATH": os.environ["PATH"],
+    "GIT_CONFIG_GLOBAL": os.devnull,
+    "GIT_CONFIG_NOSYSTEM": "1",
+    **{f"GIT_{who}_NAME": "test" for who in ("AUTHOR", "COMMITTER")},
+    **{f"GIT_{who}_EMAIL": "test@example.invalid" for who in ("AUTHOR", "COMMITTER")},
+    **{f"GIT_{who}_DATE": f"{COMMIT_TIME} +0200" for who in ("AUTHOR", "COMMITTER")},
+}
+
+
+def git(*arguments, given=None, **options):
+    command = ["git", *map(str, arguments)]
+    done = subprocess.run(command, input=given, env=ENVIRONMENT, capture_output=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+class Repository:
+    def __init__(self, path, *, hash_name="sha1", partial=True):
+        self.path = Path(path)
+        git("init", "--bare", "--initial-branch=main", f"--object-format={hash_name}", path)
+        self.git("config", "uploadpack.allowFilter", partial)
+
+    def git(self, *arguments, **options):
+        return git("--git-dir", self.path, *arguments, **options).decode().strip()
+
+    def commit(self, tree, submodules=None, branch="main"):
+        """`tree` is a model or a directory, and `submodules` maps paths to commits."""
+        work = tree if isinstance(tree, Path) else model.write(tree, self.path / "work")
+        self.git("symbolic-ref", "HEAD", f"refs/heads/{branch}")
+        (self.path / "index").unlink(missing_ok=True)
+        self.git("--work-tree", work, "add", "--force", ".", cwd=work)
+        for path, commit in (submodules or {}).items():
+            self.git("update-index", "--add", "--cacheinfo", f"160000,{commit},{path}")
+        self.git("--work-tree", work, "commit", "--quiet", "--message", "A change", cwd=work)
+        shutil.rmtree(self.path / "work", ignore_errors=True)
+        commit = self.git("rev-parse", "HEAD")
+        self.git("symbolic-ref", "HEAD", "refs/heads/main")
+        return commit
+
+
+class GitDaemon:
+    def __init__(self, folder):
+        self.port = free_port()
+        self.url = f"git://{LOOPBACK}:{self.port}"
+        self._command = ["git", "daemon", f"--listen={LOOPBACK}", f"--port={self.port}"]
+        self._command += ["--reuseaddr", "--export-all", f"--base-path={folder}"]
+
+    def __enter__(self):
+        self._process = subprocess.Popen(
+            self._command, env=ENVIRONMENT, stderr=subprocess.DEVNULL, start_new_session=True
+        )
+        wait_until(lambda: is_listening(self.port), "git daemon to listen")
+        return self
+
+    def __exit__(self, *_):
+        os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+
+
+class GitHttp(WebServer):
+    """Also a minimal LFS server, as no real one can be installed."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self._folder = folder
+        self.authorization = None
+        self.speaks_version_2 = True
+        self.is_stalled = False
+        self.requests = []
+        self.bytes_sent = 0
+        self.lfs_objects = {}
+
+    def answer(self, exchange):
+        url, body = urlsplit(exchange.path), exchange.body()
+        self.requests.append((url.path, body))
+        if self.is_stalled:
+            return self.closing.wait()
+        if self.authorization and exchange.headers["Authorization"] != self.authorization:
+            return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="test"'})
+        if url.path.endswith(".git/info/lfs/objects/batch"):
+            found = [self._lfs_action(each) for each in json.loads(body)["objects"]]
+            return exchange.reply(200, json.dumps({"objects": found}).encode())
+        if url.path.startswith("/lfs/"):
+            return exchange.reply(200, self.lfs_objects[url.path.removeprefix("/lfs/")])
+        return self._run_backend(exchange, url, body)
+
+    def _lfs_action(self, asked):
+        if asked["oid"] not in self.lfs_objects:
+            return asked | {"error": {"code": 404, "message": "no such object"}}
+        return asked | {"actions": {"download": {"href": f"{self.url}/lfs/{asked['oid']}"}}}
+
+    def _run_backend(self, exchange, url, body):
+        headers = exchange.headers
+        variables = {
+            "GIT_PROJECT_ROOT": str(self._folder),
+            "GIT_HTTP_EXPORT_ALL": "1",
+            "GIT_PROTOCOL": headers.get("Git-Protocol", "") if self.speaks_version_2 else "",
+            "REQUEST_METHOD": exchange.command,
+            "PATH_INFO": url.path,
+            "QUERY_STRING": url.query,
+            "CONTENT_TYPE": headers.get("Content-Type", ""),
+            "HTTP_CONTENT_ENCODING": headers.get("Content-Encoding", ""),
+        }
+        pipe = subprocess.PIPE
+        with subprocess.Popen(
+            ["git", "http-backend"],
+            env=ENVIRONMENT | variables,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=subprocess.DEVNULL,
+        ) as backend:
+            with backend.stdin:
+                backend.stdin.write(body)
+            lines = iter(lambda: backend.stdout.readline().decode().strip(), "")
+            answer = dict(line.split(": ", 1) for line in lines)
+            exchange.send_response(int(answer.pop("Status", "200").split()[0]))
+            answer.pop("Content-Length", None)
+            for name, value in (answer | {"Transfer-Encoding": "chunked"}).items():
+                exchange.send_header(name, value)
+            exchange.end_headers()
+            while chunk := backend.stdout.read1(1 << 20):
+                self.bytes_sent += len(chunk)
+                exchange.wfile.write(b"%x\r\n%b\r\n" % (len(chunk), chunk))
+            exchange.wfile.write(b"0\r\n\r\n")
