@@ -3,11 +3,12 @@
 import bz2
 import io
 import lzma
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Protocol
+
+from zlib_ng import zlib_ng
 
 from cas.errors import CorruptError
 
@@ -67,7 +68,7 @@ class _Inflater:
     """zlib, with the interface that bz2 and lzma share."""
 
     def __init__(self, window_bits: int) -> None:
-        self._inner = zlib.decompressobj(window_bits)
+        self._inner = zlib_ng.decompressobj(window_bits)
         self.eof, self.needs_input, self.unused_data = False, True, b""
 
     def decompress(self, data: bytes, max_length: int) -> bytes:
@@ -94,7 +95,7 @@ def _streams(
                 raise CorruptError(f"the {name} data is truncated")
             try:
                 chunk, data = decompressor.decompress(data, _CHUNK_BYTES), b""
-            except (zlib.error, lzma.LZMAError, OSError, EOFError) as error:
+            except (zlib_ng.error, lzma.LZMAError, OSError, EOFError) as error:
                 raise CorruptError(f"bad {name} data: {error}") from None
             if chunk:
                 yield chunk

@@ -1,6 +1,6 @@
 """The model that every source is turned into: immutable directories, files and symlinks."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -120,7 +120,10 @@ class Symlink:
         return b"l%d %b" % (self.mtime_ns, self.target)
 
 
-class Deferred(ABC):
+# These two do without ABCMeta, which makes `isinstance` several times slower.
+
+
+class Deferred:
     """A file or symlink whose digest, and perhaps size, is not known until it has been fetched."""
 
     __slots__ = ()
@@ -148,7 +151,7 @@ class Deferred(ABC):
     async def resolve(self) -> File | Symlink: ...
 
 
-class Directory(ABC):
+class Directory:
     """A handle that is cheap to make and keeps nothing: callers cache what `list` returns."""
 
     __slots__ = ()
@@ -179,7 +182,7 @@ class Directory(ABC):
         """Whether `list` can answer without starting a request."""
         return True
 
-    async def preload(self, budget: int) -> None:  # noqa: B027
+    async def preload(self, budget: int) -> None:
         """Fetch up to about `budget` bytes of the listings here and below. Never fails."""
 
 

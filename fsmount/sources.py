@@ -46,7 +46,7 @@ async def open_view(source: Source, access: Access) -> AsyncIterator[tuple[View,
         root = resolution.root
         if staleness := source.max_staleness or resolution.max_staleness:
             root = Floating(b"", load, context.nursery, staleness, root)
-        view = View(root, context.nursery, context.cache.size)
+        view = View(root, context)
         await view.list(view.root, is_resumed=True)  # An unreadable root is an error at start-up.
         yield view, context
 

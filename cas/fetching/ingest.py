@@ -66,11 +66,14 @@ class Ingester:
     def keep(self, record: Record) -> None:
         # Reading what is already there marks it as used, and spares the disk a second copy.
         if self._cache.get(record[0]) is None:
-            self._group.append(record)
-            self._group_bytes += len(record[1])
-            if self._group_bytes >= BLOCK_BYTES or len(self._group) >= _RECORDS_PER_PUT:
-                trio.from_thread.check_cancelled()
-                self.flush()
+            self.put(record)
+
+    def put(self, record: Record) -> None:
+        self._group.append(record)
+        self._group_bytes += len(record[1])
+        if self._group_bytes >= BLOCK_BYTES or len(self._group) >= _RECORDS_PER_PUT:
+            trio.from_thread.check_cancelled()
+            self.flush()
 
     def flush(self) -> None:
         group, self._group, self._group_bytes = self._group, [], 0

@@ -18,6 +18,7 @@ from cas.tree import DEFAULT_MTIME_NS, MAX_TARGET_BYTES, Deferred, File, Symlink
 _FIRST_GUESS_BYTES = 8 << 10
 _GUESS_INERTIA = 8
 _QUEUED_REQUESTS = 4
+_REMEMBERED_NAMES = 30_000
 _PASSENGERS = 128  # Guesses that travel with a reader's request, which must stay quick.
 # A request starts from nothing each time, so one that always broke off would progress for ever.
 _ATTEMPTS_THAT_PROGRESS = 4
@@ -44,6 +45,8 @@ class NamedBlobs:
         self._guesses: dict[bytes, None] = {}
         self._guesses_taken = trio.Event()
         self._speculating = 0
+        # Spares the cache several lookups for each file of a scan.
+        self._just_fetched: dict[bytes, Digest] = {}
         self._seen_bytes = _GUESS_INERTIA * _FIRST_GUESS_BYTES
         self._seen_count = _GUESS_INERTIA
 
@@ -52,7 +55,7 @@ class NamedBlobs:
         return self._seen_bytes // self._seen_count + 1
 
     def known(self, name: bytes) -> Digest | None:
-        return known_digest(self._cache, name)
+        return self._just_fetched.get(name) or known_digest(self._cache, name)
 
     async def digest_of(self, name: bytes) -> Digest:
         return self.known(name) or await self._fetch(name, 0)
@@ -192,8 +195,11 @@ class NamedBlobs:
 
             delivery = Delivery(self._cache, request.wanted, on_progress)
             await self._supplier.supply(request.names, delivery)
-        for result in delivery.results.values():
+        if len(self._just_fetched) > _REMEMBERED_NAMES:
+            self._just_fetched = {}
+        for name, result in list(delivery.results.items()):
             if isinstance(result, Digest):
+                self._just_fetched[name] = result
                 self._seen_bytes += result.size
                 self._seen_count += 1
         return delivery

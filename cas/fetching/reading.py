@@ -39,6 +39,18 @@ class CachedBlocks:
             length -= len(piece)
         return b"".join(pieces)
 
+    def peek(self, digest: Digest, offset: int, length: int) -> bytes | None:
+        """None unless it is all cached."""
+        if length == digest.size <= BLOCK_BYTES:
+            return self._cache.get(digest.key)
+        pieces = []
+        for number in range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES)):
+            if (block := self.block(digest, number)) is None:
+                return None
+            start = offset - number * BLOCK_BYTES
+            pieces.append(block[max(0, start) : start + length])
+        return b"".join(pieces)
+
     def block(self, digest: Digest, number: int) -> bytes | None:
         if digest.size <= _KERNEL_READ_BYTES:
             value = self._cache.get(digest.key)

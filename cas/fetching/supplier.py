@@ -49,7 +49,7 @@ class Delivery:
         """`content` must raise before its end unless it is what `name` stands for."""
         content = content if isinstance(content, bytes) else self.watching(content)
         digest, records = ingester.add_for_reader(content, self._wanted.get(name, 0))
-        ingester.keep((_alias_key(name), b"%b%d" % (digest.hash, digest.size)))
+        ingester.put((_alias_key(name), b"%b%d" % (digest.hash, digest.size)))
         self._note(name, digest, records)
         return digest
 

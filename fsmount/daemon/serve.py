@@ -66,7 +66,7 @@ class Daemon:
             with attached(operations, self._mount_point, label, allow_other=self._allow_other):
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._announce, operations, context, nursery, on_ready)
-                    await serve_requests()
+                    await serve_requests(operations)
                     nursery.cancel_scope.cancel()
 
     async def _announce(

@@ -6,8 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import trio
+
 from cas.errors import CasError
 from fsmount.fs.binding import pyfuse3
+from fsmount.fs.operations import Operations
+from fsmount.fs.pages.channel import DEVICE
 
 # Every waiting request holds a task, and no request is read while all the tasks are taken.
 _MAX_TASKS = 8192
@@ -35,9 +39,18 @@ def attached(
         pyfuse3.close(unmount=True)
 
 
-async def serve_requests() -> None:
+async def serve_requests(operations: Operations) -> None:
     """Returns when the filesystem has been unmounted."""
-    await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
+    # pyfuse3 does not tell which it is.
+    links = Path("/proc/self/fd").iterdir()
+    session = next(int(link.name) for link in links if os.path.realpath(link) == DEVICE)
+    operations.awake.watch(session)
+    trio.lowlevel.add_instrument(operations.awake)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(operations.interrupts.run)
+        nursery.start_soon(operations.pages.run, session)
+        await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
+        nursery.cancel_scope.cancel()
 
 
 @contextmanager

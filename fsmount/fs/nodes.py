@@ -13,7 +13,17 @@ _NUMBER_MASK = 2**63 - 1  # Some programs hold inode numbers as signed.
 
 
 class Node:
-    __slots__ = ("entry", "lookups", "name", "number", "parent", "path_hash", "shown", "was_listed")
+    __slots__ = (
+        "entry",
+        "is_in_kernel",
+        "listed_files",
+        "lookups",
+        "name",
+        "number",
+        "parent",
+        "path_hash",
+        "shown",
+    )
 
     def __init__(self, parent: "Node | None", name: bytes, entry: Entry) -> None:
         self.parent = parent
@@ -22,7 +32,9 @@ class Node:
         # The entry, or what it turned out to be if it was deferred.
         self.shown = entry
         self.lookups = 0
-        self.was_listed = False
+        self.is_in_kernel = False  # Whether its content has been read or stored.
+        # Of a directory that has been listed: the files that the kernel got, in order.
+        self.listed_files: list[Node] | None = None
         self.path_hash: int = 0  # Kept only for directories.
         self.number = ROOT_NUMBER
         if parent is not None:
@@ -32,6 +44,10 @@ class Node:
             # From path and content alone: a restart keeps the number exactly if it keeps both.
             number = xxh3_64_intdigest(entry.identity, path_hash) & _NUMBER_MASK
             self.number = max(number, _FIRST_NUMBER)
+
+    @property
+    def was_listed(self) -> bool:
+        return self.listed_files is not None
 
     def peek(self) -> Entry:
         """As much as can be told without fetching."""
@@ -93,6 +109,8 @@ class InodeTable:
             node.lookups -= lookups
             if node.lookups <= 0:
                 del self._nodes[number]
+                if node.parent and node.parent.listed_files:
+                    node.parent.listed_files = []
 
 
 def _is_same_directory(one: Node | None, other: Node) -> bool:

@@ -1,7 +1,6 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
-import math
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from functools import wraps
@@ -10,11 +9,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import trio
 
 from cas.errors import CasError
-from cas.tree import Symlink
+from cas.tree import Directory, Symlink
 from fsmount.fs.attributes import Attributes, extended_attributes, lease, needs_content
-from fsmount.fs.binding import pyfuse3, why_not_openless
+from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.eagerness import StayAwake
 from fsmount.fs.failures import Failures
+from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.nodes import InodeTable
+from fsmount.fs.pages.channel import PageChannel
+from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.view import View
 
 P = ParamSpec("P")
@@ -34,13 +37,22 @@ def _contained(action: str) -> Callable[[Handler[P, T]], Handler[P, T]]:
         async def contained(
             self: "Operations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
+            scope = trio.CancelScope()
+            context = args[-1] if args else None
+            caller = context.pid if isinstance(context, pyfuse3.RequestContext) else reader.value
+            self.interrupts.add(scope, caller)
             try:
-                return await handler(self, number, *args, **kwargs)
+                with scope:
+                    return await handler(self, number, *args, **kwargs)
             except pyfuse3.FUSEError:
                 raise
             except Exception as error:
                 self.failures.report(action, self.inodes.get(number), error)
                 raise pyfuse3.FUSEError(errno.EIO) from None
+            finally:
+                del self.interrupts.waiting[scope]
+                self.awake.expect_more()
+            raise pyfuse3.FUSEError(errno.EINTR)
 
         return contained
 
@@ -57,6 +69,10 @@ class Operations(pyfuse3.Operations):
         self._capacity = capacity
         self.inodes = InodeTable(view.root)
         self.failures = Failures()
+        self.interrupts = Interrupts()
+        self.awake = StayAwake()
+        self.pages = PageChannel(self.awake)
+        self._siblings = SiblingPages(view, self.pages)
         self.initialised = trio.Event()
         self._attributes = Attributes()
 
@@ -122,22 +138,28 @@ class Operations(pyfuse3.Operations):
         for position, (name, node) in enumerate(dots[start:], start):
             if not pyfuse3.readdir_reply(token, name, describe(node), position + 1):
                 return
+        files = directory.listed_files
         for index in range(max(0, start - _DOTS), len(listing)):
             node = self.inodes.find(directory, listing.names[index], listing.entries[index])
             attributes = describe(node, seconds)
             if not pyfuse3.readdir_reply(token, node.name, attributes, index + _DOTS + 1):
                 return
             self.inodes.count_lookup(node)
+            is_new = not files or files[-1].name < node.name
+            if is_new and files is not None and not isinstance(node.entry, Directory):
+                files.append(node)
 
     @_contained("read")
     async def read(self, number: int, offset: int, length: int) -> bytes:
         node = self.inodes[number]
-        started, patience = time.monotonic(), self.failures.patience_for(node)
+        node.is_in_kernel = True
+        started = time.monotonic()
         try:
-            if patience == math.inf:  # A cancel scope costs too much to have one for each read.
-                return await self._view.read(node, offset, length)
-            with trio.move_on_after(patience):
-                return await self._view.read(node, offset, length)
+            with trio.move_on_after(self.failures.patience_for(node)):
+                data = await self._view.read(node, offset, length)
+                if offset == 0:
+                    await self._siblings.store_beside(node)
+                return data
         except Exception as error:
             self.failures.report_read(node, error, started)
         raise pyfuse3.FUSEError(errno.EIO)

@@ -20,6 +20,9 @@
 /* Read from Python: set once init has shown that the kernel can do without both kinds of open. */
 int fsmount_is_openless;
 
+/* Read from Python as a read begins: the thread that asked, which pyfuse3 does not pass on. */
+int fsmount_reader;
+
 /* Using a symbol of libfuse keeps it among our dependencies, where RTLD_NEXT will find it. */
 int fsmount_libfuse_version(void) { return fuse_version(); }
 
@@ -40,6 +43,7 @@ static void wrapped_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_
                          struct fuse_file_info *file)
 {
     file->fh = inode;
+    fsmount_reader = fuse_req_ctx(request)->pid;
     original.read(request, inode, size, offset, file);
 }
 
@@ -47,6 +51,7 @@ static void wrapped_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t siz
                                 struct fuse_file_info *file)
 {
     file->fh = inode;
+    fsmount_reader = fuse_req_ctx(request)->pid;
     original.readdirplus(request, inode, size, offset, file);
 }
 

@@ -1,7 +1,13 @@
 """A tree as a reader sees it, with or without FUSE. Reading through it drives the prefetching."""
 
+from contextlib import suppress
+
 import trio
 
+from cas.digest import Digest
+from cas.errors import CasError
+from cas.fetching.context import FetchContext
+from cas.fetching.reading import CachedBlocks
 from cas.tree import Deferred, Directory, Entry, Extents, File, Listing, Symlink
 from fsmount.fs.listings import Listings, directory_of
 from fsmount.fs.nodes import Node
@@ -10,13 +16,17 @@ from fsmount.fs.prefetch.extents import ExtentPrefetch
 from fsmount.fs.prefetch.files import FilePrefetch
 
 _LARGEST_WINDOW = 128 << 20  # Two Keep blocks.
+_SIZES_PATIENCE = 2.0
+_SIZES_SAMPLED = 4  # They arrive in large batches, so a few stand for all.
 
 
 class View:
-    def __init__(self, root: Directory, nursery: trio.Nursery, cache_size: int) -> None:
+    def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
+        self._blocks = CachedBlocks(context)
+        nursery = context.nursery
         # What is fetched ahead must still be in the cache when the reader gets there.
-        window = min(cache_size // 4, _LARGEST_WINDOW)
+        window = min(context.cache.size // 4, _LARGEST_WINDOW)
         self._listings = Listings(nursery)
         self._directories = DirectoryPrefetch(self._listings, nursery, window)
         self._files = FilePrefetch(self._listings, self._directories, window)
@@ -34,9 +44,46 @@ class View:
         """For a reader that wants to see every name."""
         directory = await directory_of(node).current()
         if not is_resumed:
-            node.was_listed = True
+            node.listed_files = node.listed_files or []
             self._directories.note_listing(node)
-        return await self._listings.of(node, directory), directory
+        listing = await self._listings.of(node, directory)
+        if not is_resumed and self.scanned_files:
+            await self._wait_for_sizes(listing)
+        return listing, directory
+
+    async def _wait_for_sizes(self, listing: Listing) -> None:
+        """Of files that are on their way to a scan. Each that a listing lacks costs a request."""
+        coming = [
+            entry
+            for entry in listing.entries
+            if isinstance(entry, Deferred)
+            and entry.size is None
+            and self._files.is_ahead(entry.key)
+        ]
+        if coming:
+            with trio.move_on_after(_SIZES_PATIENCE), suppress(CasError):
+                for entry in coming[:: -max(1, len(coming) // _SIZES_SAMPLED)]:
+                    await entry.resolve()
+
+    @property
+    def scanned_files(self) -> int:
+        """How many files have been read lately; 0 unless that looks like a scan."""
+        return self._files.scanned_files
+
+    def cached_content(self, file: File) -> bytes | None:
+        if isinstance(content := file.content, Digest):
+            return self._blocks.peek(content, 0, content.size)
+        pieces = [self._blocks.peek(*extent) for extent in file.extents(0, file.size)]
+        return None if None in pieces else b"".join(filter(None, pieces))
+
+    def note_stored(self, node: Node, size: int) -> None:
+        """The kernel has this file now, so we will not see it being read."""
+        entry = node.entry
+        if isinstance(entry, Deferred):
+            self._files.note_stored(entry.key, size)
+        elif isinstance(entry, File):
+            content = entry.content
+            self._files.note_stored(content if isinstance(content, Digest) else None, size)
 
     async def resolve(self, node: Node) -> File | Symlink | Directory:
         """All about an entry. For a deferred one that takes its content, so it counts as a read."""

@@ -1,6 +1,7 @@
 """What is fetched, when, and what is kept."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -68,23 +69,22 @@ def processes_naming(text):
     return found
 
 
-def pipes_of(pid):
-    return subprocess.run(["ls", "-l", f"/proc/{pid}/fd"], capture_output=True).stdout.count(
-        b"pipe:"
-    )
+def pipes_to_others(pid):
+    listed = subprocess.run(["ls", "-l", f"/proc/{pid}/fd"], capture_output=True).stdout
+    ends = re.findall(rb"pipe:\S+", listed)
+    return [end for end in ends if ends.count(end) == 1]
 
 
 def test_a_stalled_server_leaves_no_git_behind(product, host, repository, url):
     repository.commit({b"file": File(b"content")})
     mounted = product.mount(url, "--timeout", "1")
-    pipes = pipes_of(mounted.pid)
     host.is_stalled = True
     assert "did not answer" in product.mount_fails(url, "--timeout", "1")
     with pytest.raises(OSError, match="Input/output error"):
         (mounted / "file").read_bytes()
     assert "cannot stat /file: git blob" in mounted.log()
     wait_until(lambda: not processes_naming(url), "git to end")
-    wait_until(lambda: pipes_of(mounted.pid) == pipes, "its pipes to close")
+    wait_until(lambda: not pipes_to_others(mounted.pid), "its pipes to close")
     host.is_stalled = False
     assert (mounted / "file").read_bytes() == b"content"
 

@@ -5,10 +5,12 @@ import io
 import stat
 import struct
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
+
+from zlib_ng import zlib_ng
 
 from cas.compression import bzip2_chunks, deflate_chunks, xz_chunks, zip_lzma_chunks, zstd_chunks
 from cas.errors import CorruptError, InputError, UnsupportedError
@@ -24,8 +26,8 @@ _LOCAL_HEADER = struct.Struct("<4s22xHH")
 _UNIX_SYSTEMS = (3, 19)
 _ENCRYPTED, _UTF8_NAME = 0x1, 0x800
 _TIMES_FIELD, _UNICODE_PATH_FIELD = 0x5455, 0x7075
-_STORED, _LZMA = 0, 14
-_METHODS = {8: deflate_chunks, 12: bzip2_chunks, 93: zstd_chunks, 95: xz_chunks}
+_STORED, _DEFLATED, _LZMA = 0, 8, 14
+_METHODS = {_DEFLATED: deflate_chunks, 12: bzip2_chunks, 93: zstd_chunks, 95: xz_chunks}
 _WHOLE_BYTES = 1 << 20
 
 
@@ -122,7 +124,7 @@ def _path(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> bytes:
     # zipfile has decoded the name; either codec gives its bytes back.
     path = info.orig_filename.encode("utf-8" if info.flag_bits & _UTF8_NAME else "cp437")
     unicode_path = fields.get(_UNICODE_PATH_FIELD, b"")
-    if unicode_path[5:] and unicode_path[:5] == struct.pack("<BI", 1, zlib.crc32(path)):
+    if unicode_path[5:] and unicode_path[:5] == struct.pack("<BI", 1, zlib_ng.crc32(path)):
         path = unicode_path[5:]
     elif info.create_system not in _UNIX_SYSTEMS and path.decode(errors="ignore").encode() != path:
         path = info.orig_filename.encode()
@@ -149,6 +151,8 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
     if signature != b"PK\x03\x04" or start + entry.stored_size > entry.end:
         raise CorruptError(f"the header of {quoted(entry.member.path)} is damaged")
     stream.skip_to(start)
+    if entry.method == _DEFLATED and max(entry.stored_size, entry.member.size) <= _WHOLE_BYTES:
+        return _inflate_small(stream.read(entry.stored_size), entry)
     chunks = stream.pieces(entry.stored_size)
     if entry.method == _LZMA:
         chunks = zip_lzma_chunks(chunks, entry.member.size)
@@ -158,15 +162,28 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
     return b"".join(checked) if entry.member.size <= _WHOLE_BYTES else checked
 
 
+def _inflate_small(stored: bytes, entry: ZipEntry) -> bytes:
+    """Nearly every member is one of these, and needs none of the machinery of a stream."""
+    with suppress(zlib_ng.error):
+        data = zlib_ng.decompressobj(-15).decompress(stored, entry.member.size + 1)
+        if (len(data), zlib_ng.crc32(data)) == (entry.member.size, entry.crc):
+            return data
+    raise _crc_failure(entry)
+
+
+def _crc_failure(entry: ZipEntry) -> CorruptError:
+    return CorruptError(f"{quoted(entry.member.path)} fails its CRC check")
+
+
 def _checked(chunks: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
     size = crc = 0
     for chunk in chunks:
-        size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+        size, crc = size + len(chunk), zlib_ng.crc32(chunk, crc)
         if size > entry.member.size:
             break
         yield chunk
     if (size, crc) != (entry.member.size, entry.crc):
-        raise CorruptError(f"{quoted(entry.member.path)} fails its CRC check")
+        raise _crc_failure(entry)
 
 
 def zip_members(read_from: Callable[[int], Iterator[bytes]], size: int) -> Iterator[Member]:

@@ -26,8 +26,10 @@ Take = Callable[[bytes, bytes, Content], None]
 
 
 class Clone:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, is_fresh: bool = False) -> None:
+        """`is_fresh` if its objects are fetched, and so checked, just before they are read."""
         self.path = path
+        self._is_fresh = is_fresh
 
     @property
     def hash_name(self) -> str | None:
@@ -97,7 +99,9 @@ class Clone:
             command = ["git", "cat-file", "--batch", "--buffer"]
             given = b"\n".join(names) + b"\n"
             async with program.started(command, self._environment, given) as (_, output, _):
-                await run_blocking(partial(_read_objects, output, len(names), take), abandon=True)
+                await run_blocking(
+                    partial(_read_objects, output, len(names), take, self._is_fresh), abandon=True
+                )
 
 
 class DamagedCloneError(UnavailableError):
@@ -105,7 +109,7 @@ class DamagedCloneError(UnavailableError):
         super().__init__("git could not read its copy in the cache")
 
 
-def _read_objects(output: IO[bytes], count: int, take: Take) -> None:
+def _read_objects(output: IO[bytes], count: int, take: Take, is_fresh: bool) -> None:
     for _ in range(count):
         header = output.readline().split()
         if header[-1:] in ([b"missing"], [b"ambiguous"]):
@@ -113,8 +117,11 @@ def _read_objects(output: IO[bytes], count: int, take: Take) -> None:
         if len(header) != 3:
             raise DamagedCloneError
         name, kind, size = header[0], header[1], int(header[2])
-        chunks = _verified(output, name, kind, size)
-        take(name, kind, b"".join(chunks) if size <= _READ_BYTES else chunks)
+        if is_fresh and size <= _READ_BYTES and len(content := output.read(size)) == size:
+            take(name, kind, content)
+        else:
+            chunks = _verified(output, name, kind, size)
+            take(name, kind, b"".join(chunks) if size <= _READ_BYTES else chunks)
         output.read(1)
 
 

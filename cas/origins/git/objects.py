@@ -116,7 +116,7 @@ class Blobs(_Objects):
         """Into a repository of their own, which goes once the cache has them."""
         ids = [_hex(name) for name in names]
         with self._context.cache.folders.scratch() as folder:
-            batch = Clone(folder / "batch.git")
+            batch = Clone(folder / "batch.git", is_fresh=True)
             await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
             wanted = [each.decode() for each in ids]
             await self._transport.fetch(

@@ -1,5 +1,6 @@
 """Runs git: without a terminal or a prompt, and with no child left behind."""
 
+import fcntl
 import os
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from cas.fetching.threads import run_blocking
 Settings = Sequence[tuple[str, str]]
 
 _KEPT_ERROR_BYTES = 8 << 10
+_PIPE_BYTES = 1 << 20
 # These would point git at the repository that we were started in.
 _AMBIENT = (
     "GIT_DIR",
@@ -76,6 +78,7 @@ def _spawn(
             stdout=pipe,
             stderr=pipe,
             start_new_session=True,
+            bufsize=_PIPE_BYTES,
         )
 
 
@@ -100,6 +103,8 @@ async def started(
         raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
     assert process.stdout
     assert process.stderr
+    with suppress(OSError):  # Fewer, larger reads. A user's share of such pipes is limited.
+        fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     try:
         yield process, process.stdout, process.stderr
     finally:

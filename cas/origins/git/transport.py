@@ -89,6 +89,7 @@ class Transport:
             ("fetch.unpackLimit", "1"),
             ("transfer.fsckObjects", "false"),
             ("fetch.fsckObjects", "false"),
+            ("core.fsync", "none"),  # A damaged copy is noticed, and fetched again.
             ("fetch.prune", "false"),
             ("fetch.writeCommitGraph", "false"),
             ("core.hooksPath", os.devnull),

@@ -28,10 +28,12 @@ log = logging.getLogger(__name__)
 _READS_BEFORE_GUESSING = 3
 _LISTING_GAIN = 32
 _PLAIN_GAIN = 3
+_STORED_GAIN = 3
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _ENTRY_COST = 128  # Looking at an entry is work too.
 _GROUP_BYTES = 3 << 19
 _LARGE_BYTES = 1 << 20  # A larger blob pays for its own round trip, so no sweep waits for it.
+_PAUSE_SECONDS = 2.0
 _IDLE_SECONDS = 10.0
 _DEEPEST_SWEEP = 64
 
@@ -87,6 +89,23 @@ class FilePrefetch:
             self._redirect(node)
         elif self._room() >= self._stride:
             self._wake.set()
+
+    def note_stored(self, blob: Hashable, size: int) -> None:
+        """Nobody knows whether it will be read, so it earns little more than it cost."""
+        if blob in self._ahead:
+            self._write_off(blob)
+        self._credit = min(self._credit + _STORED_GAIN * size, self._window)
+        if self._room() >= self._stride:
+            self._wake.set()
+
+    def is_ahead(self, blob: Hashable) -> bool:
+        return blob in self._ahead
+
+    @property
+    def scanned_files(self) -> int:
+        count = len(self._files_read)
+        is_recent = trio.current_time() - self._last_read < _PAUSE_SECONDS
+        return count if is_recent and count >= _READS_BEFORE_GUESSING else 0
 
     def _enter(self, directory: Node) -> None:
         self._directory = directory

@@ -1,0 +1,1 @@
+"""Filling the kernel's page cache ahead of a scan, which saves a round trip for each file."""
