@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Decompress = Callable[[Iterator[bytes]], Iterator[bytes]]
 
+ZlibError: type[Exception] = zlib_ng.error  # type: ignore[assignment]  # Its stubs have it wrong.
+
 _CHUNK_BYTES = 1 << 20
 _INPUT_BYTES = 128 << 10  # What a decompressor leaves unused is copied on each call.
 _XZ_MEMORY_BYTES = 256 << 20  # `xz -9` needs 65 MiB.
@@ -95,7 +97,7 @@ def _streams(
                 raise CorruptError(f"the {name} data is truncated")
             try:
                 chunk, data = decompressor.decompress(data, _CHUNK_BYTES), b""
-            except (zlib_ng.error, lzma.LZMAError, OSError, EOFError) as error:
+            except (ZlibError, lzma.LZMAError, OSError, EOFError) as error:
                 raise CorruptError(f"bad {name} data: {error}") from None
             if chunk:
                 yield chunk

@@ -1,9 +1,10 @@
 """A directory that follows something which moves: a branch, a collection, a set of sources."""
 
+import copy
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 
 import trio
 
@@ -12,6 +13,9 @@ from cas.fetching.merging import Flights
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
 
 log = logging.getLogger(__name__)
+
+# Given the old directory and the new, makes a holder forget what differs.
+Revoke = Callable[[Directory, Directory], Awaitable[None]]
 
 _LEASE_SECONDS = 1.0
 _LEASE_MARGIN = 0.03  # The kernel starts counting later than we do, and in whole ticks.
@@ -23,9 +27,10 @@ _READER_PATIENCE = 5.0
 class Floating(Directory):
     """Stands for one immutable directory at a time, and changes to the next atomically.
 
-    Whoever caches an answer about it takes a short `lease`. A change waits until all leases have
-    run out, and grants none meanwhile, so nobody sees old and new mixed, and nothing needs
-    invalidating. It has state, so a source must hand out one object for each `identity`.
+    Whoever caches an answer about it takes a `lease`. A change waits until all leases have run out
+    or been revoked, and grants none meanwhile, so nobody sees old and new mixed.
+
+    It has state, so a source must hand out one object for each `identity`.
     """
 
     may_be_guessed = False
@@ -42,10 +47,14 @@ class Floating(Directory):
         self._identity = identity
         self._load = load
         self._loading: Flights[None, None] = Flights(nursery)
-        self._max_staleness = max_staleness
+        self.max_staleness = max_staleness
         self._current = first
         self._fresh_until = -math.inf if first is None else trio.current_time() + max_staleness
         self._leased_until = -math.inf
+        self._held_until = -math.inf
+        self._holders: dict[Hashable, Revoke] = {}
+        self._settled = trio.Event()
+        self.unlisted: Mapping[bytes, Entry] = {}  # Beside whatever it stands for.
         self._switches = trio.Lock()
         self._retry_pause = _RETRY_SECONDS
         self._is_overdue = False
@@ -76,38 +85,49 @@ class Floating(Directory):
 
     async def current(self) -> Directory:
         """The immutable directory of the moment: the last known one, if the origin is down."""
-        if self._current is None:
-            if self.last_error and trio.current_time() < self._fresh_until:
-                raise CasError(str(self.last_error))
-            await self._loading.join(None, self._reload).wait()
-        elif trio.current_time() >= self._fresh_until:
+        is_stale = trio.current_time() >= self._fresh_until
+        if self._current is None and is_stale:
+            self._loading.join(None, self._reload)
+            await self._settled.wait()
+        elif is_stale:
             flight = self._loading.join(None, self._reload_quietly)
             if self.last_error is None and not self._is_overdue:
                 with trio.move_on_after(_READER_PATIENCE) as patience:
                     await flight.wait_quietly()
                 self._is_overdue = patience.cancelled_caught
-        assert self._current is not None
+        if self._current is None:
+            raise copy.copy(self.last_error or CasError("it could not be loaded"))
         return await self._current.current()
 
-    def lease(self, shown: Directory | None) -> float:
-        """For how many seconds an answer that came from `shown` stays true."""
+    def lease(
+        self, shown: Directory | None, holder: tuple[Hashable, Revoke] | None = None
+    ) -> float:
+        """For how many seconds an answer that came from `shown` stays true.
+
+        A `holder` that can be told to forget gets as long as the content is fresh.
+        """
         if shown is not self.loaded or self._switches.locked():
             return 0.0
         now = trio.current_time()
         seconds = _LEASE_SECONDS
         if self._current is not None and self.last_error is None and not self._is_overdue:
-            seconds = max(0.0, min(seconds, self._fresh_until - now))
+            seconds = max(0.0, min(math.inf if holder else seconds, self._fresh_until - now))
         if isinstance(self._current, Floating):
-            seconds = min(seconds, self._current.lease(shown))
-        if seconds:
+            seconds = min(seconds, self._current.lease(shown, holder))
+        if holder and seconds > _LEASE_SECONDS:
+            self._holders[holder[0]] = holder[1]
+            self._held_until = max(self._held_until, now + seconds + _LEASE_MARGIN)
+        elif seconds:
             self._leased_until = max(self._leased_until, now + seconds + _LEASE_MARGIN)
         return seconds
 
     async def refresh(self) -> None:
         """Ask the origin now. When this returns, every new lookup sees its answer."""
+        if self._current is None and None in self._loading:
+            return await self._loading.join(None, self._reload).wait()
         if None in self._loading:  # That load may have asked before the caller's change.
             await self._loading.join(None, self._reload).wait_quietly()
-        await self._loading.join(None, self._reload).wait()
+        return await self._loading.join(None, self._reload).wait()
 
     async def _reload_quietly(self) -> None:
         was_failing = self.last_error is not None
@@ -120,29 +140,45 @@ class Floating(Directory):
 
     async def _reload(self) -> None:
         try:
-            directory = await self._load()
-        except CasError as error:
-            self.last_error = error
-            self._fresh_until = trio.current_time() + self._retry_pause
+            await self.switch_to(await self._load())
+        except Exception as error:
+            if not isinstance(error, CasError):
+                log.exception("loading a source failed")
+            self.last_error = error if isinstance(error, CasError) else CasError(repr(error))
+            if self._current is None or self.max_staleness < math.inf:
+                self._fresh_until = trio.current_time() + self._retry_pause
             if self._current is not None:
                 self._retry_pause = min(2 * self._retry_pause, _LONGEST_RETRY_SECONDS)
+            self._settle()
             raise
         finally:
             self._is_overdue = False
-        await self.switch_to(directory)
 
     async def switch_to(self, directory: Directory) -> None:
         previous = self._current
         if previous is None or previous.identity != directory.identity:
             async with self._switches:
-                if previous is not None:
-                    await trio.sleep_until(self._leased_until)
+                if (old := self.loaded) is not None:
+                    await self._end_leases(old, directory)
                 self._current = directory
                 self._changed_ns = time.time_ns()
                 self._generation += 2 * (previous is not None)
-        self._fresh_until = trio.current_time() + self._max_staleness
+        self._fresh_until = trio.current_time() + self.max_staleness
         self._retry_pause = _RETRY_SECONDS
         self.last_error = None
+        self._settle()
+
+    async def _end_leases(self, old: Directory, new: Directory) -> None:
+        if self._held_until > trio.current_time() + _LEASE_SECONDS:
+            for revoke in list(self._holders.values()):
+                await revoke(old, new)
+        else:
+            await trio.sleep_until(self._held_until)
+        await trio.sleep_until(self._leased_until)
+
+    def _settle(self) -> None:
+        self._settled.set()
+        self._settled = trio.Event()
 
     async def list(self) -> Listing:
         return await (await self.current()).list()

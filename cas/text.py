@@ -73,3 +73,11 @@ def without_user(url: str) -> str:
 def redacted(text: str) -> str:
     """`text` with the parts of any URL that can hold a secret left out."""
     return _URL_QUERY.sub(r"\1...", without_user(text))
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.0f} {unit}" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} TiB"

@@ -1,17 +1,25 @@
 """What the user asked for. Light to import, as every command needs it."""
 
+import os
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import platformdirs
 
 from cas.qualifiers import Asset
 from cas.reapi.remote import Remote
+from cas.server.exposure import Listen
 from cas.text import redacted
 
 DEFAULT_TIMEOUT = 60.0
 DEFAULT_FETCH_TIMEOUT = 600.0
+DIGESTS_NAME = "cas"
+
+# What may stand before a local path, and what may not be one.
+_BEFORE_A_PATH = re.compile(r"(manifest:|artifacts:|cnb:|git\+)?", re.I)
+_NOT_A_PATH = re.compile(r"[^/]*:")
 
 
 def default_cache_dir() -> Path:
@@ -29,6 +37,7 @@ class Source:
     fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
     # Ask the origin again when it is used after this many seconds.
     max_staleness: float | None = None
+    written: str | None = field(default=None, repr=False)  # `text` before it was anchored.
 
     def __str__(self) -> str:
         return redacted(self.text)
@@ -42,6 +51,38 @@ class Source:
     def asset(self) -> Asset:
         return Asset((self.text, *self.mirrors), self.qualifiers, self.max_age)
 
+    @property
+    def suits_a_remote(self) -> bool:
+        is_own_kind = self.scheme in ("keep", "manifest", "artifacts", "cnb", "file")
+        return (
+            bool(_NOT_A_PATH.match(self.text))
+            and not is_own_kind
+            and not self.scheme.startswith("git+")
+        )
+
+    @property
+    def local_path(self) -> Path | None:
+        """Of an anchored source."""
+        rest = _BEFORE_A_PATH.sub("", self.text, 1)
+        return Path(rest) if rest.startswith("/") and not self.remote else None
+
+    def anchored(self, base: Path) -> "Source":
+        """With its paths made absolute, as it may be opened again from anywhere."""
+        if self.remote:
+            return self
+        mirrors = tuple(_anchored(mirror, base) for mirror in self.mirrors)
+        return replace(self, text=_anchored(self.text, base), mirrors=mirrors, written=self.text)
+
+
+def _anchored(text: str, base: Path) -> str:
+    rest = _BEFORE_A_PATH.sub("", text, 1)
+    prefix, path = text.removesuffix(rest), base / os.path.expanduser(rest)
+    could_be_remote = _NOT_A_PATH.match(rest) or prefix.lower() == "cnb:"
+    if not rest or (could_be_remote and not os.path.lexists(path)):
+        return text
+    # The last name stays as it is: that of a link says what to call a single file.
+    return prefix + os.path.normpath(os.path.join(os.path.realpath(path.parent), path.name))
+
 
 @dataclass(frozen=True)
 class Access:
@@ -51,3 +92,22 @@ class Access:
     cache_size: int | None = None
     timeout: float = DEFAULT_TIMEOUT
     offline: bool = False
+
+
+@dataclass(frozen=True)
+class MountPlan:
+    mount_point: Path
+    access: Access
+    source: Source | None  # Or else there is a config.
+    config: Path | None
+    remote: Remote | None
+    max_staleness: float | None
+    lock: Path | None
+    is_locked: bool
+    writable: Path | None
+    allow_other: bool
+    metrics: Listen | None
+
+    @property
+    def label(self) -> str:
+        return str(self.source or self.config)

@@ -9,9 +9,8 @@ from importlib import import_module
 from cas.cache.store import Cache
 from cas.digest import FUNCTIONS
 from cas.fetching.context import FetchContext, open_context
-from cas.floating import Floating
 from cas.qualifiers import DIRECTORY
-from cas.tree import Directory, Resolution, subdirectory
+from cas.tree import Resolution, subdirectory
 from fsmount.fs.view import View
 from fsmount.progress import progress_bar
 from fsmount.settings import Access, Source
@@ -38,17 +37,7 @@ async def open_access(access: Access) -> AsyncIterator[FetchContext]:
 @asynccontextmanager
 async def open_view(source: Source, access: Access) -> AsyncIterator[tuple[View, FetchContext]]:
     async with open_access(access) as context:
-
-        async def load() -> Directory:
-            return (await open_source(source, context)).root
-
-        resolution = await open_source(source, context)
-        root = resolution.root
-        if staleness := source.max_staleness or resolution.max_staleness:
-            root = Floating(b"", load, context.nursery, staleness, root)
-        view = View(root, context)
-        await view.list(view.root, is_resumed=True)  # An unreadable root is an error at start-up.
-        yield view, context
+        yield View((await open_source(source, context)).root, context), context
 
 
 async def open_source(source: Source, context: FetchContext) -> Resolution:
@@ -62,7 +51,7 @@ async def open_source(source: Source, context: FetchContext) -> Resolution:
 
         server = await Server.connect(source.remote, context)
         function = FUNCTIONS.get(source.digest_function or "")
-        return Resolution(await server.open_asset(source.asset, function, source.fetch_timeout))
+        return await server.open_asset(source.asset, function, source.fetch_timeout)
     from cas.origins.fetcher import Fetcher
 
     return await Fetcher(context).open(source.asset)

@@ -1,4 +1,4 @@
-"""Sizes and durations as people write and read them."""
+"""Sizes and durations as people write them."""
 
 import re
 
@@ -22,11 +22,3 @@ def parse_duration(text: str) -> float:
     if match is None:
         raise InputError(f"{quoted(text)} is not a duration such as 30, 90s, 5m or 2h")
     return float(match[1]) * _SECONDS[(match[2] or "s").lower()]
-
-
-def format_size(size: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB"):
-        if size < 1024:
-            return f"{size:.0f} {unit}" if unit == "B" else f"{size:.1f} {unit}"
-        size /= 1024
-    return f"{size:.1f} TiB"

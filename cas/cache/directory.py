@@ -27,6 +27,7 @@ class CacheDirectory:
         self.path = path
         self.segments = path / f"segments-{FORMAT}"
         self.folders = path / f"folders-{FORMAT}"
+        self.pins = path / f"pins-{FORMAT}"
         self._settings = path / "fsmount-cache.json"
         stored = self.stored_size()
         self._size = size or stored or DEFAULT_SIZE
@@ -37,7 +38,7 @@ class CacheDirectory:
     def create(self) -> None:
         """Make whatever is missing, which is everything after a user has deleted the cache."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for private in (self.segments, self.folders):
+        for private in (self.segments, self.folders, self.pins):
             private.mkdir(mode=0o700, exist_ok=True)
             status = private.lstat()
             if status.st_uid != os.geteuid():

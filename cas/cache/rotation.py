@@ -5,6 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import lmdb
 
@@ -26,14 +27,17 @@ _DAMAGE = (
 
 
 class Rotation:
-    """Only one thread may call the methods; any thread may read `segments` and `aging`."""
+    """Only one thread may call the methods; any thread may read the attributes."""
 
     def __init__(self, directory: CacheDirectory) -> None:
-        self._directory = directory
+        self.directory = directory
         self.folders = Folders(directory)
         self._folder_bytes = 0
         self.size = directory.current_size()
         self.segments: tuple[Segment, ...] = ()
+        self.pins: tuple[Segment, ...] = ()
+        self.readable: tuple[Segment, ...] = ()  # Both together.
+        self.pinned_bytes = 0
         # Sequence numbers of the segments that have half a cache of newer data ahead of them.
         self.aging: frozenset[int] = frozenset()
         self.refresh()
@@ -46,7 +50,11 @@ class Rotation:
         return self.size // count // (64 << 10) * (64 << 10)
 
     def disk_bytes(self) -> int:
-        return self._folder_bytes + sum(each.disk_bytes() for each in self.segments)
+        return (
+            self._folder_bytes
+            + self.pinned_bytes
+            + sum(each.disk_bytes() for each in self.segments)
+        )
 
     def fit(self) -> None:
         """Make room after the limit has shrunk or the folders have grown."""
@@ -55,36 +63,55 @@ class Rotation:
         fits_limit = newest is not None and newest.capacity <= self._capacity
         unfilled = newest.capacity - newest.disk_bytes() if newest and fits_limit else 0
         if self._lacks_room(unfilled):
-            with self._directory.locked():
+            with self.directory.locked():
                 self._make_room(unfilled)
 
+    def shrink(self, keep_bytes: int) -> None:
+        self.refresh()
+        self._folder_bytes = self.folders.trim(keep_bytes // 2)
+        while self.segments and self.disk_bytes() - self.pinned_bytes > keep_bytes:
+            self._drop_oldest()
+
     def _measure_folders(self) -> None:
-        self._folder_bytes = self.folders.trim(self.size // 2)
+        self._folder_bytes = self.folders.trim((self.size - self.pinned_bytes) // 2)
 
     def _lacks_room(self, needed: int) -> bool:
-        # Folders that are in use cannot go, but must leave blocks some room to pass through.
-        excess = max(0, self._folder_bytes - self.size * 3 // 4)
+        # Pins, and folders in use, cannot go, but must leave blocks some room to pass through.
+        excess = max(0, self._folder_bytes + self.pinned_bytes - self.size * 3 // 4)
         return bool(self.segments) and self.disk_bytes() - excess + needed > self.size
 
     def refresh(self) -> None:
         """Adopt the segments that other processes made, and let go of those they dropped."""
-        self.size = self._directory.current_size()
-        known = {each.path.name: each for each in self.segments}
-        try:
-            names = sorted(filter(segment.NAME.fullmatch, os.listdir(self._directory.segments)))
-        except FileNotFoundError:
-            names = []
-        found = (known.get(name) or self._open(name) for name in reversed(names))
-        self.segments = tuple(each for each in found if each and self._is_sound(each))
+        self.size = self.directory.current_size()
+        self.pins = self._found_in(self.directory.pins, self.pins)
+        self.pinned_bytes = sum(each.disk_bytes() for each in self.pins)
+        self._use(self._found_in(self.directory.segments, self.segments))
         newer_bytes, aging = 0, set()
         for each in self.segments:
-            if newer_bytes >= self.size // 2:
+            if newer_bytes >= (self.size - self.pinned_bytes) // 2:
                 aging.add(each.sequence)
             newer_bytes += each.disk_bytes()
         self.aging = frozenset(aging)
 
-    def _open(self, name: str) -> Segment | None:
-        path = self._directory.segments / name
+    def close(self) -> None:
+        self.pins = ()
+        self._use(())
+
+    def _use(self, segments: tuple[Segment, ...]) -> None:
+        self.segments, self.readable = segments, segments + self.pins
+
+    def _found_in(self, folder: Path, opened: tuple[Segment, ...]) -> tuple[Segment, ...]:
+        known = {each.path.name: each for each in opened}
+        try:
+            names = sorted(filter(segment.NAME.fullmatch, os.listdir(folder)))
+        except FileNotFoundError:
+            names = []
+        found = (known.get(name) or self._open(folder / name) for name in reversed(names))
+        return tuple(each for each in found if each and self._is_sound(each))
+
+    @staticmethod
+    def _open(path: Path) -> Segment | None:
+        name = path.name
         try:
             return Segment(path)
         except (*_DAMAGE, FileNotFoundError) as error:
@@ -103,9 +130,9 @@ class Rotation:
         return not each.damaged
 
     def write(self, records: Sequence[Record]) -> None:
-        self._directory.create()
+        self.directory.create()
         for group in self._commit_groups(records):
-            with self._directory.locked():
+            with self.directory.locked():
                 self.refresh()
                 self._commit(group)
 
@@ -146,12 +173,13 @@ class Rotation:
     def _start_segment(self) -> Segment:
         # The clock keeps names unique even if the whole cache was deleted in between.
         sequence = max(time.time_ns(), self.segments[0].sequence + 1 if self.segments else 0)
-        for leftover in self._directory.segments.glob("*.*"):  # From a killed process.
+        leftovers = (*self.directory.segments.glob("*.*"), *self.directory.pins.glob("*.old"))
+        for leftover in leftovers:  # From a killed process.
             shutil.rmtree(leftover, ignore_errors=True)
         self._measure_folders()
         self._make_room(self._capacity)
-        newest = Segment.create(self._directory.segments, sequence, self._capacity)
-        self.segments = (newest, *self.segments)
+        newest = Segment.create(self.directory.segments, sequence, self._capacity)
+        self._use((newest, *self.segments))
         return newest
 
     def _make_room(self, needed: int) -> None:
@@ -160,4 +188,4 @@ class Rotation:
 
     def _drop_oldest(self) -> None:
         segment.remove(self.segments[-1].path)
-        self.segments = self.segments[:-1]
+        self._use(self.segments[:-1])

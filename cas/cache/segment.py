@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,7 +35,7 @@ def _open_environment(path: Path, capacity: int) -> lmdb.Environment:
 
 
 class Segment:
-    """Never closed by hand: a reader in another thread may hold it after it has been dropped."""
+    """Not closed when it is dropped, since a reader in another thread may still hold it."""
 
     def __init__(self, path: Path) -> None:
         """Raises lmdb.Error or OSError if the files are missing or not a whole database."""
@@ -85,6 +85,21 @@ class Segment:
         except lmdb.Error as error:
             self._note(error)
             return False
+
+    def records(self) -> Iterator[tuple[bytes, bytes | None]]:
+        """Every key, with its value unless that is damaged."""
+        try:
+            with self._environment.begin() as transaction:
+                for key, stored in transaction.cursor():
+                    value = stored[_CHECKSUM_BYTES:]
+                    yield key, value if stored[:_CHECKSUM_BYTES] == _checksum(key, value) else None
+        except lmdb.Error as error:
+            self._note(error)
+
+    def close(self) -> None:
+        """Only for one that no other thread has seen. All of it is then on the disk."""
+        self._environment.sync(True)
+        self._environment.close()
 
     def _note(self, error: lmdb.Error) -> None:
         if not isinstance(error, lmdb.ReadersFullError | lmdb.MemoryError):

@@ -1,27 +1,17 @@
 """The cache as its users see it: a map of bytes that forgets what has not been used lately."""
 
-import logging
-import threading
-import time
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Self
 
-import lmdb
 import trio
 
 from cas.cache.directory import CacheDirectory
 from cas.cache.rotation import Rotation
 from cas.cache.segment import Record
-from cas.errors import CasError, InputError
-
-log = logging.getLogger(__name__)
-
-_BUFFER_BYTES = 32 << 20
-_BUFFERED_RECORD_OVERHEAD = 200
-_ROOM_PATIENCE = 5.0
-_GATHER_SECONDS = 0.02  # Each commit waits for the disk, so let a few records gather first.
-_REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
+from cas.cache.writer import Writer
+from cas.errors import InputError
 
 
 class Cache:
@@ -33,121 +23,97 @@ class Cache:
     def __init__(self, path: Path, size: int | None = None) -> None:
         self.path = path
         try:
-            self._rotation = Rotation(CacheDirectory(path, size))
+            self.rotation = Rotation(CacheDirectory(path, size))
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"cannot use {path} as the cache: {cause}; set --cache-dir") from None
-        self.folders = self._rotation.folders
-        self._changed = threading.Condition()
-        self._buffer: dict[bytes, bytes] = {}
-        self._committing: dict[bytes, bytes] = {}
-        self._buffered_bytes = 0
-        self._closing = False
-        self._last_failure = ""
-        self._writer = threading.Thread(target=self._write_until_closed, name="cache writer")
+        self.folders = self.rotation.folders
+        self._writer = Writer(self.rotation)
+        self._prefers_pins = False
+        self._observer: Callable[[Record], None] | None = None
 
     def __enter__(self) -> Self:
         self._writer.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._closing = True
-            self._changed.notify_all()
-        self._writer.join()
-        self._rotation.segments = ()
+        self._writer.close()
+        self.rotation.close()
+
+    def preferring_pins(self) -> Self:
+        """A view in which a source's root is the one that was pinned, and so is whole."""
+        view = copy.copy(self)
+        view._prefers_pins = True
+        return view
+
+    def observed(self, observer: Callable[[Record], None]) -> Self:
+        """A view that shows `observer` every record that is read or written through it."""
+        view = copy.copy(self)
+        view._observer = observer
+        return view
+
+    @property
+    def limit(self) -> int:
+        return self.rotation.size
 
     @property
     def size(self) -> int:
-        return self._rotation.size
+        """The room for what is not pinned."""
+        return max(self.limit - self.rotation.pinned_bytes, self.limit // 4)
 
     def disk_bytes(self) -> int:
-        return self._rotation.disk_bytes()
+        return self.rotation.disk_bytes()
 
     def __contains__(self, key: bytes) -> bool:
         """Cheaper than `get`, but checks no checksum and does not count as a use."""
-        if key in self._buffer or key in self._committing:
+        if key in self._writer.buffer or key in self._writer.committing:
             return True
-        return any(key in segment for segment in self._rotation.segments)
+        for segment in self.rotation.readable:  # noqa: SIM110  Called for every file.
+            if key in segment:
+                return True
+        return False
 
     def get(self, key: bytes) -> bytes | None:
-        # A record moves in the order of these lookups, so none is missed on its way.
-        value = self._buffer.get(key)
+        value = self._pinned(key) if self._prefers_pins else None
         if value is None:
-            value = self._committing.get(key)
-        if value is not None:
-            return value
-        for segment in self._rotation.segments:
+            value = self._writer.buffer.get(key)
+        if value is None:
+            value = self._writer.committing.get(key)
+        if value is None:
+            value = self._stored(key)
+        if self._observer and value is not None:
+            self._observer((key, value))
+        return value
+
+    def _pinned(self, key: bytes) -> bytes | None:
+        return next((v for pin in self.rotation.pins if (v := pin.get(key)) is not None), None)
+
+    def _stored(self, key: bytes) -> bytes | None:
+        for segment in self.rotation.readable:
             value = segment.get(key)
             if value is not None:
-                if segment.sequence in self._rotation.aging and self._has_room():
-                    self.put_nowait([(key, value)])
+                if segment.sequence in self.rotation.aging and self._writer.has_room():
+                    self._writer.add([(key, value)])
                 return value
         return None
 
     def put_nowait(self, records: Iterable[Record]) -> None:
         """Make `records` readable at once. They are dropped if the disk is far behind."""
-        with self._changed:
-            if self._buffered_bytes >= 2 * _BUFFER_BYTES:
-                return
-            was_idle = not self._buffer
-            for key, value in records:
-                self._buffer[key] = value
-                self._buffered_bytes += len(value) + _BUFFERED_RECORD_OVERHEAD
-            if was_idle or not self._has_room():
-                self._changed.notify_all()
+        if self._observer:
+            records = list(records)
+            for record in records:
+                self._observer(record)
+        self._writer.add(records)
 
     def put_blocking(self, records: Iterable[Record]) -> None:
         """As `put_nowait`, then hold the producer back to the speed of the disk."""
         self.put_nowait(records)
-        self._wait_for_room()
+        self._writer.wait_for_room()
 
     async def wait_for_room(self) -> None:
-        if not self._has_room():
-            await trio.to_thread.run_sync(self._wait_for_room, abandon_on_cancel=True)
+        if not self._writer.has_room():
+            await trio.to_thread.run_sync(self._writer.wait_for_room, abandon_on_cancel=True)
 
-    def _wait_for_room(self) -> None:
-        with self._changed:
-            self._changed.wait_for(self._has_room, _ROOM_PATIENCE)
-
-    def _has_room(self) -> bool:
-        return self._buffered_bytes < _BUFFER_BYTES
-
-    def _write_until_closed(self) -> None:
-        next_reader_check = 0.0
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._buffer or self._closing, _REFRESH_SECONDS)
-                self._changed.wait_for(
-                    lambda: not self._has_room() or self._closing, _GATHER_SECONDS
-                )
-                if self._closing and not self._buffer:
-                    return self._commit([])
-                self._committing = self._buffer
-                self._buffer = {}
-                taken_bytes = self._buffered_bytes
-            self._commit(list(self._committing.items()))
-            with self._changed:
-                self._committing = {}
-                self._buffered_bytes -= taken_bytes
-                self._changed.notify_all()
-            if time.monotonic() >= next_reader_check:
-                next_reader_check = time.monotonic() + _REFRESH_SECONDS
-                self._free_stale_readers()
-
-    def _free_stale_readers(self) -> None:
-        for segment in self._rotation.segments:
-            segment.free_stale_readers()
-
-    def _commit(self, records: list[Record]) -> None:
-        try:
-            if records:
-                self._rotation.write(records)
-            else:
-                self._rotation.refresh()
-            if self.folders.needs_measuring():
-                self._rotation.fit()
-        except (lmdb.Error, OSError, CasError) as error:
-            if str(error) != self._last_failure:
-                log.warning("cannot write to the cache %s: %s", self.path, error)
-            self._last_failure = str(error)
+    async def flush(self) -> None:
+        """Wait until what was put is on disk, and what others did there has been noticed."""
+        await trio.to_thread.run_sync(self._writer.flush, abandon_on_cancel=True)

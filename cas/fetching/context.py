@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ import trio
 from cachetools import LRUCache
 
 from cas.cache.store import Cache
+from cas.errors import leaves
 
 T = TypeVar("T")
 
@@ -70,6 +71,27 @@ class FetchContext:
     def recalls_roots(self) -> bool:
         return self.offline or self.last_known
 
+    def branch(self) -> "FetchContext":
+        """For one source among several, with counts and connections of its own."""
+        return replace(self, statistics=Statistics(), _shared={})
+
+    def recalling(self) -> "FetchContext":
+        """For opening a source whose origin is down."""
+        return self.shared(
+            "recalling",
+            lambda: replace(self, cache=self.cache.preferring_pins(), last_known=True, _shared={}),
+        )
+
+    @asynccontextmanager
+    async def apart(self, cache: Cache) -> AsyncIterator["FetchContext"]:
+        """One that has read nothing yet, and ends with the block."""
+        try:
+            async with open_context(cache, timeout=self.timeout, offline=self.offline) as context:
+                context.statistics = self.statistics
+                yield context
+        except ExceptionGroup as group:
+            raise leaves(group)[0] from None
+
 
 @asynccontextmanager
 async def open_context(
@@ -77,5 +99,6 @@ async def open_context(
 ) -> AsyncIterator[FetchContext]:
     with ExitStack() as resources:
         async with trio.open_nursery() as nursery:
+            cache = cache.preferring_pins() if offline else cache
             yield FetchContext(cache, nursery, resources, timeout, offline, progress)
             nursery.cancel_scope.cancel()

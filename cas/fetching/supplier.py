@@ -20,6 +20,10 @@ def _alias_key(name: bytes) -> bytes:
     return b"name:" + name
 
 
+def alias_record(name: bytes, digest: Digest) -> Record:
+    return _alias_key(name), b"%b%d" % (digest.hash, digest.size)
+
+
 def known_digest(cache: Cache, name: bytes) -> Digest | None:
     """What `name` turned out to be when it was last fetched."""
     value = cache.get(_alias_key(name))
@@ -49,7 +53,7 @@ class Delivery:
         """`content` must raise before its end unless it is what `name` stands for."""
         content = content if isinstance(content, bytes) else self.watching(content)
         digest, records = ingester.add_for_reader(content, self._wanted.get(name, 0))
-        ingester.put((_alias_key(name), b"%b%d" % (digest.hash, digest.size)))
+        ingester.put(alias_record(name, digest))
         self._note(name, digest, records)
         return digest
 

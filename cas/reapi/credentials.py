@@ -5,7 +5,6 @@ import re
 import time
 from collections.abc import Iterable
 from datetime import datetime
-from pathlib import Path
 from shutil import which
 
 import trio
@@ -57,9 +56,10 @@ class Credentials:
         authority = "localhost" if is_unix else address.target.removesuffix(":443")
         self._uri = f"https://{authority}/"  # As Bazel asks for a gRPC server.
         self._helper = choose_helper(remote.credential_helpers, re.sub(r":\d+$", "", authority))
-        self._workspace = Path.cwd()
+        self._workspace = remote.workspace
         if self._helper:
-            program = which(self._helper.replace("%workspace%", str(self._workspace)))
+            program: str | None = self._helper.replace("%workspace%", str(self._workspace))
+            program = program and which(self._workspace / program if "/" in program else program)
             if program is None:
                 raise InputError(f"the credential helper {self._helper} is not an executable file")
             self._helper = str(self._workspace / program)

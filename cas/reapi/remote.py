@@ -56,6 +56,7 @@ class Remote:
     client_key: Path | None = None
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     credential_helpers: tuple[str, ...] = ()
+    workspace: Path = field(default_factory=Path.cwd)  # Where the helpers run.
 
     def __post_init__(self) -> None:
         if reserved := _RESERVED_SEGMENTS.intersection(self.instance.split("/")):

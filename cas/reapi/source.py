@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Awaitable, Callable
+from contextlib import closing
 from functools import partial
 from typing import TypeVar
 
@@ -22,7 +23,7 @@ from cas.reapi.protos.storage_pb2 import CacheCapabilities, DigestFunction
 from cas.reapi.remote import Remote
 from cas.reapi.storage import Storage, get_capabilities
 from cas.text import quoted
-from cas.tree import Directory, File, FixedDirectory
+from cas.tree import Directory, File, FixedDirectory, Resolution
 
 log = logging.getLogger(__name__)
 
@@ -40,31 +41,39 @@ class Server:
         self._context = context
         self._offered = list(offered.digest_functions)
         self._storage = Storage(channel, offered)
-        self._blobs = Blobs(self._storage, context)
+        self.blobs = Blobs(self._storage, context)
         self._directories = (
-            DirectoryStore(self._blobs)
+            DirectoryStore(self.blobs)
             if context.offline
-            else GetTreeStore(self._blobs, channel, context)
+            else GetTreeStore(self.blobs, channel, context)
         )
 
     @classmethod
     async def connect(cls, remote: Remote, context: FetchContext) -> "Server":
-        channel = Channel(remote, context.timeout)
-        context.resources.callback(channel.close)
-        offered = CacheCapabilities()
-        if not context.offline:
-            offered = await _persist(partial(get_capabilities, channel), context.timeout, channel)
-        return cls(remote, channel, offered, context)
+        """Once for each context, however often it is asked."""
+        servers: dict[Remote, Server] = context.shared(Server, dict)
+        if remote not in servers:
+            channel = context.shared(
+                (Channel, remote),
+                lambda: context.resources.enter_context(closing(Channel(remote, context.timeout))),
+            )
+            offered = CacheCapabilities()
+            if not context.recalls_roots:
+                offered = await _persist(
+                    partial(get_capabilities, channel), context.timeout, channel
+                )
+            servers.setdefault(remote, cls(remote, channel, offered, context))
+        return servers[remote]
 
-    async def open_directory(self, text: str, function: HashFunction | None) -> Directory:
-        return ReapiDirectory(self._directories, self._parse_digest(text, function))
+    def directory(self, digest: Digest) -> Directory:
+        return ReapiDirectory(self._directories, digest)
 
-    async def open_tree(self, text: str, function: HashFunction | None) -> Directory:
-        return await open_tree_message(self._blobs, self._parse_digest(text, function))
+    async def tree(self, digest: Digest) -> Directory:
+        return await open_tree_message(self.blobs, digest)
 
     async def open_asset(
         self, asset: Asset, function: HashFunction | None, fetch_timeout: float
-    ) -> Directory:
+    ) -> Resolution:
         record = RootRecord(
             self._context.cache,
             "asset",
@@ -73,7 +82,7 @@ class Server:
             function and function.name,
             asset.identity,
         )
-        if self._context.offline:
+        if self._context.recalls_roots:
             if (root := record.load()) is None:
                 raise OfflineError(str(asset))
             digest = FUNCTIONS[root["function"]].parse(root["hash"], root["size"])
@@ -84,8 +93,8 @@ class Server:
         resolved = await _persist(client.resolve, 2 * fetch_timeout + 10, self._channel)
         digest, is_directory = resolved
         self._storage.refetch = partial(client.fetch, is_directory=is_directory, max_age=0)
-        directory = self._show(resolved, asset)
-        await directory.list()  # A root that cannot be read must not replace one that can.
+        resolution = self._show(resolved, asset)
+        await resolution.root.list()  # A root that cannot be read must not replace one that can.
         record.save(
             {
                 "function": digest.function.name,
@@ -94,13 +103,16 @@ class Server:
                 "is_directory": is_directory,
             }
         )
-        return directory
+        return resolution
 
-    def _show(self, resolved: Resolved, asset: Asset) -> Directory:
+    def _show(self, resolved: Resolved, asset: Asset) -> Resolution:
+        digest = resolved.digest
+        revision = f"{digest.hash.hex()}/{digest.size}"
         if resolved.is_directory:
-            return ReapiDirectory(self._directories, resolved.digest)
+            return Resolution(self.directory(digest), revision, f"cas:{revision}")
         log.info("%s has %s only as a file, not as a directory", self._channel.name, asset)
-        return FixedDirectory({file_name_of(asset.uris[0]): File(self._blobs, resolved.digest)})
+        root = FixedDirectory({file_name_of(asset.uris[0]): File(self.blobs, digest)})
+        return Resolution(root, revision)
 
     def _candidates(self) -> list[HashFunction]:
         """The digest functions that both sides know, best first."""
@@ -117,7 +129,7 @@ class Server:
             )
         return shared
 
-    def _parse_digest(self, text: str, function: HashFunction | None) -> Digest:
+    def parse_digest(self, text: str, function: HashFunction | None) -> Digest:
         match = re.fullmatch(r"([0-9a-fA-F]+)/([0-9]{1,19})", text)
         if match is None:
             raise InputError(f"{quoted(text)} is not a digest; write it as HASH/SIZE")
@@ -131,7 +143,7 @@ class Server:
             and (size == 0) == (candidate.empty_hash.hex() == hex_hash.lower())
         ]
         # Offline there is no server to say whether 64 digits are SHA-256 or BLAKE3.
-        cached = [digest for digest in fitting if self._blobs.is_local(digest)]
+        cached = [digest for digest in fitting if self.blobs.is_local(digest)]
         return (cached or fitting or [SHA256.parse(hex_hash, size)])[0]
 
 

@@ -15,7 +15,7 @@ from cas.text import printable
 from fsmount.cli.options import cache_dir_option
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon import preflight
-from fsmount.daemon.mounts import list_mounts
+from fsmount.daemon.mounts import visible_mounts
 
 _TRIAL_SECONDS = 60
 
@@ -72,5 +72,5 @@ def _trial_problem() -> str | None:
 
 
 def _dead_mount_problem() -> str | None:
-    dead = [str(mount.path) for mount in list_mounts() if preflight.is_dead(mount.path)]
+    dead = [str(mount.path) for mount in visible_mounts() if preflight.is_dead(mount)]
     return f"no daemon serves {', '.join(dead)}; run 'fsmount unmount' on it" if dead else None

@@ -3,46 +3,43 @@
 import os
 import select
 import signal
-import subprocess
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
+from click.core import ParameterSource
 from setproctitle import setproctitle
 
-from cas.errors import CasError
+from cas.errors import CasError, InputError
+from cas.server.exposure import Listen
 from cas.text import printable
-from fsmount.cli.options import PATH, source_options
+from fsmount.cli import options
+from fsmount.cli.options import PATH, Parsed
 from fsmount.cli.reporting import exit_status
+from fsmount.cli.running import CommandWithExec, run_command
 from fsmount.daemon import background
 from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import detach, find_mount
+from fsmount.daemon.mounts import detach, mount_at
 from fsmount.daemon.preflight import prepare_mount_point
 from fsmount.logs import log_to_file
-from fsmount.settings import Access, Source
+from fsmount.settings import MountPlan, Source
 
 _EXIT_SECONDS = 30.0
 
 
-class _MountCommand(click.Command):
-    """Everything after --exec belongs to the other command, which click cannot express."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        position = args.index("--exec") if "--exec" in args else len(args)
-        command = args[position + 1 :]
-        if position < len(args) and not command:
-            raise click.UsageError("--exec needs a command", ctx)
-        rest = super().parse_args(ctx, args[:position])
-        if ctx.params.pop("exec_command"):
-            raise click.UsageError("write the command as separate words after --exec", ctx)
-        ctx.params["command"] = command
-        return rest
-
-
-@click.command(cls=_MountCommand)
-@source_options
-@click.argument("mountpoint", type=PATH)
+@click.command(cls=CommandWithExec)
+@click.argument(
+    "words", metavar="[SOURCE] MOUNTPOINT", nargs=-1, shell_complete=PATH.shell_complete
+)
+@click.option("--config", type=PATH, help="Mount the sources in this file, each as a directory.")
+@options.with_options(options.OPTIONS)
+@click.option("--lock", type=PATH, help="Record each revision here.  [default: beside --config]")
+@click.option("--locked", is_flag=True, help="Mount exactly what the lock file records.")
+@click.option("--writable", type=PATH, metavar="DIR", help="Allow edits, and keep them in DIR.")
+@click.option("--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
 @click.option(
@@ -51,14 +48,7 @@ class _MountCommand(click.Command):
     metavar="COMMAND...",
     help="Run a command, then unmount and exit with its status. Must come last.",
 )
-def mount(
-    source: Source,
-    access: Access,
-    mountpoint: Path,
-    foreground: bool,
-    allow_other: bool,
-    command: Sequence[str],
-) -> int:
+def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **given: Any) -> int:
     """Mount SOURCE on MOUNTPOINT, and return once it is usable.
 
     \b
@@ -66,21 +56,30 @@ def mount(
       URL, HOST:PATH or PATH         a git repository, archive, file or directory
       URI, with --remote             what a Remote Asset server fetches for it
       cas:HASH/SIZE, tree:HASH/SIZE  a Directory or Tree in the CAS of --remote
-      keep:PDH[/dir], keep:UUID      an Arvados collection
+      keep:PDH[/dir], keep:UUID      an Arvados collection or project; keep: is all of them
       manifest:FILE                  a Keep manifest
+      artifacts:LOCKFILE             a Fuchsia artifact lock
+      cnb:REFERENCE                  a buildpacks asset cache
+
+    Without SOURCE, the sources are those of --config, or of ~/.config/fsmount/config.toml.
     """
+    plan = _plan(words, given)
     # The arguments may hold headers and passwords, and any user can list them.
-    setproctitle(printable(f"fsmount mount {source} {mountpoint}"))
-    mount_point = prepare_mount_point(mountpoint, allow_other=allow_other)
+    setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
+    real_path = prepare_mount_point(plan.mount_point, allow_other=plan.allow_other)
+    plan = replace(plan, mount_point=real_path)
+    for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
+        if path and Path(os.path.realpath(path)).is_relative_to(real_path):
+            raise InputError(f"{what} is inside the mount point; choose another mount point")
 
     def serve(on_ready: Callable[[], Path | None]) -> None:
         from fsmount.daemon.serve import Daemon
 
-        Daemon(source, access, mount_point, allow_other=allow_other).run(on_ready)
+        Daemon(plan, on_ready).run()
 
     def serve_in_background(let_go: Callable[[], None]) -> int:
         def on_ready() -> Path | None:
-            log_file = log_to_file(mount_point)
+            log_file = log_to_file(real_path)
             let_go()
             return log_file
 
@@ -93,22 +92,53 @@ def mount(
     if not command:
         return 0
     try:
-        return _run(command, {"CNB_ASSETS": str(mount_point)} if source.scheme == "cnb" else {})
+        has_assets = plan.source and plan.source.scheme == "cnb"
+        return run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
     finally:
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
 
 
-def _run(command: Sequence[str], variables: dict[str, str]) -> int:
-    try:
-        process = subprocess.Popen(command, env=os.environ | variables)
-    except OSError as error:
-        raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
-    signal.signal(signal.SIGINT, lambda *_: None)  # The terminal sends it to the command too.
-    for each in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(each, lambda number, _: process.send_signal(number))
-    status = process.wait()
-    return status if status >= 0 else 128 - status
+def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
+    if not 1 <= len(words) <= (1 if given["config"] else 2):
+        raise click.UsageError("give SOURCE and MOUNTPOINT, or --config FILE and MOUNTPOINT")
+    if "" in words:
+        raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
+    source = options.take_source(words[0] if len(words) == 2 else "", given)
+    config, lock = given["config"], given["lock"]
+    if len(words) == 1:
+        config = _apply_config(source, given)
+        lock = lock or config.with_suffix(".lock")
+    if given["locked"] and lock is None:
+        raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
+    return MountPlan(
+        PATH(words[-1]),
+        options.take_access(given),
+        None if config else source,
+        config,
+        source.remote,
+        source.max_staleness,
+        lock,
+        given["locked"],
+        given["writable"],
+        given["allow_other"],
+        given["metrics"],
+    )
+
+
+def _apply_config(unnamed: Source, given: dict[str, Any]) -> Path:
+    from fsmount.config.file import default_config_path, load_config
+
+    path: Path = given["config"] or default_config_path()
+    if not given["config"] and not path.exists():
+        raise click.UsageError(f"give SOURCE and MOUNTPOINT, or list your sources in {path}")
+    if unnamed.qualifiers or unnamed.mirrors or unnamed.max_age or unnamed.digest_function:
+        raise click.UsageError(f"the options of a source belong beside it, in {path}")
+    context = click.get_current_context()
+    for name, value in load_config(path, unnamed.remote).options.items():
+        if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
+            given[name] = value
+    return path
 
 
 @click.command()
@@ -116,9 +146,7 @@ def _run(command: Sequence[str], variables: dict[str, str]) -> int:
 @click.option("-z", "--lazy", is_flag=True, help="Detach now; open files work until closed.")
 def unmount(mountpoint: Path, lazy: bool) -> None:
     """Unmount MOUNTPOINT, and wait until its daemon has saved the cache and gone."""
-    found = find_mount(mountpoint)
-    if found is None:
-        raise CasError(f"{mountpoint} is not an fsmount mount; 'fsmount status' lists them")
+    found = mount_at(mountpoint)
     with ExitStack() as stack:
         daemon = None
         with suppress(CasError, OSError):  # A daemon in trouble must not prevent an unmount.

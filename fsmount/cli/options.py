@@ -1,19 +1,16 @@
 """The options of every command that opens a source."""
 
-import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from cas.cache.directory import MAX_SIZE, MIN_SIZE
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.reapi.remote import Address, Remote
-from cas.text import quoted
 from fsmount.settings import (
     DEFAULT_FETCH_TIMEOUT,
     DEFAULT_TIMEOUT,
@@ -21,12 +18,19 @@ from fsmount.settings import (
     Source,
     default_cache_dir,
 )
-from fsmount.units import parse_duration, parse_size
+from fsmount.units import parse_duration
+from fsmount.values import (
+    gather_qualifiers,
+    parse_cache_size,
+    parse_path,
+    parse_staleness,
+    parse_timeout,
+)
+
+if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
 
 T = TypeVar("T")
-
-_LONGEST_TIMEOUT = 7 * 86400
-_COMMIT = re.compile(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}")
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
@@ -39,20 +43,6 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
             return self._parse(value) if isinstance(value, str) else value
         except InputError as error:
             self.fail(str(error), param, ctx)
-
-
-def _cache_size(text: str) -> int:
-    size = parse_size(text)
-    if not MIN_SIZE <= size <= MAX_SIZE:
-        raise InputError(f"{quoted(text)} is not between 16M and 32T")
-    return size
-
-
-def _timeout(text: str) -> float:
-    seconds = parse_duration(text)
-    if not 0 < seconds <= _LONGEST_TIMEOUT:
-        raise InputError("a timeout must be above 0 and at most 7d")
-    return seconds
 
 
 def _qualifier(text: str) -> tuple[str, str]:
@@ -69,25 +59,26 @@ def _header(text: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
-def _path(text: str) -> Path:
-    if not text:
-        raise InputError("the path is empty")
-    return Path(os.path.expanduser(text)).absolute()
+class _PathType(Parsed):
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list["CompletionItem"]:
+        return click.Path().shell_complete(ctx, param, incomplete)
 
 
-PATH = Parsed("path", _path)
-_FILE = Parsed("file", _path)
-_SECONDS = Parsed("seconds", _timeout)
+PATH = _PathType("path", parse_path)
+_FILE = _PathType("file", parse_path)
+_SECONDS = Parsed("seconds", parse_timeout)
 
 cache_dir_option = click.option(
     "--cache-dir",
-    type=Parsed("dir", _path),
+    type=_PathType("dir", parse_path),
     default=default_cache_dir,
     envvar="FSMOUNT_CACHE_DIR",
     help="Where the cache is.  [default: ~/.cache/fsmount]",
 )
 
-_OPTIONS = (
+_NAMING_OPTIONS = (
     click.option(
         "--remote",
         type=Parsed("address", Address.parse),
@@ -117,7 +108,7 @@ _OPTIONS = (
     ),
     click.option(
         "--max-staleness",
-        type=_SECONDS,
+        type=Parsed("seconds", parse_staleness),
         help="Follow a ref that moves: ask again when it is used after this long.",
     ),
     click.option(
@@ -143,10 +134,17 @@ _OPTIONS = (
     click.option("--tls-ca", type=_FILE, help="Trust these authorities in place of the system's."),
     click.option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS."),
     click.option("--tls-key", type=_FILE, help="The key of --tls-cert."),
+    click.option(
+        "--fetch-timeout",
+        type=_SECONDS,
+        help="How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
+    ),
+)
+ACCESS_OPTIONS = (
     cache_dir_option,
     click.option(
         "--cache-size",
-        type=Parsed("size", _cache_size),
+        type=Parsed("size", parse_cache_size),
         help="The cache's limit on disk, which it remembers.  [default: 10G]",
     ),
     click.option("--offline", is_flag=True, help="Serve only what is in the cache."),
@@ -155,44 +153,65 @@ _OPTIONS = (
         type=_SECONDS,
         help="The longest that a call waits without progress.  [default: 60]",
     ),
-    click.option(
-        "--fetch-timeout",
-        type=_SECONDS,
-        help="How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
-    ),
 )
+OPTIONS = _NAMING_OPTIONS + ACCESS_OPTIONS
+
+
+def with_options(options: Sequence[Callable[[Any], Any]]) -> Callable[[T], T]:
+    def decorate(command: T) -> T:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_source_argument = click.argument("source", shell_complete=PATH.shell_complete)
 
 
 def source_options(command: Callable[..., T]) -> Callable[..., T]:
-    """Adds SOURCE and its options, and hands them to `command` as `source` and `access`."""
+    """Adds SOURCE and all the options, and hands them to `command` as `source` and `access`."""
 
+    @with_options((_source_argument, *OPTIONS))
     @wraps(command)
     def gathered(**given: Any) -> T:
-        timeout = given.pop("timeout")
-        try:
-            source = Source(
-                given.pop("source"),
-                _take_remote(given),
-                given.pop("mirrors"),
-                _take_qualifiers(given),
-                given.pop("max_age"),
-                given.pop("digest_function"),
-                given.pop("fetch_timeout") or timeout or DEFAULT_FETCH_TIMEOUT,
-                given.pop("max_staleness"),
-            )
-        except InputError as error:
-            raise click.UsageError(str(error)) from None
-        access = Access(
-            given.pop("cache_dir"),
-            given.pop("cache_size"),
-            timeout or DEFAULT_TIMEOUT,
-            given.pop("offline"),
-        )
-        return command(source=source, access=access, **given)
+        source = take_source(given.pop("source"), given)
+        return command(source=source, access=take_access(given), **given)
 
-    for option in reversed(_OPTIONS):
-        gathered = option(gathered)
-    return click.argument("source")(gathered)
+    return gathered
+
+
+def naming_options(command: Callable[..., T]) -> Callable[..., T]:
+    """As `source_options`, without those of `access`."""
+
+    @with_options((_source_argument, *_NAMING_OPTIONS))
+    @wraps(command)
+    def gathered(**given: Any) -> T:
+        return command(source=take_source(given.pop("source"), given), **given)
+
+    return gathered
+
+
+def take_source(text: str, given: dict[str, Any]) -> Source:
+    try:
+        source = Source(
+            text,
+            _take_remote(given),
+            given.pop("mirrors"),
+            gather_qualifiers(given.pop("qualifiers"), given.pop("ref")),
+            given.pop("max_age"),
+            given.pop("digest_function"),
+            given.pop("fetch_timeout") or given.get("timeout") or DEFAULT_FETCH_TIMEOUT,
+            given.pop("max_staleness"),
+        )
+    except InputError as error:
+        raise click.UsageError(str(error)) from None
+    return source.anchored(Path.cwd())
+
+
+def take_access(given: dict[str, Any]) -> Access:
+    timeout = given.pop("timeout") or DEFAULT_TIMEOUT
+    return Access(given.pop("cache_dir"), given.pop("cache_size"), timeout, given.pop("offline"))
 
 
 def _take_remote(given: dict[str, Any]) -> Remote | None:
@@ -205,14 +224,3 @@ def _take_remote(given: dict[str, Any]) -> Remote | None:
         if value:
             raise InputError(f"--{name.removesuffix('s').replace('_', '-')} needs --remote")
     return None
-
-
-def _take_qualifiers(given: dict[str, Any]) -> dict[str, str]:
-    pairs = list(given.pop("qualifiers"))
-    if ref := given.pop("ref"):
-        pairs.append(("vcs.commit" if _COMMIT.fullmatch(ref) else "vcs.branch", ref))
-    qualifiers: dict[str, str] = {}
-    for name, value in pairs:
-        if qualifiers.setdefault(name, value) != value:
-            raise InputError(f"the qualifier {quoted(name)} is given twice")
-    return qualifiers

@@ -1,19 +1,25 @@
 """`fsmount status`."""
 
 import json
+from datetime import timedelta
 from pathlib import Path
 
 import click
 
 from cas.errors import CasError
-from cas.text import printable
+from cas.text import format_size, printable
 from fsmount.cli.options import PATH
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, find_mount, list_mounts
+from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
 from fsmount.daemon.preflight import is_dead
-from fsmount.units import format_size
 
+_STATES = {
+    "current": "",
+    "unused": "not resolved yet",
+    "failed": "cannot be resolved",
+    "last known": "the last known: its origin is out of reach",
+}
 _TROUBLE = {
     "dead": "its daemon has gone; mount it again, or run 'fsmount unmount'",
     "stuck": "its daemon does not answer",
@@ -26,12 +32,7 @@ _TROUBLE = {
 @click.option("--json", "as_json", is_flag=True, help="An object for MOUNTPOINT, or else a list.")
 def status(mountpoint: Path | None, as_json: bool) -> int:
     """Show one mount, or all of them."""
-    if mountpoint is None:
-        mounts = list_mounts()
-    elif found := find_mount(mountpoint):
-        mounts = [found]
-    else:
-        raise CasError(f"{mountpoint} is not an fsmount mount")
+    mounts = [mount_at(mountpoint)] if mountpoint else visible_mounts()
     reports = [report_of(mount) for mount in mounts]
     if as_json:
         click.echo(json.dumps(reports[0] if mountpoint else reports, indent=2))
@@ -43,7 +44,7 @@ def status(mountpoint: Path | None, as_json: bool) -> int:
 def report_of(mount: Mount) -> Message:
     try:
         answer = ask(mount, {"command": "status"})
-        state = "running" if answer else "dead" if is_dead(mount.path) else "unknown"
+        state = "running" if answer else "dead" if is_dead(mount) else "unknown"
     except CasError:
         answer, state = None, "stuck"
     return {"mountpoint": str(mount.path), "state": state, "pid": None, **(answer or {})}
@@ -55,13 +56,40 @@ def _describe(report: Message) -> str:
     mode = "open-less" if report["open_less"] else f"with open ({report['open_less_obstacle']})"
     used, size = format_size(report["cache_used"]), format_size(report["cache_size"])
     rows = {
-        "source": report["source"],
+        "config": report["config"],
+        "mistake": report["config_error"],
+        "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
+        "edits": report["writable"],
         "remote": report["remote"],
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
-        "fetched": f"{format_size(report['bytes_fetched'])} in {report['requests']} requests",
         "cache": f"{used} of {size} in {report['cache_dir']}",
-        "errors": report["errors"] and f"{report['errors']}; last: {report['last_error']}",
         "log": report["log"],
     }
-    lines = (f"  {name:8} {value}" for name, value in rows.items() if value)
-    return "\n".join(map(printable, (report["mountpoint"], *lines)))
+    lines = [report["mountpoint"], *_table(rows, "  ")]
+    for name, source in report["sources"].items():
+        lines += (
+            _table(_source_rows(source), "  ")
+            if name == "."
+            else [f"  {name}/", *_table(_source_rows(source), "    ")]
+        )
+    return "\n".join(map(printable, lines))
+
+
+def _table(rows: Message, indent: str) -> list[str]:
+    return [f"{indent}{name:8} {value}" for name, value in rows.items() if value]
+
+
+def _source_rows(source: Message) -> Message:
+    age, hits = source["age_seconds"], source["hit_rate"]
+    notes = (
+        source["revision"],
+        None if age is None else f"resolved {timedelta(seconds=round(age))} ago",
+        _STATES[source["state"]],
+    )
+    fetched = f"{format_size(source['bytes_fetched'])} in {source['requests']} requests"
+    return {
+        "source": source["source"],
+        "revision": ", ".join(filter(None, notes)),
+        "fetched": fetched + ("" if hits is None else f", {hits:.0%} cache hits"),
+        "errors": source["errors"] and f"{source['errors']}; last: {source['last_error']}",
+    }

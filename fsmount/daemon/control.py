@@ -1,9 +1,10 @@
-"""Finds a mount's daemon and asks it a question: one line of JSON each way, on a Unix socket."""
+"""Finds a mount's daemon and asks it a question: lines of JSON, on a Unix socket."""
 
 import json
 import os
 import socket
 import stat
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ _LONGEST_FOLDER = 80  # A socket's whole path has to fit in 107 bytes.
 def _folders(uid: int) -> list[Path]:
     """Callers try them all, since sudo, cron and ssh each set the environment differently."""
     folders = [Path(f"/run/user/{uid}/fsmount"), Path(f"/tmp/fsmount-{uid}")]
+    if uid == 0:
+        folders.insert(0, Path("/run/fsmount"))
     runtime = os.environ.get("XDG_RUNTIME_DIR", "")
     if runtime.startswith("/") and len(os.fsencode(runtime)) + len("/fsmount") <= _LONGEST_FOLDER:
         folders.insert(0, Path(runtime, "fsmount"))
@@ -44,14 +47,16 @@ def new_socket_path(mount: Mount) -> Path:
     raise CasError("there is no private folder for the control socket; set XDG_RUNTIME_DIR")
 
 
-def ask(mount: Mount, request: Message) -> Message | None:
+def ask(
+    mount: Mount, request: Message, on_progress: Callable[[Message], None] = lambda _: None
+) -> Message | None:
     """None if no daemon can be reached."""
     for folder in _folders(mount.owner):
         for path in (
             folder.glob(f"{mount.device}-*.sock") if _is_private(folder, mount.owner) else ()
         ):
             try:
-                return _exchange(path, request)
+                return _exchange(path, request, on_progress)
             except ConnectionRefusedError:
                 with suppress(OSError):
                     path.unlink()  # Left by a daemon that was killed.
@@ -62,10 +67,12 @@ def ask(mount: Mount, request: Message) -> Message | None:
     return None
 
 
-def _exchange(path: Path, request: Message) -> Message:
+def _exchange(path: Path, request: Message, on_progress: Callable[[Message], None]) -> Message:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_ANSWER_SECONDS)
         connection.connect(os.fspath(path))
         connection.sendall(json.dumps(request).encode() + b"\n")
         with connection.makefile("rb") as answer:
-            return dict(json.loads(answer.readline()))
+            while "progress" in (message := dict(json.loads(answer.readline()))):
+                on_progress(message["progress"])
+            return message

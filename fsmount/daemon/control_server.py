@@ -1,24 +1,31 @@
 """The daemon's end of the control socket."""
 
 import json
+import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 import trio
 
+from cas.errors import CasError, leaves
 from fsmount.daemon.control import Message
+from fsmount.workspace.gathering import Progress
 
-Commands = Mapping[str, Callable[[], Message]]
+log = logging.getLogger(__name__)
+
+Answer = Callable[[Message, Progress], Awaitable[Message]]
 
 _MAX_REQUEST_BYTES = 64 << 10
 _REQUEST_SECONDS = 5.0
+_PROGRESS_SECONDS = 0.2
 
 
 async def serve_control(
-    path: Path, commands: Commands, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    path: Path, answer: Answer, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
     # Bound under another name: callers delete a socket that refuses them, as this one would
     # until it listens.
@@ -30,24 +37,53 @@ async def serve_control(
             os.chmod(draft, 0o600)
             os.rename(draft, path)
             task_status.started()
-            await trio.serve_listeners(partial(_answer, commands), [trio.SocketListener(listener)])
+            await trio.serve_listeners(partial(_converse, answer), [trio.SocketListener(listener)])
     finally:
         with suppress(OSError):
             os.unlink(path)
 
 
-async def _answer(commands: Commands, stream: trio.SocketStream) -> None:
-    with trio.move_on_after(_REQUEST_SECONDS), suppress(trio.BrokenResourceError):
-        line = b""
-        while not line.endswith(b"\n"):
-            received = await stream.receive_some()
-            line += received
-            if not received or len(line) > _MAX_REQUEST_BYTES:
-                return
+async def _converse(answer: Answer, stream: trio.SocketStream) -> None:
+    request, progress, reply = await _receive(stream), Progress(), Message()
+    if request is None:
+        return
+    done = trio.Event()
+
+    async def work() -> None:
         try:
-            command = commands[json.loads(line)["command"]]
-        except (ValueError, LookupError, TypeError, RecursionError):
-            answer: Message = {"error": "the daemon does not know this request"}
-        else:
-            answer = command()
-        await stream.send_all(json.dumps(answer).encode() + b"\n")
+            reply.update(await answer(request, progress))
+        except Exception as error:
+            cause = leaves(error)[0]
+            if not isinstance(cause, CasError | OSError):
+                log.exception("a command failed")
+            reply["error"] = str(cause)
+        done.set()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(work)
+        # These also show that the daemon is alive, and that the caller still wants the work.
+        with suppress(trio.BrokenResourceError):
+            while not done.is_set():
+                with trio.move_on_after(_PROGRESS_SECONDS):
+                    await done.wait()
+                if not done.is_set():
+                    await _send(stream, {"progress": asdict(progress)})
+            await _send(stream, reply)
+        nursery.cancel_scope.cancel()
+
+
+async def _receive(stream: trio.SocketStream) -> Message | None:
+    line = b""
+    with trio.move_on_after(_REQUEST_SECONDS), suppress(trio.BrokenResourceError):
+        while len(line) <= _MAX_REQUEST_BYTES and (received := await stream.receive_some()):
+            line += received
+            if line.endswith(b"\n"):
+                try:
+                    return dict(json.loads(line))
+                except (ValueError, TypeError, RecursionError):
+                    return {}
+    return None
+
+
+async def _send(stream: trio.SocketStream, message: Message) -> None:
+    await stream.send_all(json.dumps(message).encode() + b"\n")

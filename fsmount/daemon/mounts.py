@@ -1,13 +1,16 @@
-"""The kernel's table of mounts. Nothing here touches a mount, so a dead one cannot hang it."""
+"""The kernel's table of mounts. Looking in it touches no mount, so a dead one cannot hang it."""
 
 import os
 import re
 import shutil
 import subprocess
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cas.errors import CasError
+
+OVERLAY_PREFIX = "fsmount-over-"  # And the device of the tree beneath.
 
 
 @dataclass(frozen=True)
@@ -15,18 +18,32 @@ class Mount:
     path: Path
     device: str
     owner: int
+    lower: Path | None = None  # Of a writable mount, where its tree is.
 
 
 def list_mounts() -> list[Mount]:
-    mounts = []
+    mounts: list[Mount] = []
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         general, _, specific = line.partition(b" - ")
-        if specific.startswith(b"fuse.fsmount "):
-            fields = general.split(b" ")
-            path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
+        fields, (kind, source, *_) = general.split(b" "), specific.split(b" ")
+        raw_path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
+        path = Path(os.fsdecode(raw_path))
+        if kind == b"fuse.fsmount":
             owner = int(re.findall(rb"user_id=(\d+)", specific)[-1])
-            mounts.append(Mount(Path(os.fsdecode(path)), fields[2].decode(), owner))
+            mounts.append(Mount(path, fields[2].decode(), owner))
+        elif source.startswith(OVERLAY_PREFIX.encode()):
+            device = os.fsdecode(source).removeprefix(OVERLAY_PREFIX)
+            orphan = Mount(path, device, os.getuid())
+            tree = next((each for each in mounts if each.device == device), orphan)
+            mounts.append(replace(tree, path=path, lower=tree.path))
     return mounts
+
+
+def visible_mounts() -> list[Mount]:
+    """Without the trees beneath writable mounts."""
+    mounts = list_mounts()
+    overlaid = {mount.device for mount in mounts if mount.lower}
+    return [mount for mount in mounts if mount.lower or mount.device not in overlaid]
 
 
 def find_mount(path: Path) -> Mount | None:
@@ -38,17 +55,53 @@ def find_mount(path: Path) -> Mount | None:
     )
 
 
+def mount_at(path: Path) -> Mount:
+    if found := find_mount(path):
+        return found
+    raise CasError(f"{path} is not an fsmount mount; 'fsmount status' lists them")
+
+
+def containing_mount(path: Path) -> tuple[Mount, str]:
+    """And the path inside it."""
+    by_path = {mount.path: mount for mount in list_mounts()}
+    for candidate in (Path(os.path.abspath(path)), None):
+        candidate = candidate or Path(os.path.realpath(path))  # Which may wait for an origin.
+        for top in (candidate, *candidate.parents):
+            if top in by_path:
+                return by_path[top], "/".join(candidate.relative_to(top).parts)
+    raise CasError(f"{path} is not in an fsmount mount; 'fsmount status' lists them")
+
+
+def abort(mount: Mount) -> None:
+    """End every request to a mount whose daemon has gone, in case its page storer is stuck."""
+    try:
+        Path("/sys/fs/fuse/connections", mount.device.partition(":")[2], "abort").write_text("1")
+    except OSError:
+        if os.geteuid() == 0:
+            with suppress(CasError):
+                _unmount(["umount", "--no-canonicalize", "--force"], mount.lower or mount.path)
+
+
 def detach(mount: Mount, *, lazy: bool) -> None:
-    if os.geteuid() == 0:
-        command = ["umount", "--no-canonicalize", *(["--lazy"] if lazy else [])]
-    else:
-        command = ["fusermount3", "-u", *(["-z"] if lazy else [])]
+    def command(is_lazy: bool) -> list[str]:
+        if os.geteuid() == 0:
+            return ["umount", "--no-canonicalize", *(["--lazy"] if is_lazy else [])]
+        return ["fusermount3", "-u", *(["-z"] if is_lazy else [])]
+
+    _unmount(command(lazy), mount.path)
+    if mount.lower not in (None, mount.path):
+        assert mount.lower
+        with suppress(CasError):  # The daemon does the same when it sees the overlay go.
+            _unmount(command(True), mount.lower)
+
+
+def _unmount(command: list[str], path: Path) -> None:
     if shutil.which(command[0]) is None:
-        raise CasError(f"cannot unmount {mount.path}: {command[0]} is not installed")
+        raise CasError(f"cannot unmount {path}: {command[0]} is not installed")
     done = subprocess.run(
-        [*command, "--", mount.path], capture_output=True, env={**os.environ, "LC_ALL": "C"}
+        [*command, "--", path], capture_output=True, env={**os.environ, "LC_ALL": "C"}
     )
     if b"busy" in done.stderr.rpartition(b":")[2]:
-        raise CasError(f"{mount.path} is in use; close what is open in it, or add --lazy")
+        raise CasError(f"{path} is in use; close what is open in it, or add --lazy")
     if done.returncode:
-        raise CasError(f"cannot unmount {mount.path}: {os.fsdecode(done.stderr).strip()}")
+        raise CasError(f"cannot unmount {path}: {os.fsdecode(done.stderr).strip()}")

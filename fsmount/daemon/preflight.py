@@ -5,12 +5,15 @@ import os
 import re
 import shutil
 import stat
+import threading
 from pathlib import Path
 
 from cas.errors import CasError
-from fsmount.daemon.mounts import detach, find_mount
+from fsmount.daemon.control import ask
+from fsmount.daemon.mounts import Mount, abort, detach, find_mount
 
 _DEVICE = "/dev/fuse"
+_PROBE_SECONDS = 2.0
 _FUSE_CONF = Path("/etc/fuse.conf")
 
 
@@ -51,10 +54,7 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
     problem = helper_problem() or device_problem() or (allow_other and allow_other_problem())
     if problem:
         raise CasError(problem)
-    if mount := find_mount(path):
-        if not is_dead(mount.path):
-            raise CasError(f"{mount.path} is already mounted; run 'fsmount unmount' on it first")
-        detach(mount, lazy=True)
+    clear_dead_mount(path)
     try:
         if not stat.S_ISDIR(path.stat().st_mode):
             raise CasError(f"the mount point {path} is not a directory")
@@ -65,9 +65,30 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
     return path.resolve()
 
 
-def is_dead(path: Path) -> bool:
-    try:
-        os.statvfs(path)  # Unlike stat, never answered from the kernel's cache.
-    except OSError as error:
-        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-    return False
+def clear_dead_mount(path: Path) -> None:
+    if mount := find_mount(path):
+        if not is_dead(mount):
+            raise CasError(f"{mount.path} is already mounted; run 'fsmount unmount' on it first")
+        abort(mount)
+        if find_mount(path) == mount or mount.lower:
+            detach(mount, lazy=True)
+
+
+def is_dead(mount: Mount) -> bool:
+    """Also true of one that has no control socket and does not answer."""
+    if mount.lower == mount.path:  # An overlay whose tree has gone.
+        return True
+    errors: list[int | None] = []
+
+    def probe() -> None:
+        try:
+            os.statvfs(mount.lower or mount.path)  # Unlike stat, never answered from a cache.
+        except OSError as error:
+            errors.append(error.errno)
+
+    thread = threading.Thread(target=probe, daemon=True)
+    thread.start()
+    thread.join(_PROBE_SECONDS)
+    if thread.is_alive():
+        return mount.owner == os.getuid() and ask(mount, {"command": "status"}) is None
+    return bool({errno.ENOTCONN, errno.ECONNABORTED}.intersection(errors))

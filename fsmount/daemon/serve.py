@@ -1,27 +1,28 @@
-"""Runs one mount, from opening its source to unmounting."""
+"""Runs one mount, from opening its sources to unmounting."""
 
 import logging
-import os
 import signal
-import time
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import asdict
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import trio
 
 from cas.errors import CasError
-from cas.fetching.context import FetchContext
-from fsmount.daemon.control import Message, new_socket_path
+from fsmount.daemon import overlay
+from fsmount.daemon.commands import Commands
+from fsmount.daemon.control import new_socket_path
 from fsmount.daemon.control_server import serve_control
 from fsmount.daemon.mounts import Mount, find_mount
+from fsmount.daemon.notify import Supervisor
 from fsmount.daemon.tuning import tune_process
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
-from fsmount.settings import Access, Source
-from fsmount.sources import open_view
+from fsmount.fs.view import View
+from fsmount.settings import MountPlan
+from fsmount.sources import open_access
+from fsmount.workspace.sources import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -29,84 +30,87 @@ _READ_AHEAD_KB = 1024
 
 
 class Daemon:
-    def __init__(
-        self, source: Source, access: Access, mount_point: Path, *, allow_other: bool
-    ) -> None:
-        self._source = source
-        self._access = access
-        self._mount_point = mount_point
-        self._allow_other = allow_other
-        self._started = time.time()
-        self._was_mounted = False
-        self._log_file: Path | None = None
-
-    def run(self, on_ready: Callable[[], Path | None]) -> None:
+    def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
         """`on_ready` is called once the mount is usable, and says where the log goes."""
+        self._plan = plan
+        self._on_ready = on_ready
+        self._supervisor = Supervisor()
+        self._mounted: Workspace | None = None
+
+    def run(self) -> None:
         tune_process()
-        trio.run(self._run_until_signal, on_ready)
-        if not self._was_mounted:
+        trio.run(self._run_until_signal)
+        if self._mounted is None:
             raise CasError("interrupted before the mount was ready")
 
-    async def _run_until_signal(self, on_ready: Callable[[], Path | None]) -> None:
+    async def _run_until_signal(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
 
-                async def stop_on_signal() -> None:
-                    await anext(signals)
-                    nursery.cancel_scope.cancel()
+                async def obey_signals() -> None:
+                    async for number in signals:
+                        if number != signal.SIGHUP or self._plan.config is None:
+                            nursery.cancel_scope.cancel()
+                        elif self._mounted:
+                            nursery.start_soon(_reload, self._mounted)
 
-                nursery.start_soon(stop_on_signal)
-                await self._serve(on_ready)
+                nursery.start_soon(obey_signals)
+                await self._serve()
                 nursery.cancel_scope.cancel()
 
-    async def _serve(self, on_ready: Callable[[], Path | None]) -> None:
-        async with open_view(self._source, self._access) as (view, context):
-            operations = Operations(view, context.cache.size)
-            label = str(self._source)
-            with attached(operations, self._mount_point, label, allow_other=self._allow_other):
+    async def _serve(self) -> None:
+        plan = self._plan
+        async with open_access(plan.access) as context:
+            with ExitStack() as exits:
+                path, sharing = plan.mount_point, {"allow_other": plan.allow_other}
+                if plan.writable:
+                    path = exits.enter_context(overlay.prepared(plan.writable, path, **sharing))
+                workspace = Workspace(plan, context)
+                await workspace.open()
+                view = View(workspace.root, context)
+                operations = Operations(view, context, is_overlaid=plan.writable is not None)
+                operations.failures.observer = workspace.note_error
+                commands = Commands(plan, workspace, operations)
+                if plan.metrics:
+                    from fsmount.daemon.metrics import serving_status
+
+                    exits.enter_context(serving_status(plan.metrics, commands.status))
+                exits.enter_context(attached(operations, path, plan.label, **sharing))
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._announce, operations, context, nursery, on_ready)
+
+                    async def announce() -> None:
+                        await operations.initialised.wait()
+                        await self._announce(path, commands, nursery)
+                        self._mounted = workspace
+                        await self._supervisor.run()
+
+                    nursery.start_soon(announce)
                     await serve_requests(operations)
                     nursery.cancel_scope.cancel()
 
-    async def _announce(
-        self,
-        operations: Operations,
-        context: FetchContext,
-        nursery: trio.Nursery,
-        on_ready: Callable[[], Path | None],
-    ) -> None:
-        await operations.initialised.wait()
-        mount = find_mount(self._mount_point)
+    async def _announce(self, path: Path, commands: Commands, nursery: trio.Nursery) -> None:
+        mount = find_mount(path)
         if mount is None:
-            raise CasError(f"{self._mount_point} was unmounted while it was being mounted")
+            raise CasError(f"{path} was unmounted while it was being mounted")
         _raise_read_ahead(mount)
-        commands = {"status": lambda: self._status(operations, context)}
-        await nursery.start(serve_control, new_socket_path(mount), commands)
+        await nursery.start(serve_control, new_socket_path(mount), commands.answer)
+        if self._plan.writable:
+            await nursery.start(
+                overlay.lay_over, mount, self._plan.mount_point, self._plan.allow_other
+            )
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
-        self._was_mounted = True
-        self._log_file = on_ready()
-        log.info("mounted %s on %s", self._source, self._mount_point)
+        commands.log_file = self._on_ready()
+        log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
 
-    def _status(self, operations: Operations, context: FetchContext) -> Message:
-        return {
-            "pid": os.getpid(),
-            "source": str(self._source),
-            "remote": self._source.remote and str(self._source.remote.address),
-            "uptime_seconds": round(time.time() - self._started, 3),
-            "offline": context.offline,
-            "open_less": why_not_openless() is None,
-            "open_less_obstacle": why_not_openless(),
-            "inodes": len(operations.inodes),
-            **asdict(context.statistics),
-            "errors": operations.failures.count,
-            "last_error": operations.failures.last,
-            "cache_dir": str(context.cache.path),
-            "cache_size": context.cache.size,
-            "cache_used": context.cache.disk_bytes(),
-            "log": self._log_file and str(self._log_file),
-        }
+
+async def _reload(workspace: Workspace) -> None:
+    try:
+        await workspace.reload()
+    except CasError as error:
+        log.error("the sources stay as they were: %s", error)
+    else:
+        log.info("read the config again")
 
 
 def _raise_read_ahead(mount: Mount) -> None:

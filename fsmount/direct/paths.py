@@ -41,7 +41,7 @@ async def resolve(view: View, path: str, *, follow_last: bool) -> Node:
             node = node.parent
             continue
         with naming(node):
-            entry, _ = await view.find(node, name)
+            entry, _, _ = await view.find(node, name)
         if entry is None:
             raise NotFoundError(f"{quoted(path)}: no such file or directory in the source")
         child = Node(node, name, entry)

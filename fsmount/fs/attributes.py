@@ -4,19 +4,13 @@ import os
 import stat
 import time
 
-from cas.digest import Digest
 from cas.floating import Floating
-from cas.tree import Deferred, Directory, File, Symlink
+from cas.tree import Deferred, Directory, Symlink
 from fsmount.fs.binding import pyfuse3
+from fsmount.fs.leases import FOREVER
 from fsmount.fs.nodes import Node
 
-_FOREVER = 365 * 24 * 3600.0  # An inode never changes, so the kernel may keep what it learns.
 _PREFERRED_READ_BYTES = 128 << 10
-
-
-def lease(directory: Node, shown: Directory) -> float:
-    """For how long the names in `shown` are those of `directory`."""
-    return directory.entry.lease(shown) if isinstance(directory.entry, Floating) else _FOREVER
 
 
 def needs_content(node: Node) -> bool:
@@ -29,12 +23,12 @@ class Attributes:
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
 
-    def of(self, node: Node, name_seconds: float = _FOREVER) -> pyfuse3.EntryAttributes:
+    def of(self, node: Node, name_seconds: float = FOREVER) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()
         entry = node.shown
         if isinstance(entry, Deferred) and entry.size is None:
             entry = node.peek()
-        seconds, ctime_ns = _FOREVER, entry.mtime_ns
+        seconds, ctime_ns = FOREVER, entry.mtime_ns
         if isinstance(entry, Directory):
             attributes.st_mode = stat.S_IFDIR | entry.mode
             # Every other inode number says what the content is. These two kinds are fixed.
@@ -61,11 +55,3 @@ class Attributes:
         attributes.st_ctime_ns = ctime_ns
         attributes.entry_timeout, attributes.attr_timeout = name_seconds, seconds
         return attributes
-
-
-def extended_attributes(node: Node) -> dict[bytes, bytes]:
-    """Never worth a fetch: their point is to spare one."""
-    entry = node.peek()
-    if isinstance(entry, File) and isinstance(digest := entry.content, Digest):
-        return {b"user.checksum." + digest.function.name.encode(): digest.hash}
-    return {}

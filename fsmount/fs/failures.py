@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cachetools import TTLCache
@@ -24,6 +25,7 @@ class _FailedRead(NamedTuple):
 
 class Failures:
     def __init__(self) -> None:
+        self.observer: Callable[[str, str], None] = lambda path, message: None
         self.count = 0
         self.last: str | None = None
         self._reads: TTLCache[int, _FailedRead] = TTLCache(4096, _REPEAT_SECONDS)
@@ -33,6 +35,7 @@ class Failures:
         cause = str(error) if is_expected else f"internal error: {error!r}"
         self.count += 1
         self.last = f"cannot {action} {node.path}: {cause}"
+        self.observer(node.path, self.last)
         log.error("%s", self.last, exc_info=None if is_expected else error)
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from xxhash import xxh3_64_intdigest
 
+from cas.floating import Floating
 from cas.tree import Deferred, Directory, Entry
 
 ROOT_NUMBER = 1
@@ -22,6 +23,7 @@ class Node:
         "number",
         "parent",
         "path_hash",
+        "realm",
         "shown",
     )
 
@@ -37,10 +39,13 @@ class Node:
         self.listed_files: list[Node] | None = None
         self.path_hash: int = 0  # Kept only for directories.
         self.number = ROOT_NUMBER
+        self.realm: int = parent.realm if parent else 0  # Tells the sources of one mount apart.
         if parent is not None:
             path_hash = xxh3_64_intdigest(name, parent.path_hash)
             if isinstance(entry, Directory):
                 self.path_hash = path_hash
+                if parent.parent is None and isinstance(entry, Floating):
+                    self.realm = path_hash
             # From path and content alone: a restart keeps the number exactly if it keeps both.
             number = xxh3_64_intdigest(entry.identity, path_hash) & _NUMBER_MASK
             self.number = max(number, _FIRST_NUMBER)

@@ -9,12 +9,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import trio
 
 from cas.errors import CasError
+from cas.fetching.context import FetchContext
 from cas.tree import Directory, Symlink
-from fsmount.fs.attributes import Attributes, extended_attributes, lease, needs_content
+from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.digests import DigestAttributes
 from fsmount.fs.eagerness import StayAwake
 from fsmount.fs.failures import Failures
 from fsmount.fs.interrupts import Interrupts
+from fsmount.fs.leases import Leases
 from fsmount.fs.nodes import InodeTable
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
@@ -64,14 +67,17 @@ class Operations(pyfuse3.Operations):
 
     supports_dot_lookup = False
 
-    def __init__(self, view: View, capacity: int) -> None:
+    def __init__(self, view: View, context: FetchContext, *, is_overlaid: bool = False) -> None:
         self._view = view
-        self._capacity = capacity
+        self._cache = context.cache
+        self._is_overlaid = is_overlaid
+        self._digests = DigestAttributes(context)
         self.inodes = InodeTable(view.root)
         self.failures = Failures()
         self.interrupts = Interrupts()
         self.awake = StayAwake()
         self.pages = PageChannel(self.awake)
+        self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
         self.initialised = trio.Event()
         self._attributes = Attributes()
@@ -82,10 +88,10 @@ class Operations(pyfuse3.Operations):
     @_contained("look in")
     async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
         directory = self.inodes[parent]
-        entry, shown = await self._view.find(directory, name)
+        entry, shown, is_listed = await self._view.find(directory, name)
         if entry is None:
             absent = pyfuse3.EntryAttributes()  # Inode 0: the kernel caches the absence.
-            absent.entry_timeout = lease(directory, shown)
+            absent.entry_timeout = self._leases.on_name(directory, shown, is_listed=False)
             return absent
         node = self.inodes.find(directory, name, entry)
         if needs_content(node):
@@ -96,7 +102,9 @@ class Operations(pyfuse3.Operations):
                 raise pyfuse3.FUSEError(errno.EIO) from None
             node = self.inodes.find(directory, name, entry)  # Another request may have added it.
             node.shown = resolved
-        attributes = self._attributes.of(node, lease(directory, shown))
+        attributes = self._attributes.of(
+            node, self._leases.on_name(directory, shown, is_listed=is_listed)
+        )
         self.inodes.count_lookup(node)
         return attributes
 
@@ -133,7 +141,10 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, number: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
         listing, shown = await self._view.list(directory, is_resumed=start > 0)
-        seconds, describe = lease(directory, shown), self._attributes.of
+        seconds, describe = (
+            self._leases.on_name(directory, shown, is_listed=True),
+            self._attributes.of,
+        )
         dots = ((b".", directory), (b"..", directory.parent or directory))
         for position, (name, node) in enumerate(dots[start:], start):
             if not pyfuse3.readdir_reply(token, name, describe(node), position + 1):
@@ -166,20 +177,21 @@ class Operations(pyfuse3.Operations):
 
     @_contained("read the attributes of")
     async def getxattr(self, number: int, name: bytes, _: object) -> bytes:
-        value = extended_attributes(self.inodes[number]).get(name)
+        value = await self._digests.get(self.inodes[number], name)
         if value is None:
             raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
         return value
 
     @_contained("list the attributes of")
     async def listxattr(self, number: int, _: object) -> list[bytes]:
-        return list(extended_attributes(self.inodes[number]))
+        # An overlay copies what is listed to an edited file, where the digest would be a lie.
+        return [] if self._is_overlaid else list(self._digests.known(self.inodes[number]))
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         # The size of a lazy tree is unknown, and `df` hides a filesystem that has none.
         data = pyfuse3.StatvfsData()
         data.f_bsize = data.f_frsize = _BLOCK_BYTES
-        data.f_blocks = self._capacity // _BLOCK_BYTES
+        data.f_blocks = self._cache.limit // _BLOCK_BYTES
         data.f_files = len(self.inodes)
         data.f_namemax = _NAME_MAX
         return data

@@ -1,5 +1,6 @@
 """A tree as a reader sees it, with or without FUSE. Reading through it drives the prefetching."""
 
+from collections import defaultdict
 from contextlib import suppress
 
 import trio
@@ -8,6 +9,7 @@ from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
+from cas.floating import Floating
 from cas.tree import Deferred, Directory, Entry, Extents, File, Listing, Symlink
 from fsmount.fs.listings import Listings, directory_of
 from fsmount.fs.nodes import Node
@@ -20,55 +22,73 @@ _SIZES_PATIENCE = 2.0
 _SIZES_SAMPLED = 4  # They arrive in large batches, so a few stand for all.
 
 
+class _Guessers:
+    """Of one source, so that waiting for a dead origin does not stop the guesses for another."""
+
+    def __init__(self, listings: Listings, context: FetchContext) -> None:
+        # What is fetched ahead must still be in the cache when the reader gets there.
+        window = min(context.cache.size // 4, _LARGEST_WINDOW)
+        self.directories = DirectoryPrefetch(listings, context.nursery, window)
+        self.files = FilePrefetch(listings, self.directories, window)
+        self.extents = ExtentPrefetch(window)
+        self.scope = trio.CancelScope()
+        context.nursery.start_soon(self._run)
+
+    async def _run(self) -> None:
+        with self.scope:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.files.run)
+                nursery.start_soon(self.extents.run)
+
+
 class View:
     def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
         self._blocks = CachedBlocks(context)
-        nursery = context.nursery
-        # What is fetched ahead must still be in the cache when the reader gets there.
-        window = min(context.cache.size // 4, _LARGEST_WINDOW)
-        self._listings = Listings(nursery)
-        self._directories = DirectoryPrefetch(self._listings, nursery, window)
-        self._files = FilePrefetch(self._listings, self._directories, window)
-        self._extents = ExtentPrefetch(window)
-        nursery.start_soon(self._files.run)
-        nursery.start_soon(self._extents.run)
+        self._listings = listings = Listings(context.nursery)
+        self._guessers: defaultdict[int, _Guessers] = defaultdict(
+            lambda: _Guessers(listings, context)
+        )
 
-    async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory]:
-        """The entry, and the immutable directory that gave the answer."""
+    def close(self) -> None:
+        """Needed only if the context lives on."""
+        for guessers in self._guessers.values():
+            guessers.scope.cancel()
+
+    async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory, bool]:
+        """The entry, the immutable directory that gave the answer, and whether it lists it."""
         directory = await directory_of(node).current()
-        entry = (await self._listings.of(node, directory)).get(name)
-        return entry or await directory.find_unlisted(name), directory
+        if entry := (await self._listings.of(node, directory)).get(name):
+            return entry, directory, True
+        beside = node.entry.unlisted.get(name) if isinstance(node.entry, Floating) else None
+        return await directory.find_unlisted(name) or beside, directory, False
 
     async def list(self, node: Node, *, is_resumed: bool = False) -> tuple[Listing, Directory]:
         """For a reader that wants to see every name."""
         directory = await directory_of(node).current()
         if not is_resumed:
             node.listed_files = node.listed_files or []
-            self._directories.note_listing(node)
+            self._guessers[node.realm].directories.note_listing(node)
         listing = await self._listings.of(node, directory)
-        if not is_resumed and self.scanned_files:
-            await self._wait_for_sizes(listing)
+        if not is_resumed and self.scanned_files(node):
+            await self._wait_for_sizes(listing, self._guessers[node.realm].files)
         return listing, directory
 
-    async def _wait_for_sizes(self, listing: Listing) -> None:
+    async def _wait_for_sizes(self, listing: Listing, files: FilePrefetch) -> None:
         """Of files that are on their way to a scan. Each that a listing lacks costs a request."""
         coming = [
             entry
             for entry in listing.entries
-            if isinstance(entry, Deferred)
-            and entry.size is None
-            and self._files.is_ahead(entry.key)
+            if isinstance(entry, Deferred) and entry.size is None and files.is_ahead(entry.key)
         ]
         if coming:
             with trio.move_on_after(_SIZES_PATIENCE), suppress(CasError):
                 for entry in coming[:: -max(1, len(coming) // _SIZES_SAMPLED)]:
                     await entry.resolve()
 
-    @property
-    def scanned_files(self) -> int:
+    def scanned_files(self, node: Node) -> int:
         """How many files have been read lately; 0 unless that looks like a scan."""
-        return self._files.scanned_files
+        return self._guessers[node.realm].files.scanned_files
 
     def cached_content(self, file: File) -> bytes | None:
         if isinstance(content := file.content, Digest):
@@ -80,15 +100,17 @@ class View:
         """The kernel has this file now, so we will not see it being read."""
         entry = node.entry
         if isinstance(entry, Deferred):
-            self._files.note_stored(entry.key, size)
+            self._guessers[node.realm].files.note_stored(entry.key, size)
         elif isinstance(entry, File):
             content = entry.content
-            self._files.note_stored(content if isinstance(content, Digest) else None, size)
+            self._guessers[node.realm].files.note_stored(
+                content if isinstance(content, Digest) else None, size
+            )
 
     async def resolve(self, node: Node) -> File | Symlink | Directory:
         """All about an entry. For a deferred one that takes its content, so it counts as a read."""
         if isinstance(entry := node.shown, Deferred):
-            self._files.note_read(node, entry.weight, entry.fetcher, entry.key)
+            self._guessers[node.realm].files.note_read(node, entry.weight, entry.fetcher, entry.key)
             node.shown = entry = entry.peek() or await entry.resolve()
         return entry
 
@@ -99,9 +121,9 @@ class View:
         if not extents:
             return b""
         if isinstance(entry := node.entry, Deferred):
-            self._files.note_read(node, file.size, entry.fetcher, entry.key)
+            self._guessers[node.realm].files.note_read(node, file.size, entry.fetcher, entry.key)
         else:
-            self._files.note_read(node, file.size, file.blobs, extents[0].blob)
+            self._guessers[node.realm].files.note_read(node, file.size, file.blobs, extents[0].blob)
         if isinstance(file.content, Extents):
-            self._extents.note_read(node, file, offset, length)
+            self._guessers[node.realm].extents.note_read(node, file, offset, length)
         return b"".join([await file.blobs.read(*extent) for extent in extents])

@@ -58,3 +58,11 @@ def test_missing_fuse_is_explained(product, set_up, prefix, cause):
     done = in_own_namespace(product, set_up, f"{prefix} $0 mount source mount0", user=65534)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
     assert cause in done.stderr
+
+
+def test_an_ordinary_user_edits_through_fuse_overlayfs(product):
+    mount = "$0 mount source mount0 --writable edits"
+    script = f"{mount}; echo second >> mount0/a; $0 unmount mount0; {mount}; cat mount0/a; "
+    script += "$0 unmount mount0; ls mount0 edits/lower"
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
+    assert (done.stdout, done.stderr) == ("firstsecond\nedits/lower:\n\nmount0:\n", "")

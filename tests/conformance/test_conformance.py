@@ -55,6 +55,15 @@ def test_a_walk_equals_the_model_and_can_be_repeated_offline(mount, published):
     assert {path: os.lstat(again / path).st_ino for path in inodes} == inodes
 
 
+def test_a_pin_has_all_that_it_takes_to_read_offline(product, mount, published):
+    first = mount()
+    product.run("pin", first.path)
+    first.unmount()
+    product.run("cache", "prune")
+    again = mount("--offline")
+    assert model.differences(again.path, published.tree) == []
+
+
 def test_paths_open_without_a_listing_from_many_threads(mount, published):
     fresh = mount("--cache-size", "16M")
     leaves = [item for item in model.walk(published.tree) if not isinstance(item[1], dict)]
@@ -120,9 +129,12 @@ def test_a_digest_attribute_is_right_or_absent(mounted, published):
         path = mounted / b"sizes" / name.decode()
         attributes = os.listxattr(path)
         assert "user.checksum.sha256" in attributes or not published.has_sha256
-        for attribute in set(attributes) - {"user.checksum.blake3"}:
-            expected = hashlib.new(attribute.removeprefix("user.checksum."), entry.data).digest()
-            assert os.getxattr(path, attribute) == expected
+        for function in {attribute.rpartition(".")[2] for attribute in attributes} - {"blake3"}:
+            expected = hashlib.new(function, entry.data)
+            assert os.getxattr(path, f"user.checksum.{function}") == expected.digest()
+            assert os.getxattr(path, f"user.{function}").decode() == expected.hexdigest()
+        path.read_bytes()
+        assert os.getxattr(path, "user.checksum.sha256") == hashlib.sha256(entry.data).digest()
     with pytest.raises(OSError, match="No data available"):
         os.getxattr(mounted / "sizes", "user.checksum.sha256")
 

@@ -12,7 +12,14 @@ from typing import NamedTuple
 
 from zlib_ng import zlib_ng
 
-from cas.compression import bzip2_chunks, deflate_chunks, xz_chunks, zip_lzma_chunks, zstd_chunks
+from cas.compression import (
+    ZlibError,
+    bzip2_chunks,
+    deflate_chunks,
+    xz_chunks,
+    zip_lzma_chunks,
+    zstd_chunks,
+)
 from cas.errors import CorruptError, InputError, UnsupportedError
 from cas.fetching.ingest import Content
 from cas.origins.archives.members import MAX_MEMBERS, ByteStream, Kind, Member, check_expansion
@@ -164,7 +171,7 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
 
 def _inflate_small(stored: bytes, entry: ZipEntry) -> bytes:
     """Nearly every member is one of these, and needs none of the machinery of a stream."""
-    with suppress(zlib_ng.error):
+    with suppress(ZlibError):
         data = zlib_ng.decompressobj(-15).decompress(stored, entry.member.size + 1)
         if (len(data), zlib_ng.crc32(data)) == (entry.member.size, entry.crc):
             return data

@@ -8,11 +8,13 @@ import socket
 import struct
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import trio
 
+from cas.errors import CasError
 from cas.fetching.threads import run_blocking
 from fsmount.fs.eagerness import StayAwake
 
@@ -21,10 +23,16 @@ log = logging.getLogger(__name__)
 DEVICE = "/dev/fuse"
 
 _CLONE_DEVICE = 0x8004E500
-_NOTIFY_STORE = 4
+_NOTIFY_FORGET_NAME, _NOTIFY_STORE = 3, 4
+# The length of all this and the name, the kind, and then the directory and the name's length.
+_NAME_HEADER = struct.Struct("=Ii8xQI4x")
 # The length of all this and the data, the kind, and then inode, offset and size.
 _HEADER = struct.Struct("=Ii8xQ8xI4x")
 _BUFFER_BYTES = 4 << 20
+_MOST_STARTS = 5
+_NAMES_PER_BATCH = 2048
+_POLL_SECONDS = 0.01
+_PATIENCE = 120.0
 
 
 class PageChannel:
@@ -33,13 +41,9 @@ class PageChannel:
     def __init__(self, awake: StayAwake) -> None:
         self._awake = awake
         self.is_free = False
-        self._is_wanted = trio.Event()
+        self.is_running = False
         self._senders = trio.lowlevel.ParkingLot()
         self._used = 0
-
-    def want(self) -> None:
-        """The process starts only once there is a scan."""
-        self._is_wanted.set()
 
     def add(self, inode: int, data: bytes) -> bool:
         """False if the batch is full."""
@@ -50,6 +54,23 @@ class PageChannel:
         self._used += length
         self._buffer[start + _HEADER.size : self._used] = data
         return True
+
+    async def forget_names(self, directory: int, names: Sequence[bytes]) -> None:
+        """This too waits past any signal, for lookups in that directory."""
+        with trio.move_on_after(_PATIENCE):
+            while names:
+                if not self.is_free:
+                    await trio.sleep(_POLL_SECONDS)
+                    continue
+                for name in names[:_NAMES_PER_BATCH]:
+                    length = _NAME_HEADER.size + len(name) + 1
+                    header = _NAME_HEADER.pack(length, _NOTIFY_FORGET_NAME, directory, len(name))
+                    self._buffer[self._used : self._used + length] = header + name + b"\0"
+                    self._used += length
+                await self.send()
+                names = names[_NAMES_PER_BATCH:] if self.is_running else names
+            return
+        raise CasError("the kernel could not be told of the change; mount it again")
 
     async def send(self) -> None:
         """Returns when the kernel has the pages, or the process has gone."""
@@ -62,7 +83,10 @@ class PageChannel:
                 await self._senders.park()
 
     async def run(self, session: int) -> None:
-        await self._is_wanted.wait()
+        for _ in range(_MOST_STARTS):
+            await self._run_storer(session)
+
+    async def _run_storer(self, session: int) -> None:
         with ExitStack() as exits:
             try:
                 process = await run_blocking(lambda: self._start(session, exits))
@@ -75,18 +99,18 @@ class PageChannel:
                     await trio.lowlevel.wait_readable(self._control)
                     if not self._control.recv(1):
                         break
-                    self.is_free = True
+                    self.is_free = self.is_running = True
                     self._senders.unpark_all()
             except OSError:
                 pass
             finally:
                 self._awake.forget(self._control.fileno())
-                self.is_free = False
+                self.is_free = self.is_running = False
                 self._senders.unpark_all()
                 self._control.close()
-                with trio.CancelScope(shield=True):
-                    await run_blocking(process.wait)
-            log.warning("scans will be slower: the page storer ended with %d", process.returncode)
+            # Not when we are stopping: it may be waiting for a request that only our end ends.
+            await run_blocking(process.wait, abandon=True)
+            log.warning("the page storer ended with %d", process.returncode)
 
     def _start(self, session: int, exits: ExitStack) -> subprocess.Popen[bytes]:
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)

@@ -26,9 +26,8 @@ class SiblingPages:
     async def store_beside(self, node: Node) -> None:
         """Call before answering the read of `node`, so that its reader cannot race with us."""
         siblings = node.parent and node.parent.listed_files
-        if not siblings or not (count := _FILES_PER_FILE_READ * self._view.scanned_files):
+        if not siblings or not (count := _FILES_PER_FILE_READ * self._view.scanned_files(node)):
             return
-        self._channel.want()
         # Never wait for another batch: it may be waiting for the page of this very read.
         if not self._channel.is_free:
             return

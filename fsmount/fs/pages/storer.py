@@ -1,7 +1,7 @@
-"""A process of its own that writes the daemon's "store these pages" messages to the kernel.
+"""A process of its own that writes the daemon's "store" and "forget" messages to the kernel.
 
-Such a write waits, past any signal, for a page that has a read in flight. A daemon that was
-killed in it would never answer that read, and so never die. Here the write is on a clone of the
+Such a write waits, past any signal, for a page or directory with a request in flight. A daemon
+killed in it would never answer that request, and so never die. Here the write is on a clone of the
 FUSE device: when the daemon dies, the kernel fails the reads that it had taken, and this process
 fails the others. Run with only the standard library.
 """

@@ -1,0 +1,123 @@
+"""Pins: segments outside the rotation, each with a copy of every record that one tree needs."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import lmdb
+
+from cas.cache import segment
+from cas.cache.segment import Record, Segment
+from cas.cache.store import Cache
+from cas.durable import replacing, sync_directory
+from cas.errors import CasError
+from cas.text import format_size
+
+MAX_PINS = 64
+
+_LABEL = "pin.json"
+_COMMIT_BYTES = 8 << 20
+
+
+class Pin(NamedTuple):
+    id: str  # The same for the same path in the same source, whatever the revision.
+    source: str
+    path: str
+    revision: str
+    bytes: int
+    folder: Path
+
+
+def list_pins(cache: Cache) -> list[Pin]:
+    pins = []
+    for folder in sorted(cache.rotation.directory.pins.glob("*")):
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            label = json.loads((folder / _LABEL).read_bytes())
+            texts = {name: str(label[name]) for name in ("id", "source", "path", "revision")}
+            if segment.NAME.fullmatch(folder.name):
+                size = (folder / "data.mdb").stat().st_size
+                pins.append(Pin(**texts, bytes=size, folder=folder))
+    return pins
+
+
+def remove_pin(pin: Pin) -> None:
+    segment.remove(pin.folder)
+
+
+def check_room(cache: Cache, pin_id: str, needed: int) -> None:
+    """Pins may take three quarters of the cache. An older pin of the same path makes way."""
+    others = [pin for pin in list_pins(cache) if pin.id != pin_id]
+    if len(others) >= MAX_PINS:
+        raise CasError(f"there are {MAX_PINS} pins already; unpin some, or pin their parent")
+    check_fits(needed, room_for_pin(cache, pin_id))
+
+
+def room_for_pin(cache: Cache, pin_id: str) -> int:
+    return cache.limit * 3 // 4 - sum(pin.bytes for pin in list_pins(cache) if pin.id != pin_id)
+
+
+def check_fits(needed: int, room: int) -> None:
+    if needed > room:
+        raise CasError(
+            f"the pin needs at least {format_size(needed)}, and there is room for "
+            f"{format_size(max(room, 0))}; raise --cache-size, or unpin something"
+        )
+
+
+class PinDraft:
+    """`add` is safe in any thread and does not block; the other methods block."""
+
+    def __init__(self, cache: Cache, folder: Path, pin_id: str) -> None:
+        self._cache = cache
+        self._id = pin_id
+        self._segment = Segment.create(folder, time.time_ns(), cache.limit)
+        self._seen: set[bytes] = set()
+        self._waiting: list[Record] = []
+        self._waiting_bytes = 0
+
+    def add(self, record: Record) -> None:
+        if record[0] not in self._seen:
+            self._seen.add(record[0])
+            self._waiting.append(record)
+            self._waiting_bytes += len(record[1])
+
+    @property
+    def needs_writing(self) -> bool:
+        return self._waiting_bytes >= _COMMIT_BYTES
+
+    def write(self) -> None:
+        count, self._waiting_bytes = len(self._waiting), 0
+        try:
+            self._segment.write(self._waiting[:count])
+        except lmdb.Error as error:
+            raise CasError(f"cannot write the pin in {self._cache.path}: {error}") from None
+        del self._waiting[:count]
+        check_room(self._cache, self._id, self._segment.disk_bytes())
+
+    def finish(self, source: str, path: str, revision: str) -> int:
+        """Returns its size."""
+        self.write()
+        size, draft = self._segment.disk_bytes(), self._segment.path
+        self._segment.close()
+        with replacing(draft / _LABEL) as file:
+            label = {"id": self._id, "source": source, "path": path, "revision": revision}
+            file.write(json.dumps(label).encode())
+        directory = self._cache.rotation.directory
+        with directory.locked():
+            check_room(self._cache, self._id, size)
+            older = [pin for pin in list_pins(self._cache) if pin.id == self._id]
+            draft.rename(directory.pins / draft.name)
+            sync_directory(directory.pins)
+            for pin in older:
+                remove_pin(pin)
+        return size
+
+
+@contextmanager
+def drafting_pin(cache: Cache, pin_id: str) -> Iterator[PinDraft]:
+    """Nothing is pinned unless the draft is finished."""
+    with cache.folders.scratch() as folder:
+        yield PinDraft(cache, folder, pin_id)

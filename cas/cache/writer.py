@@ -1,0 +1,106 @@
+"""Records on their way to the disk, and the one thread that takes them there."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable
+
+import lmdb
+
+from cas.cache.rotation import Rotation
+from cas.cache.segment import Record
+from cas.errors import CasError
+
+log = logging.getLogger(__name__)
+
+_BUFFER_BYTES = 32 << 20
+_BUFFERED_RECORD_OVERHEAD = 200
+_ROOM_PATIENCE = 5.0
+_FLUSH_PATIENCE = 60.0
+_GATHER_SECONDS = 0.02  # Each commit waits for the disk, so let a few records gather first.
+_REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
+
+
+class Writer:
+    """A record moves from `buffer` to `committing` to a segment. Look for it in that order."""
+
+    def __init__(self, rotation: Rotation) -> None:
+        self._rotation = rotation
+        self.buffer: dict[bytes, bytes] = {}
+        self.committing: dict[bytes, bytes] = {}
+        self._changed = threading.Condition()
+        self._buffered_bytes = 0
+        self._rounds = 0
+        self._closing = False
+        self._last_failure = ""
+        self._thread = threading.Thread(target=self._write_until_closed, name="cache writer")
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+
+    def add(self, records: Iterable[Record]) -> None:
+        with self._changed:
+            if self._buffered_bytes >= 2 * _BUFFER_BYTES:
+                return
+            was_idle = not self.buffer
+            for key, value in records:
+                self.buffer[key] = value
+                self._buffered_bytes += len(value) + _BUFFERED_RECORD_OVERHEAD
+            if was_idle or not self.has_room():
+                self._changed.notify_all()
+
+    def has_room(self) -> bool:
+        return self._buffered_bytes < _BUFFER_BYTES
+
+    def wait_for_room(self) -> None:
+        with self._changed:
+            self._changed.wait_for(self.has_room, _ROOM_PATIENCE)
+
+    def flush(self) -> None:
+        with self._changed:
+            done = self._rounds + 2  # The one under way may have started before the caller's work.
+            self._changed.wait_for(lambda: self._rounds >= done or self._closing, _FLUSH_PATIENCE)
+
+    def _write_until_closed(self) -> None:
+        next_reader_check = 0.0
+        is_last = False
+        while not is_last:
+            with self._changed:
+                self._changed.wait_for(lambda: self.buffer or self._closing, _REFRESH_SECONDS)
+                self._changed.wait_for(
+                    lambda: not self.has_room() or self._closing, _GATHER_SECONDS
+                )
+                self.committing = self.buffer
+                self.buffer = {}
+                taken_bytes, is_last = self._buffered_bytes, self._closing
+            self._commit(list(self.committing.items()))
+            with self._changed:
+                self.committing = {}
+                self._buffered_bytes -= taken_bytes
+                self._rounds += 1
+                self._changed.notify_all()
+            if time.monotonic() >= next_reader_check:
+                next_reader_check = time.monotonic() + _REFRESH_SECONDS
+                for segment in self._rotation.readable:
+                    segment.free_stale_readers()
+
+    def _commit(self, records: list[Record]) -> None:
+        try:
+            if records:
+                self._rotation.write(records)
+            else:
+                self._rotation.refresh()
+            if self._rotation.folders.needs_measuring():
+                self._rotation.fit()
+        except (lmdb.Error, OSError, CasError) as error:
+            if str(error) != self._last_failure:
+                log.warning(
+                    "cannot write to the cache %s: %s", self._rotation.directory.path, error
+                )
+            self._last_failure = str(error)

@@ -1,0 +1,44 @@
+"""Sends a command to the daemon whose mount holds a path, and shows its progress."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from cas.errors import CasError
+from fsmount.daemon.control import Message, ask
+from fsmount.daemon.mounts import Mount, containing_mount
+from fsmount.progress import progress_bar
+
+
+class _Bars(ExitStack):
+    """One bar for each stage that the daemon reports."""
+
+    _stage: object = None
+    _shown = 0
+    _advance: Callable[[int], None]
+
+    def show(self, progress: Message) -> None:
+        stage = progress["label"], progress["total"]
+        if not progress["label"]:
+            return
+        if stage != self._stage:
+            self.close()
+            self._stage, self._shown = stage, 0
+            self._advance = self.enter_context(progress_bar(*stage))
+        self._advance(progress["done"] - self._shown)
+        self._shown = progress["done"]
+
+
+def command(mount: Mount, request: Message) -> Message:
+    with _Bars() as bars:
+        answer = ask(mount, request, bars.show)
+    if answer is None:
+        raise CasError(f"no daemon of yours serves {mount.path}; see 'fsmount status'")
+    if "error" in answer:
+        raise CasError(answer["error"])
+    return answer
+
+
+def results_for(name: str, paths: Sequence[Path]) -> Iterator[Message]:
+    for mount, inside in [containing_mount(path) for path in paths]:
+        yield from command(mount, {"command": name, "path": inside})["results"]

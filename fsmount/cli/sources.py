@@ -1,0 +1,90 @@
+"""`fsmount add`, `remove` and `refresh`."""
+
+import logging
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import click
+
+from cas.errors import CasError, InputError
+from cas.text import printable
+from fsmount.cli.asking import command, results_for
+from fsmount.cli.options import PATH, naming_options
+from fsmount.cli.reporting import FAILED
+from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.settings import Source
+
+log = logging.getLogger(__name__)
+
+
+def _change(mount: Mount, edit: Callable[[str], str], check: Callable[[], None]) -> None:
+    from fsmount.config import editing
+
+    config = command(mount, {"command": "status"})["config"]
+    if config is None:
+        raise InputError(f"{mount.path} has a single source; mount with --config to have several")
+    with editing.editing(Path(config)) as before:
+        editing.save(Path(config), edit(before))
+        try:
+            command(mount, {"command": "reload"})
+            check()
+        except CasError:
+            editing.save(Path(config), before)
+            with suppress(CasError):  # The first cause is the one to tell.
+                command(mount, {"command": "reload"})
+            raise
+
+
+@click.command()
+@click.argument("mountpoint", type=PATH)
+@click.argument("name")
+@naming_options
+def add(mountpoint: Path, name: str, source: Source) -> None:
+    """Add SOURCE to a running mount as NAME, and to its config file."""
+    from fsmount.config.editing import with_source
+
+    mount = mount_at(mountpoint)
+
+    def check() -> None:
+        [result] = command(mount, {"command": "refresh", "path": name})["results"]
+        if result.get("may_pass"):
+            log.warning("added, but it cannot be reached now: %s", result["error"])
+        elif "error" in result:
+            raise CasError(result["error"])
+
+    _change(mount, partial(with_source, name=name, source=source), check)
+
+
+@click.command()
+@click.argument("mountpoint", type=PATH)
+@click.argument("name")
+def remove(mountpoint: Path, name: str) -> None:
+    """Remove the source NAME from a running mount, and from its config file."""
+    from fsmount.config.editing import without_source
+
+    _change(mount_at(mountpoint), partial(without_source, name=name), lambda: None)
+
+
+@click.command()
+@click.argument("paths", metavar="[PATH]...", type=PATH, nargs=-1)
+def refresh(paths: tuple[Path, ...]) -> int:
+    """Ask the origins of the sources at PATH what they are now, and switch to that.
+
+    PATH is a mount point, or anything in one source. Without it, all your mounts are refreshed.
+    """
+    status = 0
+    for result in results_for("refresh", paths or _own_mount_points()):
+        if "error" in result:
+            log.error("%s: %s", result["name"], result["error"])
+            status = FAILED
+        else:
+            change = "" if result["was"] in (None, result["revision"]) else f"{result['was']} -> "
+            click.echo(printable(f"{result['name']}: {change}{result['revision']}"))
+    return status
+
+
+def _own_mount_points() -> list[Path]:
+    return [m.path for m in visible_mounts() if m.owner == os.getuid() and not m.lower]

@@ -1,0 +1,102 @@
+"""Adds and removes sources in a config file, and keeps its comments and layout."""
+
+import fcntl
+import math
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.items import InlineTable
+
+from cas.durable import replacing
+from cas.errors import InputError
+from cas.text import quoted
+from fsmount.config.file import parse_config, read_config_text
+from fsmount.config.table import normal_key
+from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source
+
+
+def with_source(text: str, name: str, source: Source) -> str:
+    document = tomlkit.parse(text)
+    sources = _sources(document)
+    if name in sources:
+        raise InputError(f"there is a source {quoted(name)} already; remove it first")
+    table = tomlkit.inline_table() if isinstance(sources, InlineTable) else tomlkit.table()
+    for key, value in _settings(source).items():
+        if isinstance(value, dict):
+            value, items = tomlkit.inline_table(), value
+            value.update(items)
+        if value:
+            table[key] = value
+    sources[name] = table
+    return tomlkit.dumps(document)
+
+
+def without_source(text: str, name: str) -> str:
+    document = tomlkit.parse(text)
+    sources = _sources(document)
+    if name not in sources:
+        raise InputError(f"there is no source {quoted(name)}; there are: {', '.join(sources)}")
+    del sources[name]
+    return tomlkit.dumps(document)
+
+
+def _sources(document: tomlkit.TOMLDocument) -> Any:
+    key = next((key for key in document if normal_key(key) == "sources"), "sources")
+    if key not in document:
+        document[key] = tomlkit.table(is_super_table=True)
+    return document[key]
+
+
+def _settings(source: Source) -> dict[str, Any]:
+    def seconds(value: float | None) -> str | None:
+        return None if value is None else "never" if math.isinf(value) else f"{value:.9g}s"
+
+    settings: dict[str, Any] = {
+        "source": source.text,
+        "mirrors": list(source.mirrors),
+        "qualifiers": dict(source.qualifiers),
+        "max_age": seconds(source.max_age),
+        "max_staleness": seconds(source.max_staleness),
+        "digest_function": source.digest_function,
+        "fetch_timeout": source.fetch_timeout != DEFAULT_FETCH_TIMEOUT
+        and seconds(source.fetch_timeout),
+    }
+    if remote := source.remote:
+        files = remote.ca_certificate, remote.client_certificate, remote.client_key
+        settings |= {"remote": str(remote.address), "instance": remote.instance}
+        settings |= {
+            k: v and str(v) for k, v in zip(("tls_ca", "tls_cert", "tls_key"), files, strict=True)
+        }
+        settings["headers"] = dict(remote.headers)
+        settings["credential_helpers"] = list(remote.credential_helpers)
+    return settings
+
+
+@contextmanager
+def editing(path: Path) -> Iterator[str]:
+    """The valid text of the file, while other editors wait."""
+    descriptor = os.open(path.resolve().parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        text = read_config_text(path)
+        parse_config(text, path)
+        yield text
+    finally:
+        os.close(descriptor)
+
+
+def save(path: Path, text: str) -> None:
+    try:
+        data = text.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{path} cannot hold a name or path that is not UTF-8") from None
+    parse_config(text, path)
+    target = path.resolve()  # It may be a link into someone's dotfiles.
+    with replacing(target, 0o600) as file:
+        os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
+        file.write(data)

@@ -1,0 +1,88 @@
+"""The lock file: what each source resolved to, so that another machine can mount the same."""
+
+import json
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cas.durable import replacing
+from cas.errors import InputError
+from cas.qualifiers import COMMIT, is_credential
+from cas.text import quoted, read_saved_text, redacted
+from cas.tree import Resolution
+from fsmount.settings import Source
+
+FORMAT = 1
+
+_MAX_LOCK_BYTES = 16 << 20
+
+
+def _declaration(source: Source) -> dict[str, Any]:
+    """What the user asked for, less secrets, and less the paths of one machine."""
+    qualifiers = {name: v for name, v in source.qualifiers.items() if not is_credential(name)}
+    return {"source": redacted(source.written or source.text), "qualifiers": qualifiers}
+
+
+class LockFile:
+    """The methods that read and write block."""
+
+    def __init__(self, path: Path, *, is_binding: bool) -> None:
+        self.path = path
+        self.is_binding = is_binding
+        self._entries: dict[str, dict[str, Any]] = {}
+        self._saved: dict[str, dict[str, Any]] = {}
+
+    def read(self) -> None:
+        if not self.is_binding and not self.path.exists():
+            return
+        try:
+            content = json.loads(read_saved_text(self.path, _MAX_LOCK_BYTES))
+            if content["version"] > FORMAT:
+                raise InputError(f"{self.path} is from a newer fsmount; upgrade fsmount")
+            entries = {name: dict(entry) for name, entry in content["sources"].items()}
+            for entry in entries.values():
+                texts = (entry["revision"], entry.get("exact_source", ""))
+                "".join((*texts, *entry.get("exact_qualifiers", {}).values()))  # All must be text.
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{self.path}, line {error.lineno}: {error.msg}; mend or delete it"
+            ) from None
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise InputError(f"{self.path} is not a lock file of fsmount's") from None
+        self._entries, self._saved = entries, dict(entries)
+
+    def exact(self, name: str, source: Source) -> tuple[Source, str]:
+        """The source that names what was locked, and the revision that it must turn out to be."""
+        entry = self._entries.get(name)
+        if entry is None or any(entry.get(k) != v for k, v in _declaration(source).items()):
+            raise InputError(
+                f"{self.path} does not have {quoted(name)} as it is now declared; "
+                "mount without --locked, and run 'fsmount refresh'"
+            )
+        text, exact = entry.get("exact_source", source.text), entry.get("exact_qualifiers", {})
+        qualifiers = {
+            n: v for n, v in source.qualifiers.items() if (n, COMMIT in exact) != ("git.ref", True)
+        }
+        if text.startswith("cas:") and source.scheme != "cas":  # The server has applied them.
+            source, qualifiers = replace(source, mirrors=()), {}
+        return replace(source, text=text, qualifiers=qualifiers | exact), entry["revision"]
+
+    def note(self, name: str, source: Source, resolution: Resolution) -> None:
+        entry = _declaration(source) | {"revision": resolution.revision}
+        if (text := resolution.exact_source) and text == redacted(text):
+            entry["exact_source"] = text
+        if resolution.exact_qualifiers:
+            entry["exact_qualifiers"] = dict(resolution.exact_qualifiers)
+        self._entries = self._entries | {name: entry}
+
+    def keep_only(self, names: Collection[str]) -> None:
+        self._entries = {name: entry for name, entry in self._entries.items() if name in names}
+
+    def write(self) -> None:
+        entries = self._entries
+        if entries != self._saved and not self.is_binding:
+            with replacing(self.path.resolve()) as file:
+                content = {"version": FORMAT, "sources": entries}
+                file.write(json.dumps(content, indent=2, sort_keys=True).encode() + b"\n")
+            self._saved = entries

@@ -1,0 +1,130 @@
+"""What the daemon does when it is asked through its control socket."""
+
+import os
+import time
+from collections import Counter
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+from cas.cache import pins
+from cas.errors import CasError, TimedOutError, UnavailableError
+from cas.fetching.merging import run_all
+from cas.fetching.threads import run_blocking
+from fsmount.daemon.control import Message
+from fsmount.fs.binding import why_not_openless
+from fsmount.fs.operations import Operations
+from fsmount.settings import MountPlan
+from fsmount.workspace import gathering
+from fsmount.workspace.followed import FollowedSource
+from fsmount.workspace.gathering import Progress
+from fsmount.workspace.sources import WHOLE, Workspace
+
+_REFRESHES_AT_ONCE = 8
+
+
+class Commands:
+    def __init__(self, plan: MountPlan, workspace: Workspace, operations: Operations) -> None:
+        self._plan = plan
+        self._workspace = workspace
+        self._operations = operations
+        self._cache = workspace.context.cache
+        self._started = time.time()
+        self.log_file: Path | None = None
+
+    async def answer(self, request: Message, progress: Progress) -> Message:
+        match request:
+            case {"command": "status"}:
+                return self.status()
+            case {"command": "reload"}:
+                await self._workspace.reload()
+                return {}
+            case {"command": "refresh", "path": str(path)}:
+                return await self._refresh(path)
+            case {"command": "prefetch" | "pin" | "unpin" as command, "path": str(path)}:
+                located = self._workspace.locate(path)
+                return {
+                    "results": [await self._gather(command, *each, progress) for each in located]
+                }
+        raise CasError("the daemon does not know this request; mount again to upgrade it")
+
+    def status(self) -> Message:
+        plan, context, failures = self._plan, self._workspace.context, self._operations.failures
+        sources = self._workspace.sources
+        totals = Counter(asdict(context.statistics))
+        for followed in sources.values():
+            totals.update(asdict(followed.context.statistics))
+        remote = plan.source.remote if plan.source else plan.remote
+        return {
+            "pid": os.getpid(),
+            "source": plan.source and str(plan.source),
+            "config": plan.config and str(plan.config),
+            "lock": plan.lock and str(plan.lock),
+            "locked": plan.is_locked,
+            "writable": plan.writable and str(plan.writable),
+            "remote": remote and str(remote.address),
+            "uptime_seconds": round(time.time() - self._started, 3),
+            "offline": context.offline,
+            "open_less": why_not_openless() is None,
+            "open_less_obstacle": why_not_openless(),
+            "inodes": len(self._operations.inodes),
+            **totals,
+            "errors": failures.count,
+            "last_error": failures.last,
+            "config_error": self._workspace.config_error,
+            "cache_dir": str(self._cache.path),
+            "cache_size": self._cache.limit,
+            "cache_used": self._cache.disk_bytes(),
+            "log": self.log_file and str(self.log_file),
+            "sources": {name: followed.status() for name, followed in sources.items()},
+        }
+
+    async def _refresh(self, path: str) -> Message:
+        self._workspace.check_may_change()
+        results = {each.name: Message() for each, _ in self._workspace.locate(path)}
+
+        async def refresh(followed: FollowedSource) -> None:
+            result = results[followed.name]
+            result |= {"name": self._label(followed, ""), "was": followed.status()["revision"]}
+            try:
+                await followed.refresh()
+            except CasError as error:
+                may_pass = isinstance(error, UnavailableError | TimedOutError)
+                result |= {"error": str(error), "may_pass": may_pass or followed.context.offline}
+            result["revision"] = followed.status()["revision"]
+
+        jobs = [partial(refresh, each) for each, _ in self._workspace.locate(path)]
+        await run_all(jobs, _REFRESHES_AT_ONCE)
+        return {"results": list(results.values())}
+
+    def _label(self, followed: FollowedSource, path: str) -> str:
+        return str(
+            self._plan.mount_point / ("" if followed.name == WHOLE else followed.name) / path
+        )
+
+    async def _gather(
+        self, command: str, followed: FollowedSource, path: str, progress: Progress
+    ) -> Message:
+        progress.label, progress.files = self._label(followed, path), 0
+        result: Message = {"name": progress.label}
+        try:
+            if command == "unpin":
+                return result | {"count": await run_blocking(lambda: self._unpin(followed, path))}
+            await (gathering.pin if command == "pin" else gathering.prefetch)(
+                followed, path, progress
+            )
+        except CasError as error:
+            return result | {"error": str(error)}
+        return result | {"files": progress.files, "bytes": progress.done}
+
+    def _unpin(self, followed: FollowedSource, path: str) -> int:
+        """The pins of `path` and of whatever is below it."""
+        found = [
+            pin
+            for pin in pins.list_pins(self._cache)
+            if pin.id == gathering.pin_id(followed, pin.path)
+            and Path(pin.path).is_relative_to(path)
+        ]
+        for pin in found:
+            pins.remove_pin(pin)
+        return len(found)

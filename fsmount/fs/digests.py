@@ -1,0 +1,63 @@
+"""Digests as extended attributes, which spare build tools from reading files."""
+
+import trio
+
+from cas.cache.blocks import BLOCK_BYTES
+from cas.digest import SHA256, Digest
+from cas.fetching.context import FetchContext
+from cas.fetching.reading import CachedBlocks
+from cas.fetching.supplier import alias_record, known_digest
+from cas.tree import File
+from fsmount.fs.nodes import Node
+
+_RAW, _HEX = b"user.checksum.%b", b"user.%b"
+
+
+class DigestAttributes:
+    """They are never worth a fetch."""
+
+    def __init__(self, context: FetchContext) -> None:
+        self._cache = context.cache
+        self._blocks = CachedBlocks(context)
+
+    def known(self, node: Node) -> dict[bytes, bytes]:
+        file = node.peek()
+        if not isinstance(file, File):
+            return {}
+        own = file.content if isinstance(file.content, Digest) else None
+        is_sha256 = own is not None and own.function is SHA256
+        computed = None if is_sha256 else known_digest(self._cache, _name(file))
+        attributes: dict[bytes, bytes] = {}
+        for digest in filter(None, (own, computed)):
+            function = digest.function.name.encode()
+            attributes |= {
+                _RAW % function: digest.hash,
+                _HEX % function: digest.hash.hex().encode(),
+            }
+        return attributes
+
+    async def get(self, node: Node, name: bytes) -> bytes | None:
+        """SHA-256 is computed, and remembered, for another source's file that is all cached."""
+        if not name.startswith(b"user."):
+            return None
+        value = self.known(node).get(name)
+        is_computable = value is None and name in (_RAW % b"sha256", _HEX % b"sha256")
+        if is_computable and isinstance(file := node.shown, File):
+            digest = await self._compute(file)
+            self._cache.put_nowait([alias_record(_name(file), digest)] if digest else [])
+            return self.known(node).get(name)
+        return value
+
+    async def _compute(self, file: File) -> Digest | None:
+        hasher = SHA256.new()
+        for start in range(0, file.size, BLOCK_BYTES):
+            await trio.lowlevel.checkpoint()
+            for extent in file.extents(start, start + BLOCK_BYTES):
+                if (data := self._blocks.peek(*extent)) is None:
+                    return None
+                hasher.update(data)
+        return Digest(SHA256, hasher.digest(), file.size)
+
+
+def _name(file: File) -> bytes:
+    return b"content:" + SHA256.digest_of(file.content.key).hash
