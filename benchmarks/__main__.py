@@ -3,12 +3,15 @@ import platform
 
 import click
 
-from benchmarks import archives, git, keep, remote_asset
+from benchmarks import archives, build, git, keep, million, remote_asset
 from benchmarks.measure import Table
 
 SUITES = {
     "speed": remote_asset.speed,
+    "large": remote_asset.large_file,
+    "million": million.walks,
     "bounds": remote_asset.bounds,
+    "build": build.kernel_object,
     "git": git.speed,
     "archives": archives.speed,
     "tarball": archives.linux,

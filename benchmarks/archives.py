@@ -9,14 +9,13 @@ from benchmarks import corpus
 from benchmarks.measure import (
     Peak,
     Table,
-    anonymous_memory,
     assert_same,
     fresh_product,
     grep,
     scratch,
     timed,
 )
-from tests.support.environment import LOOPBACK, peer_program, wait_until
+from tests.support.environment import LOOPBACK, anonymous_memory, peer_program, wait_until
 from tests.support.file_server import FileServer
 from tests.support.relay import Relay
 

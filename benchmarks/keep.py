@@ -4,9 +4,9 @@ from contextlib import ExitStack
 from functools import partial
 
 from benchmarks import corpus
-from benchmarks.measure import Peak, Table, anonymous_memory, assert_same, fresh_product, scratch
+from benchmarks.measure import Peak, Table, assert_same, fresh_product, scratch
 from tests.support import model
-from tests.support.environment import LOOPBACK, RefusingPort, disk_use
+from tests.support.environment import LOOPBACK, RefusingPort, anonymous_memory, disk_use
 from tests.support.fake_keep import BlockServer, pack
 
 

@@ -1,7 +1,6 @@
 """Timing, memory and the table of results."""
 
 import os
-import re
 import shutil
 import subprocess
 import tempfile
@@ -12,15 +11,28 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
+from benchmarks import corpus
 from tests.support.product import Product
 
+_GREP = "grep -lF spin_lock_irqsave"
+_FILES = "find . -type f -print0"
+SCANS = {
+    "`grep -r`": f"{_GREP} -r .",
+    "8 readers": f"{_FILES} | xargs -0 -P8 -n512 {_GREP}",
+    "shuffled": f"{_FILES} | sort -z | shuf -z --random-source={corpus.TARBALL} | xargs -0 {_GREP}",
+}
 
-def grep(tree: Path) -> list[bytes]:
-    """Reads every byte. The result shows whether two contenders did the same work."""
-    command = ["grep", "-rlF", "spin_lock_irqsave", "."]
-    done = subprocess.run(command, cwd=tree, env={**os.environ, "LC_ALL": "C"}, capture_output=True)
-    assert done.returncode == 0, done.stderr
+
+def grep(tree: Path, scan: str = "`grep -r`") -> list[bytes]:
+    """Reads every file. The result shows whether two contenders did the same work."""
+    env = {**os.environ, "LC_ALL": "C"}
+    done = subprocess.run(SCANS[scan], shell=True, cwd=tree, env=env, capture_output=True)
+    assert not done.stderr, done.stderr
     return sorted(done.stdout.splitlines())
+
+
+def find(tree: Path) -> int:
+    return subprocess.check_output(["find", ".", "-size", "-9G"], cwd=tree).count(b"\n")
 
 
 def assert_same(original: Path, copy: Path) -> None:
@@ -31,10 +43,6 @@ def timed(work) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
-
-
-def best_of(runs: int, work) -> float:
-    return min(timed(work) for _ in range(runs))
 
 
 @contextmanager
@@ -52,15 +60,6 @@ def scratch():
 def fresh_product():
     with scratch() as home, Product(home) as product:
         yield product
-
-
-def anonymous_memory(pid: int) -> int:
-    """Not the resident size, which counts the cache's mapped pages."""
-    try:
-        found = re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
-    except OSError:
-        return 0
-    return int(found[1]) << 10 if found else 0
 
 
 class Peak:

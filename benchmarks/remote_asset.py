@@ -2,28 +2,31 @@
 
 import os
 import subprocess
-from contextlib import contextmanager
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from benchmarks import corpus
 from benchmarks.measure import (
+    SCANS,
     Peak,
     Table,
-    anonymous_memory,
     assert_same,
-    best_of,
+    find,
     fresh_product,
     grep,
     scratch,
     timed,
 )
 from tests.support.casd import Casd, buildbox_program
-from tests.support.environment import LOOPBACK, disk_use, wait_until
+from tests.support.environment import LOOPBACK, anonymous_memory, disk_use, wait_until
+from tests.support.model import MIB, noise
 from tests.support.relay import Relay
 
 URN = "urn:fsmount:benchmark"
 PEER = "buildbox-fuse --prefetch"
 WARM_RUNS = 7
+_REMOUNT = "mount with a full cache, and `grep -r`"
 
 
 @contextmanager
@@ -32,87 +35,121 @@ def served(tree):
         yield casd, casd.push(tree, URN)[0]
 
 
+class BuildboxFuse:
+    def __init__(self, exits, digest):
+        self._home = exits.enter_context(scratch())
+        self._digest = digest
+        self._process = None
+        self.path = self._home / "mount"
+        self.path.mkdir()
+        (self._home / "store").mkdir()
+        exits.callback(self.unmount)
+
+    def mount(self, port, *, is_cached=False):
+        command = [buildbox_program("buildbox-fuse"), f"--local={self._home}/store"]
+        if not is_cached:
+            command += [f"--remote=http://{LOOPBACK}:{port}", "--prefetch"]
+        command += [f"--input-digest-value={self._digest}", self.path]
+        process = self._process = subprocess.Popen(command)
+        wait_until(lambda: os.path.ismount(self.path) or process.poll() is not None, PEER, 300)
+
+    def unmount(self):
+        if self._process and self._process.poll() is None:
+            subprocess.run(["fusermount3", "-u", self.path], check=False)
+            self._process.terminate()
+            self._process.wait()
+
+
+class Fsmount:
+    def __init__(self, exits, _digest):
+        self._product = exits.enter_context(fresh_product())
+        self.path = self._product.new_mount_point()
+        exits.callback(self.unmount)
+
+    def mount(self, port, *, is_cached=False):
+        self._product.run("mount", URN, "--remote", f"grpc://{LOOPBACK}:{port}", self.path)
+
+    def unmount(self):
+        self._product.run("unmount", self.path, check=False)
+
+
 @contextmanager
-def buildbox_fuse(digest):
-    """Yields a function that mounts from a port and returns the mount point."""
-    processes = []
-    with scratch() as home:
-        mount_point = home / "mount"
-        mount_point.mkdir()
-        (home / "store").mkdir()
+def _contender(kind, casd, digest, round_trip):
+    """Yields it, a function that times a mount and some work on it, and the relay."""
+    with ExitStack() as exits:
+        relay = exits.enter_context(Relay(casd.port, round_trip))
+        contender = kind(exits, digest)
 
-        def mount(port):
-            command = [buildbox_program("buildbox-fuse"), f"--local={home}/store", "--prefetch"]
-            command += [f"--remote=http://{LOOPBACK}:{port}", f"--input-digest-value={digest}"]
-            processes.append(subprocess.Popen([*command, mount_point]))
-            wait_until(
-                lambda: os.path.ismount(mount_point) or processes[0].poll() is not None,
-                "buildbox-fuse",
-                seconds=300,
-            )
-            return mount_point
+        def mount_and(work, **options):
+            port = relay.port if round_trip else casd.port
+            return timed(lambda: (contender.mount(port, **options), work(contender.path)))
 
-        try:
-            yield mount
-        finally:
-            for process in processes:
-                subprocess.run(["fusermount3", "-u", mount_point], check=False)
-                process.terminate()
-                process.wait()
+        yield contender, mount_and, relay
 
 
-@contextmanager
-def fsmount(*options):
-    with fresh_product() as product:
-        mount_point = product.new_mount_point()
-
-        def mount(port):
-            remote = f"grpc://{LOOPBACK}:{port}"
-            product.run("mount", URN, "--remote", remote, *options, mount_point)
-            return mount_point
-
-        try:
-            yield mount
-        finally:
-            product.run("unmount", mount_point, check=False)
-
-
-def _scan(contender, casd, round_trip, expected):
-    """Seconds for mounting and a cold scan, and for a warm scan."""
-    with Relay(casd.port, round_trip) as relay, contender as mount:
-        mounted = []
-
-        def cold():
-            mounted.append(mount(relay.port if round_trip else casd.port))
-            assert grep(mounted[0]) == expected
-
-        return timed(cold), best_of(WARM_RUNS, partial(grep, *mounted))
-
-
-def _one_file(contender, casd):
-    with Relay(casd.port, 0.02) as relay, contender as mount:
-        return timed(
-            lambda: (mount(relay.port) / corpus.ONE_FILE).read_bytes()
-        ), relay.bytes_received
+def _compare(table, work, peer, figures):
+    table.add(work, "s", figures[Fsmount], peer, figures[BuildboxFuse])
 
 
 def speed(table: Table, rounds: int) -> None:
     tree = corpus.corpus()
     expected, size = grep(tree), corpus.size_of(tree)
+
+    def scanning(scan):
+        def work(path):
+            assert grep(path, scan) == expected
+
+        return work
+
+    plain = scanning("`grep -r`")
     with served(tree) as (casd, digest):
         for _ in range(rounds):
-            for round_trip in (0, 0.02):
-                cold, warm = _scan(fsmount(), casd, round_trip, expected)
-                local = best_of(WARM_RUNS, partial(grep, tree))
-                peer_cold, peer_warm = _scan(buildbox_fuse(digest), casd, round_trip, expected)
-                work = f"mount and cold `grep -r`, {round_trip * 1000:g} ms"
-                table.add(work, "s", cold, PEER, peer_cold)
-                table.add("warm `grep -r`", "s", warm, "local disk", local)
-                table.add("warm `grep -r`", "s", warm, PEER, peer_warm)
-            seconds, moved = _one_file(fsmount(), casd)
-            peer_seconds, _ = _one_file(buildbox_fuse(digest), casd)
-            table.add("mount and read one file, 20 ms", "s", seconds, PEER, peer_seconds)
-            table.add("transferred for that", "bytes", moved, "the corpus", size)
+            figures = defaultdict(dict)
+            for kind in (Fsmount, BuildboxFuse):
+                for scan in SCANS:
+                    with _contender(kind, casd, digest, 0.02) as (_, mount_and, _):
+                        figures[f"mount and cold scan, {scan}, 20 ms"][kind] = mount_and(
+                            scanning(scan)
+                        )
+                with _contender(kind, casd, digest, 0.02) as (_, mount_and, relay):
+                    seconds = mount_and(lambda path: (path / corpus.ONE_FILE).read_bytes())
+                    figures["mount and read one file, 20 ms"][kind] = seconds
+                    if kind is Fsmount:
+                        moved = relay.bytes_received
+                with _contender(kind, casd, digest, 0) as (contender, mount_and, _):
+                    figures["mount and cold `grep -r`, 0 ms"][kind] = mount_and(plain)
+                    for name, work in (
+                        (("grep -r", grep), ("find", find)) if kind is Fsmount else ()
+                    ):
+                        pairs = [
+                            [timed(partial(work, each)) for each in (contender.path, tree)]
+                            for _ in range(WARM_RUNS)
+                        ]
+                        ours, local = map(min, zip(*pairs, strict=True))
+                        table.add(f"warm `{name}`", "s", ours, "local disk", local)
+                    contender.unmount()
+                    os.sync()
+                    figures[_REMOUNT][kind] = mount_and(plain, is_cached=True)
+            for work, pair in figures.items():
+                _compare(table, work, "buildbox-fuse, local" if work == _REMOUNT else PEER, pair)
+            table.add("transferred to read one file", "bytes", moved, "the corpus", size)
+
+
+def large_file(table: Table, rounds: int) -> None:
+    def write(folder):
+        with open(folder / "large", "wb") as file:
+            file.writelines(noise(MIB, number) for number in range(1024))
+
+    def read(path):
+        assert subprocess.check_output("cat large | wc -c", shell=True, cwd=path) == b"1073741824\n"
+
+    with served(corpus.kept("large", write)) as (casd, digest):
+        for _ in range(rounds):
+            figures = {}
+            for kind in (Fsmount, BuildboxFuse):
+                with _contender(kind, casd, digest, 0) as (_, mount_and, _):
+                    figures[kind] = mount_and(read)
+            _compare(table, "mount and cold read of 1 GiB, 0 ms", PEER, figures)
 
 
 def bounds(table: Table, _rounds: int) -> None:

@@ -92,6 +92,7 @@ class Access:
     cache_size: int | None = None
     timeout: float = DEFAULT_TIMEOUT
     offline: bool = False
+    serves_early: bool = False
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ async def open_access(access: Access) -> AsyncIterator[FetchContext]:
         async with open_context(
             cache, timeout=access.timeout, offline=access.offline, progress=progress_bar
         ) as context:
+            context.serves_early = access.serves_early
             yield context
 
 

@@ -1,10 +1,13 @@
 """One LMDB environment of checksummed records, which is only ever added to or dropped whole."""
 
+import ctypes
+import importlib.util
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import lmdb
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
@@ -13,8 +16,12 @@ Record = tuple[bytes, bytes]
 
 NAME = re.compile(r"(\d{20})-(\d+)")
 _CHECKSUM_BYTES = 8
+_BOOKKEEPING_PAGES = 8
 _MAX_READERS = 512
 _OVERHEAD = 64 << 10  # The lock file, at 64 bytes a reader, and the directory itself.
+
+if _guard := importlib.util.find_spec("cas.cache._bus"):
+    ctypes.CDLL(_guard.origin)
 
 
 def _checksum(key: bytes, value: bytes) -> bytes:
@@ -22,13 +29,26 @@ def _checksum(key: bytes, value: bytes) -> bytes:
     return xxh3_64_digest(value, seed=xxh3_64_intdigest(key))
 
 
+def _pages(stat: Mapping[str, Any]) -> int:
+    return int(stat["branch_pages"] + stat["leaf_pages"] + stat["overflow_pages"])
+
+
 def _open_environment(path: Path, capacity: int) -> lmdb.Environment:
+    # The binding touches as many bytes as a record claims to have, which is up to 4 GiB if its
+    # length is damaged. Inside the map, bus.c makes that harmless.
+    try:
+        return _open_with_map(path, capacity + (4 << 30))
+    except lmdb.MemoryError:  # The address space is limited.
+        return _open_with_map(path, capacity)
+
+
+def _open_with_map(path: Path, map_size: int) -> lmdb.Environment:
     return lmdb.open(
         str(path),
-        map_size=capacity - _OVERHEAD,
+        map_size=map_size,
         create=False,
         mode=0o700,
-        metasync=False,  # Power loss may undo the last commit, but cannot break the tree.
+        sync=False,  # What a power loss leaves is damage like any other, and is fetched again.
         max_readers=_MAX_READERS,
         lib_version=0,
     )
@@ -42,11 +62,11 @@ class Segment:
         self.path = path
         self.sequence, self.capacity = map(int, path.name.split("-"))
         self.damaged = False
+        self._largest = 0
         self._data = path / "data.mdb"
         if self._data.stat().st_size == 0:
             raise lmdb.InvalidError("the file is empty")
         self._environment = _open_environment(path, self.capacity)
-        # Touching a mapped page past the end of a file is SIGBUS, so rule that out here.
         pages = self._environment.info()["last_pgno"] + 1
         if self._data.stat().st_size < pages * self._environment.stat()["psize"]:
             raise lmdb.InvalidError("the file is truncated")
@@ -62,9 +82,13 @@ class Segment:
 
     def disk_bytes(self) -> int:
         try:
-            return self._data.stat().st_size + _OVERHEAD
+            largest, size = self._largest, self._data.stat().st_size
         except FileNotFoundError:
-            return 0
+            largest, size = self._largest, 0
+        # It only ever grows. One that was dropped has gone from its folder too.
+        self.damaged |= size < largest and self.path.exists()
+        self._largest = max(self._largest, size)
+        return size and size + _OVERHEAD
 
     def get(self, key: bytes) -> bytes | None:
         try:
@@ -72,6 +96,8 @@ class Segment:
                 stored = transaction.get(key)
                 if stored is None:
                     return None
+                if len(stored) > self.capacity:
+                    raise lmdb.CorruptedError("a record is larger than its segment")
                 value = bytes(stored[_CHECKSUM_BYTES:])
                 return value if stored[:_CHECKSUM_BYTES] == _checksum(key, value) else None
         except lmdb.Error as error:
@@ -81,7 +107,7 @@ class Segment:
     def __contains__(self, key: bytes) -> bool:
         try:
             with self._environment.begin(buffers=True) as transaction:
-                return transaction.get(key) is not None
+                return transaction.cursor().set_key(key)  # Unlike `get`, touches no value.
         except lmdb.Error as error:
             self._note(error)
             return False
@@ -90,9 +116,8 @@ class Segment:
         """Every key, with its value unless that is damaged."""
         try:
             with self._environment.begin() as transaction:
-                for key, stored in transaction.cursor():
-                    value = stored[_CHECKSUM_BYTES:]
-                    yield key, value if stored[:_CHECKSUM_BYTES] == _checksum(key, value) else None
+                keys = list(transaction.cursor().iternext(values=False))
+            yield from ((key, self.get(key)) for key in keys)
         except lmdb.Error as error:
             self._note(error)
 
@@ -109,7 +134,16 @@ class Segment:
         """Store all of `records`, or none and raise lmdb.Error."""
         items = [(key, _checksum(key, value) + value) for key, value in sorted(records)]
         with self._environment.begin(write=True) as transaction:
+            before = transaction.stat()
             transaction.cursor().putmulti(items)
+            # At the worst, every page that was changed is copied to the end of the file.
+            index_pages = before["branch_pages"] + before["leaf_pages"]
+            copied = min(index_pages, len(items) + before["branch_pages"]) + _BOOKKEEPING_PAGES
+            replaced = sum(len(value) for _, value in items) // before["psize"]
+            added = max(_pages(transaction.stat()) - _pages(before), replaced)
+            pages = self._environment.info()["last_pgno"] + copied + added
+            if pages * before["psize"] > self.capacity - _OVERHEAD:
+                raise lmdb.MapFullError("the segment is full")
 
     def free_stale_readers(self) -> None:
         """Reclaim the reader slots of killed processes."""

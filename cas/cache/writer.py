@@ -17,7 +17,9 @@ _BUFFER_BYTES = 32 << 20
 _BUFFERED_RECORD_OVERHEAD = 200
 _ROOM_PATIENCE = 5.0
 _FLUSH_PATIENCE = 60.0
-_GATHER_SECONDS = 0.02  # Each commit waits for the disk, so let a few records gather first.
+_GATHER_SECONDS = (
+    0.02  # Each commit rewrites pages of the index, so let a few records gather first.
+)
 _REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
 
 

@@ -8,9 +8,10 @@ import trio
 
 from cas.cache.blocks import BLOCK_BYTES, block_count
 from cas.digest import Digest
-from cas.errors import CasError, DeniedError, NotFoundError, OfflineError
+from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, OfflineError
 from cas.fetching.batches import Batcher
 from cas.fetching.context import FetchContext
+from cas.fetching.early import Arrivals, EarlyBlocks
 from cas.fetching.merging import Flight, Flights
 from cas.fetching.origin import Origin
 from cas.fetching.reading import CachedBlocks
@@ -31,6 +32,7 @@ class Blobs:
         self._context = context
         self._cache = context.cache
         self._blocks = CachedBlocks(context)
+        self._early = EarlyBlocks(context)
         self._batcher = Batcher(origin, context)
         self._streamer = Streamer(origin, context)
         # Keyed by digest for a whole blob, and with a block number for a run.
@@ -40,7 +42,10 @@ class Blobs:
         self._renewed_at = self._next_renewal = -1.0
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
-        return await self._blocks.read(digest, offset, length, self._fetch_block)
+        data = await self._blocks.read(digest, offset, length, self._fetch_block)
+        if self._early.served and digest in self._early.served:
+            self._early.check(digest, self._blocks.recall(digest.key))
+        return data
 
     def is_local(self, digest: Digest) -> bool:
         return (
@@ -74,7 +79,10 @@ class Blobs:
                 return await self._fetch_small(digest)
             while True:
                 # Another reader's download may not have kept our block; then ours comes next.
-                records = await self._download(digest, number).wait()
+                flight = self._download(digest, number)
+                if block := await self._early.wait_for(digest, number):
+                    return block
+                records = await flight.wait()
                 self._context.recent.update(records)
                 if (block := self._blocks.block(digest, number)) is not None:
                     return block
@@ -94,12 +102,36 @@ class Blobs:
         index = self._blocks.recall(digest.key) if digest.size > BLOCK_BYTES else None
         if index is None:
             whole = partial(WholeBlob, digest, self._cache, number)
-            return self._downloads.join(digest, partial(self._stream, whole))
+            if not self._context.serves_early or digest.size <= BLOCK_BYTES:
+                return self._downloads.join(digest, partial(self._stream, whole))
+            self._early.arrivals.setdefault(digest, Arrivals())
+            return self._downloads.join(digest, partial(self._stream_openly, whole()))
         length = min(_LONGEST_RUN, self._cache.size // 2 // BLOCK_BYTES)
         first = number - number % length
         run = range(first, min(first + length, block_count(digest)))
         blocks = partial(BlockRun, digest, self._cache, number, index, run)
         return self._downloads.join((digest, first), partial(self._stream, blocks))
+
+    async def _stream_openly(self, transfer: WholeBlob) -> Records:
+        digest, token = transfer.digest, trio.lowlevel.current_trio_token()
+        arrivals = self._early.arrivals[digest]
+
+        def on_blocks(keys: list[bytes]) -> None:
+            arrivals.keys = keys
+            token.run_sync_soon(arrivals.wake)
+
+        transfer.on_blocks = on_blocks
+        try:
+            records = await self._stream(lambda: transfer)
+            self._early.check(digest, records[digest.key])
+            return records
+        except CorruptError:
+            self._early.betray(digest)
+            raise
+        finally:
+            del self._early.arrivals[digest]
+            arrivals.has_ended = True
+            arrivals.wake()
 
     async def _stream(self, new_transfer: Callable[[], Transfer]) -> Records:
         download = Download(new_transfer())

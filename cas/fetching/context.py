@@ -10,6 +10,7 @@ import trio
 from cachetools import LRUCache
 
 from cas.cache.store import Cache
+from cas.digest import Digest
 from cas.errors import leaves
 
 T = TypeVar("T")
@@ -44,6 +45,9 @@ class FetchContext:
     progress: Progress = no_progress
     # Take each root from the cache's record of it, but fetch content as usual.
     last_known: bool = False
+    # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.
+    serves_early: bool = False
+    on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
     statistics: Statistics = field(default_factory=Statistics)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.
     recent: LRUCache[bytes, bytes] = field(

@@ -1,6 +1,7 @@
 """The receiving end of a stream: checks the bytes and stores them. Called in worker threads."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from cas.cache.blocks import (
     BLOCK_BYTES,
@@ -47,8 +48,12 @@ class Transfer(ABC):
 class WholeBlob(Transfer):
     """The first transfer of a blob, which must see every byte to check the digest."""
 
+    # Called with the keys of the blocks so far, after each chunk.
+    on_blocks: Callable[[list[bytes]], None] | None = None
+
     def restart(self) -> None:
         self.position = 0
+        self._keys: list[bytes] = []
         self._encoder = BlobEncoder(self.digest.function)
         self._next_block = 0
         self._kept = range(block_count(self.digest))
@@ -61,6 +66,8 @@ class WholeBlob(Transfer):
         if self.position > self.digest.size:
             raise CorruptError(f"received more than the expected {self.digest.size} bytes")
         self._store(self._encoder.add(chunk))
+        if self.on_blocks:
+            self.on_blocks(self._keys)
         return False
 
     def finish(self) -> None:
@@ -78,6 +85,7 @@ class WholeBlob(Transfer):
                 self.wanted_records = dict([record])
             if self._next_block in self._kept:
                 self._cache.put_blocking([record])
+            self._keys.append(record[0])
             self._next_block += 1
 
 

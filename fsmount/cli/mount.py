@@ -39,6 +39,12 @@ _EXIT_SECONDS = 30.0
 @click.option("--lock", type=PATH, help="Record each revision here.  [default: beside --config]")
 @click.option("--locked", is_flag=True, help="Mount exactly what the lock file records.")
 @click.option("--writable", type=PATH, metavar="DIR", help="Allow edits, and keep them in DIR.")
+@click.option(
+    "--verify",
+    type=click.Choice(["first", "streaming"], case_sensitive=False),
+    default="first",
+    help="With streaming, serve a large blob as it arrives, before it is checked.",
+)
 @click.option("--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -113,7 +119,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
     return MountPlan(
         PATH(words[-1]),
-        options.take_access(given),
+        replace(options.take_access(given), serves_early=given["verify"] == "streaming"),
         None if config else source,
         config,
         source.remote,

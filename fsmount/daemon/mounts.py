@@ -6,11 +6,10 @@ import shutil
 import subprocess
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 
 from cas.errors import CasError
-
-OVERLAY_PREFIX = "fsmount-over-"  # And the device of the tree beneath.
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,13 @@ class Mount:
     lower: Path | None = None  # Of a writable mount, where its tree is.
 
 
+def label_beneath(mount_point: Path) -> str:
+    """What the tree under an overlay is called. fuse-overlayfs cannot be given a name itself."""
+    return "beneath-" + sha256(os.fsencode(mount_point)).hexdigest()[:16]
+
+
 def list_mounts() -> list[Mount]:
+    by_label: dict[bytes, Mount] = {}
     mounts: list[Mount] = []
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         general, _, specific = line.partition(b" - ")
@@ -31,11 +36,11 @@ def list_mounts() -> list[Mount]:
         if kind == b"fuse.fsmount":
             owner = int(re.findall(rb"user_id=(\d+)", specific)[-1])
             mounts.append(Mount(path, fields[2].decode(), owner))
-        elif source.startswith(OVERLAY_PREFIX.encode()):
-            device = os.fsdecode(source).removeprefix(OVERLAY_PREFIX)
-            orphan = Mount(path, device, os.getuid())
-            tree = next((each for each in mounts if each.device == device), orphan)
-            mounts.append(replace(tree, path=path, lower=tree.path))
+            by_label[source] = mounts[-1]
+        elif kind.endswith((b"overlay", b"overlayfs")):
+            tree = by_label.get(label_beneath(path).encode())
+            if tree is not None:
+                mounts.append(replace(tree, path=path, lower=tree.path))
     return mounts
 
 
@@ -89,8 +94,7 @@ def detach(mount: Mount, *, lazy: bool) -> None:
         return ["fusermount3", "-u", *(["-z"] if is_lazy else [])]
 
     _unmount(command(lazy), mount.path)
-    if mount.lower not in (None, mount.path):
-        assert mount.lower
+    if mount.lower:
         with suppress(CasError):  # The daemon does the same when it sees the overlay go.
             _unmount(command(True), mount.lower)
 

@@ -12,7 +12,7 @@ import trio
 
 from cas.errors import CasError, InputError
 from cas.fetching.threads import run_blocking
-from fsmount.daemon.mounts import OVERLAY_PREFIX, Mount, detach, list_mounts
+from fsmount.daemon.mounts import Mount, detach, list_mounts
 from fsmount.daemon.preflight import clear_dead_mount
 
 _PARTS = ("upper", "work", "lower")
@@ -73,16 +73,13 @@ async def lay_over(
 
 async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
     # Relative names, since these options have no way to quote a comma or a colon.
-    options, name = (
-        "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work",
-        OVERLAY_PREFIX + tree.device,
-    )
+    options = "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work"
     commands = []
     if os.geteuid() == 0:
-        commands.append(["mount", "-t", "overlay", "-o", options, name])
+        commands.append(["mount", "-t", "overlay", "-o", options, "fsmount"])
     if shutil.which("fuse-overlayfs"):
         sharing = ",allow_other" if allow_other else ""
-        commands.append(["fuse-overlayfs", "-o", f"{options},fsname={name}{sharing}"])
+        commands.append(["fuse-overlayfs", "-o", options + sharing])
     said = []
     for command in commands:
         with os.fdopen(os.memfd_create("stderr"), "r+b") as errors:  # A pipe would be held open.
@@ -95,6 +92,6 @@ async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
             )
             if done.returncode == 0:
                 return
-            said += os.pread(errors.fileno(), 400, 0).decode(errors="replace").splitlines()[:1]
+            said += os.pread(errors.fileno(), 400, 0).decode(errors="replace").splitlines()[-2:]
     remedy = [] if shutil.which("fuse-overlayfs") else ["install the package fuse-overlayfs"]
     raise CasError(f"cannot mount the overlay for --writable: {'; '.join(said + remedy)}")

@@ -76,8 +76,6 @@ def clear_dead_mount(path: Path) -> None:
 
 def is_dead(mount: Mount) -> bool:
     """Also true of one that has no control socket and does not answer."""
-    if mount.lower == mount.path:  # An overlay whose tree has gone.
-        return True
     errors: list[int | None] = []
 
     def probe() -> None:

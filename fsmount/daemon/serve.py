@@ -13,15 +13,15 @@ from fsmount.daemon import overlay
 from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
 from fsmount.daemon.control_server import serve_control
-from fsmount.daemon.mounts import Mount, find_mount
+from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
-from fsmount.daemon.tuning import tune_process
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
 from fsmount.fs.view import View
 from fsmount.settings import MountPlan
 from fsmount.sources import open_access
+from fsmount.tuning import tune_process
 from fsmount.workspace.sources import Workspace
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,8 @@ class Daemon:
                     from fsmount.daemon.metrics import serving_status
 
                     exits.enter_context(serving_status(plan.metrics, commands.status))
-                exits.enter_context(attached(operations, path, plan.label, **sharing))
+                label = label_beneath(plan.mount_point) if plan.writable else plan.label
+                exits.enter_context(attached(operations, path, label, **sharing))
                 async with trio.open_nursery() as nursery:
 
                     async def announce() -> None:

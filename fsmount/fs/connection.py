@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import trio
@@ -41,9 +41,7 @@ def attached(
 
 async def serve_requests(operations: Operations) -> None:
     """Returns when the filesystem has been unmounted."""
-    # pyfuse3 does not tell which it is.
-    links = Path("/proc/self/fd").iterdir()
-    session = next(int(link.name) for link in links if os.path.realpath(link) == DEVICE)
+    session = _session_descriptor()
     operations.awake.watch(session)
     trio.lowlevel.add_instrument(operations.awake)
     async with trio.open_nursery() as nursery:
@@ -51,6 +49,15 @@ async def serve_requests(operations: Operations) -> None:
         nursery.start_soon(operations.pages.run, session)
         await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
         nursery.cancel_scope.cancel()
+
+
+def _session_descriptor() -> int:
+    """pyfuse3 does not tell it. Following the links could lead into our own mount."""
+    for link in Path("/proc/self/fd").iterdir():
+        with suppress(OSError):
+            if os.readlink(link) == DEVICE:
+                return int(link.name)
+    raise CasError(f"{DEVICE} is not among the daemon's open files")
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Digests as extended attributes, which spare build tools from reading files."""
 
+from collections.abc import Iterable
+
 import trio
 
 from cas.cache.blocks import BLOCK_BYTES
@@ -7,7 +9,7 @@ from cas.digest import SHA256, Digest
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.supplier import alias_record, known_digest
-from cas.tree import File
+from cas.tree import Deferred, File
 from fsmount.fs.nodes import Node
 
 _RAW, _HEX = b"user.checksum.%b", b"user.%b"
@@ -22,19 +24,14 @@ class DigestAttributes:
 
     def known(self, node: Node) -> dict[bytes, bytes]:
         file = node.peek()
+        if isinstance(file, Deferred) and file.size == 0:  # Which the kernel never reads.
+            return _attributes([SHA256.digest_of(b"")])
         if not isinstance(file, File):
             return {}
         own = file.content if isinstance(file.content, Digest) else None
         is_sha256 = own is not None and own.function is SHA256
         computed = None if is_sha256 else known_digest(self._cache, _name(file))
-        attributes: dict[bytes, bytes] = {}
-        for digest in filter(None, (own, computed)):
-            function = digest.function.name.encode()
-            attributes |= {
-                _RAW % function: digest.hash,
-                _HEX % function: digest.hash.hex().encode(),
-            }
-        return attributes
+        return _attributes(filter(None, (own, computed)))
 
     async def get(self, node: Node, name: bytes) -> bytes | None:
         """SHA-256 is computed, and remembered, for another source's file that is all cached."""
@@ -57,6 +54,14 @@ class DigestAttributes:
                     return None
                 hasher.update(data)
         return Digest(SHA256, hasher.digest(), file.size)
+
+
+def _attributes(digests: Iterable[Digest]) -> dict[bytes, bytes]:
+    attributes = {}
+    for digest in digests:
+        function = digest.function.name.encode()
+        attributes |= {_RAW % function: digest.hash, _HEX % function: digest.hash.hex().encode()}
+    return attributes
 
 
 def _name(file: File) -> bytes:

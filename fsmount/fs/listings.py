@@ -21,6 +21,9 @@ class Listings:
         )
         self._parsing: Flights[tuple[int, bytes], Listing] = Flights(nursery)
 
+    def clear(self) -> None:
+        self._parsed.clear()
+
     def is_at_hand(self, node: Node) -> bool:
         directory = loaded_directory(node)
         if directory is None:

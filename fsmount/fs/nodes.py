@@ -10,7 +10,8 @@ from cas.tree import Deferred, Directory, Entry
 
 ROOT_NUMBER = 1
 _FIRST_NUMBER = 2
-_NUMBER_MASK = 2**63 - 1  # Some programs hold inode numbers as signed.
+_WORTH_COMPACTING = 10_000
+_NUMBER_MASK = 2**60 - 1  # The most that Python keeps in 32 bytes.
 
 
 class Node:
@@ -83,9 +84,13 @@ class InodeTable:
 
     def __init__(self, root: Node) -> None:
         self._nodes = {root.number: root}
+        self._most = 0
 
     def __len__(self) -> int:
         return len(self._nodes)
+
+    def __iter__(self) -> Iterator[Node]:
+        return iter(self._nodes.values())
 
     def __getitem__(self, number: int) -> Node:
         return self._nodes[number]
@@ -108,7 +113,15 @@ class InodeTable:
         node.lookups += 1
         self._nodes[node.number] = node
 
+    def compact(self) -> bool:
+        """A dict never shrinks by itself. True if most of a large one had been forgotten."""
+        if self._most < _WORTH_COMPACTING or len(self._nodes) > self._most // 4:
+            return False
+        self._nodes, self._most = dict(self._nodes), len(self._nodes)
+        return True
+
     def forget(self, number: int, lookups: int) -> None:
+        self._most = max(self._most, len(self._nodes))
         node = self._nodes.get(number)
         if node is not None and number != ROOT_NUMBER:
             node.lookups -= lookups

@@ -3,14 +3,15 @@
 import errno
 import time
 from collections.abc import Callable, Coroutine, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import trio
 
+from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.tree import Directory, Symlink
+from cas.tree import Directory, File, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
 from fsmount.fs.digests import DigestAttributes
@@ -22,6 +23,7 @@ from fsmount.fs.nodes import InodeTable
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.view import View
+from fsmount.tuning import return_freed_memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -79,6 +81,7 @@ class Operations(pyfuse3.Operations):
         self.pages = PageChannel(self.awake)
         self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
+        context.on_wrong_bytes.append(partial(context.nursery.start_soon, self._drop_pages))
         self.initialised = trio.Event()
         self._attributes = Attributes()
 
@@ -111,6 +114,9 @@ class Operations(pyfuse3.Operations):
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
             self.inodes.forget(number, lookups)
+        if self.inodes.compact():
+            self._view.forget_listings()
+            return_freed_memory()
 
     @_contained("stat")
     async def getattr(self, number: int, _: object) -> pyfuse3.EntryAttributes:
@@ -174,6 +180,20 @@ class Operations(pyfuse3.Operations):
         except Exception as error:
             self.failures.report_read(node, error, started)
         raise pyfuse3.FUSEError(errno.EIO)
+
+    async def _drop_pages(self, blob: Digest) -> None:
+        """Of every file that has been read, and has a part of `blob` in it."""
+        numbers = [
+            node.number
+            for node in self.inodes
+            if node.is_in_kernel
+            and isinstance(file := node.shown, File)
+            and any(extent.blob == blob for extent in file.extents(0, file.size))
+        ]
+        try:
+            await self.pages.forget_pages(numbers)
+        except CasError as error:
+            self.failures.report("drop wrong pages in", self._view.root, error)
 
     @_contained("read the attributes of")
     async def getxattr(self, number: int, name: bytes, _: object) -> bytes:

@@ -50,6 +50,9 @@ class View:
             lambda: _Guessers(listings, context)
         )
 
+    def forget_listings(self) -> None:
+        self._listings.clear()
+
     def close(self) -> None:
         """Needed only if the context lives on."""
         for guessers in self._guessers.values():

@@ -67,7 +67,9 @@ async def pin(followed: FollowedSource, path: str, progress: Progress) -> int:
     with pins.drafting_pin(cache, identifier) as draft:
 
         async def keep_up() -> None:
-            await (run_blocking(draft.write) if draft.needs_writing else trio.lowlevel.checkpoint())
+            await trio.lowlevel.checkpoint()
+            if draft.needs_writing:
+                await run_blocking(draft.write)
 
         async with followed.context.apart(cache.observed(draft.add)) as apart:
             context = replace(apart, last_known=True)

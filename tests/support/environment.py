@@ -1,6 +1,7 @@
 """What the tests need from the machine."""
 
 import os
+import re
 import socket
 import sys
 import time
@@ -79,3 +80,12 @@ def disk_use(directory):
             except FileNotFoundError:
                 continue
     return total
+
+
+def anonymous_memory(pid: int) -> int:
+    """Not the resident size, which counts the cache's mapped pages."""
+    try:
+        found = re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    except OSError:
+        return 0
+    return int(found[1]) << 10 if found else 0

@@ -38,6 +38,7 @@ class FakeReapi:
         self.break_after = deque()  # The next streams end with UNAVAILABLE after so many bytes.
         self.failures = defaultdict(deque)  # The next calls of a method end with these codes.
         self.stalled = set()  # Hashes, or methods, that get no answer until `resume`.
+        self.stall_after = 0  # How many bytes of a stalled stream get through.
         assert set(behaviour) <= set(vars(self))
         vars(self).update(behaviour)
 
@@ -215,7 +216,8 @@ class FakeReapi:
             if start >= limit:
                 context.abort(StatusCode.UNAVAILABLE, "broken off")
             yield bytestream.ReadResponse(data=data[start : start + (64 << 10)])
-            self._stall_on(hex_hash, context)
+            if start >= self.stall_after:
+                self._stall_on(hex_hash, context)
 
     def _get_tree(self, request, context):
         hashes, found = [request.root_digest.hash], []

@@ -118,7 +118,8 @@ def test_a_lock_reproduces_the_mount_on_another_machine(
     repository.commit(version(1))
     server.publish(version(1))
     path = config(
-        f'[sources]\ngit = "{url.replace("://", "://me:s3cret@")}"\nfile = "{web.add("f.txt", b"1")}"\n'
+        f'[sources]\ngit = "{url.replace("://", "://me:s3cret@")}"\n'
+        f'file = "{web.add("f.txt", b"1")}"\n'
         f'asset = {{ source = "urn:test:tree", remote = "{server.remote}" }}\n'
     )
     product.run("refresh", product.mount().path)

@@ -23,14 +23,13 @@ log = logging.getLogger(__name__)
 DEVICE = "/dev/fuse"
 
 _CLONE_DEVICE = 0x8004E500
-_NOTIFY_FORGET_NAME, _NOTIFY_STORE = 3, 4
-# The length of all this and the name, the kind, and then the directory and the name's length.
-_NAME_HEADER = struct.Struct("=Ii8xQI4x")
+_NOTIFY_FORGET_PAGES, _NOTIFY_FORGET_NAME, _NOTIFY_STORE = 2, 3, 4
+_NOTICE = struct.Struct("=Ii8x")  # The whole length, and the kind.
 # The length of all this and the data, the kind, and then inode, offset and size.
 _HEADER = struct.Struct("=Ii8xQ8xI4x")
 _BUFFER_BYTES = 4 << 20
 _MOST_STARTS = 5
-_NAMES_PER_BATCH = 2048
+_NOTICES_PER_BATCH = 2048
 _POLL_SECONDS = 0.01
 _PATIENCE = 120.0
 
@@ -57,18 +56,27 @@ class PageChannel:
 
     async def forget_names(self, directory: int, names: Sequence[bytes]) -> None:
         """This too waits past any signal, for lookups in that directory."""
+        await self._tell(
+            _NOTIFY_FORGET_NAME,
+            [struct.pack("=QI4x", directory, len(n)) + n + b"\0" for n in names],
+        )
+
+    async def forget_pages(self, inodes: Sequence[int]) -> None:
+        await self._tell(_NOTIFY_FORGET_PAGES, [struct.pack("=Q16x", each) for each in inodes])
+
+    async def _tell(self, kind: int, bodies: list[bytes]) -> None:
         with trio.move_on_after(_PATIENCE):
-            while names:
+            while bodies:
                 if not self.is_free:
                     await trio.sleep(_POLL_SECONDS)
                     continue
-                for name in names[:_NAMES_PER_BATCH]:
-                    length = _NAME_HEADER.size + len(name) + 1
-                    header = _NAME_HEADER.pack(length, _NOTIFY_FORGET_NAME, directory, len(name))
-                    self._buffer[self._used : self._used + length] = header + name + b"\0"
-                    self._used += length
+                batch = b"".join(
+                    _NOTICE.pack(_NOTICE.size + len(body), kind) + body
+                    for body in bodies[:_NOTICES_PER_BATCH]
+                )
+                self._buffer[: len(batch)], self._used = batch, len(batch)
                 await self.send()
-                names = names[_NAMES_PER_BATCH:] if self.is_running else names
+                bodies = bodies[_NOTICES_PER_BATCH:] if self.is_running else bodies
             return
         raise CasError("the kernel could not be told of the change; mount it again")
 

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _READS_BEFORE_GUESSING = 3
 _LISTING_GAIN = 32
+_READS_PER_CONFIDENCE = 8
 _PLAIN_GAIN = 3
 _STORED_GAIN = 3
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
@@ -78,7 +79,8 @@ class FilePrefetch:
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
-        gain = _LISTING_GAIN if node.parent.was_listed else _PLAIN_GAIN
+        confidence = 1 + len(self._files_read) // _READS_PER_CONFIDENCE
+        gain = _LISTING_GAIN * confidence if node.parent.was_listed else _PLAIN_GAIN
         self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
         if node.parent is not self._directory:
             self._enter(node.parent)

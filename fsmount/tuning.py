@@ -20,3 +20,9 @@ def tune_process() -> None:
         # Blocks and batches reuse the heap, as mapping each afresh costs a fault for every page.
         mallopt(_M_MMAP_THRESHOLD, 4 << 20)
         mallopt(_M_TRIM_THRESHOLD, 16 << 20)
+
+
+def return_freed_memory() -> None:
+    gc.collect()  # Also empties the free lists, whose few objects would each hold on to an arena.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

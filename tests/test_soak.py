@@ -1,0 +1,8 @@
+from tests.soak import CACHE_BYTES, soak
+
+
+def test_a_short_soak(tmp_path):
+    counts, samples = soak(tmp_path, seconds=12, seed=1, data_bytes=3 * CACHE_BYTES)
+    assert counts["wrong"] == 0
+    assert counts["files"] > 100
+    assert max(disk for _, _, disk in samples) <= 1.1 * CACHE_BYTES
