@@ -41,6 +41,8 @@ class Server:
         self._context = context
         self._offered = list(offered.digest_functions)
         self._storage = Storage(channel, offered)
+        if offered.split_blob_support:
+            self._storage.use_splitting(context)
         self.blobs = Blobs(self._storage, context)
         self._directories = (
             DirectoryStore(self.blobs)

@@ -1,12 +1,28 @@
 """A CAS as an origin: BatchReadBlobs for small blobs, ByteStream for large ones."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager
 from functools import partial
 
 from cas.compression import zstd_chunks
 from cas.digest import Digest
-from cas.errors import CasError, CorruptError, DeniedError, UnsupportedError
+from cas.errors import (
+    CasError,
+    CorruptError,
+    DeniedError,
+    NotFoundError,
+    UnavailableError,
+    UnsupportedError,
+)
+from cas.fetching.context import FetchContext
 from cas.fetching.origin import BatchTooLargeError, Origin, Replica
 from cas.fetching.threads import ThreadedChunks
 from cas.reapi import wire
@@ -44,6 +60,7 @@ class Storage(Origin):
         advertised = capabilities.max_batch_total_size_bytes
         self.batch_bytes = min(advertised, _BATCH_BYTES) if advertised > 0 else _BATCH_BYTES
         self._has_zstd = Compressor.ZSTD in capabilities.supported_compressors
+        self._assembled: Callable[[Digest], Awaitable[AsyncIterable[bytes] | None]] | None = None
         # Brings content back after it has left the CAS. Only a Remote Asset source can.
         self.refetch: Callable[[], Awaitable[object]] | None = None
 
@@ -80,7 +97,23 @@ class Storage(Origin):
             return error
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        return [Replica(self.name, partial(self._read, digest))]
+        return [Replica(self.name, partial(self._read_best, digest))]
+
+    def use_splitting(self, context: FetchContext) -> None:
+        from cas.reapi.splitting import Splitter
+
+        self._assembled = Splitter(self._channel, self._read, context).assembled
+
+    @asynccontextmanager
+    async def _read_best(self, digest: Digest, offset: int) -> AsyncIterator[AsyncIterable[bytes]]:
+        if self._assembled and offset == 0 and (chunks := await self._assembled(digest)):
+            try:
+                yield chunks
+            except NotFoundError as error:  # Only a chunk. The next attempt asks for the blob.
+                raise UnavailableError(str(error)) from None
+        else:
+            async with self._read(digest, offset) as stream:
+                yield stream
 
     @asynccontextmanager
     async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:

@@ -1,6 +1,7 @@
 """Blobs from a CAS that has limits and faults."""
 
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -117,3 +118,16 @@ def test_reads_recover_when_a_real_server_restarts(product, stack, tmp_path):
 def test_a_unix_socket(product, stack, tmp_path_factory):
     server = stack(FakeReapi(address=f"unix:{tmp_path_factory.mktemp('s')}/s"))
     assert product.run("cat", *server.publish({b"f": File(b"x")}), "f").stdout == b"x"
+
+
+@pytest.mark.parametrize("is_honest", [True, False])
+def test_only_the_new_chunks_of_a_split_blob_are_fetched(product, server, is_honest):
+    parts = [noise(300_000, number) for number in range(40)]
+    old, new = (b"<cut>".join(each) for each in (parts, [b"new", *parts[:20], b"x", *parts[21:]]))
+    step = 1 if is_honest else -1
+    server.split = lambda data: re.split(b"(?=<cut>)", data)[::step]
+    mounted = product.mount(*server.publish({b"old": File(old), b"new": File(new)}))
+    assert (mounted / "old").read_bytes() == old
+    assert (mounted / "new").read_bytes() == new
+    assert server.served[server.hash_of(new)] == (0 if is_honest else 1)
+    assert not is_honest or mounted.status()["bytes_fetched"] < len(old) + MIB

@@ -15,6 +15,7 @@ MERGED = {
     "PushResponse": ("PushBlobResponse", "PushDirectoryResponse"),
 }
 RENAMED = {"blob_digest": "digest", "root_directory_digest": "digest"}
+NEWER = {"split_blob_support"}  # Than the peer's copy.
 LENGTH_DELIMITED = (Field.TYPE_STRING, Field.TYPE_BYTES, Field.TYPE_MESSAGE)
 
 
@@ -44,7 +45,9 @@ def test_every_field_enum_value_and_service_is_as_in_the_real_api():
     assert len(ours) > 25
     for name, message in ours.items():
         for twin in map(theirs.get, MERGED.get(name, [name])):
-            assert set(map(shape, message.field)) <= set(map(shape, twin.field)), name
+            assert {shape(f) for f in message.field if f.name not in NEWER} <= set(
+                map(shape, twin.field)
+            ), name
             assert enum_values(message) - {("GITSHA1", 10)} <= enum_values(twin), name
     services = {f"/{file.package}.{each.name}/" for file in peer_files for each in file.service}
     assert {wire.STORAGE, wire.CAPABILITIES, wire.BYTESTREAM, wire.FETCH, wire.PUSH} <= services

@@ -14,6 +14,7 @@ from grpc import StatusCode
 from cas.reapi import wire
 from cas.reapi.protos import asset_pb2 as asset
 from cas.reapi.protos import bytestream_pb2 as bytestream
+from cas.reapi.protos import split_pb2
 from cas.reapi.protos import storage_pb2 as storage
 from tests.support import model
 from tests.support.environment import LOOPBACK
@@ -28,6 +29,7 @@ class FakeReapi:
         self.advertised_batch = 0
         self.real_batch = 4 << 20
         self.zstd = False
+        self.split = None  # A function from a blob to its chunks.
         self.tree_style = "pages"  # Or "single", "stream", "fails-on-missing" or "reordered".
         self.unimplemented = set()
         self.token = None
@@ -110,6 +112,7 @@ class FakeReapi:
             },
             wire.STORAGE: {
                 "BatchReadBlobs": (self._batch_read, storage.BatchReadBlobsRequest),
+                "SplitBlob": (self._split, split_pb2.SplitBlobRequest),
                 "GetTree": (self._get_tree, storage.GetTreeRequest),
             },
             wire.BYTESTREAM: {"Read": (self._read, bytestream.ReadRequest)},
@@ -172,6 +175,7 @@ class FakeReapi:
         yield storage.ServerCapabilities(
             cache_capabilities=storage.CacheCapabilities(
                 digest_functions=[self._function_value()],
+                split_blob_support=self.split is not None,
                 max_batch_total_size_bytes=self.advertised_batch,
                 supported_compressors=[storage.Compressor.ZSTD] if self.zstd else [],
             )
@@ -218,6 +222,10 @@ class FakeReapi:
             yield bytestream.ReadResponse(data=data[start : start + (64 << 10)])
             if start >= self.stall_after:
                 self._stall_on(hex_hash, context)
+
+    def _split(self, request, context):
+        chunks = self.split(self.blobs[request.blob_digest.hash])
+        yield split_pb2.SplitBlobResponse(chunk_digests=[self.add_blob(each) for each in chunks])
 
     def _get_tree(self, request, context):
         hashes, found = [request.root_digest.hash], []

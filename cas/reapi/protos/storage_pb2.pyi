@@ -206,14 +206,16 @@ class GetCapabilitiesRequest(_message.Message):
     def __init__(self, instance_name: _Optional[str] = ...) -> None: ...
 
 class CacheCapabilities(_message.Message):
-    __slots__ = ("digest_functions", "max_batch_total_size_bytes", "supported_compressors")
+    __slots__ = ("digest_functions", "max_batch_total_size_bytes", "supported_compressors", "split_blob_support")
     DIGEST_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
     MAX_BATCH_TOTAL_SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
     SUPPORTED_COMPRESSORS_FIELD_NUMBER: _ClassVar[int]
+    SPLIT_BLOB_SUPPORT_FIELD_NUMBER: _ClassVar[int]
     digest_functions: _containers.RepeatedScalarFieldContainer[DigestFunction.Value]
     max_batch_total_size_bytes: int
     supported_compressors: _containers.RepeatedScalarFieldContainer[Compressor.Value]
-    def __init__(self, digest_functions: _Optional[_Iterable[_Union[DigestFunction.Value, str]]] = ..., max_batch_total_size_bytes: _Optional[int] = ..., supported_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ...) -> None: ...
+    split_blob_support: bool
+    def __init__(self, digest_functions: _Optional[_Iterable[_Union[DigestFunction.Value, str]]] = ..., max_batch_total_size_bytes: _Optional[int] = ..., supported_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ..., split_blob_support: _Optional[bool] = ...) -> None: ...
 
 class ServerCapabilities(_message.Message):
     __slots__ = ("cache_capabilities",)
