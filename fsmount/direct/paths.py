@@ -74,4 +74,5 @@ async def walk(
             with naming(node):
                 listing, _ = await view.list(node)
             children = [(os.path.join(path, n), Node(node, n, entry)) for n, entry in listing]
+            node.listed_files = [n for _, n in children if not isinstance(n.entry, Directory)]
             pending.extend(reversed(children))

@@ -73,8 +73,11 @@ class View:
             node.listed_files = node.listed_files or []
             self._guessers[node.realm].directories.note_listing(node)
         listing = await self._listings.of(node, directory)
-        if not is_resumed and self.scanned_files(node):
-            await self._wait_for_sizes(listing, self._guessers[node.realm].files)
+        if not is_resumed:
+            files = self._guessers[node.realm].files
+            files.note_listing(listing)
+            if files.scanned_files:
+                await self._wait_for_sizes(listing, files)
         return listing, directory
 
     async def _wait_for_sizes(self, listing: Listing, files: FilePrefetch) -> None:

@@ -1,10 +1,10 @@
 """Fetches files ahead of a reader that is scanning.
 
 Each file read earns credit, and speculation spends it, so what is wasted stays in proportion to
-what is read. Credit comes fast for a reader that lists directories and then reads in them (grep,
-tar, diff), and slowly for one that knows its paths (a compiler). A sweep starts where the reader
-last missed: its siblings, then what follows in the order of a walk, then what precedes. It stays
-at most a window ahead, and within the part of the tree that the reader has shown interest in.
+what is read. Credit comes fast for a scan, and slowly for a build (see habits.py). A sweep starts
+where the reader last missed: its siblings, then what follows in the order of a walk, then what
+precedes. It stays at most a window ahead, and within the part of the tree that the reader has
+shown interest in.
 """
 
 import logging
@@ -18,17 +18,15 @@ import trio
 from cachetools import LRUCache
 
 from cas.errors import CasError
-from cas.tree import Deferred, Directory, Entry, File, Prefetcher
+from cas.tree import Deferred, Directory, Entry, File, Listing, Prefetcher
 from fsmount.fs.listings import Listings, loaded_directory
 from fsmount.fs.nodes import Node
 from fsmount.fs.prefetch.directories import DirectoryPrefetch
+from fsmount.fs.prefetch.habits import Habits
 
 log = logging.getLogger(__name__)
 
 _READS_BEFORE_GUESSING = 3
-_LISTING_GAIN = 32
-_READS_PER_CONFIDENCE = 8
-_PLAIN_GAIN = 3
 _STORED_GAIN = 3
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _ENTRY_COST = 128  # Looking at an entry is work too.
@@ -52,13 +50,14 @@ class FilePrefetch:
         self._wake = trio.Event()
         self._is_redirected = False
         self._start: Node | None = None
-        self._last_read = 0.0
+        self._last_read = self._last_activity = 0.0
         self._group: dict[Prefetcher[Any], list[Hashable]] = {}
         self._group_bytes = 0
         self._forget_scan()
 
     def _forget_scan(self) -> None:
         self._files_read: LRUCache[int, bool] = LRUCache(1024)
+        self._habits = Habits()
         self._credit = 0
         self._scope: Node | None = None
         self._directory: Node | None = None
@@ -68,19 +67,26 @@ class FilePrefetch:
 
     # The reader's side
 
-    def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
+    def _note_activity(self) -> float:
         now = trio.current_time()
-        if now - self._last_read > _IDLE_SECONDS:
+        if now - self._last_activity > _IDLE_SECONDS:
             self._forget_scan()
             self._redirect(None)
-        self._last_read = now
+        self._last_activity = now
+        return now
+
+    def note_listing(self, listing: Listing) -> None:
+        self._note_activity()
+        self._habits.note_listing(listing)
+
+    def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
+        self._last_read = self._note_activity()
         if blob in self._ahead:
             self._write_off(blob)
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
-        confidence = 1 + len(self._files_read) // _READS_PER_CONFIDENCE
-        gain = _LISTING_GAIN * confidence if node.parent.was_listed else _PLAIN_GAIN
+        gain = self._habits.gain_for(node)
         self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
         if node.parent is not self._directory:
             self._enter(node.parent)
@@ -107,7 +113,11 @@ class FilePrefetch:
     def scanned_files(self) -> int:
         count = len(self._files_read)
         is_recent = trio.current_time() - self._last_read < _PAUSE_SECONDS
-        return count if is_recent and count >= _READS_BEFORE_GUESSING else 0
+        return (
+            count
+            if is_recent and self._habits.is_scanning and count >= _READS_BEFORE_GUESSING
+            else 0
+        )
 
     def _enter(self, directory: Node) -> None:
         self._directory = directory

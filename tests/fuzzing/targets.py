@@ -1,0 +1,153 @@
+"""Each parser that we wrote, with some valid inputs. Given any bytes, it may raise CasError."""
+
+import io
+import os
+import tarfile
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+
+from cas.digest import SHA256
+from cas.errors import CasError
+from cas.http.web import site_of
+from cas.integrity import Integrity
+from cas.keep.locator import parse_locator
+from cas.keep.manifest import Manifest
+from cas.origins.archives.members import ByteStream
+from cas.origins.archives.tar import tar_members
+from cas.origins.archives.unpacked import lay_out
+from cas.origins.archives.zip import zip_members
+from cas.origins.git import address as git
+from cas.origins.git.commits import check_ref
+from cas.qualifiers import Asset, file_name_of
+from cas.reapi.remote import Address
+from cas.server.exposure import Listen
+from cas.text import printable
+from fsmount.config.file import parse_config
+from fsmount.settings import Source
+from fsmount.units import parse_duration, parse_size
+
+BLOCK = b"acbd18db4cc2f85cedef654fccc4a4d8+3"
+
+
+def manifest(data):
+    folders = [Manifest(data).root]
+    for folder in folders:
+        folders += folder.folders.values()
+        assert not {b"", b".", b".."} & {*folder.files(), *folder.folders}
+
+
+def _unpack(members):
+    def take(member):
+        if not isinstance(member.content, bytes):
+            next(iter(member.content), None)  # A sparse file may be endless.
+        return SHA256.digest_of(b"")
+
+    lay_out(members, take, SHA256.digest_of)
+
+
+def tar(data):
+    """With its headers' checksums mended, or no change to a header would get past them."""
+    blocks = bytearray(data)
+    for start in range(0, len(blocks) - 511, 512):
+        if blocks[start + 257 : start + 262] == b"ustar":
+            blocks[start + 148 : start + 156] = b" " * 8
+            blocks[start + 148 : start + 156] = b"%06o\0 " % sum(blocks[start : start + 512])
+    _unpack(tar_members(ByteStream(iter([bytes(blocks)]))))
+
+
+def zip_archive(data):
+    _unpack(zip_members(lambda offset: iter([data[offset:]]), len(data)))
+
+
+def source_text(data):
+    text = os.fsdecode(data.replace(b"\0", b""))  # No argument can have a NUL.
+    first, _, second = text.partition(" ")
+
+    def git_address():
+        address = git.Address.parse(first)
+        assert not address.url.startswith("-")
+        return address.ssh, address.local_path, address.of_submodule(second)
+
+    for parse in (
+        lambda: printable(str(Source(text).anchored(Path("/absent")))),
+        lambda: Asset((first,), {"bazel.auth_headers": second}).headers(0),
+        git_address,
+        *(
+            lambda each=each: each(text)
+            for each in (
+                file_name_of,
+                site_of,
+                check_ref,
+                Address.parse,
+                Listen.parse,
+                Integrity.parse,
+                parse_size,
+                parse_duration,
+            )
+        ),
+    ):
+        with suppress(CasError):
+            parse()
+
+
+def config(data):
+    parse_config(data.decode(errors="replace"), Path("/absent/config.toml"))
+
+
+def _sample_tar(form, headers):
+    output = io.BytesIO()
+    with tarfile.open(fileobj=output, mode="w", format=form) as archive:
+        for name, kind in (("d/" + "n" * 120, b"0"), ("l", b"2"), ("h", b"1"), ("s", b"S")):
+            info = tarfile.TarInfo(name)
+            info.type, info.linkname, info.pax_headers = kind, "l", headers if kind == b"0" else {}
+            archive.addfile(info)
+    return output.getvalue().rstrip(b"\0") + bytes(1024)
+
+
+def _sample_zip(method):
+    output = io.BytesIO()
+    with zipfile.ZipFile(output, "w", method) as archive:
+        with archive.open("d/é", "w", force_zip64=True) as member:
+            member.write(b"text" * 9)
+        archive.writestr("b", b"")
+    return output.getvalue()
+
+
+_SPARSE = {"GNU.sparse.size": "9", "GNU.sparse.map": "0,0", "GNU.sparse.major": "0", "mtime": "1.5"}
+
+TARGETS = {
+    "manifest": (
+        manifest,
+        [b". %b 0:3:a\\040b 1:2:d/e\n./x %b+K@zzzzz 0:0:\\056\n" % (BLOCK, BLOCK)],
+    ),
+    "locator": (parse_locator, [BLOCK + b"+A" + b"0" * 40 + b"@7fffffff"]),
+    "tar": (tar, [_sample_tar(tarfile.GNU_FORMAT, {}), _sample_tar(tarfile.PAX_FORMAT, _SPARSE)]),
+    "zip": (zip_archive, [_sample_zip(method) for method in (0, 8, 12, 14)]),
+    "source": (
+        source_text,
+        [
+            b"https://me:pw@[::1]:80/a.git?x ../b.git",
+            b"ssh://me@host:22/a ./b",
+            b"me@host:a/b file:///c",
+            b'git+file:///a {"git+file:///a": {"A": ["b"]}}',
+            b"grpcs://host:1",
+            b"sha256-" + b"A" * 43 + b"=",
+            b"manifest:~/a",
+            b"1.5G",
+        ],
+    ),
+    "config": (
+        config,
+        [
+            b'version = 1\nremote = "unix:s"\ntimeout = 5\nheaders = { a = "b" }\n'
+            b'[sources]\na = "./x"\n'
+            b'[sources.b]\nurl = "urn:x"\nmirrors = ["m"]\nqualifiers.c.d = "e"\nref = "r"\n'
+        ],
+    ),
+}
+
+
+def run(name, data):
+    with suppress(CasError):
+        TARGETS[name][0](data)
