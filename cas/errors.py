@@ -1,5 +1,7 @@
 """Failures that a user can act on. The class decides whether a retry can help."""
 
+import os
+
 
 class CasError(Exception):
     """A failure whose message is fit to show as it is: one line, without secrets."""
@@ -46,6 +48,16 @@ class OfflineError(CasError):
 
     def __init__(self, what: str) -> None:
         super().__init__(f"{what} is not in the cache; read it once without --offline")
+
+
+def explained(error: BaseException) -> CasError | None:
+    """None if it is our own fault, and so deserves a traceback."""
+    if isinstance(error, MemoryError):
+        return CasError("out of memory")
+    if isinstance(error, OSError) and error.strerror:
+        is_named = isinstance(error.filename, str | bytes | os.PathLike)
+        return CasError((f"{os.fsdecode(error.filename)}: " if is_named else "") + error.strerror)
+    return error if isinstance(error, CasError) else None
 
 
 def leaves(error: BaseException) -> list[BaseException]:

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Hashable, Mapping
 
 import trio
 
-from cas.errors import CasError
+from cas.errors import CasError, explained
 from cas.fetching.merging import Flights
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
 
@@ -142,15 +142,15 @@ class Floating(Directory):
         try:
             await self.switch_to(await self._load())
         except Exception as error:
-            if not isinstance(error, CasError):
+            if explained(error) is None:
                 log.exception("loading a source failed")
-            self.last_error = error if isinstance(error, CasError) else CasError(repr(error))
+            self.last_error = explained(error) or CasError(f"internal error: {error!r}")
             if self._current is None or self.max_staleness < math.inf:
                 self._fresh_until = trio.current_time() + self._retry_pause
             if self._current is not None:
                 self._retry_pause = min(2 * self._retry_pause, _LONGEST_RETRY_SECONDS)
             self._settle()
-            raise
+            raise self.last_error from None
         finally:
             self._is_overdue = False
 

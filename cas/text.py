@@ -3,6 +3,8 @@
 import codecs
 import os
 import re
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from cas.errors import InputError
@@ -15,16 +17,20 @@ _WIDE_MARKS = (
 _URL_USER = re.compile(r"(?<=://)[^/\s]*@")
 _URL_QUERY = re.compile(r"(://[^\s?#]*\?)[^\s#]*[^\s#:,;)'\"]")
 _EXCERPT_LENGTH = 80
+_PIECE_BYTES = 1 << 20
 
 
 def read_saved_text(path: Path, limit: int) -> bytes:
     """A text file as UTF-8 with Unix line ends, whichever way an editor or a shell saved it."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            # A read of `limit` would set that much memory aside first.
+            size = os.fstat(file.fileno()).st_size
+            pieces = iter(partial(file.read, _PIECE_BYTES), b"") if size <= limit else ()
+            data = b"".join(islice(pieces, limit // _PIECE_BYTES + 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > limit:
+    if max(size, len(data)) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
     if encoding := _wide_encoding(data):
         try:

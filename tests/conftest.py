@@ -5,6 +5,7 @@ from hypothesis import settings
 
 import cas.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
 from tests.support.fake_reapi import FakeReapi
+from tests.support.git import GitHttp, Repository
 from tests.support.product import Product
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -27,3 +28,23 @@ def product(tmp_path):
 @pytest.fixture
 def server(stack):
     return stack(FakeReapi())
+
+
+@pytest.fixture
+def served(tmp_path):
+    return tmp_path / "served"
+
+
+@pytest.fixture
+def repository(served):
+    return Repository(served / "repo.git")
+
+
+@pytest.fixture
+def host(stack, served):
+    return stack(GitHttp(served))
+
+
+@pytest.fixture
+def url(host, repository):
+    return f"{host.url}/repo.git"

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import click
 
-from cas.errors import CasError, leaves
+from cas.errors import explained, leaves
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +36,8 @@ def _report(error: BaseException) -> int:
             return INTERRUPTED
         case BrokenPipeError():  # As in `fsmount cat ... | head`. Keep Python from complaining.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        case CasError():
-            log.error("%s", error)
-        case OSError(strerror=str(cause)):
-            is_named = isinstance(error.filename, str | bytes | os.PathLike)
-            log.error("%s%s", f"{os.fsdecode(error.filename)}: " if is_named else "", cause)
+        case _ if cause := explained(error):
+            log.error("%s", cause)
         case _:
             log.error("internal error: %r", error, exc_info=error)
     return FAILED

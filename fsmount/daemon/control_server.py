@@ -11,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from cas.errors import CasError, leaves
+from cas.errors import explained, leaves
 from fsmount.daemon.control import Message
 from fsmount.workspace.gathering import Progress
 
@@ -54,9 +54,9 @@ async def _converse(answer: Answer, stream: trio.SocketStream) -> None:
             reply.update(await answer(request, progress))
         except Exception as error:
             cause = leaves(error)[0]
-            if not isinstance(cause, CasError | OSError):
+            if explained(cause) is None:
                 log.exception("a command failed")
-            reply["error"] = str(cause)
+            reply["error"] = str(explained(cause) or repr(cause))
         done.set()
 
     async with trio.open_nursery() as nursery:

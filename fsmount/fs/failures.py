@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from cas.errors import CasError
+from cas.errors import explained
 from fsmount.fs.nodes import Node
 
 log = logging.getLogger(__name__)
@@ -31,12 +31,12 @@ class Failures:
         self._reads: TTLCache[int, _FailedRead] = TTLCache(4096, _REPEAT_SECONDS)
 
     def report(self, action: str, node: Node, error: Exception) -> None:
-        is_expected = isinstance(error, CasError)
-        cause = str(error) if is_expected else f"internal error: {error!r}"
+        expected = explained(error)
+        cause = expected or f"internal error: {error!r}"
         self.count += 1
         self.last = f"cannot {action} {node.path}: {cause}"
         self.observer(node.path, self.last)
-        log.error("%s", self.last, exc_info=None if is_expected else error)
+        log.error("%s", self.last, exc_info=None if expected else error)
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:
         """One call to read() can be several requests, which then fail alike."""

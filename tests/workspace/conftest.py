@@ -1,7 +1,5 @@
 import pytest
 
-from tests.git.conftest import host, repository, served, url  # noqa: F401
-
 
 @pytest.fixture
 def config(product):

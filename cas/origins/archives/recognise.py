@@ -1,7 +1,6 @@
 """Tells by its first bytes what some content is."""
 
 import re
-from contextlib import suppress
 from enum import Enum, auto
 
 from cas.compression import decompressor_for
@@ -33,9 +32,9 @@ async def recognise(source: Input, name: bytes) -> tuple[Format, bytes]:
         head += chunk
         if is_zip(head):
             return Format.ZIP, head
-        if len(head) >= _ENOUGH_BYTES and len(_unpacked(head)) >= HEADER_BYTES:
+        if len(head) >= _ENOUGH_BYTES and len(_unpacked(head)[0]) >= HEADER_BYTES:
             break
-    unpacked = _unpacked(head)
+    unpacked, problem = _unpacked(head)
     if is_tar(unpacked):
         return Format.TAR, head
     is_named_archive = bool(_TAR_NAME.search(name) or ZIP_NAME.search(name))
@@ -48,18 +47,19 @@ async def recognise(source: Input, name: bytes) -> tuple[Format, bytes]:
         )
     is_compressed = decompressor_for(head) is not None
     if is_named_archive and len(unpacked) < HEADER_BYTES and (is_compressed or not head):
-        raise InputError(f"cannot unpack {source.name}: the archive is truncated or damaged")
+        raise InputError(f"cannot unpack {source.name}: {problem}")
     return Format.FILE, head
 
 
-def _unpacked(head: bytes) -> bytes:
+def _unpacked(head: bytes) -> tuple[bytes, str]:
+    """And why there is no more of it."""
     decompress = None if is_tar(head) else decompressor_for(head)
-    if decompress is None:
-        return head
-    unpacked = b""
-    with suppress(CorruptError):  # Only the start is here, so that is to be expected.
-        for chunk in decompress(iter([head])):
+    unpacked = b"" if decompress else head
+    try:
+        for chunk in decompress(iter([head])) if decompress else ():
             unpacked += chunk
             if len(unpacked) >= _ENOUGH_BYTES:
                 break
-    return unpacked
+    except CorruptError as error:  # Only the start is here, so that is to be expected.
+        return unpacked, str(error)
+    return unpacked, "the archive is truncated"
