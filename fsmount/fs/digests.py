@@ -57,7 +57,7 @@ class DigestAttributes:
 
 
 def _attributes(digests: Iterable[Digest]) -> dict[bytes, bytes]:
-    attributes = {}
+    attributes: dict[bytes, bytes] = {}
     for digest in digests:
         function = digest.function.name.encode()
         attributes |= {_RAW % function: digest.hash, _HEX % function: digest.hash.hex().encode()}

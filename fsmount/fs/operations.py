@@ -3,7 +3,7 @@
 import errno
 import time
 from collections.abc import Callable, Coroutine, Sequence
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import trio
@@ -81,7 +81,9 @@ class Operations(pyfuse3.Operations):
         self.pages = PageChannel(self.awake)
         self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
-        context.on_wrong_bytes.append(partial(context.nursery.start_soon, self._drop_pages))
+        context.on_wrong_bytes.append(
+            lambda blob: context.nursery.start_soon(self._drop_pages, blob)
+        )
         self.initialised = trio.Event()
         self._attributes = Attributes()
 
