@@ -1,5 +1,8 @@
 """Failures that a user can act on. The class decides whether a retry can help."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class CasError(Exception):
     """A failure whose message is fit to show as it is: one line, without secrets."""
@@ -53,3 +56,13 @@ def leaves(error: BaseException) -> list[BaseException]:
     if isinstance(error, BaseExceptionGroup):
         return [leaf for inner in error.exceptions for leaf in leaves(inner)]
     return [error]
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Starts the message of any failure in the block with `subject`."""
+    try:
+        yield
+    except CasError as error:
+        error.args = (f"{subject}: {error}",)
+        raise

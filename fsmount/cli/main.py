@@ -18,6 +18,8 @@ _MODULE_OF_COMMAND = {
     "cat": "browse",
     "get": "browse",
     "doctor": "doctor",
+    "artifacts": "artifacts",
+    "cnb": "cnb",
 }
 
 

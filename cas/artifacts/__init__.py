@@ -1,0 +1,1 @@
+"""Fuchsia artifact stores: groups of blobs and packages, chosen by their attributes."""

@@ -1,0 +1,1 @@
+"""Buildpacks asset caches: OCI images that hold files under their digests."""

@@ -1,0 +1,1 @@
+"""OCI images: in registries, in layout directories and in archives."""
