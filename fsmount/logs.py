@@ -25,6 +25,8 @@ def _log_to(handler: logging.Handler, layout: str) -> None:
     handler.setFormatter(_SafeFormatter(layout))
     logging.basicConfig(handlers=[handler], level=logging.INFO, force=True)
     logging.getLogger("urllib3").setLevel(logging.ERROR)  # Its warnings show signed URLs.
+    for name in ("tuf", "securesystemslib"):  # They tell of each key that did not sign.
+        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 def log_to_terminal() -> None:

@@ -20,6 +20,7 @@ DIGESTS_NAME = "cas"
 # What may stand before a local path, and what may not be one.
 _BEFORE_A_PATH = re.compile(r"(manifest:|artifacts:|cnb:|git\+)?", re.I)
 _NOT_A_PATH = re.compile(r"[^/]*:")
+_IMAGE_PATH = re.compile(r"(?:oci|oci-archive|docker-archive):([^:]+)|([^#]+)")
 
 
 def default_cache_dir() -> Path:
@@ -77,11 +78,19 @@ class Source:
 def _anchored(text: str, base: Path) -> str:
     rest = _BEFORE_A_PATH.sub("", text, 1)
     prefix, path = text.removesuffix(rest), base / os.path.expanduser(rest)
-    could_be_remote = _NOT_A_PATH.match(rest) or prefix.lower() == "cnb:"
-    if not rest or (could_be_remote and not os.path.lexists(path)):
+    if prefix.lower() == "cnb:" and not os.path.lexists(path):
+        return prefix + ",".join(_anchored_image(each.strip(), base) for each in rest.split(","))
+    if not rest or (_NOT_A_PATH.match(rest) and not os.path.lexists(path)):
         return text
     # The last name stays as it is: that of a link says what to call a single file.
     return prefix + os.path.normpath(os.path.join(os.path.realpath(path.parent), path.name))
+
+
+def _anchored_image(text: str, base: Path) -> str:
+    match = _IMAGE_PATH.match(text)
+    if not match or not os.path.lexists(path := base / os.path.expanduser(match[1] or match[2])):
+        return text
+    return f"{text[: match.start(match.lastindex or 0)]}{path}{text[match.end() :]}"
 
 
 @dataclass(frozen=True)
