@@ -3,7 +3,7 @@ import platform
 
 import click
 
-from benchmarks import archives, git, keep, remote_asset
+from benchmarks import archives, artifacts, git, keep, remote_asset
 from benchmarks.measure import Table
 
 SUITES = {
@@ -13,6 +13,8 @@ SUITES = {
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,
+    "artifacts": artifacts.update,
+    "assets": artifacts.assets,
 }
 
 

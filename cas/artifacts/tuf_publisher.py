@@ -10,7 +10,7 @@ from tuf.api.metadata import Metadata, MetaFile, Root, Snapshot, TargetFile, Tar
 
 from cas.artifacts.groups import FILE_NAME
 from cas.artifacts.stores import TUF_TARGETS
-from cas.artifacts.tuf_keys import own_key, signers_for
+from cas.artifacts.tuf_keys import Keys, own_key
 from cas.durable import write_whole
 from cas.errors import InputError
 
@@ -33,11 +33,12 @@ class TufPublisher:
         self.groups: bytes | None = None
         try:
             self._root = self._newest_root() or self._new_root(keys)
+            self._keys = Keys(keys)
             if not self._is_new:
                 self._load()
         except RepositoryError as error:
             raise InputError(f"not signing {top}, whose TUF files are damaged: {error}") from None
-        self._signers = {role: signers_for(keys, self._root, role) for role in _ONLINE_ROLES}
+        self._signers = {role: self._keys.signers_for(self._root, role) for role in _ONLINE_ROLES}
 
     def _newest_root(self) -> Root | None:
         prefixes = (path.name.partition(".")[0] for path in self._top.glob("*.root.json"))
@@ -70,7 +71,9 @@ class TufPublisher:
     def _read(self, role: str, version: int | None) -> Any:
         prefix = f"{version}." if version and self._root.consistent_snapshot else ""
         metadata = Metadata[Any].from_bytes((self._top / f"{prefix}{role}.json").read_bytes())
-        self._root.verify_delegate(role, metadata.signed_bytes, metadata.signatures)
+        # After a rotation, the root no longer accepts what the old key signed.
+        if not self._keys.have_signed(metadata):
+            self._root.verify_delegate(role, metadata.signed_bytes, metadata.signatures)
         return metadata.signed
 
     def publish(self, groups: bytes) -> None:

@@ -79,15 +79,11 @@ def parse_reference(text: str, base: Path | None) -> Reference:
     if text.startswith("docker://"):
         return parse_image_name(text)
     address, _, choice = text.partition("#")
-    if base is not None and text and os.path.lexists(base / text):
+    if base is not None and text.startswith("/") and os.path.lexists(text):
         address, choice = text, ""
     elif transport := _TRANSPORT.fullmatch(text):  # As skopeo writes them.
         address, choice = transport[1], transport[2]
-    elif not (
-        "://" in address
-        or _LOOKS_LIKE_A_PATH.fullmatch(address)
-        or (base is not None and choice and os.path.lexists(base / address))
-    ):
+    elif "://" not in address and not _LOOKS_LIKE_A_PATH.fullmatch(address):
         return parse_image_name(text)
     place = place_of(address, base or Path())
     if base is None and not isinstance(place, Location):

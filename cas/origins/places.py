@@ -53,11 +53,6 @@ def public_url(location: Location) -> str:
     return split_url(without_user(location.url))._replace(query="").geturl()
 
 
-def working_directory(context: FetchContext) -> Path:
-    """As it was at first: a daemon leaves it, and may then open its source again."""
-    return context.shared(working_directory, Path.cwd)
-
-
 def path_chunks(path: Path) -> Iterator[bytes]:
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)

@@ -9,8 +9,10 @@ import platformdirs
 
 from cas.errors import InputError
 from cas.text import printable, quoted
-from fsmount.cli.fetching import duration_option, fetch_options, run_fetching
+from fsmount.cli.fetching import fetch_options, run_fetching
 from fsmount.cli.options import PATH, Parsed
+from fsmount.units import parse_duration
+from fsmount.values import parse_path
 
 _MAX_KEYS = 32
 
@@ -18,7 +20,7 @@ _MAX_KEYS = 32
 def _named_path(text: str) -> tuple[str, Path]:
     """Without a name, a file goes by its own."""
     name, equals, given = text.partition("=")
-    path: Path = PATH.convert(given if equals else text, None, None)
+    path = parse_path(given if equals else text)
     return name if equals else path.name, path
 
 
@@ -43,6 +45,12 @@ def _nested(given: Iterable[tuple[list[str], Any]], attributes: dict[str, Any]) 
             raise click.UsageError(f"the attribute {quoted('.'.join(path))} is given twice")
         holder[path[-1]] = value
     return attributes
+
+
+def _lifetime(text: str) -> float:
+    if not 1 <= (seconds := parse_duration(text)) <= parse_duration("3650d"):
+        raise InputError("it must be between 1s and 3650d")
+    return seconds
 
 
 _NAMED_PATH = Parsed("[name=]path", _named_path)
@@ -94,7 +102,13 @@ def artifacts() -> None:
 )
 @click.option("--group", metavar="NAME", help="The group's name.  [default: a random UUID]")
 @click.option("--tuf-keys", type=PATH, help="Sign with the keys here; a new store makes them.")
-@duration_option("--expires", "30d", "3650d", "How long the signatures are good for.")
+@click.option(
+    "--expires",
+    type=Parsed("duration", _lifetime),
+    default="30d",
+    show_default=True,
+    help="How long the signatures are good for.",
+)
 def upload(
     store: str,
     blobs: Sequence[tuple[str, Path]],

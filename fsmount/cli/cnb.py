@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cas.errors import InputError
-from cas.text import printable, redacted
+from cas.text import format_size, printable, redacted
 from fsmount.cli.fetching import fetch_options, run_fetching
 from fsmount.cli.options import PATH
-from fsmount.units import format_size
+from fsmount.settings import Source
 
 if TYPE_CHECKING:
     from cas.buildpacks.caches import AssetCache
@@ -99,7 +99,8 @@ def inspect(reference: str, as_json: bool, cache_dir: Path, timeout: float) -> N
     """List the assets of an image, and the caches that it refers to, from its labels."""
     from fsmount.schemes.cnb import open_caches
 
-    caches = run_fetching(cache_dir, timeout, partial(open_caches, reference.removeprefix("cnb:")))
+    source = Source(f"cnb:{reference.removeprefix('cnb:')}").anchored(Path.cwd())
+    caches = run_fetching(cache_dir, timeout, partial(open_caches, source.text.partition(":")[2]))
     if as_json:
         click.echo(json.dumps([_describe(cache) for _, cache in caches], indent=2))
         return

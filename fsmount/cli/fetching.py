@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from cas.errors import InputError
-from fsmount.cli.options import Parsed, cache_dir_option
+from fsmount.cli.options import Parsed, cache_dir_option, with_options
 from fsmount.settings import DEFAULT_TIMEOUT, Access
-from fsmount.units import parse_duration
+from fsmount.values import parse_timeout
 
 if TYPE_CHECKING:
     from cas.fetching.context import FetchContext
@@ -17,21 +16,16 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def duration_option(name: str, default: str, longest: str, text: str) -> Callable[[T], T]:
-    def parse(given: str) -> float:
-        if not 0 < (seconds := parse_duration(given)) <= parse_duration(longest):
-            raise InputError(f"it must be above 0 and at most {longest}")
-        return seconds
-
-    kind = Parsed("duration", parse)
-    return click.option(name, type=kind, default=default, show_default=True, help=text)  # type: ignore[return-value]
+_timeout_option = click.option(
+    "--timeout",
+    type=Parsed("seconds", parse_timeout),
+    default=DEFAULT_TIMEOUT,
+    help="The longest wait without progress.  [default: 60]",
+)
 
 
-def fetch_options(command: Callable[..., T]) -> Callable[..., T]:
-    """Adds `cache_dir` and `timeout`."""
-    text = "The longest wait without progress."
-    timeout = duration_option("--timeout", f"{DEFAULT_TIMEOUT:g}s", "7d", text)
-    return cache_dir_option(timeout(command))
+def fetch_options(command: T) -> T:
+    return with_options((cache_dir_option, _timeout_option))(command)
 
 
 def run_fetching(

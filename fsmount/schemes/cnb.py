@@ -1,26 +1,25 @@
 """`cnb:`."""
 
 import os
+from pathlib import Path
 
 from cas.buildpacks.caches import AssetCache, gather, open_cache
 from cas.buildpacks.tree import AssetDirectory
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
 from cas.oci.reference import InRegistry, parse_reference
-from cas.origins.places import working_directory
 from cas.tree import Resolution
 from fsmount.schemes import refuse_unused
 from fsmount.settings import Source
 
 
 async def open_caches(text: str, context: FetchContext) -> list[tuple[str, AssetCache]]:
-    """Commas separate references. Each cache comes with the text that named it."""
-    here = working_directory(context)
-    is_one_path = text and os.path.lexists(here / text)
+    """`text` is anchored, and commas separate its references. Each is given with its cache."""
+    is_one_path = text.startswith("/") and os.path.lexists(text)
     names = [text] if is_one_path else [each.strip() for each in text.split(",")]
     if not all(names):
         raise InputError("name an image, a layout or an archive, or several between commas")
-    references = [parse_reference(name, here) for name in names]
+    references = [parse_reference(name, Path.cwd()) for name in names]
     return [(n, await open_cache(r, context)) for n, r in zip(names, references, strict=True)]
 
 

@@ -1,15 +1,19 @@
 """Each way to publish a model tree. A new source adds one function here."""
 
+import json
 import subprocess
 from dataclasses import dataclass, field
 
+from tests.buildpacks.images import digest_of, write_config
 from tests.support import model
 from tests.support.casd import Casd
+from tests.support.directory_server import DirectoryServer
 from tests.support.environment import LOOPBACK, RefusingPort
 from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
 from tests.support.fake_reapi import FakeReapi
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
+from tests.support.product import Product
 
 
 @dataclass
@@ -18,6 +22,10 @@ class Published:
     arguments: tuple
     environment: dict = field(default_factory=dict)
     has_sha256: bool = False
+    moved: dict = field(default_factory=dict)  # New paths by old, where a format has no names.
+
+    def path(self, original):
+        return self.moved.get(original, original)
 
 
 def local_directory(tree, scratch, stack):
@@ -123,6 +131,33 @@ def zip_by_ranges(tree, scratch, stack):
     return Published(tree, (url,))
 
 
+def artifact_package(tree, scratch, stack):
+    tree = model.restricted(
+        tree, links=False, modes=False, empty_directories=False, raw_names=False
+    )
+    del tree[b"names"][b"new\nline"]
+    model.write({b"tree": tree}, scratch / "app")
+    url = stack(DirectoryServer(scratch / "store")).url
+    store = {"name": "s", "type": "tuf", "repo": url, "root": "store/root.json"}
+    spec = {"artifact_groups": [{"artifact_store": store, "artifacts": [{"name": "app"}]}]}
+    (scratch / "artifact_spec.json").write_text(json.dumps(spec))
+    with Product(scratch) as product:
+        product.run("artifacts", "upload", "store", "--package", "app", "--tuf-keys", "keys")
+        product.run("artifacts", "update")
+    return Published(tree, (f"artifacts:{scratch}/artifact_lock.json", "-qdirectory=s/app/tree"))
+
+
+def asset_cache(tree, scratch, stack):
+    files = model.files(tree)
+    write_config(scratch, dict.fromkeys(files.values()))
+    with Product(scratch) as product:
+        product.run("cnb", "package", "cache", "--output", "layout")
+    moved = {path.decode(errors="replace"): digest_of(data) for path, data in files.items()}
+    moved |= {"sizes": ".", "run.sh/below": moved["run.sh"] + "/below"}
+    flat = {digest_of(data).encode(): model.File(data, True) for data in files.values()}
+    return Published(flat, (f"cnb:{scratch}/layout",), has_sha256=True, moved=moved)
+
+
 SOURCES = [
     local_directory,
     local_directory_without_the_shim,
@@ -138,4 +173,6 @@ SOURCES = [
     local_tar,
     tar_over_http,
     zip_by_ranges,
+    artifact_package,
+    asset_cache,
 ]

@@ -15,6 +15,8 @@ from tests.conformance.sources import SOURCES
 from tests.support import model
 from tests.support.product import Product
 
+ORIGINAL = model.awkward_tree()
+
 
 @pytest.fixture(
     scope="module",
@@ -26,7 +28,7 @@ from tests.support.product import Product
 def published(request, tmp_path_factory):
     with ExitStack() as exits:
         scratch = tmp_path_factory.mktemp("source")
-        yield request.param(model.awkward_tree(), scratch, exits.enter_context)
+        yield request.param(ORIGINAL, scratch, exits.enter_context)
 
 
 @pytest.fixture
@@ -77,8 +79,8 @@ def test_paths_open_without_a_listing_from_many_threads(mount, published):
 
 def test_reads_at_any_offset(mounted, published):
     generator = random.Random(1)
-    for name, entry in published.tree[b"sizes"].items():
-        with open(mounted / b"sizes" / name.decode(), "rb", buffering=0) as file:
+    for name, entry in ORIGINAL[b"sizes"].items():
+        with open(mounted / published.path(f"sizes/{name.decode()}"), "rb", buffering=0) as file:
             for _ in range(10):
                 offset = generator.randrange(len(entry.data) + 10)
                 length = generator.choice([1, 5000, model.MIB + 3])
@@ -91,22 +93,23 @@ def test_files_can_be_mapped_and_run(mounted, published):
         "import hashlib, mmap, sys; file = open(sys.argv[1]); "
         "print(hashlib.sha256(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)).hexdigest())"
     )
-    printed = subprocess.check_output([sys.executable, "-c", script, mounted / "zeros"], text=True)
-    assert printed.strip() == hashlib.sha256(published.tree[b"zeros"].data).hexdigest()
-    assert subprocess.check_output(["env", mounted / "run.sh"]) == b"ran\n"
+    zeros = mounted / published.path("zeros")
+    printed = subprocess.check_output([sys.executable, "-c", script, zeros], text=True)
+    assert printed.strip() == hashlib.sha256(ORIGINAL[b"zeros"].data).hexdigest()
+    assert subprocess.check_output(["env", mounted / published.path("run.sh")]) == b"ran\n"
 
 
 @pytest.mark.parametrize(
     ("path", "expected"),
     [("absent", errno.ENOENT), ("names/CASE", errno.ENOENT), ("run.sh/below", errno.ENOTDIR)],
 )
-def test_what_is_not_there_is_not_found(mounted, path, expected):
+def test_what_is_not_there_is_not_found(mounted, published, path, expected):
     with pytest.raises(OSError, match=os.strerror(expected)):
-        os.stat(mounted / path)
+        os.stat(mounted / published.path(path))
 
 
-def test_every_write_is_refused(mounted):
-    file, new = mounted / "run.sh", mounted / "new"
+def test_every_write_is_refused(mounted, published):
+    file, new = mounted / published.path("run.sh"), mounted / "new"
     for write in (
         lambda: os.open(file, os.O_WRONLY),
         lambda: os.open(file, os.O_RDONLY | os.O_TRUNC),
@@ -125,8 +128,8 @@ def test_every_write_is_refused(mounted):
 
 
 def test_a_digest_attribute_is_right_or_absent(mounted, published):
-    for name, entry in published.tree[b"sizes"].items():
-        path = mounted / b"sizes" / name.decode()
+    for name, entry in ORIGINAL[b"sizes"].items():
+        path = mounted / published.path(f"sizes/{name.decode()}")
         attributes = os.listxattr(path)
         assert "user.checksum.sha256" in attributes or not published.has_sha256
         for function in {attribute.rpartition(".")[2] for attribute in attributes} - {"blake3"}:
@@ -136,7 +139,7 @@ def test_a_digest_attribute_is_right_or_absent(mounted, published):
         path.read_bytes()
         assert os.getxattr(path, "user.checksum.sha256") == hashlib.sha256(entry.data).digest()
     with pytest.raises(OSError, match="No data available"):
-        os.getxattr(mounted / "sizes", "user.checksum.sha256")
+        os.getxattr(mounted / published.path("sizes"), "user.checksum.sha256")
 
 
 def test_get_copies_the_same_tree_without_fuse(product, published):
