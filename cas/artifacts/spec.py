@@ -1,5 +1,6 @@
 """artifact_spec.json: which artifacts a product wants, from which stores."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -54,7 +55,8 @@ def parse_json5(text: str, where: str) -> Any:
     if not text.strip():
         raise InputError(f"{where} is empty")
     try:
-        return json5.loads(text, allow_duplicate_keys=False)
+        # Through JSON, as the library leaves an escaped surrogate pair as two characters.
+        return json.loads(json.dumps(json5.loads(text, allow_duplicate_keys=False)))
     except RecursionError:
         raise InputError(f"{where} is nested too deeply") from None
     except ValueError as error:

@@ -19,6 +19,7 @@ from cas.durable import write_whole
 from cas.errors import InputError, NotFoundError, concerning
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import run_all
+from cas.fetching.threads import run_blocking
 from cas.http.web import Location
 from cas.origins.places import Place, PlaceReader, public_url
 from cas.text import quoted
@@ -77,7 +78,7 @@ class Update:
         with concerning(f"the store {quoted(store.name)}"):
             top, file = locate(store, self.artifact_root)
             data = await self._read_groups(store, top, file, context)
-            catalogue = read_catalogue(json_object(data, str(file)))
+            catalogue = await run_blocking(lambda: read_catalogue(json_object(data, str(file))))
             version = catalogue.version
             if seen is not None and (version is None or version < seen) and not self.allow_rollback:
                 now = "no version" if version is None else f"version {version}"

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 
@@ -37,8 +37,9 @@ class Assets(NamedBlobs):
     def __init__(self, offers: Mapping[str, Sequence[Offer]], context: FetchContext) -> None:
         super().__init__(_LayerSupplier(offers), context)
 
-    async def prefetch(self, names: Iterable[bytes]) -> None:
-        """Assets are large, and a build that reads one has no use for its neighbours by hash."""
+    def is_local(self, name: bytes) -> bool:
+        # So nothing is guessed: assets are large, and neighbours by hash have nothing in common.
+        return True
 
 
 class _Layer:
@@ -47,6 +48,32 @@ class _Layer:
     def __init__(self) -> None:
         self.lock = trio.Lock()
         self.waiting: list[tuple[bytes, Delivery]] = []
+
+
+class _Meter:
+    """Shows the readers of a layer that it moves, and stops one that expands without end."""
+
+    def __init__(self, layer: _Layer) -> None:
+        self._layer = layer
+        self._stored = self._unpacked = self._served = 0
+
+    def stored(self, count: int) -> None:
+        self._stored += count
+        self._note()
+
+    def unpacked(self, count: int) -> None:
+        self._unpacked += count
+        self._note()
+
+    def served(self, count: int) -> None:
+        """More than was unpacked, if a file is sparse."""
+        self._served += count
+        self._note()
+
+    def _note(self) -> None:
+        check_expansion(max(self._unpacked, self._served), self._stored)
+        for _, delivery in list(self._layer.waiting):
+            delivery.progress()
 
 
 class _LayerSupplier(Supplier):
@@ -90,18 +117,9 @@ class _LayerSupplier(Supplier):
 
     def _unpack(self, layer: _Layer, image: str, own: Delivery, chunks: Iterator[bytes]) -> None:
         """The layer's own digest is not checked, as that of each asset says more."""
-        stored_bytes = content_bytes = 0
-
-        def advance(count: int) -> None:
-            nonlocal stored_bytes
-            stored_bytes += count
-            for _, each in list(layer.waiting):
-                each.progress()
-
-        stream = ByteStream(counted(_decompressed(counted(chunks, advance)), lambda _: advance(0)))
+        meter = _Meter(layer)
+        stream = ByteStream(counted(_decompressed(counted(chunks, meter.stored)), meter.unpacked))
         for member in tar_members(stream):
-            content_bytes += member.size
-            check_expansion(max(content_bytes - member.size, stream.position), stored_bytes)
             match = _ASSET_PATH.fullmatch(member.path)
             digest = f"{(match[1] or b'sha256').decode()}:{match[2].decode()}" if match else ""
             if member.kind is not Kind.FILE or digest not in self._offers:
@@ -109,9 +127,10 @@ class _LayerSupplier(Supplier):
             name = name_of(digest)
             delivery = dict(list(layer.waiting)).get(name, own)
             content = [member.content] if isinstance(member.content, bytes) else member.content
+            checked = verified(counted(content, meter.served), digest, f"its file in {image}")
             try:
                 with delivery.ingester() as ingester:
-                    delivery.add(ingester, name, verified(content, digest, f"its file in {image}"))
+                    delivery.add(ingester, name, checked)
             except CorruptError as error:
                 delivery.fail(name, error)
         for _ in zip(range(4), stream.rest(), strict=False):  # Lets the connection be used again.

@@ -1,5 +1,6 @@
 """`fsmount artifacts upload`, `update` and `fetch`."""
 
+import gc
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -180,6 +181,7 @@ def update(
     from cas.artifacts.lock import FILE_NAME
     from cas.artifacts.update import Update
 
+    gc.disable()  # A large store is many objects in no cycle, which it would search in vain.
     job = Update(
         spec,
         output or spec.parent / FILE_NAME,

@@ -1,5 +1,6 @@
 """`artifacts:`."""
 
+import os
 from functools import partial
 from pathlib import Path
 
@@ -17,5 +18,5 @@ _ARTIFACT_ROOT = "artifact_root"
 async def open_source(rest: str, source: Source, context: FetchContext) -> Resolution:
     refuse_unused(source, [_ARTIFACT_ROOT])
     path = Path(rest, FILE_NAME) if Path(rest).is_dir() else Path(rest)
-    root = path.parent / Path(source.qualifiers.get(_ARTIFACT_ROOT, "")).expanduser()
+    root = path.parent / os.path.expanduser(source.qualifiers.get(_ARTIFACT_ROOT, ""))
     return open_lock(await run_blocking(partial(read_lock, path, root)), context)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -13,7 +14,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding
 
-from tests.support.environment import LOOPBACK, free_port, is_listening, require, wait_until
+from tests.support.environment import LOOPBACK, ROOT, free_port, is_listening, require, wait_until
 from tests.support.web import WebServer
 
 USER, PASSWORD = "tester", "open sesame"
@@ -41,11 +42,13 @@ class Registry:
         }
 
     def __enter__(self):
-        require(shutil.which("docker-registry"), "docker-registry")
+        places = f"{ROOT}/.peers/docker-registry/usr/bin:{os.environ['PATH']}"
+        program = shutil.which("docker-registry", path=places)
+        require(program, "docker-registry")
         self.directory.mkdir()
         (self.directory / "config.yml").write_text(json.dumps(self._settings))
         with (self.directory / "log").open("w") as log:
-            command = ["docker-registry", "serve", self.directory / "config.yml"]
+            command = [program, "serve", self.directory / "config.yml"]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         wait_until(lambda: is_listening(self.port), "docker-registry to listen")
         return self
