@@ -14,6 +14,7 @@ from grpc import StatusCode
 from cas.reapi import wire
 from cas.reapi.protos import asset_pb2 as asset
 from cas.reapi.protos import bytestream_pb2 as bytestream
+from cas.reapi.protos import split_pb2
 from cas.reapi.protos import storage_pb2 as storage
 from tests.support import model
 from tests.support.environment import LOOPBACK
@@ -28,6 +29,7 @@ class FakeReapi:
         self.advertised_batch = 0
         self.real_batch = 4 << 20
         self.zstd = False
+        self.split = None  # A function from a blob to its chunks.
         self.tree_style = "pages"  # Or "single", "stream", "fails-on-missing" or "reordered".
         self.unimplemented = set()
         self.token = None
@@ -38,6 +40,7 @@ class FakeReapi:
         self.break_after = deque()  # The next streams end with UNAVAILABLE after so many bytes.
         self.failures = defaultdict(deque)  # The next calls of a method end with these codes.
         self.stalled = set()  # Hashes, or methods, that get no answer until `resume`.
+        self.stall_after = 0  # How many bytes of a stalled stream get through.
         assert set(behaviour) <= set(vars(self))
         vars(self).update(behaviour)
 
@@ -109,6 +112,7 @@ class FakeReapi:
             },
             wire.STORAGE: {
                 "BatchReadBlobs": (self._batch_read, storage.BatchReadBlobsRequest),
+                "SplitBlob": (self._split, split_pb2.SplitBlobRequest),
                 "GetTree": (self._get_tree, storage.GetTreeRequest),
             },
             wire.BYTESTREAM: {"Read": (self._read, bytestream.ReadRequest)},
@@ -171,6 +175,7 @@ class FakeReapi:
         yield storage.ServerCapabilities(
             cache_capabilities=storage.CacheCapabilities(
                 digest_functions=[self._function_value()],
+                split_blob_support=self.split is not None,
                 max_batch_total_size_bytes=self.advertised_batch,
                 supported_compressors=[storage.Compressor.ZSTD] if self.zstd else [],
             )
@@ -215,7 +220,12 @@ class FakeReapi:
             if start >= limit:
                 context.abort(StatusCode.UNAVAILABLE, "broken off")
             yield bytestream.ReadResponse(data=data[start : start + (64 << 10)])
-            self._stall_on(hex_hash, context)
+            if start >= self.stall_after:
+                self._stall_on(hex_hash, context)
+
+    def _split(self, request, context):
+        chunks = self.split(self.blobs[request.blob_digest.hash])
+        yield split_pb2.SplitBlobResponse(chunk_digests=[self.add_blob(each) for each in chunks])
 
     def _get_tree(self, request, context):
         hashes, found = [request.root_digest.hash], []
