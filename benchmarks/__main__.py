@@ -3,7 +3,7 @@ import platform
 
 import click
 
-from benchmarks import archives, build, git, keep, million, remote_asset
+from benchmarks import archives, artifacts, build, git, keep, million, remote_asset
 from benchmarks.measure import Table
 
 SUITES = {
@@ -16,6 +16,8 @@ SUITES = {
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,
+    "artifacts": artifacts.update,
+    "assets": artifacts.assets,
 }
 
 
