@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol, Self
 
 import blake3
 
@@ -16,6 +16,9 @@ class Hasher(Protocol):
     def digest(self) -> bytes: ...
 
 
+_BY_PREFIX: dict[bytes, "HashFunction"] = {}
+
+
 class HashFunction:
     """A way to name content. There is one instance of each, so they compare by identity."""
 
@@ -24,6 +27,7 @@ class HashFunction:
         self.new = new
         self.empty_hash = new().digest()
         self.key_prefix = name.encode() + b":"
+        _BY_PREFIX[self.key_prefix] = self
 
     def __repr__(self) -> str:
         return self.name
@@ -45,31 +49,53 @@ class HashFunction:
         return Digest(self, raw, size)
 
 
-class Digest(NamedTuple):
-    function: HashFunction
-    hash: bytes
-    size: int
+class Digest(bytes):
+    """`FUNCTION:RAW HASH/SIZE`, which is also its key in the cache.
 
-    def __str__(self) -> str:
-        return f"{self.function.name}:{self.hash.hex()}/{self.size}"
+    A mount holds one for each file. As plain bytes it takes less than half the room of its parts.
+    """
 
-    @property
-    def key(self) -> bytes:
-        """The blob's name in the cache. With the size in it, a wrong size never finds content."""
-        return b"%b%b/%d" % (self.function.key_prefix, self.hash, self.size)
+    __slots__ = ()
+
+    def __new__(cls, function: HashFunction, hash: bytes, size: int) -> Self:
+        return bytes.__new__(cls, b"%b%b/%d" % (function.key_prefix, hash, size))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Digest.from_key, (self[:],)
 
     @staticmethod
     def from_key(key: bytes) -> "Digest":
-        name, _, rest = key.partition(b":")
-        raw, _, size = rest.rpartition(b"/")
-        return Digest(FUNCTIONS[name.decode()], raw, int(size))
+        return bytes.__new__(Digest, key)
+
+    @property
+    def key(self) -> bytes:
+        """With the size in it, a wrong size never finds content."""
+        return self
+
+    @property
+    def function(self) -> HashFunction:
+        return _BY_PREFIX[self[: self.index(b":") + 1]]
+
+    @property
+    def hash(self) -> bytes:
+        return self[self.index(b":") + 1 : self.rindex(b"/")]
+
+    @property
+    def size(self) -> int:
+        return int(self.rpartition(b"/")[2])
+
+    def __repr__(self) -> str:
+        return f"{self.function.name}:{self.hash.hex()}/{self.size}"
+
+    __str__ = __repr__
 
     def check(self, actual: "Digest") -> None:
         """Raise unless `actual`, computed from the bytes received, is this digest."""
+        if actual == self:
+            return
         if actual.size != self.size:
             raise CorruptError(f"received {actual.size} bytes in place of {self.size}")
-        if actual.hash != self.hash:
-            raise CorruptError(f"digest mismatch: the bytes received hash to {actual.hash.hex()}")
+        raise CorruptError(f"digest mismatch: the bytes received hash to {actual.hash.hex()}")
 
 
 SHA256 = HashFunction("sha256", hashlib.sha256)

@@ -52,10 +52,10 @@ class Batcher:
         batch = self._batch_of.get(digest)
         if batch is None:
             batch = self._gathering
-            if batch is None or not self._fits(batch, digest):
+            if batch is None or not self._fits(batch, digest.size):
                 batch = self._gathering = _Batch()
                 self._context.nursery.start_soon(self._send_when_free, batch)
-            self._add(batch, digest)
+            self._add(batch, digest, digest.size)
         result = (await batch.flight.wait()).get(digest)
         if result is None:
             raise UnavailableError(f"{self._origin.name} left the blob out of its reply")
@@ -65,30 +65,27 @@ class Batcher:
 
     async def speculate(self, digests: Iterable[Digest]) -> None:
         """Returns once all are sent. Failures are left for a reader to meet and retry."""
-        waiting = deque(digests)
+        waiting, cache = deque(digests), self._context.cache
         while waiting:
             await self._speculative_slots.acquire()
             # Chosen only now: until a blob is really asked for, a reader may fetch it sooner.
             batch = _Batch()
-            while waiting and (not batch.digests or self._fits(batch, waiting[0])):
+            largest = min(BLOCK_BYTES, self._limit - _ITEM_OVERHEAD)
+            while waiting:
+                size = waiting[0].size
+                if batch.digests and not self._fits(batch, size):
+                    break
                 digest = waiting.popleft()
-                if self._is_wanted(digest):
-                    self._add(batch, digest)
+                if 0 < size <= largest and digest not in self._batch_of and digest not in cache:
+                    self._add(batch, digest, size)
             self._context.nursery.start_soon(self._send, batch, self._speculative_slots)
 
-    def _is_wanted(self, digest: Digest) -> bool:
-        return (
-            self.accepts(digest)
-            and digest not in self._batch_of
-            and digest.key not in self._context.cache
-        )
+    def _fits(self, batch: _Batch, size: int) -> bool:
+        return batch.cost + size + _ITEM_OVERHEAD <= self._limit
 
-    def _fits(self, batch: _Batch, digest: Digest) -> bool:
-        return batch.cost + digest.size + _ITEM_OVERHEAD <= self._limit
-
-    def _add(self, batch: _Batch, digest: Digest) -> None:
+    def _add(self, batch: _Batch, digest: Digest, size: int) -> None:
         batch.digests.append(digest)
-        batch.cost += digest.size + _ITEM_OVERHEAD
+        batch.cost += size + _ITEM_OVERHEAD
         self._batch_of[digest] = batch
 
     async def _send_when_free(self, batch: _Batch) -> None:

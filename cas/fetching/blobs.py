@@ -58,10 +58,13 @@ class Blobs:
     async def prefetch(self, digests: Iterable[Digest]) -> None:
         if self._context.offline:
             return
-        wanted = [digest for digest in dict.fromkeys(digests) if digest.size]
-        await self._batcher.speculate(filter(self._batcher.accepts, wanted))
-        for digest in wanted:
-            if not self._batcher.accepts(digest) and not self.is_local(digest):
+        small: list[Digest] = []
+        large: list[Digest] = []
+        for digest in dict.fromkeys(digests):
+            (small if self._batcher.accepts(digest) else large).append(digest)
+        await self._batcher.speculate(small)
+        for digest in large:
+            if not self.is_local(digest):
                 await self._speculative_slots.acquire()
                 self._context.nursery.start_soon(self._speculate, digest)
 

@@ -235,7 +235,7 @@ class NamedEntry(Deferred):
     def peek(self) -> File | Symlink | None:
         digest = self.fetcher.known(self.key)
         if digest is None or not self.is_link:
-            return digest and File(self, digest, self.mode, self.mtime_ns)
+            return None if digest is None else File(self, digest, self.mode, self.mtime_ns)
         target = self.fetcher.peek_small(digest) if digest.size <= MAX_TARGET_BYTES else None
         return Symlink(target, self.mtime_ns) if target and b"\0" not in target else None
 

@@ -39,10 +39,12 @@ class CachedBlocks:
             length -= len(piece)
         return b"".join(pieces)
 
+    def peek_whole(self, digest: Digest) -> bytes | None:
+        """Of a blob of at most one block."""
+        return self._cache.get(digest)
+
     def peek(self, digest: Digest, offset: int, length: int) -> bytes | None:
         """None unless it is all cached."""
-        if length == digest.size <= BLOCK_BYTES:
-            return self._cache.get(digest.key)
         pieces = []
         for number in range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES)):
             if (block := self.block(digest, number)) is None:

@@ -5,7 +5,7 @@ import stat
 import time
 
 from cas.floating import Floating
-from cas.tree import Deferred, Directory, Symlink
+from cas.tree import Deferred, Directory, File, Symlink
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
 from fsmount.fs.nodes import Node
@@ -22,6 +22,21 @@ class Attributes:
     def __init__(self) -> None:
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
+        self._reused = pyfuse3.EntryAttributes()
+        self._reused_for: tuple[int, int, float] | None = None
+
+    def in_listing(self, node: Node, name_seconds: float) -> pyfuse3.EntryAttributes:
+        """Good only until the next call. A file mostly differs from the last in just two fields."""
+        file = node.shown
+        if not isinstance(file, File):
+            return self.of(node, name_seconds)
+        if (likeness := (file.mode, file.mtime_ns, name_seconds)) != self._reused_for:
+            self._reused, self._reused_for = self.of(node, name_seconds), likeness
+        attributes = self._reused
+        attributes.st_ino = node.number
+        attributes.st_size = size = file.content.size
+        attributes.st_blocks = (size + 511) // 512
+        return attributes
 
     def of(self, node: Node, name_seconds: float = FOREVER) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()

@@ -1,8 +1,10 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
+import math
 import time
 from collections.abc import Callable, Coroutine, Sequence
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -149,18 +151,15 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, number: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
         listing, shown = await self._view.list(directory, is_resumed=start > 0)
-        seconds, describe = (
-            self._leases.on_name(directory, shown, is_listed=True),
-            self._attributes.of,
-        )
+        seconds = self._leases.on_name(directory, shown, is_listed=True)
         dots = ((b".", directory), (b"..", directory.parent or directory))
         for position, (name, node) in enumerate(dots[start:], start):
-            if not pyfuse3.readdir_reply(token, name, describe(node), position + 1):
+            if not pyfuse3.readdir_reply(token, name, self._attributes.of(node), position + 1):
                 return
         files = directory.listed_files
         for index in range(max(0, start - _DOTS), len(listing)):
             node = self.inodes.find(directory, listing.names[index], listing.entries[index])
-            attributes = describe(node, seconds)
+            attributes = self._attributes.in_listing(node, seconds)
             if not pyfuse3.readdir_reply(token, node.name, attributes, index + _DOTS + 1):
                 return
             self.inodes.count_lookup(node)
@@ -174,7 +173,8 @@ class Operations(pyfuse3.Operations):
         node.is_in_kernel = True
         started = time.monotonic()
         try:
-            with trio.move_on_after(self.failures.patience_for(node)):
+            patience = self.failures.patience_for(node)
+            with trio.move_on_after(patience) if patience < math.inf else nullcontext():
                 data = await self._view.read(node, offset, length)
                 if offset == 0:
                     await self._siblings.store_beside(node)

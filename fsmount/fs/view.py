@@ -32,7 +32,8 @@ class _Guessers:
         self.files = FilePrefetch(listings, self.directories, window)
         self.extents = ExtentPrefetch(window)
         self.scope = trio.CancelScope()
-        context.nursery.start_soon(self._run)
+        if not context.offline:
+            context.nursery.start_soon(self._run)
 
     async def _run(self) -> None:
         with self.scope:
@@ -97,8 +98,9 @@ class View:
         return self._guessers[node.realm].files.scanned_files
 
     def cached_content(self, file: File) -> bytes | None:
+        """Of a file of at most one block."""
         if isinstance(content := file.content, Digest):
-            return self._blocks.peek(content, 0, content.size)
+            return self._blocks.peek_whole(content)
         pieces = [self._blocks.peek(*extent) for extent in file.extents(0, file.size)]
         return None if None in pieces else b"".join(filter(None, pieces))
 

@@ -17,6 +17,7 @@ from typing import Any
 import trio
 from cachetools import LRUCache
 
+from cas.digest import Digest
 from cas.errors import CasError
 from cas.tree import Deferred, Directory, Entry, File, Listing, Prefetcher
 from fsmount.fs.listings import Listings, loaded_directory
@@ -180,6 +181,10 @@ class FilePrefetch:
         is_complete = True
         for name, entry in entries:
             if isinstance(entry, File):
+                content = entry.content
+                if isinstance(content, Digest):
+                    is_complete &= await self._want(entry.blobs, content, content.size)
+                    continue
                 for blob, _, _ in entry.extents(0, self._window):
                     is_complete &= await self._want(entry.blobs, blob, blob.size)
             elif isinstance(entry, Deferred):
@@ -214,7 +219,8 @@ class FilePrefetch:
             return True
         if size > _LARGE_BYTES and size > min(self._credit, self._window // 2):
             return False
-        await self._wait_for_room(size)
+        if self._is_redirected or self._room() < size:
+            await self._wait_for_room(size)
         self._credit -= size
         self._ahead[blob] = size
         self._ahead_bytes += size
