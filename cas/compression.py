@@ -3,6 +3,7 @@
 import bz2
 import io
 import lzma
+import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
@@ -54,6 +55,23 @@ def zstd_chunks(compressed: Iterator[bytes], chunk_bytes: int = 256 << 10) -> It
             yield chunk
     except zstandard.ZstdError as error:
         raise CorruptError(f"bad zstd data: {error}") from None
+
+
+def whole_zstd_chunks(compressed: Iterator[bytes]) -> Iterator[bytes]:
+    """Raises if the last frame is cut short, which a frame of our own after it then shows."""
+    import zstandard
+
+    mark, held = os.urandom(16), b""
+    for chunk in zstd_chunks(chain(compressed, [zstandard.compress(mark)])):
+        if len(chunk) < len(mark):
+            chunk, held = held + chunk, b""
+        if held:
+            yield held
+        held = chunk
+    if rest := held.removesuffix(mark):
+        yield rest
+    if not held.endswith(mark):
+        raise CorruptError("the zstd data is truncated")
 
 
 class _Decompressor(Protocol):
@@ -132,6 +150,6 @@ def decompressor_for(head: bytes) -> Decompress | None:
     """By the first bytes of the data. None if it is not compressed in a way that we know."""
     is_skippable_frame = head[1:4] == b"\x2a\x4d\x18" and head[0] >> 4 == 5  # pzstd starts so.
     if head.startswith(b"\x28\xb5\x2f\xfd") or is_skippable_frame:
-        return zstd_chunks
+        return whole_zstd_chunks
     known = ((_GZIP, gzip_chunks), (_BZIP2, bzip2_chunks), (_XZ, xz_chunks))
     return next((decompress for magic, decompress in known if head.startswith(magic)), None)

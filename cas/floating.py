@@ -47,7 +47,7 @@ class Floating(Directory):
         self._identity = identity
         self._load = load
         self._loading: Flights[None, None] = Flights(nursery)
-        self.max_staleness = max_staleness
+        self._max_staleness = max_staleness
         self._current = first
         self._fresh_until = -math.inf if first is None else trio.current_time() + max_staleness
         self._leased_until = -math.inf
@@ -61,6 +61,16 @@ class Floating(Directory):
         self._generation = 0
         self._changed_ns = time.time_ns()
         self.last_error: CasError | None = None
+
+    @property
+    def max_staleness(self) -> float:
+        return self._max_staleness
+
+    @max_staleness.setter
+    def max_staleness(self, seconds: float) -> None:
+        if self._current is not None and math.isinf(seconds) != math.isinf(self._max_staleness):
+            self._fresh_until = trio.current_time() + seconds
+        self._max_staleness = seconds
 
     @property
     def identity(self) -> bytes:

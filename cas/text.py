@@ -14,7 +14,9 @@ _WIDE_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-_URL_USER = re.compile(r"(?<=://)[^/\s]*@")
+_URL_USER = re.compile(r"(?<=://)[^/\n]*@")
+# With a slash in it, a password passes for a port and a path. But it is not a number.
+_URL_PASSWORD = re.compile(r"(?<=://)[^/:\[\s]*:(?!\d*(?:$|[/:\s'\",;)?#]))[^@\n]*@")
 _URL_QUERY = re.compile(r"(://[^\s?#]*\?)[^\s#]*[^\s#:,;)'\"]")
 _EXCERPT_LENGTH = 80
 _PIECE_BYTES = 1 << 20
@@ -78,7 +80,7 @@ def without_user(url: str) -> str:
 
 def redacted(text: str) -> str:
     """`text` with the parts of any URL that can hold a secret left out."""
-    return _URL_QUERY.sub(r"\1...", without_user(text))
+    return _URL_QUERY.sub(r"\1...", without_user(_URL_PASSWORD.sub("", text)))
 
 
 def format_size(size: float) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
-from cas.qualifiers import Asset
+from cas.qualifiers import Asset, is_credential
 from cas.reapi.remote import Remote
 from cas.server.exposure import Listen
 from cas.text import redacted
@@ -51,6 +51,13 @@ class Source:
     @property
     def asset(self) -> Asset:
         return Asset((self.text, *self.mirrors), self.qualifiers, self.max_age)
+
+    @property
+    def has_secret(self) -> bool:
+        has_headers = any(map(is_credential, self.qualifiers)) or (
+            self.remote and self.remote.headers
+        )
+        return bool(has_headers) or any(uri != redacted(uri) for uri in self.asset.uris)
 
     @property
     def suits_a_remote(self) -> bool:
@@ -117,6 +124,7 @@ class MountPlan:
     writable: Path | None
     allow_other: bool
     metrics: Listen | None
+    noexec: bool
 
     @property
     def label(self) -> str:

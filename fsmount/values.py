@@ -44,6 +44,8 @@ def parse_path(text: str, base: Path | None = None) -> Path:
 
 
 def gather_qualifiers(pairs: Iterable[tuple[str, str]], ref: str | None) -> dict[str, str]:
+    if ref == "":
+        raise InputError("the ref is empty")
     from_ref = [(COMMIT if _COMMIT.fullmatch(ref) else BRANCH, ref)] if ref else []
     qualifiers: dict[str, str] = {}
     for name, value in (*pairs, *from_ref):

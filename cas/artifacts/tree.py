@@ -9,7 +9,8 @@ from cas.artifacts.lock import Locked
 from cas.artifacts.package import MAX_META_FAR_BYTES, read_package
 from cas.digest import Digest
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs, NamedEntry
+from cas.fetching.named import NamedBlobs
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.supplier import Delivery, Supplier
 from cas.fetching.threads import run_blocking
 from cas.tree import Directory, Entry, Extent, Extents, File, Listing, Resolution

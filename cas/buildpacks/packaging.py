@@ -12,7 +12,7 @@ from cas.buildpacks.layers import Assets, name_of
 from cas.buildpacks.tree import MODE
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import run_all
-from cas.fetching.named import NamedEntry
+from cas.fetching.named_entry import NamedEntry
 from cas.oci.draft import Draft, tar_chunks
 from cas.oci.image import Descriptor, verified
 from cas.origins.places import PlaceReader, consume_file, counted

@@ -6,7 +6,7 @@ from cas.buildpacks.caches import Offer
 from cas.buildpacks.layers import Assets, name_of
 from cas.digest import SHA256
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedEntry
+from cas.fetching.named_entry import NamedEntry
 from cas.tree import Entry, File, FixedDirectory
 
 MODE = 0o755  # As pack gives them.

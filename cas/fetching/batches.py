@@ -20,6 +20,7 @@ DEMAND_REQUESTS = 16
 SPECULATIVE_REQUESTS = 8
 
 _ITEM_OVERHEAD = 200  # A digest and framing, which some servers count toward their limit.
+_SLOWEST_PACE = 32 << 10
 
 Results = Mapping[Digest, bytes | CasError]
 
@@ -36,6 +37,7 @@ class Batcher:
         self._origin = origin
         self._context = context
         self._limit = origin.batch_bytes
+        self._pace = self._limit  # Less on a link that is too slow for whole batches.
         self._batch_of: dict[Digest, _Batch] = {}
         self._gathering: _Batch | None = None
         self._demand_slots = trio.Semaphore(DEMAND_REQUESTS)
@@ -81,7 +83,7 @@ class Batcher:
             self._context.nursery.start_soon(self._send, batch, self._speculative_slots)
 
     def _fits(self, batch: _Batch, size: int) -> bool:
-        return batch.cost + size + _ITEM_OVERHEAD <= self._limit
+        return batch.cost + size + _ITEM_OVERHEAD <= min(self._limit, self._pace)
 
     def _add(self, batch: _Batch, digest: Digest, size: int) -> None:
         batch.digests.append(digest)
@@ -105,12 +107,17 @@ class Batcher:
     async def _request(self, batch: _Batch) -> Results:
         statistics = self._context.statistics
         statistics.requests += 1
+        started = trio.current_time()
         try:
             with stall_limit(self._context.timeout, self._origin.name):
                 received = await self._origin.fetch_batch(batch.digests)
         except BatchTooLargeError:
             self._limit = min(self._limit, batch.cost // 2)
             raise
+        finally:
+            is_slow = trio.current_time() - started > self._context.timeout / 4
+            pace = min(self._pace, batch.cost // 2) if is_slow else self._pace + batch.cost
+            self._pace = max(_SLOWEST_PACE, min(pace, self._limit))
         size = sum(len(data) for data in received.values() if isinstance(data, bytes))
         statistics.bytes_fetched += size
         verify = partial(self._verify_and_store, received)

@@ -93,10 +93,15 @@ class Blobs:
             raise type(error)(f"blob {digest}: {error}") from None
 
     async def _fetch_small(self, digest: Digest) -> bytes:
-        async def in_a_batch(_: Patience) -> Records:
+        async def in_a_batch(patience: Patience) -> Records:
             if not self._batcher.accepts(digest):
                 return {}
-            return {digest.key: await self._batcher.fetch(digest)}
+            with trio.move_on_after(self._context.timeout / 2):
+                return {digest.key: await self._batcher.fetch(digest)}
+            # A batch shows no progress until its end, so a slow link looks like a dead one.
+            download = Download(WholeBlob(digest, self._cache, 0))
+            await self._streamer.attempt(download, patience)
+            return download.transfer.wanted_records
 
         records = await self._persist(in_a_batch) or await self._download(digest, 0).wait()
         return records[digest.key]

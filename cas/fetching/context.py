@@ -76,8 +76,9 @@ class FetchContext:
         return self.offline or self.last_known
 
     def branch(self) -> "FetchContext":
-        """For one source among several, with counts and connections of its own."""
-        return replace(self, statistics=Statistics(), _shared={})
+        """For one source among several, with counts and resources of its own."""
+        resources = self.resources.enter_context(ExitStack())
+        return replace(self, resources=resources, statistics=Statistics(), _shared={})
 
     def recalling(self) -> "FetchContext":
         """For opening a source whose origin is down."""

@@ -27,8 +27,23 @@ class Response:
         self.name = name
         self.status = raw.status
         self.headers = raw.headers
+        self.is_decoded = False
+
+    def decode(self) -> None:
+        """Undo a Content-Encoding, which some servers apply unasked."""
+        if self.status == 200 and self.headers.get("Content-Encoding", "").lower().endswith("gzip"):
+            self.is_decoded = True
+            for name in ("Content-Length", "Accept-Ranges"):  # They are about the encoded bytes.
+                self.headers.discard(name)
 
     def blocking_chunks(self) -> Iterator[bytes]:
+        if not self.is_decoded:
+            return self._raw_chunks()
+        from cas.compression import gzip_chunks
+
+        return gzip_chunks(self._raw_chunks())
+
+    def _raw_chunks(self) -> Iterator[bytes]:
         try:
             while chunk := self._raw.read1(_READ_BYTES):
                 yield chunk

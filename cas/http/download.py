@@ -1,8 +1,8 @@
 """One version of a URL's content from front to back, however often the connection breaks."""
 
 import re
-from collections.abc import Mapping
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from xxhash import xxh3_128
 
@@ -16,6 +16,7 @@ from cas.http.web import Location, Web
 Version = dict[str, str]
 
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19}|\*)")
+_CATCH_UPS = 3  # In a row, that count as progress.
 
 
 def content_range(response: Response) -> tuple[int, int, int | None]:
@@ -31,20 +32,45 @@ def strong_etag(version: Mapping[str, str]) -> str | None:
     return None if not etag or etag.startswith("W/") else etag
 
 
-def _version_of(response: Response) -> Version:
+def version_of(response: Response) -> Version:
     return {
         name: value for name in ("etag", "last-modified") if (value := response.headers.get(name))
     }
 
 
+@asynccontextmanager
+async def chunks_from(
+    web: Web, location: Location, offset: int, *, decode: bool
+) -> AsyncIterator[tuple[Response, ThreadedChunks]]:
+    """One attempt, for content that the caller checks. The server need not know Range."""
+
+    def skipping(count: int) -> Iterator[bytes]:
+        for chunk in response.blocking_chunks():
+            yield chunk[count:]
+            count = max(0, count - len(chunk))
+
+    async with web.request(location, {"range": f"bytes={offset}-"} if offset else {}) as response:
+        if response.status not in (200, 206):
+            raise response.failure()
+        if decode:
+            response.decode()
+        start = content_range(response)[0] if response.status == 206 else 0
+        yield response, ThreadedChunks(skipping(offset - start))
+
+
 class Download:
     """Call `start`, then `read` until it gives nothing, and `aclose` in any case."""
 
-    def __init__(self, web: Web, location: Location, context: FetchContext) -> None:
+    def __init__(
+        self, web: Web, location: Location, context: FetchContext, *, decode: bool = False
+    ) -> None:
         self.name = str(location)
         self.version: Version = {}
         self.size: int | None = None
         self.takes_ranges = False
+        self._decode = decode
+        self._is_decoded = False
+        self._resumes = 0
         self._web = web
         self._location = location
         self._context = context
@@ -73,7 +99,7 @@ class Download:
             if response.status == 304 and known:
                 return False
             self._accept(response)
-            self.version = _version_of(response)
+            self.version = version_of(response)
             length = response.headers.get("Content-Length", "")
             if self._is_partial:
                 self.size, self.takes_ranges = content_range(response)[2], True
@@ -101,6 +127,9 @@ class Download:
     def _accept(self, response: Response) -> None:
         if response.status not in (200, 206):
             raise response.failure()
+        if self._decode:
+            response.decode()
+        self._is_decoded = response.is_decoded
         self._is_partial = response.status == 206
         self._offset = content_range(response)[0] if self._is_partial else 0
         if self._is_partial and self._offset != self._position:
@@ -110,16 +139,25 @@ class Download:
 
     async def _resume(self) -> None:
         validator = strong_etag(self.version) or self.version.get("last-modified")
-        headers = {"range": f"bytes={self._position}-", "if-range": validator} if validator else {}
+        headers = (
+            {"range": f"bytes={self._position}-", "if-range": validator}
+            if validator and not self._is_decoded
+            else {}
+        )
+        self._resumes += 1
         response = await self._send(headers)
         if response.status == 416 and self.size is None:  # A first part was the whole.
             self.size = self._position
             return
         self._accept(response)
-        if _version_of(response).get("etag") not in (None, self.version.get("etag")):
+        if version_of(response).get("etag") not in (None, self.version.get("etag")):
             raise self._changed()
+        if self._is_partial:  # A whole reply proves itself by repeating what we have.
+            is_same = version_of(response).items() <= self.version.items()
+            if not is_same or (self.size and content_range(response)[2] not in (None, self.size)):
+                raise self._changed()
 
-    async def _read_once(self, _: Patience) -> bytes:
+    async def _read_once(self, patience: Patience) -> bytes:
         while self._position != self.size:
             try:
                 if self._chunks is None:
@@ -131,7 +169,10 @@ class Download:
                 raise
             if chunk:
                 if new_bytes := self._beyond_position(chunk):
+                    self._resumes = 0
                     return new_bytes
+                if self._resumes <= _CATCH_UPS:
+                    patience.extend()
                 continue
             await self.aclose()
             if self.size is not None or self._is_partial or self._offset < self._position:

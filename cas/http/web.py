@@ -78,7 +78,7 @@ class Web:
         for _ in range(MAX_REDIRECTS + 1):
             site = site_of(url)
             is_home = site == home or (home[::2], site) == (("http", 80), ("https", home[1], 443))
-            own = _checked(location.headers) if is_home else {}
+            own = checked_headers(location.headers) if is_home else {}
             sent = {**await self._login(url), **own, **(headers or {})}
             self._context.statistics.requests += 1
             async with self._client.request(
@@ -106,7 +106,7 @@ class Web:
         return {}
 
 
-def _checked(headers: Mapping[str, str]) -> dict[str, str]:
+def checked_headers(headers: Mapping[str, str]) -> dict[str, str]:
     for name, value in headers.items():
         if not re.fullmatch(r"[!#-'*+.0-9A-Z^-z|~-]+", name):
             raise InputError("a header name may have only letters, digits and '-'")

@@ -12,7 +12,7 @@ from urllib.parse import unquote_to_bytes
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, OfflineError, PageError
 from cas.fetching.context import FetchContext
 from cas.http.web import Location, Web, split_url
-from cas.origins.git.address import Address, is_scp_style
+from cas.origins.git.address import URL_SCHEME, Address, is_scp_style
 from cas.qualifiers import (
     BRANCH,
     CHECKSUM,
@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 GIT_TYPE = "application/x-git"
 DIRECTORY_TYPE = "inode/directory"
 
-_SCHEME = re.compile(r"([a-z][a-z0-9+.-]*)://", re.I)
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
 
 
@@ -67,7 +66,7 @@ class Fetcher:
         has_ref = asset.value(BRANCH) is not None or asset.value(COMMIT) is not None
         is_git = kind == GIT_TYPE or has_ref or uri.lower().startswith("git+")
         uri = uri[4:] if uri.lower().startswith("git+") else uri
-        scheme = match[1].lower() if (match := _SCHEME.match(uri)) else ""
+        scheme = match[1].lower() if (match := URL_SCHEME.match(uri)) else ""
         as_git = partial(self._open_git, uri, asset, index)
         if is_git or scheme in ("git", "ssh"):
             return await as_git()
@@ -76,7 +75,8 @@ class Fetcher:
             as_download = partial(self._open_archive, location, asset)
             if kind or CHECKSUM in asset.qualifiers or split_url(uri).query:
                 return await as_download()
-            return await _open_either(file_name_of(uri), as_git, as_download)
+            as_page = partial(self._open_archive, location, asset, allow_page=True)
+            return await _open_either(file_name_of(uri), as_git, as_download, as_page)
         if scheme not in ("", "file") or uri.lower().startswith("urn:"):
             raise InputError(f"{redacted(uri)} needs --remote, to say which server should fetch it")
         path = Path(os.fsdecode(unquote_to_bytes(split_url(uri).path)) if scheme else uri)
@@ -112,16 +112,21 @@ class Fetcher:
         address = Address.parse(uri, asset.headers(index))
         return await open_repository(address, asset, self._web, self._context)
 
-    async def _open_archive(self, address: Location | Path, asset: Asset) -> Resolution:
+    async def _open_archive(
+        self, address: Location | Path, asset: Asset, *, allow_page: bool = False
+    ) -> Resolution:
         from cas.origins.archives.source import ArchiveSource
 
-        return await ArchiveSource(address, asset, self._web, self._context).open()
+        return await ArchiveSource(
+            address, asset, self._web, self._context, allow_page=allow_page
+        ).open()
 
 
 async def _open_either(
     name: bytes,
     as_git: Callable[[], Awaitable[Resolution]],
     as_download: Callable[[], Awaitable[Resolution]],
+    as_page: Callable[[], Awaitable[Resolution]],
 ) -> Resolution:
     """A URL does not say whether it is a repository. Its name only says which to try first."""
     if name.lower().endswith(b".git"):
@@ -131,11 +136,13 @@ async def _open_either(
     if _EXTENSION.search(name):
         try:
             return await as_download()
-        except (PageError, NotFoundError, OfflineError) as error:
+        except (PageError, NotFoundError, DeniedError, OfflineError) as error:
             try:
                 return await as_git()
             except CasError:
-                raise error from None
+                if not isinstance(error, PageError):
+                    raise error from None
+            return await as_page()  # Which is still refused under the name of an archive.
     try:
         return await as_git()
     except (NoRepositoryError, DeniedError, OfflineError) as error:

@@ -1,4 +1,4 @@
-"""`fsmount install` and `fsmount completion`."""
+"""`fsmount install`."""
 
 import os
 import re
@@ -8,7 +8,6 @@ from pathlib import Path
 
 import click
 import platformdirs
-from click.shell_completion import get_completion_class
 
 from cas.durable import replacing
 from cas.errors import CasError
@@ -62,13 +61,3 @@ def install(system: bool | None, root: Path | None) -> None:
         click.echo(printable(str(link)))
     systemctl = "systemctl" if system else "systemctl --user"
     click.echo(f"Next: {systemctl} daemon-reload && {systemctl} enable --now fsmount")
-
-
-@click.command()
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"], case_sensitive=False))
-@click.pass_context
-def completion(ctx: click.Context, shell: str) -> None:
-    """Print the script that completes fsmount's commands and options in SHELL."""
-    kind = get_completion_class(shell)
-    assert kind
-    click.echo(kind(ctx.find_root().command, {}, "fsmount", "_FSMOUNT_COMPLETE").source())

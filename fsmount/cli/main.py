@@ -22,7 +22,7 @@ _MODULE_OF_COMMAND = {
     "unpin": "pins",
     "cache": "cache",
     "install": "install",
-    "completion": "install",
+    "completion": "completion",
     "ls": "browse",
     "cat": "browse",
     "get": "browse",

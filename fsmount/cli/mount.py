@@ -23,7 +23,7 @@ from fsmount.cli.running import CommandWithExec, run_command
 from fsmount.daemon import background
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import detach, mount_at
-from fsmount.daemon.preflight import prepare_mount_point
+from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount, prepare_mount_point
 from fsmount.logs import log_to_file
 from fsmount.settings import MountPlan, Source
 
@@ -48,6 +48,7 @@ _EXIT_SECONDS = 30.0
 @click.option("--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
+@click.option("--noexec", is_flag=True, help="Let no file in the mount be run.")
 @click.option(
     "--exec",
     "exec_command",
@@ -115,6 +116,8 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     if len(words) == 1:
         config = _apply_config(source, given)
         lock = lock or config.with_suffix(".lock")
+    if given["noexec"] and given["writable"]:
+        raise click.UsageError("--noexec does not go with --writable")
     if given["locked"] and lock is None:
         raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
     return MountPlan(
@@ -129,6 +132,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["writable"],
         given["allow_other"],
         given["metrics"],
+        given["noexec"],
     )
 
 
@@ -138,7 +142,12 @@ def _apply_config(unnamed: Source, given: dict[str, Any]) -> Path:
     path: Path = given["config"] or default_config_path()
     if not given["config"] and not path.exists():
         raise click.UsageError(f"give SOURCE and MOUNTPOINT, or list your sources in {path}")
-    if unnamed.qualifiers or unnamed.mirrors or unnamed.max_age or unnamed.digest_function:
+    if (
+        unnamed.qualifiers
+        or unnamed.mirrors
+        or unnamed.digest_function
+        or unnamed.max_age is not None
+    ):
         raise click.UsageError(f"the options of a source belong beside it, in {path}")
     context = click.get_current_context()
     for name, value in load_config(path, unnamed.remote).options.items():
@@ -150,8 +159,13 @@ def _apply_config(unnamed: Source, given: dict[str, Any]) -> Path:
 @click.command()
 @click.argument("mountpoint", type=PATH)
 @click.option("-z", "--lazy", is_flag=True, help="Detach now; open files work until closed.")
-def unmount(mountpoint: Path, lazy: bool) -> None:
+@click.option("--if-dead", is_flag=True, help="Only clear away a mount whose daemon has gone.")
+def unmount(mountpoint: Path, lazy: bool, if_dead: bool) -> None:
     """Unmount MOUNTPOINT, and wait until its daemon has saved the cache and gone."""
+    if if_dead:
+        with suppress(AlreadyMountedError):
+            clear_dead_mount(mountpoint)
+        return
     found = mount_at(mountpoint)
     with ExitStack() as stack:
         daemon = None

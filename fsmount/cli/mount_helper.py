@@ -11,9 +11,10 @@ import click
 from cas.text import quoted
 from fsmount.cli.mount import mount
 from fsmount.cli.reporting import FAILED, WRONG_USAGE, exit_status
+from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import find_mount
-from fsmount.daemon.preflight import is_dead
 from fsmount.logs import log_to_terminal
+from fsmount.settings import Source
 
 # Meant for mount(8) or systemd, or true of our mounts anyway.
 _NOT_OURS = re.compile(
@@ -34,6 +35,13 @@ def _flags(options: str, *, is_sloppy: bool) -> Iterator[str]:
             raise click.UsageError(f"{quoted(name)} is not an option of 'fsmount mount'")
 
 
+def _is_mounted(mount_point: Path, source: str) -> bool:
+    """`mount -a` cannot tell, as the type in the kernel's table is fuse.fsmount."""
+    status = (found := find_mount(mount_point)) and ask(found, {"command": "status"})
+    wanted = (source, str(Source(source).anchored(Path.cwd())))
+    return bool(status and (status["config"] or status["source"]) in wanted)
+
+
 @click.command("mount.fsmount")
 @click.argument("source")
 @click.argument("mountpoint")
@@ -46,14 +54,15 @@ def _helper(
     source: str, mountpoint: str, options: tuple[str, ...], is_sloppy: bool, is_fake: bool
 ) -> object:
     flags = list(_flags(",".join(options), is_sloppy=is_sloppy))
-    # `mount -a` does not recognise our mounts, whose type is fuse.fsmount.
-    if is_fake or ((found := find_mount(Path(mountpoint))) and not is_dead(found)):
+    if "ro" in ",".join(options).split(",") and any(f.startswith("--writable=") for f in flags):
+        raise click.UsageError("'ro' does not go with 'writable'")
+    configs = [flag.removeprefix("--config=") for flag in flags if flag.startswith("--config=")]
+    if is_fake or _is_mounted(Path(mountpoint), configs[-1] if configs else source):
         return 0
     os.environ.setdefault("PATH", "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin")
     if os.geteuid() == 0 and "HOME" not in os.environ:  # At boot.
         os.environ.setdefault("FSMOUNT_CACHE_DIR", _SYSTEM_CACHE)
-    has_config = any(flag.startswith("--config=") for flag in flags)
-    words = [*flags, "--", *([] if has_config else [source]), mountpoint]
+    words = [*flags, "--", *([] if configs else [source]), mountpoint]
     return mount.main(words, "fsmount mount", standalone_mode=False)
 
 

@@ -20,14 +20,16 @@ from fsmount.settings import Source
 log = logging.getLogger(__name__)
 
 
-def _change(mount: Mount, edit: Callable[[str], str], check: Callable[[], None]) -> None:
+def _change(
+    mount: Mount, edit: Callable[[str], str], check: Callable[[], None], *, has_secret: bool = False
+) -> None:
     from fsmount.config import editing
 
     config = command(mount, {"command": "status"})["config"]
     if config is None:
         raise InputError(f"{mount.path} has a single source; mount with --config to have several")
     with editing.editing(Path(config)) as before:
-        editing.save(Path(config), edit(before))
+        editing.save(Path(config), edit(before), has_secret=has_secret)
         try:
             command(mount, {"command": "reload"})
             check()
@@ -55,7 +57,9 @@ def add(mountpoint: Path, name: str, source: Source) -> None:
         elif "error" in result:
             raise CasError(result["error"])
 
-    _change(mount, partial(with_source, name=name, source=source), check)
+    _change(
+        mount, partial(with_source, name=name, source=source), check, has_secret=source.has_secret
+    )
 
 
 @click.command()
@@ -65,7 +69,11 @@ def remove(mountpoint: Path, name: str) -> None:
     """Remove the source NAME from a running mount, and from its config file."""
     from fsmount.config.editing import without_source
 
-    _change(mount_at(mountpoint), partial(without_source, name=name), lambda: None)
+    mount = mount_at(mountpoint)
+    source = command(mount, {"command": "status"})["sources"].get(name, {})
+    _change(mount, partial(without_source, name=name), lambda: None)
+    if source.get("pins"):
+        log.warning("its pins stay; see 'fsmount cache info'")
 
 
 @click.command()
@@ -83,6 +91,8 @@ def refresh(paths: tuple[Path, ...]) -> int:
         else:
             change = "" if result["was"] in (None, result["revision"]) else f"{result['was']} -> "
             click.echo(printable(f"{result['name']}: {change}{result['revision']}"))
+            if result["pin_is_behind"]:
+                log.warning("%s is pinned at an earlier revision; pin it again", result["name"])
     return status
 
 

@@ -18,7 +18,7 @@ _STATES = {
     "current": "",
     "unused": "not resolved yet",
     "failed": "cannot be resolved",
-    "last known": "the last known: its origin is out of reach",
+    "last known": "the last known: its origin cannot be asked",
 }
 _TROUBLE = {
     "dead": "its daemon has gone; mount it again, or run 'fsmount unmount'",
@@ -91,5 +91,9 @@ def _source_rows(source: Message) -> Message:
         "source": source["source"],
         "revision": ", ".join(filter(None, notes)),
         "fetched": fetched + ("" if hits is None else f", {hits:.0%} cache hits"),
+        "pinned": ", ".join(
+            path if revision == source["revision"] else f"{path} (at {revision})"
+            for path, revision in source["pins"].items()
+        ),
         "errors": source["errors"] and f"{source['errors']}; last: {source['last_error']}",
     }

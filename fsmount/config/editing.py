@@ -3,6 +3,7 @@
 import fcntl
 import math
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.items import InlineTable
+from tomlkit.items import InlineTable, Table
 
 from cas.durable import replacing
 from cas.errors import InputError
@@ -41,8 +42,14 @@ def without_source(text: str, name: str) -> str:
     sources = _sources(document)
     if name not in sources:
         raise InputError(f"there is no source {quoted(name)}; there are: {', '.join(sources)}")
+    # To tomlkit, the comments above the next table are the end of this one.
+    own = sources[name].as_string() if isinstance(sources[name], Table) else ""
+    following = re.search(r"(?m)(^[ \t]*#.*\n|^[ \t]*\n)*\Z", own)
     del sources[name]
-    return tomlkit.dumps(document)
+    rest = tomlkit.dumps(document)
+    differing = (n for n, (old, new) in enumerate(zip(text, rest, strict=False)) if old != new)
+    place = rest.rfind("\n", 0, next(differing, len(rest))) + 1
+    return rest[:place] + (following[0].lstrip("\n") if following else "") + rest[place:]
 
 
 def _sources(document: tomlkit.TOMLDocument) -> Any:
@@ -90,7 +97,7 @@ def editing(path: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
-def save(path: Path, text: str) -> None:
+def save(path: Path, text: str, *, has_secret: bool = False) -> None:
     try:
         data = text.encode()
     except UnicodeEncodeError:
@@ -98,5 +105,5 @@ def save(path: Path, text: str) -> None:
     parse_config(text, path)
     target = path.resolve()  # It may be a link into someone's dotfiles.
     with replacing(target, 0o600) as file:
-        os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
+        os.fchmod(file.fileno(), 0o600 if has_secret else stat.S_IMODE(target.stat().st_mode))
         file.write(data)

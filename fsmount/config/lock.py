@@ -31,26 +31,26 @@ class LockFile:
         self.path = path
         self.is_binding = is_binding
         self._entries: dict[str, dict[str, Any]] = {}
-        self._saved: dict[str, dict[str, Any]] = {}
+        self._noted: dict[str, dict[str, Any]] = {}
 
     def read(self) -> None:
-        if not self.is_binding and not self.path.exists():
-            return
+        self._entries = self._read()
+
+    def _read(self) -> dict[str, dict[str, Any]]:
         try:
             content = json.loads(read_saved_text(self.path, _MAX_LOCK_BYTES))
-            if content["version"] > FORMAT:
+            if int(content["version"]) > FORMAT:
                 raise InputError(f"{self.path} is from a newer fsmount; upgrade fsmount")
             entries = {name: dict(entry) for name, entry in content["sources"].items()}
             for entry in entries.values():
                 texts = (entry["revision"], entry.get("exact_source", ""))
                 "".join((*texts, *entry.get("exact_qualifiers", {}).values()))  # All must be text.
         except json.JSONDecodeError as error:
-            raise InputError(
-                f"{self.path}, line {error.lineno}: {error.msg}; mend or delete it"
-            ) from None
+            problem = f"line {error.lineno}: {error.msg}"
+            raise InputError(f"{self.path}, {problem}; mend or delete it") from None
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InputError(f"{self.path} is not a lock file of fsmount's") from None
-        self._entries, self._saved = entries, dict(entries)
+        return entries
 
     def exact(self, name: str, source: Source) -> tuple[Source, str]:
         """The source that names what was locked, and the revision that it must turn out to be."""
@@ -74,15 +74,16 @@ class LockFile:
             entry["exact_source"] = text
         if resolution.exact_qualifiers:
             entry["exact_qualifiers"] = dict(resolution.exact_qualifiers)
-        self._entries = self._entries | {name: entry}
+        self._noted[name] = entry
 
-    def keep_only(self, names: Collection[str]) -> None:
-        self._entries = {name: entry for name, entry in self._entries.items() if name in names}
-
-    def write(self) -> None:
-        entries = self._entries
-        if entries != self._saved and not self.is_binding:
+    def write(self, names: Collection[str]) -> None:
+        """Only what was noted since the last time: the file may have been changed by others."""
+        noted, self._noted = self._noted, {}
+        if self.is_binding:
+            return
+        before = self._read() if self.path.exists() else {}
+        entries = {name: entry for name, entry in (before | noted).items() if name in names}
+        if entries != before:
             with replacing(self.path.resolve()) as file:
                 content = {"version": FORMAT, "sources": entries}
                 file.write(json.dumps(content, indent=2, sort_keys=True).encode() + b"\n")
-            self._saved = entries

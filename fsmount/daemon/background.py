@@ -26,7 +26,7 @@ def start(run: Callable[[Callable[[], None]], int]) -> int:
         _be_daemon(run, writing)
     os.close(writing)
 
-    # The daemon has left the terminal's session, so pass on a request to stop.
+    # A request to stop may be sent to us alone.
     stopping = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
     previous = [signal.signal(each, lambda *_: os.kill(pid, signal.SIGTERM)) for each in stopping]
     with open(reading, "rb") as pipe:
@@ -44,6 +44,7 @@ def start(run: Callable[[Callable[[], None]], int]) -> int:
 def _be_daemon(run: Callable[[Callable[[], None]], int], pipe: int) -> NoReturn:
     def let_go() -> None:
         # A caller that captures our output waits for as long as anyone holds it open.
+        os.setsid()  # Not before: an automount lets only its own process group mount on it.
         sys.stderr.flush()
         null = os.open(os.devnull, os.O_RDWR)
         for standard in (0, 1, 2):
@@ -55,7 +56,6 @@ def _be_daemon(run: Callable[[Callable[[], None]], int], pipe: int) -> NoReturn:
 
     status = 1
     try:
-        os.setsid()
         status = run(let_go)
     finally:
         sys.stderr.flush()

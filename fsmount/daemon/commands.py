@@ -91,7 +91,9 @@ class Commands:
             except CasError as error:
                 may_pass = isinstance(error, UnavailableError | TimedOutError)
                 result |= {"error": str(error), "may_pass": may_pass or followed.context.offline}
-            result["revision"] = followed.status()["revision"]
+            status = followed.status()
+            result["revision"] = status["revision"]
+            result["pin_is_behind"] = bool(set(status["pins"].values()) - {status["revision"]})
 
         jobs = [partial(refresh, each) for each, _ in self._workspace.locate(path)]
         await run_all(jobs, _REFRESHES_AT_ONCE)
@@ -109,7 +111,7 @@ class Commands:
         result: Message = {"name": progress.label}
         try:
             if command == "unpin":
-                return result | {"count": await run_blocking(lambda: self._unpin(followed, path))}
+                return result | {"count": await self._unpin(followed, path)}
             await (gathering.pin if command == "pin" else gathering.prefetch)(
                 followed, path, progress
             )
@@ -117,14 +119,11 @@ class Commands:
             return result | {"error": str(error)}
         return result | {"files": progress.files, "bytes": progress.done}
 
-    def _unpin(self, followed: FollowedSource, path: str) -> int:
+    async def _unpin(self, followed: FollowedSource, path: str) -> int:
         """The pins of `path` and of whatever is below it."""
-        found = [
-            pin
-            for pin in pins.list_pins(self._cache)
-            if pin.id == gathering.pin_id(followed, pin.path)
-            and Path(pin.path).is_relative_to(path)
-        ]
+        await followed.notice_pins()
+        found = [pin for pin in followed.pins if Path(pin.path).is_relative_to(path)]
         for pin in found:
-            pins.remove_pin(pin)
+            await run_blocking(partial(pins.remove_pin, pin))
+        await followed.notice_pins()
         return len(found)

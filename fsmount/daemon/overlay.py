@@ -35,7 +35,7 @@ def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[
                 f"{folder} holds the edits of another mount; unmount that first"
             ) from None
         names = set(os.listdir(real)) - {"lost+found"}
-        if names and "upper" not in names:
+        if "upper" not in names and names - set(_PARTS):
             raise InputError(f"{folder} has other things in it; give --writable an empty directory")
         clear_dead_mount(real / "lower")
         for name in _PARTS:
@@ -76,7 +76,9 @@ async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
     options = "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work"
     commands = []
     if os.geteuid() == 0:
-        commands.append(["mount", "-t", "overlay", "-o", options, "fsmount"])
+        # Only with the first can a directory of the tree be renamed, and not every kernel may.
+        for extra in (",redirect_dir=on", ""):
+            commands.append(["mount", "-t", "overlay", "-o", options + extra, "fsmount"])
     if shutil.which("fuse-overlayfs"):
         sharing = ",allow_other" if allow_other else ""
         commands.append(["fuse-overlayfs", "-o", options + sharing])

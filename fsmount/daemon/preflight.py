@@ -17,6 +17,10 @@ _PROBE_SECONDS = 2.0
 _FUSE_CONF = Path("/etc/fuse.conf")
 
 
+class AlreadyMountedError(CasError):
+    pass
+
+
 def device_problem() -> str | None:
     try:
         os.close(os.open(_DEVICE, os.O_RDWR))
@@ -68,7 +72,9 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
 def clear_dead_mount(path: Path) -> None:
     if mount := find_mount(path):
         if not is_dead(mount):
-            raise CasError(f"{mount.path} is already mounted; run 'fsmount unmount' on it first")
+            raise AlreadyMountedError(
+                f"{mount.path} is already mounted; run 'fsmount unmount' on it first"
+            )
         abort(mount)
         if find_mount(path) == mount or mount.lower:
             detach(mount, lazy=True)

@@ -76,7 +76,9 @@ class Daemon:
 
                     exits.enter_context(serving_status(plan.metrics, commands.status))
                 label = label_beneath(plan.mount_point) if plan.writable else plan.label
-                exits.enter_context(attached(operations, path, label, **sharing))
+                exits.enter_context(
+                    attached(operations, path, label, **sharing, noexec=plan.noexec)
+                )
                 async with trio.open_nursery() as nursery:
 
                     async def announce() -> None:
@@ -86,6 +88,7 @@ class Daemon:
                         await self._supervisor.run()
 
                     nursery.start_soon(announce)
+                    nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
                     await serve_requests(operations)
                     nursery.cancel_scope.cancel()
 

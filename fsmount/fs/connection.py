@@ -20,13 +20,20 @@ _STDERR = 2
 
 @contextmanager
 def attached(
-    operations: pyfuse3.Operations, mount_point: Path, label: str, *, allow_other: bool
+    operations: pyfuse3.Operations,
+    mount_point: Path,
+    label: str,
+    *,
+    allow_other: bool,
+    noexec: bool,
 ) -> Iterator[None]:
     # Without `open` nothing else would refuse a writer, so "ro" is essential.
     options = {"ro", "nosuid", "nodev", "default_permissions", "subtype=fsmount"}
     options.add("fsname=" + re.sub(r"[^\w.:/@+=~-]", "_", label, flags=re.ASCII)[:200])
     if allow_other:
         options.add("allow_other")
+    if noexec:
+        options.add("noexec")
     with _captured_stderr() as captured:
         try:
             pyfuse3.init(operations, str(mount_point), options)

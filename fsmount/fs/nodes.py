@@ -46,7 +46,8 @@ class Node:
             if isinstance(entry, Directory):
                 self.path_hash = path_hash
                 if parent.parent is None and isinstance(entry, Floating):
-                    self.realm = path_hash
+                    # Equal content from another declaration is fetched in another way.
+                    self.realm = self.path_hash = xxh3_64_intdigest(entry.identity, path_hash)
             # From path and content alone: a restart keeps the number exactly if it keeps both.
             number = xxh3_64_intdigest(entry.identity, path_hash) & _NUMBER_MASK
             self.number = max(number, _FIRST_NUMBER)
@@ -91,6 +92,9 @@ class InodeTable:
 
     def __iter__(self) -> Iterator[Node]:
         return iter(self._nodes.values())
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._nodes
 
     def __getitem__(self, number: int) -> Node:
         return self._nodes[number]

@@ -16,12 +16,13 @@ from cas.fetching.context import FetchContext
 from cas.tree import Directory, File, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.cursors import Cursors
 from fsmount.fs.digests import DigestAttributes
 from fsmount.fs.eagerness import StayAwake
 from fsmount.fs.failures import Failures
 from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.leases import Leases
-from fsmount.fs.nodes import InodeTable
+from fsmount.fs.nodes import InodeTable, Node
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.view import View
@@ -81,6 +82,7 @@ class Operations(pyfuse3.Operations):
         self.interrupts = Interrupts()
         self.awake = StayAwake()
         self.pages = PageChannel(self.awake)
+        self._cursors = Cursors()
         self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
         context.on_wrong_bytes.append(
@@ -88,6 +90,13 @@ class Operations(pyfuse3.Operations):
         )
         self.initialised = trio.Event()
         self._attributes = Attributes()
+
+    def has_let_go_of(self, name: bytes, directory: Directory) -> bool:
+        """Of a source that has been removed from the root. If so, we forget it too."""
+        node = Node(self._view.root, name, directory)
+        if node.number not in self.inodes:
+            self._view.close(node.realm)
+        return node.number not in self.inodes
 
     def init(self) -> None:
         self.initialised.set()
@@ -148,19 +157,21 @@ class Operations(pyfuse3.Operations):
         pass
 
     @_contained("list")
-    async def readdir(self, number: int, start: int, token: pyfuse3.ReaddirToken) -> None:
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
-        listing, shown = await self._view.list(directory, is_resumed=start > 0)
+        start, begun = self._cursors.resume(directory, offset)
+        listing, shown = await self._view.list(directory, is_resumed=start > 0, begun=begun)
         seconds = self._leases.on_name(directory, shown, is_listed=True)
+        first = self._cursors.base(directory, offset, shown) + 1
         dots = ((b".", directory), (b"..", directory.parent or directory))
         for position, (name, node) in enumerate(dots[start:], start):
-            if not pyfuse3.readdir_reply(token, name, self._attributes.of(node), position + 1):
+            if not pyfuse3.readdir_reply(token, name, self._attributes.of(node), first + position):
                 return
         files = directory.listed_files
         for index in range(max(0, start - _DOTS), len(listing)):
             node = self.inodes.find(directory, listing.names[index], listing.entries[index])
             attributes = self._attributes.in_listing(node, seconds)
-            if not pyfuse3.readdir_reply(token, node.name, attributes, index + _DOTS + 1):
+            if not pyfuse3.readdir_reply(token, node.name, attributes, first + _DOTS + index):
                 return
             self.inodes.count_lookup(node)
             is_new = not files or files[-1].name < node.name

@@ -54,10 +54,11 @@ class View:
     def forget_listings(self) -> None:
         self._listings.clear()
 
-    def close(self) -> None:
-        """Needed only if the context lives on."""
-        for guessers in self._guessers.values():
-            guessers.scope.cancel()
+    def close(self, realm: int | None = None) -> None:
+        """Stop guessing, for one source or for all. Needed only if the context lives on."""
+        for each in list(self._guessers) if realm is None else [realm]:
+            if guessers := self._guessers.pop(each, None):
+                guessers.scope.cancel()
 
     async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory, bool]:
         """The entry, the immutable directory that gave the answer, and whether it lists it."""
@@ -67,9 +68,11 @@ class View:
         beside = node.entry.unlisted.get(name) if isinstance(node.entry, Floating) else None
         return await directory.find_unlisted(name) or beside, directory, False
 
-    async def list(self, node: Node, *, is_resumed: bool = False) -> tuple[Listing, Directory]:
+    async def list(
+        self, node: Node, *, is_resumed: bool = False, begun: Directory | None = None
+    ) -> tuple[Listing, Directory]:
         """For a reader that wants to see every name."""
-        directory = await directory_of(node).current()
+        directory = begun or await directory_of(node).current()
         if not is_resumed:
             node.listed_files = node.listed_files or []
             self._guessers[node.realm].directories.note_listing(node)

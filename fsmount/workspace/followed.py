@@ -5,12 +5,16 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
+from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import trio
 
+from cas.cache.pins import Pin, list_pins
 from cas.errors import CasError, TimedOutError, UnavailableError
 from cas.fetching.context import FetchContext
+from cas.fetching.threads import run_blocking
 from cas.floating import Floating
 from cas.tree import Directory, Resolution
 from fsmount.settings import Source
@@ -21,32 +25,43 @@ log = logging.getLogger(__name__)
 
 class FollowedSource:
     def __init__(
-        self,
-        name: str,
-        source: Source,
-        context: FetchContext,
-        default_staleness: float,
-        on_resolved: Callable[[Resolution], Awaitable[None]],
-        locked_revision: str | None = None,
-        patience: float = math.inf,
+        self, name: str, declared: Source, context: FetchContext, identity: bytes, staleness: float
     ) -> None:
-        """After `patience` seconds without a first answer, the last known root is shown."""
+        """`staleness` is for a source that has none of its own."""
         self.name = name
-        self.source = source
-        self.context = context.branch()
-        self._default_staleness = default_staleness
-        self._on_resolved = on_resolved
-        self.locked_revision = locked_revision
+        self.declared = declared
+        self.source = declared  # Or what a lock file says that it is.
+        self.locked_revision: str | None = None
         self.holds_still = False
-        self._patience = patience
-        self.directory = Floating(
-            name.encode() + b" %d" % time.time_ns(), self._load, context.nursery
-        )
+        # After so many seconds without a first answer, the last known root is shown.
+        self.patience = math.inf
+        self.on_resolved: Callable[[Resolution], Awaitable[None]] | None = None
+        self.context = context.branch()
+        self.directory = Floating(identity, self._load, context.nursery)
         self.resolution: Resolution | None = None
+        self.pins: list[Pin] = []
+        self._default_staleness = staleness
         self._resolved_at: float | None = None
         self._is_last_known = False
         self._errors = 0
         self._last_error: str | None = None
+
+    def pin_id(self, path: str) -> str:
+        source = self.declared
+        named = (source.asset.identity, source.remote and str(source.remote.address), path)
+        return sha256(repr(named).encode()).hexdigest()[:12]
+
+    async def notice_pins(self) -> None:
+        """A revision that is pinned is not left unasked, or the pin would be of no use."""
+        found = await run_blocking(partial(list_pins, self.context.cache))
+        self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
+        if self.resolution:
+            is_pinned = any(pin.revision == self.resolution.revision for pin in self.pins)
+            is_fixed = self.holds_still or self.locked_revision is not None or self.context.offline
+            staleness = self.source.max_staleness or self.resolution.max_staleness
+            self.directory.max_staleness = (
+                math.inf if is_fixed or is_pinned else staleness or self._default_staleness
+            )
 
     def note_error(self, message: str) -> None:
         self._errors += 1
@@ -69,17 +84,20 @@ class FollowedSource:
                 self._is_last_known = self.resolution is not None
                 await self._show_last_known(str(error))
             raise
-        self._adopt(resolution)
+        if self.holds_still and self.resolution:  # The last known root was shown meanwhile.
+            return self.resolution.root
+        self.resolution = resolution
+        await self.notice_pins()
         self._resolved_at, self._is_last_known = started, self.context.offline
-        if not self.context.offline:
-            await self._on_resolved(resolution)
+        if self.on_resolved and not self.context.offline:
+            await self.on_resolved(resolution)
         return resolution.root
 
     async def _resolve(self) -> Resolution:
         async def fall_back() -> None:
             with waiting:
-                await trio.sleep(self._patience)
-                await self._show_last_known(f"no answer within {self._patience:g} s")
+                await trio.sleep(self.patience)
+                await self._show_last_known(f"no answer within {self.patience:g} s")
 
         waiting = trio.CancelScope()
         self.context.nursery.start_soon(fall_back)
@@ -97,12 +115,6 @@ class FollowedSource:
         await resolution.root.list()  # A root that cannot be read must not replace one that can.
         return resolution
 
-    def _adopt(self, resolution: Resolution) -> None:
-        self.resolution = resolution
-        is_fixed = self.holds_still or self.locked_revision is not None or self.context.offline
-        staleness = self.source.max_staleness or resolution.max_staleness or self._default_staleness
-        self.directory.max_staleness = math.inf if is_fixed else staleness
-
     async def _show_last_known(self, cause: str) -> None:
         if self.resolution is not None or self.source.max_age is not None:
             return
@@ -111,25 +123,28 @@ class FollowedSource:
         except CasError:
             return  # There is none, and the first cause is the one to tell.
         log.warning("showing what %s last was: %s", self.source, cause)
-        self._adopt(resolution)
-        self._is_last_known = True
-        await self.directory.switch_to(resolution.root)
+        self.resolution, self._is_last_known = resolution, True
+        with trio.CancelScope(shield=True):
+            await self.notice_pins()
+            await self.directory.switch_to(resolution.root)
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics
         reads = counts.cache_hits + counts.cache_misses
-        state = (
-            "current" if self.resolution else "failed" if self.directory.last_error else "unused"
-        )
+        if self.resolution:
+            state = "last known" if self._is_last_known or self.directory.last_error else "current"
+        else:
+            state = "failed" if self.directory.last_error else "unused"
         return {
             "source": str(self.source),
-            "state": "last known" if self._is_last_known else state,
+            "state": state,
             "revision": self.resolution and self.resolution.revision,
             "age_seconds": None
             if self._resolved_at is None or self.context.offline
             else round(time.time() - self._resolved_at, 3),
             **asdict(counts),
             "hit_rate": round(counts.cache_hits / reads, 4) if reads else None,
+            "pins": {pin.path or ".": pin.revision for pin in self.pins},
             "errors": self._errors,
             "last_error": self._last_error,
         }

@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from hashlib import sha256
 
 import trio
 
@@ -31,12 +30,6 @@ class Progress:
     total: int | None = None
 
 
-def pin_id(followed: FollowedSource, path: str) -> str:
-    source = followed.source
-    named = (source.asset.identity, source.remote and str(source.remote.address), path)
-    return sha256(repr(named).encode()).hexdigest()[:12]
-
-
 async def prefetch(followed: FollowedSource, path: str, progress: Progress) -> None:
     def check(size: int) -> None:
         room = followed.context.cache.size * 3 // 4
@@ -59,7 +52,7 @@ async def pin(followed: FollowedSource, path: str, progress: Progress) -> int:
     read the tree is thereby what gets pinned, for every kind of source alike.
     """
     root, resolution = await followed.directory.current(), followed.resolution
-    cache, identifier = followed.context.cache, pin_id(followed, path)
+    cache, identifier = followed.context.cache, followed.pin_id(path)
     assert resolution
     await run_blocking(partial(pins.check_room, cache, identifier, 0))
     room = await run_blocking(partial(pins.room_for_pin, cache, identifier))
@@ -74,11 +67,15 @@ async def pin(followed: FollowedSource, path: str, progress: Progress) -> int:
         async with followed.context.apart(cache.observed(draft.add)) as apart:
             context = replace(apart, last_known=True)
             again = await open_source(followed.source, context)
+            if again.revision != resolution.revision:  # What is shown may be an earlier pin's.
+                context = apart.recalling()
+                again = await open_source(followed.source, context)
             if again.revision != resolution.revision:
                 raise CasError(f"{followed.source} has moved on; run 'fsmount refresh' first")
             await _read_all(again.root, path, context, progress, keep_up)
         size = await run_blocking(partial(draft.finish, str(followed.source), path, again.revision))
     await cache.flush()
+    await followed.notice_pins()
     return size
 
 

@@ -3,12 +3,14 @@
 import logging
 import math
 import os
+from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import trio
 
-from cas.errors import CasError, InputError, NotFoundError
+from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.context import FetchContext
 from cas.fetching.threads import run_blocking
 from cas.floating import Floating
@@ -25,6 +27,7 @@ WHOLE = "."  # The name of a source that is mounted by itself.
 DEFAULT_STALENESS = 300.0
 
 _FIRST_USE_PATIENCE = 5.0
+_RELEASE_SECONDS = 3.0
 
 
 class Workspace:
@@ -37,6 +40,9 @@ class Workspace:
         self._declared: dict[str, tuple[Source, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
         self._writing = trio.Lock()
+        self._declarations: Counter[str] = Counter()
+        self._removed: list[FollowedSource] = []
+        self._has_removed = trio.Event()
         self._digests: dict[Remote, Directory] = {}
 
     async def open(self) -> None:
@@ -44,7 +50,7 @@ class Workspace:
             self.root = Floating(b"", self._load_config, self.context.nursery)
             await self.root.current()
             return
-        if self._lock:
+        if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
         source = self._plan.source
         followed = self.sources[WHOLE] = self._follow(WHOLE, source, math.inf, math.inf)
@@ -96,7 +102,7 @@ class Workspace:
         assert self._plan.config
         self._check_outside(self._plan.config, "the config")
         config = await run_blocking(partial(load_config, self._plan.config, self._plan.remote))
-        if self._lock and (self._lock.is_binding or not self.sources):
+        if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
         staleness = self._plan.max_staleness or config.max_staleness or DEFAULT_STALENESS
         declared = {name: (source, staleness) for name, source in config.sources.items()}
@@ -106,9 +112,12 @@ class Workspace:
             is_same = self._declared.get(name) == declared[name]
             kept = self.sources[name] if is_same and not self._has_new_lock(name, source) else None
             sources[name] = kept or self._follow(name, source, staleness, _FIRST_USE_PATIENCE)
+        self._removed += [
+            each for name, each in self.sources.items() if sources.get(name) is not each
+        ]
+        self._has_removed.set()
         self.sources, self._declared = sources, declared
         if self._lock:
-            self._lock.keep_only(sources)
             await self._write_lock()
         entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
         if config.remote:
@@ -143,18 +152,33 @@ class Workspace:
         exact, revision = source, None
         if self._lock and self._lock.is_binding:
             exact, revision = self._lock.exact(name, source)
-        followed = FollowedSource(
-            name, exact, self.context, staleness, on_resolved, revision, patience
-        )
+        # The same from one daemon to the next, unless the source is declared anew in one.
+        self._declarations[name] += 1
+        identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
+        followed = FollowedSource(name, source, self.context, identity, staleness)
+        followed.source, followed.locked_revision = exact, revision
+        followed.patience, followed.on_resolved = patience, on_resolved
         path = source.local_path
         is_covered = path is not None and path.is_relative_to(self._plan.mount_point)
         followed.holds_still = self._plan.writable is not None or is_covered
         return followed
 
+    async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:
+        """Close each removed source once nothing in it is open. Runs for ever."""
+        while True:
+            await self._has_removed.wait()
+            await trio.sleep(_RELEASE_SECONDS)
+            for each in list(self._removed):
+                if is_let_go(os.fsencode(each.name), each.directory):
+                    self._removed.remove(each)
+                    each.context.resources.close()
+            if not self._removed:
+                self._has_removed = trio.Event()
+
     async def _write_lock(self) -> None:
         assert self._lock
         async with self._writing:
             try:
-                await run_blocking(self._lock.write)
-            except OSError as error:
-                log.warning("cannot write %s: %s; set --lock", self._lock.path, error.strerror)
+                await run_blocking(partial(self._lock.write, set(self.sources)))
+            except (OSError, InputError) as error:
+                log.warning("the lock file is left as it is: %s", explained(error))

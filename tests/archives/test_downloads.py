@@ -171,3 +171,28 @@ def test_a_terminal_gets_a_progress_bar(product, web):
         process.communicate()
     assert b"MiB" in os.read(terminal, 1 << 16)
     os.close(terminal)
+
+
+@pytest.mark.parametrize("password", ["HU SH", "HU/SH"])
+def test_an_odd_password_is_never_shown(product, web, password):
+    url = web.add("a.tgz", TAR).replace("://", f"://me:{password}@")
+    assert "SH" not in product.mount_fails(url + "-absent.tgz")
+
+
+def test_a_file_larger_than_the_cache_is_read_again_by_range(product, web):
+    data = noise(40 * MIB)
+    assert product.run("cat", web.add("large.bin", data), "--cache-size", "16M").stdout == data
+    assert all(headers["Range"] for _, headers in web.requests[1:])
+
+
+def test_an_unasked_content_encoding_is_undone(product, web):
+    web.extra_headers = {"Content-Encoding": "gzip"}
+    assert product.run("cat", web.add("a.csv", gzip.compress(b"a,b"))).stdout == b"a,b"
+    checksum = f"checksum.sri={sri('sha256', TAR)}"
+    assert product.run("cat", web.add("a.tgz", TAR), "000", "-q", checksum).stdout == FILES["000"]
+
+
+def test_what_else_is_and_is_not_an_archive(product, web):
+    assert "is not an archive" in product.mount_fails(web.add("a.tgz", b'{"error": "sign in"}'))
+    assert product.run("cat", web.add("a.pyz", b"#!/bin/sh\n" + ZIP), "001").stdout == FILES["001"]
+    assert product.run("cat", web.add("page.ejs", b"<html>")).stdout == b"<html>"

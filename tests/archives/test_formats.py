@@ -10,6 +10,7 @@ import tarfile
 import zipfile
 
 import pytest
+import zstandard
 
 from tests.support import model
 from tests.support.file_server import FileServer
@@ -213,6 +214,7 @@ REFUSED = {
     "cut at a header": (WHOLE[:40_960], "truncated"),
     "cut gzip": (gzip.compress(WHOLE)[:-4], "truncated"),
     "cut early": (gzip.compress(WHOLE)[:40], "truncated"),
+    "cut zstd": (zstandard.ZstdCompressor(write_checksum=True).compress(WHOLE)[:-4], "zstd data"),
     "cut zip": (ZIP[:-30], "truncated"),
     "bad header": (WHOLE[:40_960] + b"x" + WHOLE[40_961:], "at byte 40960 is damaged"),
     "bad crc": (ZIP[:5000] + b"flip" + ZIP[5004:], "fails its CRC check"),

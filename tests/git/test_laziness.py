@@ -79,7 +79,7 @@ def test_a_stalled_server_leaves_no_git_behind(product, host, repository, url):
     repository.commit({b"file": File(b"content")})
     mounted = product.mount(url, "--timeout", "1")
     host.is_stalled = True
-    assert "did not answer" in product.mount_fails(url, "--timeout", "1")
+    assert "did not answer" in product.mount_fails(url, "--timeout", "1", "--max-age", "0")
     with pytest.raises(OSError, match="Input/output error"):
         (mounted / "file").read_bytes()
     assert "cannot stat /file: git blob" in mounted.log()

@@ -101,8 +101,8 @@ def test_a_wrong_address(product, host, url, stack):
     assert "not found" in product.mount_fails(f"{host.url}/absent.git")
     down = f"git://{LOOPBACK}:{stack(RefusingPort())}/repo.git"
     assert "Connection refused" in product.mount_fails(down)
-    for option in ("git+--upload-pack=touch ran", "ssh://-oProxyCommand=touch${IFS}ran/x"):
-        assert "is not the address of a repository" in product.mount_fails(option)
+    assert "does not appear to be" in product.mount_fails("git+--upload-pack=touch ran")
+    assert "is not the address" in product.mount_fails("ssh://-oProxyCommand=touch${IFS}ran/x")
     assert "not allowed" in product.mount_fails("git+ext::touch ran")
     assert not (product.home / "ran").exists()
 
@@ -133,3 +133,24 @@ def test_credentials_come_from_a_helper_or_the_url_and_never_a_prompt(product, h
     helper = "!echo username=me; echo password=s3cret/pw; :"
     git("config", "--file", product.home / ".gitconfig", "credential.helper", helper)
     assert product.run("cat", url, "version", "--ref", "v1.0").stdout == b"tagged"
+
+
+def test_a_branch_wins_over_a_tag_of_its_name(product, repository, url, commits):
+    repository.git("branch", "v1.0", commits["old"])
+    assert product.run("cat", url, "version", "--ref", "v1.0").stdout == b"old"
+
+
+def test_a_user_without_a_password_leaves_it_to_the_helpers(product, host, url, commits):
+    host.authorization = "Basic bWU6cHc="  # me:pw
+    git(
+        "config", "--file", product.home / ".gitconfig", "credential.helper", "!echo password=pw; :"
+    )
+    assert product.run("cat", url.replace("://", "://me@"), "version").stdout == b"main"
+    host.authorization = "Basic dG9rZW46"  # token:
+    (product.home / ".gitconfig").unlink()
+    assert product.run("cat", url.replace("://", "://token@"), "version").stdout == b"main"
+
+
+def test_the_history_of_a_shallow_checkout(product, repository, commits):
+    git("clone", "--depth=2", repository.path.as_uri(), product.home / "work")
+    assert product.run("cat", "work", "version", "--ref", "HEAD~1").stdout == b"tagged"

@@ -68,3 +68,25 @@ def test_a_checkout_that_real_git_lfs_made(product):
         git(*step.split(), cwd=work)
     assert len(git("show", "HEAD:model.bin", cwd=work)) < 200
     assert product.run("cat", work, "model.bin").stdout == noise(2 * MIB)
+
+
+def test_a_checkout_uses_its_own_clones_of_submodules(product, host, served, repository, url):
+    pinned = Repository(served / "library.git").commit({b"code": File(b"pinned")})
+    repository.commit(gitmodules(library="../library.git"), {"library": pinned})
+    git("clone", url, product.home / "plain")
+    git("clone", "--recurse-submodules", url, product.home / "whole")
+    assert product.run("cat", "plain", "library/code").stdout == b"pinned"
+    product.run("cache", "prune")
+    host.is_stalled = True
+    assert product.run("cat", "whole", "library/code").stdout == b"pinned"
+
+
+def test_lfs_follows_rewritten_urls_and_extra_headers(product, host, repository):
+    host.lfs_objects = {hashlib.sha256(b"content").hexdigest(): b"content"}
+    repository.commit({b".gitattributes": File(b"a filter=lfs\n"), b"a": pointer(b"content")})
+    host.authorization = "Bearer token"
+    (product.home / ".gitconfig").write_text(
+        f'[url "{host.url}/"]\ninsteadOf = short:\n'
+        f'[http "{host.url}"]\nextraHeader = Authorization: Bearer token\n'
+    )
+    assert product.run("cat", "short:repo.git", "a").stdout == b"content"

@@ -131,3 +131,9 @@ def test_only_the_new_chunks_of_a_split_blob_are_fetched(product, server, is_hon
     assert (mounted / "new").read_bytes() == new
     assert server.served[server.hash_of(new)] == (0 if is_honest else 1)
     assert not is_honest or mounted.status()["bytes_fetched"] < len(old) + MIB
+
+
+def test_a_blob_is_streamed_when_its_batch_shows_no_progress(product, server):
+    mounted = product.mount(*server.publish(SMALL_AND_LARGE), "--timeout", "2")
+    server.stalled.add("BatchReadBlobs")
+    assert (mounted / "small").read_bytes() == SMALL_AND_LARGE[b"small"].data

@@ -13,6 +13,7 @@ class FileServer(WebServer):
         self.ranges, self.etags, self.lengths = ranges, etags, lengths
         self.authorization = None  # The header that every request must have.
         self.redirects = {}
+        self.extra_headers = {}
         self.break_after = deque()  # The next replies break off after so many bytes.
         self.requests = []  # The path and headers of each.
         self.bytes_sent = 0
@@ -33,7 +34,7 @@ class FileServer(WebServer):
         if path not in self._files:
             return exchange.reply(404)
         data, etag = self._files[path]
-        status, headers = 200, {"ETag": etag} if self.etags else {}
+        status, headers = 200, self.extra_headers | ({"ETag": etag} if self.etags else {})
         if self.etags and asked["If-None-Match"] == etag:
             return exchange.reply(304, headers=headers)
         if asked["If-Match"] not in (None, etag):

@@ -2,12 +2,14 @@
 
 import os
 import signal
+import subprocess
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
 from cas.errors import InputError
+from fsmount.config.editing import without_source
 from fsmount.config.file import load_config
 from tests.support import model
 from tests.support.environment import LOOPBACK, free_port, wait_until
@@ -152,3 +154,33 @@ def test_the_control_socket_is_private_and_metrics_are_served(product, server):
     assert (
         f'fsmount_fetched_bytes_total{{source="."}} {mounted.status()["bytes_fetched"]}.0' in text
     )
+
+
+def test_a_corrected_password_takes_effect_and_the_old_source_is_closed(
+    product, config, host, repository, url
+):
+    repository.commit({b"sub": {b"file": File(b"content")}})
+
+    def declare(password):
+        config(f'[sources]\napp = "{url.replace("://", f"://me:{password}@")}"\n')
+
+    def clones_held():
+        listed = subprocess.run(["ls", "-l", f"/proc/{mounted.pid}/fd"], capture_output=True).stdout
+        return listed.count(b"/git-")
+
+    declare("old")
+    mounted = product.mount()
+    assert os.listdir(mounted / "app/sub") == ["file"]
+    host.authorization, inode = "Basic bWU6cHc=", os.stat(mounted / "app").st_ino
+    assert "Authentication failed" in product.fails("refresh", mounted.path)
+    assert mounted.status()["sources"]["app"]["state"] == "last known"
+    declare("pw")
+    os.kill(mounted.pid, signal.SIGHUP)
+    wait_until(lambda: os.stat(mounted / "app").st_ino != inode, "the reload")
+    assert (mounted / "app/sub/file").read_bytes() == b"content"
+    wait_until(lambda: clones_held() == 1, "the old source to be closed")
+
+
+def test_removing_a_source_keeps_the_comments_of_the_next():
+    kept = '# About two.\n[sources.two]\nsource = "b"\n'
+    assert without_source('[sources.one]\nsource = "a"  # Own.\n\n' + kept, "one") == kept

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support import model
-from tests.support.environment import disk_use
+from tests.support.environment import disk_use, wait_until
 from tests.support.fake_reapi import FakeReapi
 from tests.support.model import MIB, File, noise
 
@@ -78,3 +78,21 @@ def test_verify_finds_and_drops_damage(product, server):
         file.write(b"flipped")
     assert "dropped 1 damaged" in product.fails("cache", "verify")
     product.run("cache", "verify")
+
+
+def test_a_pinned_source_holds_still_and_can_be_mounted_locked(
+    product, config, host, repository, url
+):
+    repository.commit(TREE)
+    config(f'max_staleness = 1\n[sources]\napp = "{url}"\n')
+    mounted = product.mount()
+    product.run("pin", mounted.path)
+    repository.commit({b"newer": File(b"")})
+    wait_until(lambda: mounted.status()["sources"]["app"]["age_seconds"] > 2, "it to be old")
+    assert model.differences(mounted / "app", TREE) == []
+    mounted.unmount()
+    product.run("cache", "prune")
+    host.is_stalled = True
+    locked = product.mount("--locked")
+    assert model.differences(locked / "app", TREE) == []
+    product.run("unpin", locked / "app")

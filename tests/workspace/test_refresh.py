@@ -165,3 +165,22 @@ def test_a_new_token_fetches_nothing_again_and_is_kept_nowhere(product, server):
         mounted.unmount()
     assert set(server.served.values()) == {1}
     assert subprocess.run(["grep", "-rq", "t-secret", product.home]).returncode == 1
+
+
+def test_a_listing_that_spans_a_refresh_is_of_one_revision(product, server):
+    old = {b"m%04d" % number: File(b"") for number in range(3000)}
+    mounted = product.mount(*server.publish(old))
+    with os.scandir(bytes(mounted.path)) as entries:
+        names = [next(entries).name]
+        server.publish(old | {b"a%d" % number: File(b"") for number in range(100)})
+        product.run("refresh", mounted.path)
+        assert names + [entry.name for entry in entries] == list(old)
+    assert len(os.listdir(mounted.path)) == 3100
+
+
+def test_a_lock_file_that_is_not_ours_to_change_is_left_alone(product, server):
+    (product.home / "my.lock").write_text('{"version": 2}')
+    mounted = product.mount(*server.publish(version(1)), "--lock", "my.lock")
+    product.run("refresh", mounted.path)
+    assert "from a newer fsmount" in mounted.log()
+    assert (product.home / "my.lock").read_text() == '{"version": 2}'

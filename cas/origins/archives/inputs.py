@@ -12,7 +12,7 @@ from cas.errors import CasError, InputError, NotFoundError
 from cas.fetching.context import FetchContext
 from cas.fetching.threads import run_blocking
 from cas.http.download import Download, Version
-from cas.http.web import Location, Web
+from cas.http.web import Location, Web, split_url
 
 _READ_BYTES = 1 << 20
 
@@ -82,10 +82,19 @@ class LocalFile:
             self.descriptor = -1
 
 
+def wants_decoding(location: Location) -> bool:
+    """Servers often label a .gz file as encoded. That is still the file, with its checksum."""
+    return not split_url(location.url).path.lower().endswith("gz")
+
+
 @asynccontextmanager
 async def open_input(
     address: Location | Path, web: Web, context: FetchContext
 ) -> AsyncIterator[Input]:
-    source = LocalFile(address) if isinstance(address, Path) else Download(web, address, context)
+    source = (
+        LocalFile(address)
+        if isinstance(address, Path)
+        else Download(web, address, context, decode=wants_decoding(address))
+    )
     async with aclosing(source):
         yield source

@@ -11,7 +11,7 @@ MAX_MEMBERS = 2_000_000
 FREE_EXPANSION_BYTES = 8 << 30
 MAX_EXPANSION_RATIO = 200
 
-_WHOLE_BYTES = 1 << 20
+WHOLE_BYTES = 1 << 20
 
 
 class Kind(Enum):
@@ -70,7 +70,7 @@ class ByteStream:
             yield piece
 
     def content(self, size: int) -> Content:
-        return self.read(size) if size <= _WHOLE_BYTES else self.pieces(size)
+        return self.read(size) if size <= WHOLE_BYTES else self.pieces(size)
 
     def skip_to(self, position: int) -> None:
         while position > self._chunk_start + len(self._chunk):

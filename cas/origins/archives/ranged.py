@@ -11,7 +11,8 @@ from cas.digest import SHA256, Digest
 from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import run_all
-from cas.fetching.named import NamedBlobs, NamedEntry
+from cas.fetching.named import NamedBlobs
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import START_UP_ATTEMPTS, Patience, retrying
 from cas.fetching.supplier import Delivery, Supplier

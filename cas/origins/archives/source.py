@@ -1,12 +1,15 @@
 """Opens an archive or a file: from the cache if it has not changed, and otherwise afresh."""
 
+import base64
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from cas.cache.roots import Root, RootRecord
 from cas.digest import SHA256, Digest
 from cas.errors import OfflineError
+from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
 from cas.http.download import strong_etag
 from cas.http.web import Location, Web
@@ -15,23 +18,31 @@ from cas.origins.archives.inputs import Input, open_input
 from cas.origins.archives.passes import Pass
 from cas.origins.archives.ranged import NoRangesError, RangedZip, ZipVersion
 from cas.origins.archives.recognise import ZIP_NAME, Format, recognise
+from cas.origins.archives.single import SingleFile
 from cas.origins.archives.unpacked import UnpackedArchive
 from cas.qualifiers import CHECKSUM, Asset, file_name_of
 from cas.text import without_user
-from cas.tree import Resolution
+from cas.tree import File, FixedDirectory, Resolution
 
 _PROBE_BYTES = 4096
 
 
 class ArchiveSource:
     def __init__(
-        self, address: Location | Path, asset: Asset, web: Web, context: FetchContext
+        self,
+        address: Location | Path,
+        asset: Asset,
+        web: Web,
+        context: FetchContext,
+        *,
+        allow_page: bool = False,
     ) -> None:
         self._address = address
         self._asset = asset
         self._web = web
         self._context = context
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
+        self._allow_page = allow_page or self._integrity is not None
         is_local = isinstance(address, Path)
         text = address.as_uri() if isinstance(address, Path) else address.url
         self._file_name = file_name_of(text)
@@ -64,13 +75,13 @@ class ArchiveSource:
             if not await source.start(known["version"] if known else {}, first_bytes):
                 assert known
                 return known
-            kind, head = await recognise(source, self._file_name)
+            kind, head = await recognise(source, self._file_name, allow_page=self._allow_page)
             is_rangeable = source.takes_ranges and strong_etag(source.version) and source.size
             if kind is Format.ZIP and may_range and is_rangeable and len(head) != source.size:
                 return {"version": source.version, "checksums": [], "zip_size": source.size}
-            return await self._unpack(
-                source, Pass(source, kind, head, self._file_name, self._context)
-            )
+            one_pass = Pass(source, kind, head, self._file_name, self._context)
+            root = await self._unpack(source, one_pass)
+            return root | ({"file_size": source.size} if kind is Format.FILE else {})
 
     async def _unpack(self, source: Input, one_pass: Pass) -> Root:
         check = IntegrityCheck(self._integrity)
@@ -89,6 +100,14 @@ class ArchiveSource:
         }
 
     async def _resolution(self, root: Root) -> Resolution:
+        if "file_size" in root:
+            checksum = root["checksums"][0]
+            digest = Digest(SHA256, base64.b64decode(checksum.partition("-")[2]), root["file_size"])
+            is_offline = self._context.offline and not isinstance(self._address, Path)
+            origin = SingleFile(self._address, root["version"], self._web)
+            file = File(Blobs(origin, replace(self._context, offline=is_offline)), digest)
+            only = FixedDirectory({self._file_name: file})
+            return Resolution(only, checksum, exact_qualifiers={CHECKSUM: checksum})
         if "zip_size" not in root:
             self._archive.content_bytes = root["content_bytes"]
             checksum = root["checksums"][0]

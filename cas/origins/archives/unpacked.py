@@ -67,6 +67,8 @@ class UnpackedArchive(Supplier):
         self._context = context
         self._named = NamedBlobs(self, context)
         self._directories: dict[Digest, bytes] = {}
+        self._searched: dict[str, str] = {}
+        self._lost: set[bytes] = set()
         self.content_bytes = 0
 
     def root(self, digest: Digest) -> Directory:
@@ -107,12 +109,17 @@ class UnpackedArchive(Supplier):
     async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
         async with self._reopen() as source:
             await source.start({})
-            kind, head = await recognise(source, self._file_name)
-            again = Pass(source, kind, head, self._file_name, self._context)
-            await again.run(partial(self._recover, names, delivery), lambda _: delivery.progress())
-        for name in names:
-            if name not in delivery.results:
-                delivery.fail(name, NotFoundError(f"{self.name} has changed; mount it again"))
+            # No second pass over a version that has been found to lack them.
+            if source.version != self._searched or not self._searched:
+                self._searched, self._lost = source.version, set()
+            if not self._lost.issuperset(names):
+                kind, head = await recognise(source, self._file_name)
+                again = Pass(source, kind, head, self._file_name, self._context)
+                recover = partial(self._recover, names, delivery)
+                await again.run(recover, lambda _: delivery.progress())
+        for name in set(names) - set(delivery.results):
+            self._lost.add(name)
+            delivery.fail(name, NotFoundError(f"{self.name} has changed; mount it again"))
 
     def _recover(
         self, names: Sequence[bytes], delivery: Delivery, members: Iterator[Member]

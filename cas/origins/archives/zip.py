@@ -22,7 +22,14 @@ from cas.compression import (
 )
 from cas.errors import CorruptError, InputError, UnsupportedError
 from cas.fetching.ingest import Content
-from cas.origins.archives.members import MAX_MEMBERS, ByteStream, Kind, Member, check_expansion
+from cas.origins.archives.members import (
+    MAX_MEMBERS,
+    WHOLE_BYTES,
+    ByteStream,
+    Kind,
+    Member,
+    check_expansion,
+)
 from cas.text import quoted
 from cas.tree import DEFAULT_MTIME_NS, MAX_TARGET_BYTES
 
@@ -35,7 +42,6 @@ _ENCRYPTED, _UTF8_NAME = 0x1, 0x800
 _TIMES_FIELD, _UNICODE_PATH_FIELD = 0x5455, 0x7075
 _STORED, _DEFLATED, _LZMA = 0, 8, 14
 _METHODS = {_DEFLATED: deflate_chunks, 12: bzip2_chunks, 93: zstd_chunks, 95: xz_chunks}
-_WHOLE_BYTES = 1 << 20
 
 
 class ZipEntry(NamedTuple):
@@ -83,6 +89,8 @@ def read_index(tail: bytes, size: int) -> list[ZipEntry]:
     """The entries of an archive of `size` bytes that ends with `tail`, as it lists them."""
     try:
         archive = zipfile.ZipFile(_Tail(tail, size))
+    except UnicodeDecodeError:
+        raise CorruptError("a name in the zip archive is marked as UTF-8, but is not") from None
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError, struct.error) as error:
         raise CorruptError(f"the zip archive is truncated or damaged: {error}") from None
     infos = archive.infolist()
@@ -158,7 +166,7 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
     if signature != b"PK\x03\x04" or start + entry.stored_size > entry.end:
         raise CorruptError(f"the header of {quoted(entry.member.path)} is damaged")
     stream.skip_to(start)
-    if entry.method == _DEFLATED and max(entry.stored_size, entry.member.size) <= _WHOLE_BYTES:
+    if entry.method == _DEFLATED and max(entry.stored_size, entry.member.size) <= WHOLE_BYTES:
         return _inflate_small(stream.read(entry.stored_size), entry)
     chunks = stream.pieces(entry.stored_size)
     if entry.method == _LZMA:
@@ -166,7 +174,7 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
     elif entry.method != _STORED and entry.stored_size:
         chunks = _METHODS[entry.method](chunks)
     checked = _checked(chunks, entry)
-    return b"".join(checked) if entry.member.size <= _WHOLE_BYTES else checked
+    return b"".join(checked) if entry.member.size <= WHOLE_BYTES else checked
 
 
 def _inflate_small(stored: bytes, entry: ZipEntry) -> bytes:
@@ -204,6 +212,6 @@ def zip_members(read_from: Callable[[int], Iterator[bytes]], size: int) -> Itera
             start = error.args[0]
     stream = ByteStream(read_from(0))
     for entry in entries:
-        if not 0 <= entry.start - stream.position <= _WHOLE_BYTES:
+        if not 0 <= entry.start - stream.position <= WHOLE_BYTES:
             stream = ByteStream(read_from(entry.start), entry.start)
         yield entry.member._replace(content=entry_content(stream, entry))

@@ -12,7 +12,7 @@ from cas.http.web import site_of, split_url
 from cas.text import quoted, redacted, without_user
 
 _SCP_STYLE = re.compile(r"(?P<host>([^@/:]+@)?(\[[^\]/]+\]|[^@/:]+)):(?!//|:)(?P<path>.*)", re.S)
-_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
+URL_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
 
 
 def is_scp_style(text: str) -> bool:
@@ -34,7 +34,7 @@ class Address:
         if text.startswith("-") or "://-" in text or "@-" in text or re.search(r"[\0-\x1f]", text):
             raise InputError(f"{quoted(redacted(text))} is not the address of a repository")
         login = None
-        if scheme := _SCHEME.match(text):
+        if scheme := URL_SCHEME.match(text):
             text = scheme[1].lower() + text[len(scheme[1]) :]
             if text.startswith(("http:", "https:")) and (parts := split_url(text)).username:
                 login = unquote(parts.username), unquote(parts.password or "")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedEntry
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.threads import run_blocking
 from cas.origins.git import program
 from cas.origins.git.clone import Clone

@@ -12,6 +12,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.ingest import Content
 from cas.fetching.threads import run_blocking
 from cas.origins.git.clone import Clone, DamagedCloneError
+from cas.origins.git.local import commit_named
 from cas.origins.git.transport import (
     DumbServerError,
     NoSuchRefError,
@@ -74,15 +75,21 @@ class Commits:
             await run_blocking(partial(self._clone.create, hash_name))
         # The ref is what tells the server, next time, which objects it need not send.
         local = f"refs/fsmount/{sha256(ref.encode(errors='replace')).hexdigest()[:32]}"
-        if not _ANCESTRY.search(ref):
+        is_plain = not is_id and ref != "HEAD" and not ref.startswith("refs/")
+        # As for `git clone --branch`. Left to itself, git would prefer a tag of the same name.
+        for name in () if _ANCESTRY.search(ref) else [f"refs/heads/{ref}"] * is_plain + [ref]:
             try:
-                await self._shallow([f"+{ref}:{local}"], progress, with_blobs)
+                await self._shallow([f"+{name}:{local}"], progress, with_blobs)
                 return await self._read(self._clone, local, ref)
             except ObjectRefusedError:
-                pass
+                break
             except NoSuchRefError:
-                if not _SHORT_ID.fullmatch(ref):
+                if name == ref and not _SHORT_ID.fullmatch(ref):
                     raise self._unknown(ref) from None
+        if not is_id and (path := self._transport.address.local_path):
+            if (commit := await commit_named(path, ref)) is None:
+                raise self._unknown(ref)
+            return await self._fetch(commit, progress, with_blobs)
         if not is_id and not self._clone.has_mark(HAS_BLOBS):
             return await self._fetch(
                 await self._find_in_history(ref, progress), progress, with_blobs

@@ -1,10 +1,8 @@
-"""Git LFS as an origin: pointers, finding the server, and its batch API."""
+"""Git LFS as an origin: pointers, and the batch API."""
 
 import json
-import os
 import re
-import shlex
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -15,12 +13,12 @@ from cas.errors import CasError, DeniedError, InputError, NotFoundError, Unavail
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import Flights, run_all
 from cas.fetching.origin import Origin, Replica
-from cas.fetching.threads import ThreadedChunks, run_blocking
-from cas.http.download import content_range
-from cas.http.web import Location, Web, basic_authorization, site_of
+from cas.fetching.threads import ThreadedChunks
+from cas.http.download import chunks_from
+from cas.http.web import Location, Web, site_of
 from cas.origins.archives.inputs import file_chunks
-from cas.origins.git import program
-from cas.origins.git.address import Address
+from cas.origins.git.lfs_endpoint import find_endpoint
+from cas.origins.git.local import common_directory
 from cas.origins.git.transport import Transport
 from cas.text import quoted
 
@@ -57,10 +55,9 @@ class LocalLfs(Origin):
     @asynccontextmanager
     async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:
         name = digest.hash.hex()
-        below = f"lfs/objects/{name[:2]}/{name[2:4]}/{name}"
-        paths = (self._repository / below, self._repository / ".git" / below)
-        path = await run_blocking(lambda: next(filter(Path.is_file, paths), None))
-        if path is None:
+        objects = await common_directory(self._repository) / "lfs/objects"
+        path = objects / name[:2] / name[2:4] / name
+        if not path.is_file():
             raise NotFoundError(f"{self.name} lacks this LFS object; run 'git lfs fetch' there")
         with path.open("rb") as file:
             yield ThreadedChunks(file_chunks(file.fileno(), offset))
@@ -92,12 +89,8 @@ class LfsServer(Origin):
         location = (await self._locate([digest]))[digest]
         if isinstance(location, CasError):
             raise location
-        headers = {"range": f"bytes={offset}-"} if offset else {}
-        async with self._web.request(location, headers) as response:
-            if response.status not in (200, 206):
-                raise response.failure()
-            start = content_range(response)[0] if response.status == 206 else 0
-            yield ThreadedChunks(_skipping(response.blocking_chunks(), offset - start))
+        async with chunks_from(self._web, location, offset, decode=True) as (_, chunks):
+            yield chunks
 
     async def fetch_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
         results: dict[Digest, bytes | CasError] = {}
@@ -109,6 +102,7 @@ class LfsServer(Origin):
                 async with self._web.request(location) as response:
                     if response.status != 200:
                         raise response.failure()
+                    response.decode()
                     results[digest] = await response.body(digest.size)
             except CasError as error:
                 results[digest] = error
@@ -121,15 +115,15 @@ class LfsServer(Origin):
         return results
 
     async def renew(self, cause: CasError) -> bool:
-        """Credentials are asked for only once the server has shown that it wants them."""
         if isinstance(cause, DeniedError):
             self._was_refused, self._endpoint = True, None
         return isinstance(cause, DeniedError)
 
     async def _locate(self, digests: Sequence[Digest]) -> dict[Digest, Location | CasError]:
-        endpoint = self._endpoint = (
-            self._endpoint or await self._finding.join(None, self._find_endpoint).wait()
+        find = partial(
+            find_endpoint, self._transport, self._configured_url, was_refused=self._was_refused
         )
+        endpoint = self._endpoint = self._endpoint or await self._finding.join(None, find).wait()
         objects = [{"oid": digest.hash.hex(), "size": digest.size} for digest in digests]
         body = json.dumps({"operation": "download", "transfers": ["basic"], "objects": objects})
         batch = Location(f"{endpoint.url.rstrip('/')}/objects/batch", endpoint.headers)
@@ -153,57 +147,3 @@ class LfsServer(Origin):
         inherited = endpoint.headers if is_same_site and not item.get("authenticated") else {}
         own = {name.lower(): str(value) for name, value in (action.get("header") or {}).items()}
         return Location(action["href"], {**inherited, **own})
-
-    async def _find_endpoint(self) -> Location:
-        address = self._transport.address
-        url = self._configured_url
-        if url is None and address.ssh and (answer := await self._ask_over_ssh(*address.ssh)):
-            return answer
-        own = Address.parse(url or _guessed_url(address))
-        if not own.is_http:
-            raise InputError(f"lfs.url is {quoted(str(own))}; only HTTP and HTTPS are supported")
-        is_home = address.is_http and site_of(own.url) == site_of(address.url)
-        headers = dict(address.headers) if is_home else {}
-        login = own.login or (address.login if is_home else None)
-        if login := login or (await self._ask_helpers(own.url) if self._was_refused else None):
-            headers["authorization"] = basic_authorization(*login)
-        return Location(own.url, headers)
-
-    async def _ask_helpers(self, url: str) -> tuple[str, str] | None:
-        command, env = ["git", "credential", "fill"], self._transport.environment(None)
-        done = await program.run(command, env, f"url={url}\n\n".encode())
-        answer = dict(line.partition("=")[::2] for line in os.fsdecode(done.output).splitlines())
-        return None if done.status else (answer.get("username", ""), answer.get("password", ""))
-
-    async def _ask_over_ssh(self, destination: str, port: int | None, path: str) -> Location | None:
-        env = self._transport.environment(None)
-        configured = await program.run(["git", "config", "core.sshCommand"], env)
-        ssh = (
-            env.get("GIT_SSH_COMMAND")
-            or os.fsdecode(configured.output).strip()
-            or shlex.quote(env.get("GIT_SSH", "ssh"))
-        )
-        remote = shlex.join(["git-lfs-authenticate", path, "download"])
-        arguments = [*(["-p", str(port)] if port else []), destination, remote]
-        done = await program.run(["sh", "-c", f'{ssh} "$@"', "ssh", *arguments], env)
-        try:
-            answer = json.loads(done.output)
-            url = answer.get("href") or _guessed_url(self._transport.address)
-            return Location(url, {name.lower(): v for name, v in answer.get("header", {}).items()})
-        except (ValueError, AttributeError):
-            return None  # The server lacks the command, and the usual guess may work.
-
-
-def _guessed_url(address: Address) -> str:
-    url = re.sub(r"^git://([^/:]+)(:\d+)?", r"https://\1", address.url)
-    if address.ssh:
-        destination, _, path = address.ssh
-        url = f"https://{destination.rpartition('@')[2]}/{path.lstrip('/')}"
-    return url.rstrip("/").removesuffix(".git") + ".git/info/lfs"
-
-
-def _skipping(chunks: Iterator[bytes], count: int) -> Iterator[bytes]:
-    """For a server that ignores Range."""
-    for chunk in chunks:
-        yield chunk[count:]
-        count = max(0, count - len(chunk))

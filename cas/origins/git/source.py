@@ -9,10 +9,11 @@ from cas.cache.roots import RootRecord
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs, NamedEntry
+from cas.fetching.named import NamedBlobs
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.retry import START_UP_ATTEMPTS, retrying
 from cas.http.web import Web
-from cas.origins.git import objects, program
+from cas.origins.git import local, objects, program
 from cas.origins.git.address import Address
 from cas.origins.git.clone import Clone
 from cas.origins.git.commits import COMMIT_ID, Commit, Commits, check_ref
@@ -81,8 +82,10 @@ class Repository:
         )
         self._root = GitDirectory(checkout, bytes.fromhex(commit.tree))
         await self._root.list()  # A root that cannot be read must not replace one that can.
-        for name in () if known else {ref, commit.id}:
-            self._record(name).save({"commit": commit, "time": started})
+        if known is None:
+            self._record(ref).save({"commit": commit, "time": started})
+        if self._record(commit.id).load() is None:  # By which a lock file asks for it.
+            self._record(commit.id).save({"commit": commit, "time": started})
         return self._root
 
     def _record(self, ref: str) -> RootRecord:
@@ -113,19 +116,29 @@ class Repository:
     async def _open_submodule(self, path: bytes, commit: str) -> Directory:
         if path not in self._submodules:
             settings = await self._read_settings(b".gitmodules")
-            keys = (
-                key.removesuffix(b"path") + b"url"
-                for key, value in settings.items()
-                if key.endswith(b".path") and value.rstrip(b"/") == path
+            key = next(
+                (k for k, v in settings.items() if k.endswith(b".path") and v.rstrip(b"/") == path),
+                b"",
             )
-            if not (url := settings.get(next(keys, b""))):
+            if not (url := settings.get(key.removesuffix(b"path") + b"url")):
                 return FixedDirectory({})  # As in a checkout.
             if self._depth == MAX_SUBMODULE_DEPTH:
                 raise InputError(f"submodules are nested deeper than {MAX_SUBMODULE_DEPTH}")
-            address = self._address.of_submodule(os.fsdecode(url))
+            name = os.fsdecode(key.removeprefix(b"submodule.").removesuffix(b".path"))
+            address = await self._submodule_address(name, os.fsdecode(url), commit)
             inner = Repository(address, self._web, self._context, self._asset, self._depth + 1)
             self._submodules[path] = await inner.open(commit)
         return self._submodules[path]
+
+    async def _submodule_address(self, name: str, url: str, commit: str) -> Address:
+        base = self._address
+        if path := base.local_path:
+            clone = await local.submodule_clone(path, name)
+            if clone and await local.commit_named(clone, commit):
+                return Address.parse(str(clone))
+            if origin := await local.ask(path, "config", "remote.origin.url"):
+                base = Address.parse(origin)
+        return base.of_submodule(url)
 
     async def _lfs_objects(self) -> BlobReader:
         if self._lfs is None:

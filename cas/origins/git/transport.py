@@ -8,13 +8,13 @@ from pathlib import Path
 from cas.errors import (
     CasError,
     DeniedError,
-    InputError,
     NotFoundError,
     OfflineError,
     UnavailableError,
     UnsupportedError,
 )
 from cas.fetching.context import FetchContext
+from cas.http.web import checked_headers
 from cas.origins.git import program
 from cas.origins.git.address import Address
 from cas.text import redacted
@@ -45,6 +45,10 @@ class DumbServerError(UnsupportedError):
     """The server has only static files, so it can send nothing less than the whole history."""
 
 
+class IncompleteError(CasError):
+    """The repository is itself a partial clone."""
+
+
 class OtherHashError(CasError):
     """The repository names its objects by another function than ours does."""
 
@@ -52,6 +56,7 @@ class OtherHashError(CasError):
 _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
     ("dumb http transport", DumbServerError),
+    ("lazy fetching disabled|from promisor remote", IncompleteError),
     ("couldn't find remote ref", NoSuchRefError),
     (
         "unadvertised object|not our ref|no such remote ref|did not send all necessary",
@@ -64,7 +69,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ),
     (
         "not found|not valid: |does not appear to be a git|not exported|no such repository|"
-        "error: (40[05]|410|501)|invalid server response",
+        "error: (40[056]|41\\d|42[0-8]|501)|invalid server response",
         NoRepositoryError,
     ),
     ("transport '.*' not allowed|find remote helper|certificate|No space left|error: 3", CasError),
@@ -109,10 +114,10 @@ class Transport:
             )
             site = "/".join(address.url.split("/")[:3])
             # The empty one puts the user's helpers aside, which would store the password.
-            settings += [(f"credential.{site}.helper", each) for each in ("", _LOGIN_HELPER)]
-        for name, value in address.headers.items():
-            if re.search(r"[\0\r\n]", name + value):
-                raise InputError("a header may not have a line break in it")
+            helpers = ("", _LOGIN_HELPER) if address.login[1] else (_LOGIN_HELPER,)
+            settings += [(f"credential.{site}.helper", each) for each in helpers]
+            settings.append((f"credential.{site}.username", address.login[0]))
+        for name, value in checked_headers(address.headers).items():
             # git would send them on to wherever it is redirected.
             settings += [
                 ("http.extraHeader", f"{name}: {value}"),
@@ -158,6 +163,10 @@ class Transport:
         kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, said)), None)
         if kind is DeniedError and "prompts disabled" in said:
             cause = "it needs credentials, or does not exist; set up a git credential helper"
+        if kind is IncompleteError:
+            cause = "it is a partial clone that lacks this; mount the URL that it was cloned from"
+        elif "error: 30" in said and self.address.headers:
+            cause += "; with headers, redirects are not followed, so give the final URL"
         return (kind or UnavailableError)(f"{self.name}: {cause}")
 
 

@@ -10,7 +10,8 @@ from cas.digest import Digest
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
 from cas.fetching.merging import Flights
-from cas.fetching.named import NamedBlobs, NamedEntry
+from cas.fetching.named import NamedBlobs
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.threads import run_blocking
 from cas.origins.git.attributes import AttributesFile, names_in_lfs
 from cas.origins.git.lfs import POINTER_SIZES, pointed_at
