@@ -39,6 +39,9 @@ class BlockCutter:
         self._held = 0
 
     def add(self, chunk: bytes) -> Iterator[bytes]:
+        if len(chunk) == BLOCK_BYTES and not self._held:  # As many servers send them.
+            yield chunk
+            return
         rest = memoryview(chunk)
         while rest:
             piece = rest[: BLOCK_BYTES - self._held]
