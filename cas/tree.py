@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from bisect import bisect_left
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
 from itertools import accumulate
@@ -41,6 +41,14 @@ class BlobReader(Prefetcher[Digest], Protocol):
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
         """Exactly `length` bytes, which must lie within the blob."""
+
+
+class PackedBlobs:
+    """Mixed into a `BlobReader` whose blobs hold many files each, in the order of a walk."""
+
+    @abstractmethod
+    def following(self, digest: Digest, count: int) -> list[Digest]:
+        """Up to `count` of the blobs that come after `digest`."""
 
 
 async def read_whole(blobs: BlobReader, digest: Digest, limit: int) -> bytes:
@@ -214,6 +222,7 @@ class Listing:
     """A directory's entries, sorted by name, so that a position always means the same entry."""
 
     __slots__ = ("entries", "names")
+    may_be_swept = True  # False if going through all of it costs too much to do on a guess.
 
     def __init__(self, entries: Iterable[tuple[bytes, Entry]]) -> None:
         by_name: dict[bytes, Entry] = {}
@@ -222,8 +231,8 @@ class Listing:
             if name in by_name:
                 raise InputError(f"the name {quoted(name)} appears twice")
             by_name[name] = entry
-        self.names = sorted(by_name)
-        self.entries = [by_name[name] for name in self.names]
+        self.names: Sequence[bytes] = sorted(by_name)
+        self.entries: Sequence[Entry] = [by_name[name] for name in self.names]
 
     def __len__(self) -> int:
         return len(self.names)
@@ -262,7 +271,7 @@ async def subdirectory(root: Directory, path: bytes) -> Directory:
     """The directory at `path` below `root`. Symlinks are not followed."""
     for name in path.split(b"/"):
         if name not in (b"", b"."):
-            entry = (await root.list()).get(name)
+            entry = (await root.list()).get(name) or await root.find_unlisted(name)
             if not isinstance(entry, Directory):
                 raise InputError(f"the source has no directory {quoted(path)}")
             root = entry

@@ -197,7 +197,7 @@ class FilePrefetch:
         except CasError:
             return []  # A reader that gets there will be told.
         self._credit -= min(_ENTRY_COST * (len(listing) + 1), self._credit // 2 + _ENTRY_COST)
-        return list(listing)
+        return list(listing) if listing.may_be_swept else []
 
     async def _want(self, fetcher: Prefetcher[Any], blob: Hashable, size: int) -> bool:
         if blob in self._ahead or fetcher.is_local(blob):
