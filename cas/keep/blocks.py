@@ -1,55 +1,50 @@
 """Keep's block servers as an origin."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 
 from cas.digest import Digest
 from cas.errors import CasError, DeniedError
+from cas.fetching.blobs import Blobs
+from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica
 from cas.fetching.threads import ThreadedChunks
-from cas.http.client import HttpClient
+from cas.keep.connection import Connection
 from cas.keep.locator import format_locator
-from cas.keep.services import Service, rendezvous_order
-from cas.keep.settings import Settings
+from cas.keep.services import Service, reading_order
+from cas.keep.signatures import Signatures
+from cas.tree import PackedBlobs
 
-Hints = Mapping[Digest, str]
+# keepstore says 400 for a bad signature, and keepproxy passes a refusal on as 422.
+_REFUSALS = (400, 401, 403, 422)
 
 
 class BlockServers(Origin):
     name = "Keep"
 
-    def __init__(
-        self,
-        settings: Settings,
-        http: HttpClient,
-        services: Sequence[Service],
-        hints: Hints,
-        fresh_hints: Callable[[], Awaitable[Hints]],
-    ) -> None:
-        self._headers = settings.authorization
-        self._http = http
-        self._services = services
-        self._hints = hints
-        self._fresh_hints = fresh_hints
+    def __init__(self, connection: Connection, signatures: Signatures) -> None:
+        self._connection = connection
+        self._signatures = signatures
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        hinted = self._hints.get(digest, "").split("+")
-        ordered = rendezvous_order(digest, self._services)
-        ordered.sort(key=lambda service: f"K@{service.uuid}" not in hinted)
+        await self._signatures.keep_fresh()
+        services = await self._connection.services()
         # Neither keepstore nor keepproxy honours Range.
         return [
-            Replica(service.url, partial(self._read, service, digest), seekable=False)
-            for service in ordered
+            Replica(each.url, partial(self._read, each, each in services, digest), seekable=False)
+            for each in reading_order(digest, self._signatures.of(digest), services)
         ]
 
     @asynccontextmanager
     async def _read(
-        self, service: Service, digest: Digest, _: int
+        self, service: Service, is_listed: bool, digest: Digest, _: int
     ) -> AsyncIterator[ThreadedChunks]:
-        url = f"{service.url}/{format_locator(digest, self._hints.get(digest, ''))}"
-        async with self._http.get(url, self._headers, service.url) as response:
-            if response.status in (400, 401, 403):  # keepstore says 400 for a bad signature.
+        settings = self._connection.settings
+        headers = settings.authorization if is_listed else settings.authorization_at(service.uuid)
+        url = f"{service.url}/{format_locator(digest, self._signatures.of(digest))}"
+        async with self._connection.http.get(url, headers, service.url) as response:
+            if response.status in _REFUSALS:
                 raise DeniedError(f"{response.failure()} (a wrong token, or an expired signature)")
             if response.status != 200:
                 raise response.failure()
@@ -57,6 +52,19 @@ class BlockServers(Origin):
 
     async def renew(self, cause: CasError) -> bool:
         if not isinstance(cause, DeniedError):
-            return False
-        stale, self._hints = self._hints, {**self._hints, **await self._fresh_hints()}
-        return self._hints != stale
+            return await self._connection.has_new_services()
+        await self._signatures.renew()
+        return True
+
+
+class OrderedBlocks(Blobs, PackedBlobs):
+    """The blocks of one manifest, which know their neighbours in it."""
+
+    def __init__(self, origin: Origin, context: FetchContext, order: list[Digest]) -> None:
+        super().__init__(origin, context)
+        self._order = order
+        self._positions = {block: position for position, block in enumerate(order)}
+
+    def following(self, digest: Digest, count: int) -> list[Digest]:
+        start = self._positions[digest] + 1
+        return self._order[start : start + count]

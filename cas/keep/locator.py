@@ -1,19 +1,24 @@
 """Locators: a block's MD5 and size, followed by hints such as a signature."""
 
+import math
+import os
 import re
+from collections.abc import Callable, Iterator
 
 from cas.digest import MD5, Digest
 from cas.errors import InputError
 from cas.text import quoted
 
 MAX_BLOCK_BYTES = 64 << 20
+EMPTY_BLOCK = MD5.digest_of(b"")
 
 # Hints are possessive, so that a long run of them cannot make the matcher backtrack.
 LOCATOR = rb"([0-9a-f]{32})\+([0-9]{1,20})((?:\+[A-Z][-A-Za-z0-9@_]*+)*+)"
 
 _LOCATOR = re.compile(LOCATOR)
 _IN_MANIFEST = re.compile(rb" " + LOCATOR + rb"(?= )")
-_SIGNATURE = re.compile(rb"\+[AR][^+ ]*")
+_EXPIRY = re.compile(r"\+[AR][^+@]+@([0-9a-f]{8})")
+_SIGNATURE = re.compile(r"\+[AR][^+ ]*")
 
 
 def parse_locator(text: bytes) -> tuple[Digest, str]:
@@ -33,11 +38,32 @@ def format_locator(digest: Digest, hints: str = "") -> str:
 
 def shown(token: bytes) -> str:
     """A token for a message, without any signature."""
-    return quoted(_SIGNATURE.sub(b"", token))
+    return quoted(unsigned(os.fsdecode(token)))
+
+
+def unsigned(message: str) -> str:
+    return _SIGNATURE.sub("", message)
 
 
 def without_hints(manifest: bytes) -> bytes:
-    return _IN_MANIFEST.sub(rb" \1+\2", manifest)
+    return with_hints(manifest, lambda _: b"")
+
+
+def with_hints(manifest: bytes, hints_for: Callable[[bytes], bytes]) -> bytes:
+    """Replaces the hints of each locator by what `hints_for` gives for its hash."""
+    return _IN_MANIFEST.sub(lambda m: b" %b+%b%b" % (m[1], m[2], hints_for(m[1])), manifest)
+
+
+def locators_in(manifest: bytes) -> Iterator[tuple[Digest, str]]:
+    """Each different locator, in the order of the text."""
+    found = dict.fromkeys(match[0] for match in _IN_MANIFEST.finditer(manifest))
+    return (parse_locator(locator[1:]) for locator in found)
+
+
+def expiry(hints: str) -> float:
+    """When the signature among `hints`, this cluster's or another's, runs out."""
+    match = _EXPIRY.search(hints)
+    return int(match[1], 16) if match else math.inf
 
 
 def portable_data_hash(manifest: bytes) -> Digest:

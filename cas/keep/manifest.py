@@ -5,9 +5,10 @@ listed. Where the Arvados SDKs disagree about what is valid, this follows the Go
 """
 
 import re
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from operator import add
 from typing import NamedTuple
 
 from cas.digest import Digest
@@ -25,36 +26,45 @@ _LINE = re.compile(
     % (re.sub(rb"\((?!\?)", b"(?:", LOCATOR), _SEGMENT.replace(b"(", b"(?:"))
 )
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|\\)")
+_SAME_NAME = re.compile(rb" [0-9]+:[0-9]+:([^ ]++)(?: [0-9]+:[0-9]+:\1(?![^ ]))*+")
+_RUN_BYTES = 32 << 10
 
 
 class Run(NamedTuple):
-    """File tokens of one line that all lie in one directory."""
+    """File tokens of one line that all lie in one directory, and the range of their names."""
 
     line_number: int
     stream: Extents
     tokens: bytes
+    lowest: bytes
+    highest: bytes
+    file_count: int
 
     def segments(self) -> Iterator[tuple[bytes, int, int]]:
         """Each token's name within the directory, start and end."""
         for position, length, path in _SEGMENTS.findall(self.tokens):
-            name = _unescape(path).rpartition(b"/")[2]
-            if name != b".":
-                yield name, int(position), int(position) + int(length)
+            yield _unescape(path).rpartition(b"/")[2], int(position), int(position) + int(length)
 
 
-@dataclass(slots=True)
+def files_of(runs: Iterable[Run]) -> dict[bytes, Extents]:
+    """Tokens that name the same file are joined in the order in which they were written."""
+    pieces: defaultdict[bytes, list[Extent]] = defaultdict(list)
+    for run in runs:
+        for name, start, end in run.segments():
+            pieces[name].extend(run.stream.between(start, end))
+    return {name: Extents(extents) for name, extents in pieces.items()}
+
+
 class Folder:
-    runs: list[Run] = field(default_factory=list)
-    folders: dict[bytes, "Folder"] = field(default_factory=dict)
-    depth: int = 0
+    __slots__ = ("depth", "folders", "runs")
 
-    def files(self) -> dict[bytes, Extents]:
-        """Tokens that name the same file are joined in the order in which they were written."""
-        pieces: defaultdict[bytes, list[Extent]] = defaultdict(list)
-        for run in self.runs:
-            for name, start, end in run.segments():
-                pieces[name].extend(run.stream.between(start, end))
-        return {name: Extents(extents) for name, extents in pieces.items()}
+    def __init__(self, depth: int = 0) -> None:
+        self.runs: list[Run] = []
+        self.folders: dict[bytes, Folder] = {}
+        self.depth = depth
+
+    def add(self, line_number: int, stream: Extents, tokens: bytes, names: set[bytes]) -> None:
+        self.runs.append(Run(line_number, stream, tokens, min(names), max(names), len(names)))
 
     def descend(self, path: bytes) -> "Folder":
         folder = self
@@ -74,65 +84,94 @@ class Manifest:
     def __init__(self, text: bytes) -> None:
         """Raises InputError, naming the line, unless all of `text` is valid."""
         self.root = Folder()
-        self.hints: dict[Digest, str] = {}
-        *lines, unfinished = text.split(b"\n")
-        for number, line in enumerate(lines, 1):
-            try:
-                self._add_line(number, line)
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
-        if unfinished:
-            raise InputError(f"line {len(lines) + 1}: no newline ends it, so it may be cut short")
+        self.size = len(text)
+        self.blocks: dict[Digest, None] = {}  # In the order of their first use.
+        self._last_stream = (b"", Extents(()))  # Packed files make many lines share their blocks.
+        start, number = 0, 1
+        try:
+            while (end := text.find(b"\n", start)) >= 0:
+                self._add_line(number, text, start, end)
+                start, number = end + 1, number + 1
+            if start < len(text):
+                raise InputError("no newline ends it, so it may be cut short")
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
         self._check_conflicts()
 
-    def _add_line(self, number: int, line: bytes) -> None:
-        match = _LINE.fullmatch(line)
+    def _add_line(self, number: int, text: bytes, start: int, end: int) -> None:
+        match = _LINE.fullmatch(text, start, end)
         if match is None:
-            raise InputError(_explain(line))
+            raise InputError(_explain(text[start:end]))
         path = _unescape(match["stream"])
         if path != b"." and not path.startswith(b"./"):
             raise InputError(f"the stream name {shown(match['stream'])} does not start with './'")
         folder = self.root.descend(path)
-        stream = Extents(self._blocks(match["locators"]))
-        tokens = match["segments"]
-        segments = _SEGMENTS.findall(tokens)
-        for position, length, name in segments:
-            if int(position) + int(length) > stream.size:
-                raise InputError(f"{quoted(name)} ends past the {stream.size} bytes of its stream")
-
-        names = [name for _, _, name in segments]
-        is_plain = b"/" not in tokens and b"\\" not in tokens and b"." not in names
-        if is_plain and b".." not in names and max(map(len, names)) <= MAX_NAME_BYTES:
-            folder.runs.append(Run(number, stream, tokens))
-            return
-        by_folder: dict[int, tuple[Folder, list[bytes]]] = {}
-        for segment in segments:
-            parent, _, name = _unescape(segment[2]).rpartition(b"/")
-            if name != b"." or int(segment[1]):  # An empty "." marks an empty directory.
-                check_name(name)
-            owner = folder.descend(parent)
-            by_folder.setdefault(id(owner), (owner, []))[1].append(b" %b:%b:%b" % segment)
-        for owner, own_tokens in by_folder.values():
-            owner.runs.append(Run(number, stream, b"".join(own_tokens)))
-
-    def _blocks(self, locators: bytes) -> Iterator[Extent]:
-        for locator in locators.split():
-            digest, hints = parse_locator(locator)
-            if hints:
-                self.hints[digest] = hints
-            if digest.size:
-                yield Extent(digest, 0, digest.size)
+        if (locators := match["locators"]) != self._last_stream[0]:
+            blocks = [block for block, _ in map(parse_locator, locators.split()) if block.size]
+            self.blocks.update(dict.fromkeys(blocks))
+            self._last_stream = locators, Extents(Extent(block, 0, block.size) for block in blocks)
+        start = match.start("segments")
+        while start < end:
+            # A long line is cut between two files, so that one can be found without the rest.
+            last = text.find(b" ", start + _RUN_BYTES, end)
+            same = _SAME_NAME.match(text, last, end) if last >= 0 else None
+            cut = same.end() if same else end
+            _add_tokens(folder, number, self._last_stream[1], text[start:cut])
+            start = cut
 
     def _check_conflicts(self) -> None:
         folders = [self.root]
         for folder in folders:
             folders.extend(folder.folders.values())
-            for run in folder.runs if folder.folders else ():
+            below = sorted(folder.folders)
+            for run in folder.runs if below else ():
+                if bisect_left(below, run.lowest) == bisect_right(below, run.highest):
+                    continue
                 for name, _, _ in run.segments():
                     if name in folder.folders:
                         raise InputError(
                             f"line {run.line_number}: {quoted(name)} is both a file and a directory"
                         )
+
+
+def _add_tokens(folder: Folder, number: int, stream: Extents, tokens: bytes) -> None:
+    if names := _plain_names(tokens, stream.size):
+        return folder.add(number, stream, tokens, names)
+    by_folder: defaultdict[Folder, tuple[list[bytes], set[bytes]]] = defaultdict(
+        lambda: ([], set())
+    )
+    for position, length, path in _SEGMENTS.findall(tokens):
+        if int(position) + int(length) > stream.size:
+            raise InputError(f"{quoted(path)} ends past the {stream.size} bytes of its stream")
+        parent, _, name = _unescape(path).rpartition(b"/")
+        owner = folder.descend(parent)
+        if name != b"." or int(length):  # An empty "." marks an empty directory.
+            check_name(name)
+            by_folder[owner][0].append(b" %b:%b:%b" % (position, length, path))
+            by_folder[owner][1].add(name)
+    for owner, (own_tokens, own_names) in by_folder.items():
+        owner.add(number, stream, b"".join(own_tokens), own_names)
+    return None
+
+
+def _plain_names(tokens: bytes, stream_size: int) -> set[bytes] | None:
+    """The names, if all tokens are valid and name files in the line's own directory.
+
+    This decides how long a large manifest takes to mount, so it has no loop in Python.
+    """
+    fields = tokens.replace(b" ", b":").split(b":")
+    if len(fields) != 3 * tokens.count(b" ") + 1 or b"/" in tokens:
+        return None
+    if max(map(add, map(int, fields[1::3]), map(int, fields[2::3]))) > stream_size:
+        return None
+    names = fields[3::3]
+    if b"\\" in tokens:
+        if b"\\057" in tokens or b"\\000" in tokens:
+            return None
+        names = _unescape(b"/".join(names)).split(b"/")
+    distinct = set(names)
+    is_valid = distinct.isdisjoint((b".", b"..")) and max(map(len, names)) <= MAX_NAME_BYTES
+    return distinct if is_valid else None
 
 
 def _unescape(text: bytes) -> bytes:

@@ -1,16 +1,20 @@
 """Block servers, and the order in which to ask them for a block."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cas.digest import MD5, Digest
 
 _UUID_LENGTH = 27
+_CLUSTER_HINT = re.compile(r"\+K@([0-9a-z]{5})(?![^+])")
 
 
 class Service(NamedTuple):
     uuid: str
     url: str
+    is_writable: bool = True
+    is_gateway: bool = False  # Asked only for blocks whose hint names it.
 
 
 def services_from_urls(urls: Iterable[str]) -> list[Service]:
@@ -24,3 +28,15 @@ def rendezvous_order(block: Digest, services: Iterable[Service]) -> list[Service
         return MD5.digest_of((block.hash.hex() + tail).encode()).hash
 
     return sorted(services, key=weight, reverse=True)
+
+
+def reading_order(block: Digest, hints: str, services: Sequence[Service]) -> list[Service]:
+    """Those that a +K hint names come first. Another cluster's proxy has its id as `uuid`."""
+    foreign = [
+        Service(cluster, f"https://keep.{cluster}.arvadosapi.com", False, True)
+        for cluster in dict.fromkeys(_CLUSTER_HINT.findall(hints))
+    ]
+    words = hints.split("+")
+    hinted = [each for each in services if f"K@{each.uuid}" in words]
+    others = (each for each in services if not each.is_gateway and each not in hinted)
+    return [*foreign, *hinted, *rendezvous_order(block, others)]

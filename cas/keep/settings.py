@@ -1,5 +1,6 @@
 """The ARVADOS_* settings, from the environment and from settings.conf."""
 
+import hmac
 import os
 import re
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ _HOST = r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:\d{1,5})?"
 
 @dataclass(frozen=True)
 class Settings:
-    api_host: str = ""
+    api_url: str = ""
     token: str = field(default="", repr=False)
     insecure: bool = False
     service_urls: tuple[str, ...] = ()
@@ -24,10 +25,22 @@ class Settings:
     def authorization(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.token}"} if self.token else {}
 
+    def authorization_at(self, cluster: str) -> dict[str, str]:
+        """Anyone can write a hint, so another cluster gets a token that is good only there."""
+        match = re.match(r"v2/([^/]+)/([^/]+)", self.token)
+        if match is None:
+            return {}
+        if match[1].startswith(f"{cluster}-"):
+            return self.authorization
+        salted = hmac.digest(match[2].encode(), cluster.encode(), "sha1").hex()
+        return {"Authorization": f"Bearer v2/{match[1]}/{salted}"}
+
 
 def load_settings() -> Settings:
     values = _read_settings_file() | {name: value.strip() for name, value in os.environ.items()}
-    host = re.sub(r"(?i)^https://", "", values.get("ARVADOS_API_HOST", "")).rstrip("/")
+    address = values.get("ARVADOS_API_HOST", "").lower()
+    scheme = "http" if address.startswith("http://") else "https"
+    host = address.removeprefix(f"{scheme}://").rstrip("/")
     if host and not re.fullmatch(_HOST, host):
         raise InputError(f"ARVADOS_API_HOST is {quoted(redacted(host))}; write it as HOST[:PORT]")
     token = values.get("ARVADOS_API_TOKEN", "")
@@ -41,7 +54,7 @@ def load_settings() -> Settings:
                 "write it as http[s]://HOST:PORT, with spaces between servers"
             )
     insecure = values.get("ARVADOS_API_HOST_INSECURE", "").lower() in ("1", "t", "true", "y", "yes")
-    return Settings(host.lower(), token, insecure, urls)
+    return Settings(host and f"{scheme}://{host}", token, insecure, urls)
 
 
 def _read_settings_file() -> dict[str, str]:

@@ -1,137 +1,171 @@
 """Opens a Keep tree: from a manifest file, or from a collection on a cluster."""
 
-import os
-import re
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from weakref import WeakValueDictionary
 
-from cas.cache.blocks import encode
+from cachetools import LRUCache
+
 from cas.cache.roots import RootRecord
-from cas.digest import MD5
-from cas.errors import CorruptError, InputError, OfflineError
-from cas.fetching.blobs import Blobs
+from cas.digest import MD5, Digest
+from cas.errors import CorruptError, InputError, NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
+from cas.fetching.merging import Flights
 from cas.fetching.threads import run_blocking
-from cas.http.client import HttpClient
-from cas.keep.api import Api
-from cas.keep.blocks import BlockServers, Hints
+from cas.keep.api import Record, modified_ns
+from cas.keep.blocks import BlockServers, OrderedBlocks
+from cas.keep.connection import Connection
+from cas.keep.identifiers import PORTABLE_DATA_HASH
 from cas.keep.locator import format_locator, portable_data_hash, without_hints
 from cas.keep.manifest import MAX_MANIFEST_BYTES, Manifest
-from cas.keep.services import Service, services_from_urls
-from cas.keep.settings import load_settings
-from cas.keep.tree import Collection, KeepDirectory
-from cas.text import quoted, read_saved_text
-from cas.tree import DEFAULT_MTIME_NS, Directory, read_whole, subdirectory
+from cas.keep.memory import Memory
+from cas.keep.signatures import Signatures
+from cas.keep.tree import CollectionRoot, Content, KeepDirectory
+from cas.text import read_saved_text
+from cas.tree import DEFAULT_MTIME_NS
 
-_PORTABLE_DATA_HASH = re.compile(r"[0-9a-f]{32}\+[0-9]{1,12}")
-_COLLECTION_UUID = re.compile(r"[0-9a-z]{5}-4zz18-[0-9a-z]{15}")
+Load = Callable[[], Awaitable[bytes]]
+
+_PARSED_BYTES = 128 << 20  # Of manifest text, as for arv-mount's --directory-cache.
+_MANIFEST_OVERHEAD = 2048
 
 
 class Cluster:
-    """Whatever the ARVADOS_* settings lead to: an API server, block servers, or both."""
+    """The collections that are in use, each parsed once however it is reached."""
 
     def __init__(self, context: FetchContext) -> None:
         self._context = context
-        self._settings = load_settings()
-        self._http = HttpClient(context.timeout, verify=not self._settings.insecure)
-        context.resources.callback(self._http.close)
-
-    @property
-    def _api(self) -> Api:
-        return Api(self._settings, self._http, self._context.timeout)
-
-    async def open_manifest_file(self, path: Path) -> Directory:
-        load = partial(run_blocking, partial(_read_manifest_file, path.absolute()))
-        return await self._open(await load(), str(path), load, DEFAULT_MTIME_NS)
-
-    async def open_collection(self, text: str) -> Directory:
-        """`text` is a portable data hash or a UUID, and perhaps a directory inside."""
-        identifier, _, path = text.partition("/")
-        identifier = identifier.lower()
-        is_hash = bool(_PORTABLE_DATA_HASH.fullmatch(identifier))
-        if not is_hash and not _COLLECTION_UUID.fullmatch(identifier):
-            raise InputError(
-                f"{quoted(identifier)} is neither a portable data hash (MD5+SIZE) "
-                "nor a collection's UUID (zzzzz-4zz18-...)"
-            )
-        record = RootRecord(self._context.cache, "keep", identifier)
-        if self._context.offline:
-            root = await self._open_cached(identifier, record)
-        else:
-            root = await self._open_on_cluster(identifier, is_hash, record)
-        return await subdirectory(root, os.fsencode(path))
-
-    async def _open_on_cluster(
-        self, identifier: str, is_hash: bool, record: RootRecord
-    ) -> Directory:
-        collection = await self._api.collection(identifier)
-        expected = identifier if is_hash else collection.portable_data_hash
-        # Signatures are secrets, so the cache gets the text without them.
-        digest, records = await run_blocking(
-            lambda: encode(MD5, without_hints(collection.manifest))
+        self.connection = Connection(context.nursery, context.timeout)
+        context.resources.callback(self.connection.close)
+        self.memory = Memory(context)
+        self._roots: WeakValueDictionary[str, CollectionRoot] = WeakValueDictionary()
+        self._opening: Flights[str, CollectionRoot] = Flights(context.nursery)
+        self._contents: WeakValueDictionary[Digest, Content] = WeakValueDictionary()
+        self._parsed: LRUCache[Digest, Manifest] = LRUCache(
+            _PARSED_BYTES,
+            getsizeof=lambda each: min(each.size + _MANIFEST_OVERHEAD, _PARSED_BYTES // 2),
         )
-        if format_locator(digest) != expected:
+        self._parsing: Flights[Digest, Manifest] = Flights(context.nursery)
+
+    async def open_manifest_file(self, path: Path) -> tuple[KeepDirectory, str]:
+        """And its portable data hash."""
+        load = partial(run_blocking, partial(_read_manifest_file, path.absolute()))
+        text = await load()
+        name = await run_blocking(partial(portable_data_hash, text))
+        if not self._context.offline:
+            await self.connection.services()
+
+        async def same_text() -> bytes:
+            return text
+
+        content = await self._content(name, str(path), text, text, load, same_text)
+        return KeepDirectory(content, DEFAULT_MTIME_NS), format_locator(name)
+
+    async def open_collection(self, identifier: str) -> CollectionRoot:
+        """As it is now. `identifier` is a portable data hash or a UUID."""
+        return await self._opening.join(identifier, partial(self._open, identifier)).wait()
+
+    async def _open(self, identifier: str) -> CollectionRoot:
+        root = self._roots.get(identifier)
+        if root is None or await self._has_changed(identifier, root):
+            opener = self._open_cached if self._context.recalls_roots else self._open_on_cluster
+            root = self._roots[identifier] = await opener(identifier)
+        return root
+
+    async def _has_changed(self, identifier: str, root: CollectionRoot) -> bool:
+        if PORTABLE_DATA_HASH.fullmatch(identifier) or self._context.recalls_roots:
+            return False
+        now = await self.connection.api.collection_version(identifier)
+        return any(now.get(k) != root.record.get(k) for k in ("portable_data_hash", "modified_at"))
+
+    async def _open_on_cluster(self, identifier: str) -> CollectionRoot:
+        record, signed = await self.connection.api.collection(identifier)
+        if PORTABLE_DATA_HASH.fullmatch(identifier):
+            # The rest of such a record is from any one of the collections with this content.
+            record = {"uuid": identifier, "portable_data_hash": identifier}
+        name, text = await self._checked(identifier, record["portable_data_hash"], signed)
+        await self.connection.services()
+        root = await self._root(identifier, name, record, text, signed)
+        RootRecord(self._context.cache, "keep", identifier).save(
+            {"hash": name.hash.hex(), "size": name.size, "mtime_ns": root.mtime_ns}
+            | {"record": record}
+        )
+        return root
+
+    async def _checked(self, identifier: str, expected: str, signed: bytes) -> tuple[Digest, bytes]:
+        text = await run_blocking(partial(without_hints, signed))  # Signatures are secrets.
+        name = await self.memory.keep(text)
+        if format_locator(name) != expected:
             raise CorruptError(
                 f"the manifest of {identifier} does not match its portable data hash"
             )
+        return name, text
 
-        async def load() -> bytes:
-            return (await self._api.collection(expected)).manifest
+    async def _open_cached(self, identifier: str) -> CollectionRoot:
+        what = f"the collection {identifier}"
+        if (known := RootRecord(self._context.cache, "keep", identifier).load()) is None:
+            raise OfflineError(what)
+        name = MD5.parse(known["hash"], known["size"])
+        record = known.get("record", {"portable_data_hash": format_locator(name)})
+        return await self._root(identifier, name, record, await self.memory.recall(name, what))
 
-        mtime_ns = DEFAULT_MTIME_NS if is_hash else collection.modified_ns or DEFAULT_MTIME_NS
-        root = await self._open(collection.manifest, identifier, load, mtime_ns)
-        for each in records:
-            self._context.cache.put_nowait([each])
-            await self._context.cache.wait_for_room()
-        record.save({"hash": digest.hash.hex(), "size": digest.size, "mtime_ns": mtime_ns})
-        return root
+    async def _root(
+        self,
+        identifier: str,
+        name: Digest,
+        record: Record,
+        text: bytes,
+        signed: bytes | None = None,
+    ) -> CollectionRoot:
+        async def load_signed() -> bytes:
+            with suppress(NotFoundError):
+                return (await self.connection.api.collection(format_locator(name)))[1]
+            # That version is gone, but the present one may share blocks with it.
+            return (await self.connection.api.collection(identifier))[1]
 
-    async def _open_cached(self, identifier: str, record: RootRecord) -> Directory:
-        if (root := record.load()) is None:
-            raise OfflineError(f"the collection {identifier}")
+        async def load_text() -> bytes:
+            try:
+                return await self.memory.recall(name, f"the collection {identifier}")
+            except OfflineError:
+                if self._context.offline:
+                    raise
+            _, again = await self.connection.api.collection(format_locator(name))
+            return (await self._checked(identifier, format_locator(name), again))[1]
 
-        async def load() -> bytes:
-            blobs = await self._blobs({}, load)
-            return await read_whole(
-                blobs, MD5.parse(root["hash"], root["size"]), MAX_MANIFEST_BYTES
-            )
+        content = await self._content(name, identifier, text, signed, load_signed, load_text)
+        return CollectionRoot(content, modified_ns(record), record, load_text)
 
-        return await self._open(await load(), identifier, load, root["mtime_ns"])
+    async def _content(
+        self,
+        name: Digest,
+        label: str,
+        text: bytes,
+        signed: bytes | None,
+        load_signed: Load,
+        load_text: Load,
+    ) -> Content:
+        async def parse(text: bytes | None) -> Manifest:
+            text = await load_text() if text is None else text
+            try:
+                manifest = self._parsed[name] = await run_blocking(partial(Manifest, text))
+            except InputError as error:
+                raise InputError(f"{label} is not a valid manifest: {error}") from None
+            return manifest
 
-    async def _open(
-        self, text: bytes, name: str, reload: Callable[[], Awaitable[bytes]], mtime_ns: int
-    ) -> Directory:
-        try:
-            manifest = await run_blocking(partial(Manifest, text))
-        except InputError as error:
-            raise InputError(f"{name} is not a valid manifest: {error}") from None
-        collection = Collection(await self._blobs(manifest.hints, reload), mtime_ns)
-        name_of_content = await run_blocking(partial(portable_data_hash, text))
-        identity = b"k%d %b" % (mtime_ns, name_of_content.key)
-        return KeepDirectory(collection, manifest.root, identity)
+        async def parsed(text: bytes | None = None) -> Manifest:
+            known = self._parsed.get(name)
+            return known or await self._parsing.join(name, partial(parse, text)).wait()
 
-    async def _blobs(self, hints: Hints, reload: Callable[[], Awaitable[bytes]]) -> Blobs:
-        async def fresh_hints() -> Hints:
-            return (await run_blocking(partial(Manifest, await reload()))).hints
-
-        servers = BlockServers(
-            self._settings, self._http, await self._services(), hints, fresh_hints
-        )
-        return Blobs(servers, self._context)
-
-    async def _services(self) -> list[Service]:
-        if self._settings.service_urls or self._context.offline:
-            return services_from_urls(self._settings.service_urls)
-        if not self._settings.api_host:
-            raise InputError(
-                "no block servers are known; set ARVADOS_KEEP_SERVICES, "
-                "or ARVADOS_API_HOST and ARVADOS_API_TOKEN"
-            )
-        services = await self._api.services()
-        if not services:
-            raise InputError(f"{self._api.name} lists no block servers; set ARVADOS_KEEP_SERVICES")
-        return services
+        if (content := self._contents.get(name)) is None:
+            order = list((await parsed(text)).blocks)
+            signatures = Signatures(load_signed, self._context.nursery)
+            if signed is not None:
+                await signatures.adopt(signed)
+            blocks = OrderedBlocks(BlockServers(self.connection, signatures), self._context, order)
+            content = self._contents[name] = Content(name, blocks, parsed)
+        return content
 
 
 def _read_manifest_file(path: Path) -> bytes:

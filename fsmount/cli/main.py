@@ -27,6 +27,7 @@ _MODULE_OF_COMMAND = {
     "cat": "browse",
     "get": "browse",
     "doctor": "doctor",
+    "keep": "keep",
 }
 
 

@@ -1,0 +1,1 @@
+"""A Keep block server, with as much of the Arvados API as its clients need."""

@@ -1,0 +1,163 @@
+"""`fsmount-arv-mount`: arv-mount's command line, translated into ours."""
+
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cas.cache.directory import MIN_SIZE
+from cas.keep.identifiers import is_collection, is_project
+from cas.text import quoted
+from fsmount.cli.mount import mount, unmount
+from fsmount.cli.options import PATH
+from fsmount.cli.reporting import exit_status
+from fsmount.cli.running import CommandWithExec
+from fsmount.daemon.mounts import Mount, detach, find_mount
+from fsmount.logs import log_to_terminal
+
+log = logging.getLogger(__name__)
+
+_KINDS = {
+    "home": "your home project",
+    "shared": "what others share with you",
+    "by_id": "collections and projects by UUID or portable data hash",
+    "by_pdh": "collections by portable data hash",
+    "by_tag": "collections by tag",
+}
+_READ_ONLY = "fsmount mounts Keep read-only; store files with 'fsmount keep put'"
+_REFUSED = {
+    "read_write": _READ_ONLY,
+    "mount_tmp": _READ_ONLY,
+    "filters": "every record is listed",
+    "subtype": "the type of the mount is always fuse.fsmount",
+}
+# These tune parts of arv-mount that have no counterpart here.
+_IGNORED_FLAGS = "--read-only --debug --disk-cache --ram-cache --disable-event-listening"
+_IGNORED_VALUES = "--retries --directory-cache --storage-classes --unmount-timeout"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    options = [
+        *(click.option(_flag(k), is_flag=True, help=f"Only {what}.") for k, what in _KINDS.items()),
+        *(
+            click.option(
+                _flag(f"mount_{k}"), multiple=True, metavar="NAME", help=f"{_flag(k)} as NAME."
+            )
+            for k in _KINDS
+        ),
+        *(
+            click.option(_flag(name), is_flag=name == "read_write", hidden=True)
+            for name in _REFUSED
+        ),
+        *(
+            click.option(f, is_flag=True, hidden=True, expose_value=False)
+            for f in _IGNORED_FLAGS.split()
+        ),
+        *(click.option(f, hidden=True, expose_value=False) for f in _IGNORED_VALUES.split()),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+@click.command(cls=CommandWithExec, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fsmount")
+@click.argument("mountpoint", type=PATH)
+@click.option("--all", is_flag=True, help="by_id, by_tag, home and shared.  [default]")
+@click.option("--custom", is_flag=True, help="Only what --mount-* options name.")
+@click.option("--collection", metavar="UUID_OR_PDH", help="Only this collection.")
+@click.option("--project", metavar="UUID", help="Only this project.")
+@_generated_options
+@click.option(
+    "--refresh-time", metavar="SECONDS", help="How stale a listing may be.  [default: 15]"
+)
+@click.option("--fsns", metavar="TEXT", help="What stands for / in names.")
+@click.option("--disk-cache-dir", type=PATH, help="Keep the cache in fsmount/ below this.")
+@click.option("--file-cache", type=int, metavar="BYTES", help="The size of --disk-cache-dir.")
+@click.option("--encoding", default="utf-8", hidden=True)
+@click.option("--logfile", hidden=True)
+@click.option("--crunchstat-interval", hidden=True)
+@click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
+@click.option("--foreground", is_flag=True, help="Stay in the foreground.")
+@click.option("--replace", is_flag=True, help="First unmount any FUSE mount on MOUNTPOINT.")
+@click.option("--unmount", is_flag=True, help="Only do that.")
+@click.option("--unmount-all", is_flag=True, help="Only unmount FUSE mounts on or below it.")
+@click.option("--exec", "exec_command", metavar="COMMAND...", help="Run this, then unmount.")
+def _arv_mount(mountpoint: Path, command: Sequence[str], **given: Any) -> object:
+    """Mount an Arvados cluster on MOUNTPOINT, read-only, with the options of arv-mount."""
+    for name, cause in _REFUSED.items():
+        if given[name]:
+            raise click.UsageError(f"{_flag(name)} is not supported: {cause}")
+    if given["encoding"].lower().replace("-", "") != "utf8":
+        raise click.UsageError("--encoding is not supported: names are always UTF-8")
+    words = [*_source(given), *_options(given), str(mountpoint)]
+    if given["replace"] or given["unmount"] or given["unmount_all"]:
+        _clear(mountpoint, below=given["unmount_all"])
+    if given["unmount"] or given["unmount_all"]:
+        return 0
+    for name in filter(given.get, ("logfile", "crunchstat_interval")):
+        log.warning("%s is ignored; 'fsmount status' has the counts and names the log", _flag(name))
+    words += ["--exec", *command] if command else []
+    return mount.main(words, "fsmount mount", standalone_mode=False)
+
+
+def _source(given: dict[str, Any]) -> list[str]:
+    modes = [name for name in ("all", "custom", "collection", "project", *_KINDS) if given[name]]
+    named = [(name, kind) for kind in _KINDS for name in given[f"mount_{kind}"]]
+    if named and "custom" not in modes:
+        modes.append("mount_*")
+    if len(modes) > 1:
+        raise click.UsageError(f"{_flag(modes[0])} cannot be combined with {_flag(modes[1])}")
+    if modes == ["custom"] and not named:
+        raise click.UsageError("--custom needs at least one --mount-* option")
+    for name, _ in named:
+        if "=" in name:
+            raise click.UsageError(f"the name {quoted(name)} may not have '=' in it")
+    for name, fits in (("collection", is_collection), ("project", is_project)):
+        if given[name] is not None:
+            if not fits(given[name].strip().lower()):
+                raise click.UsageError(f"{quoted(given[name])} does not name a {name}")
+            return [f"keep:{given[name]}"]
+    kind = modes[0] if modes and modes[0] in _KINDS else ""
+    return [f"keep:{kind}", *(f"--qualifier=keep.mount.{name}={each}" for name, each in named)]
+
+
+def _options(given: dict[str, Any]) -> Iterator[str]:
+    yield from (_flag(name) for name in ("allow_other", "foreground") if given[name])
+    if given["refresh_time"]:
+        yield f"--max-staleness={given['refresh_time']}"
+    if given["fsns"]:
+        yield f"--qualifier=keep.slash={given['fsns']}"
+    if given["disk_cache_dir"]:
+        yield f"--cache-dir={given['disk_cache_dir'] / 'fsmount'}"
+        if given["file_cache"]:  # Not for the usual cache, which other mounts share.
+            yield f"--cache-size={max(given['file_cache'], MIN_SIZE)}"
+
+
+def _clear(top: Path, *, below: bool) -> None:
+    """Any FUSE mount, as the one to be replaced may be arv-mount's own."""
+    real = Path(os.path.realpath(top))
+    for line in reversed(Path("/proc/self/mounts").read_bytes().splitlines()):
+        _, escaped, kind, *_ = line.split(b" ")
+        path = Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), escaped)))
+        if kind.partition(b".")[0] == b"fuse" and (
+            path == real or (below and real in path.parents)
+        ):
+            if find_mount(path):
+                unmount.main(["--lazy", str(path)], "fsmount unmount", standalone_mode=False)
+            else:
+                detach(Mount(path, "", os.getuid()), lazy=True)
+
+
+def main() -> None:
+    log_to_terminal()
+    sys.exit(exit_status(lambda: _arv_mount.main(standalone_mode=False)))
