@@ -16,6 +16,9 @@ SUITES = {
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,
+    "keep-scan": keep.scan,
+    "keep-large": keep.large_file,
+    "keep-million": keep.million,
 }
 
 

@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 from tests.support.environment import ROOT
+from tests.support.model import MIB, noise
 
 TARBALL = Path("/usr/src/linux-source-6.1.tar.xz")
 ONE_FILE = "kernel/sched/core.c"
@@ -38,6 +39,16 @@ def corpus() -> Path:
         subprocess.run(["cp", "--archive", *_PARTS, path], cwd=linux(), check=True)
 
     return kept("corpus", copy)
+
+
+def large() -> Path:
+    """One file of 1 GiB."""
+
+    def write(folder: Path) -> None:
+        with open(folder / "large", "wb") as file:
+            file.writelines(noise(MIB, number) for number in range(1024))
+
+    return kept("large", write)
 
 
 def size_of(tree: Path) -> int:

@@ -1,16 +1,138 @@
-"""The corpus as a Keep manifest in 64 MiB blocks, from three block servers of which one is down."""
+"""Keep: our mount beside arv-mount, both reading from `fsmount keep serve`."""
 
-from contextlib import ExitStack
+import os
+import re
+import shutil
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 from benchmarks import corpus
-from benchmarks.measure import Peak, Table, assert_same, fresh_product, scratch
+from benchmarks.measure import (
+    Peak,
+    Table,
+    assert_same,
+    fresh_product,
+    grep,
+    read_large,
+    scratch,
+    timed,
+)
 from tests.support import model
+from tests.support.arvados import Arvados
 from tests.support.environment import LOOPBACK, RefusingPort, anonymous_memory, disk_use
 from tests.support.fake_keep import BlockServer, pack
+from tests.support.keep_server import KeepServer
+from tests.support.product import Mounted
+from tests.support.relay import Relay
+
+ROUND_TRIP = 0.02
+PEER = "arv-mount"
+
+
+@contextmanager
+def _cluster():
+    """Yields the server, and the settings that reach it across the round trip."""
+    with (
+        fresh_product() as product,
+        KeepServer(product, tls=True) as server,
+        Relay(server.port, ROUND_TRIP) as relay,
+    ):
+        yield server, server.environment | {"ARVADOS_API_HOST": f"{LOOPBACK}:{relay.port}"}
+
+
+@contextmanager
+def _ours(name, environment):
+    with fresh_product() as product:
+        path = product.new_mount_point()
+        try:
+            yield lambda: (product.run("mount", f"keep:{name}", path, env=environment), path)[1]
+        finally:
+            product.run("unmount", path, check=False)
+
+
+@contextmanager
+def _theirs(name, environment):
+    with scratch() as home, Arvados(home, environment) as peer:
+        yield partial(peer.mount, "--collection", name)
+
+
+def _cold_and_warm(contender, work):
+    with contender as mount:
+        paths = []
+        cold = timed(lambda: (paths.append(mount()), work(*paths)))
+        return cold, timed(partial(work, *paths))
+
+
+def _compare(table, rounds, tree, work, labels):
+    with _cluster() as (server, environment):
+        name = server.put(tree)
+        for _ in range(rounds):
+            pairs = [_cold_and_warm(kind(name, environment), work) for kind in (_ours, _theirs)]
+            for label, ours, theirs in zip(labels, *pairs, strict=False):
+                table.add(label, "s", ours, PEER, theirs)
+
+
+def scan(table: Table, rounds: int) -> None:
+    with scratch() as home:
+        # Keep has no symlinks.
+        shutil.copytree(corpus.corpus(), home / "tree", ignore=_links, copy_function=shutil.copy)
+        expected = grep(home / "tree")
+
+        def work(path):
+            assert grep(path) == expected
+
+        labels = ("mount and cold `grep -r`, 20 ms", "warm `grep -r`")
+        _compare(table, rounds, home / "tree", work, labels)
+
+
+def _links(folder, names):
+    return [name for name in names if os.path.islink(os.path.join(folder, name))]
+
+
+def large_file(table: Table, rounds: int) -> None:
+    _compare(table, rounds, corpus.large(), read_large, ["mount and cold read of 1 GiB, 20 ms"])
+
+
+def million(table: Table, rounds: int) -> None:
+    with _cluster() as (server, environment):
+        data = model.noise(10**6 + 100)
+        block = server.put_block(data)
+        for directories in (1, 1000, 100_000):
+            each = 10**6 // directories
+            lines = (
+                f"./dir-{number:06d} {block} "
+                + " ".join(
+                    f"{n}:100:file-{n:07d}.txt" for n in range(number * each, (number + 1) * each)
+                )
+                + "\n"
+                for number in range(directories)
+            )
+            name = server.create("".join(lines))["portable_data_hash"]
+            path = f"dir-{654321 // each:06d}/file-0654321.txt"
+            work = f"a million files in {directories:,} directories"
+            for _ in range(rounds):
+                seconds, memory = _first_file(name, environment, path, data[654321:][:100])
+                table.add(f"mount and read one of {work}, 20 ms", "s", seconds, "the target", 3)
+                table.add(f"peak resident memory, {work}", "bytes", memory, "the target", 400e6)
+
+
+def _first_file(name, environment, path, expected):
+    with fresh_product() as product:
+        mount_point = product.new_mount_point()
+
+        def work():
+            product.run("mount", f"keep:{name}", mount_point, env=environment)
+            assert (mount_point / path).read_bytes() == expected
+
+        seconds = timed(work)
+        status = Path(f"/proc/{Mounted(product, mount_point).pid}/status").read_text()
+        product.run("unmount", mount_point)
+        return seconds, int(re.search(r"VmHWM:\s+(\d+)", status)[1]) << 10
 
 
 def bounds(table: Table, _rounds: int) -> None:
+    """The corpus as a manifest in 64 MiB blocks, from three servers of which one is down."""
     tree = model.restricted(model.read_entry(corpus.corpus()), links=False)  # Keep has none.
     manifest, blocks = pack(tree, block_size=64 << 20)
     size = sum(map(len, blocks.values()))

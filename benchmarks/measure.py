@@ -35,6 +35,10 @@ def find(tree: Path) -> int:
     return subprocess.check_output(["find", ".", "-size", "-9G"], cwd=tree).count(b"\n")
 
 
+def read_large(tree: Path) -> None:
+    assert subprocess.check_output("cat large | wc -c", shell=True, cwd=tree) == b"1073741824\n"
+
+
 def assert_same(original: Path, copy: Path) -> None:
     subprocess.run(["diff", "-r", "--no-dereference", "--brief", original, copy], check=True)
 

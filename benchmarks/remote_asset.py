@@ -15,12 +15,12 @@ from benchmarks.measure import (
     find,
     fresh_product,
     grep,
+    read_large,
     scratch,
     timed,
 )
 from tests.support.casd import Casd, buildbox_program
 from tests.support.environment import LOOPBACK, anonymous_memory, disk_use, wait_until
-from tests.support.model import MIB, noise
 from tests.support.relay import Relay
 
 URN = "urn:fsmount:benchmark"
@@ -136,19 +136,12 @@ def speed(table: Table, rounds: int) -> None:
 
 
 def large_file(table: Table, rounds: int) -> None:
-    def write(folder):
-        with open(folder / "large", "wb") as file:
-            file.writelines(noise(MIB, number) for number in range(1024))
-
-    def read(path):
-        assert subprocess.check_output("cat large | wc -c", shell=True, cwd=path) == b"1073741824\n"
-
-    with served(corpus.kept("large", write)) as (casd, digest):
+    with served(corpus.large()) as (casd, digest):
         for _ in range(rounds):
             figures = {}
             for kind in (Fsmount, BuildboxFuse):
                 with _contender(kind, casd, digest, 0) as (_, mount_and, _):
-                    figures[kind] = mount_and(read)
+                    figures[kind] = mount_and(read_large)
             _compare(table, "mount and cold read of 1 GiB, 0 ms", PEER, figures)
 
 

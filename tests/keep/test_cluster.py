@@ -1,39 +1,20 @@
 """Collections and manifest files, from block and API servers with faults."""
 
 import os
+import re
 
 import pytest
 
 from cas.digest import MD5
-from cas.keep.services import rendezvous_order, services_from_urls
+from cas.keep.services import reading_order, rendezvous_order, services_from_urls
+from cas.keep.settings import Settings
 from tests.support import model
 from tests.support.environment import wait_until
-from tests.support.fake_keep import TOKEN, UUID, ApiServer, BlockServer, Signer, locator, pack
+from tests.support.fake_keep import TOKEN, UUID, BlockServer, escape, locator, pack
 from tests.support.model import MIB, File, noise
 from tests.support.product import assert_unreadable
 
 TREE = {b"a": File(b"first", True), b"d": {b"b": File(b"second", True)}}
-
-
-class Cluster:
-    def __init__(self, stack):
-        self.signer, self.blocks = Signer(), {}
-        self.servers = [stack(BlockServer(self.blocks, self.signer)) for _ in range(3)]
-        self.api = stack(ApiServer([server.port for server in self.servers], self.signer))
-        self.env = self.api.environment
-
-    def add(self, tree, block_size=64 * MIB):
-        self.manifest, blocks = pack(tree, block_size)
-        self.blocks.update(blocks)
-        return f"keep:{self.api.add(self.manifest)}"
-
-    def downloads(self):
-        return sum(server.served.total() for server in self.servers)
-
-
-@pytest.fixture
-def cluster(stack):
-    return Cluster(stack)
 
 
 def test_files_packed_in_one_block_cost_one_download(product, cluster):
@@ -73,7 +54,7 @@ def test_a_failed_block_is_an_io_error_until_it_is_repaired(product, cluster):
 
 def test_expired_signatures_are_renewed_for_the_mounted_content(product, cluster):
     cluster.add(TREE)
-    mounted = product.mount(f"keep:{UUID}", env=cluster.env)
+    mounted = product.mount(f"keep:{UUID}", "--max-staleness", "never", env=cluster.env)
     cluster.add({b"changed": File(b"since")})
     cluster.signer.generation += 1
     assert model.differences(mounted.path, TREE) == []
@@ -142,3 +123,75 @@ def test_a_malformed_manifest_is_not_mounted(product, cluster):
     said = product.mount_fails("manifest:m", env=cluster.env)
     assert "m is not a valid manifest: line 3: " in said
     assert "No such file" in product.mount_fails("manifest:absent", env=cluster.env)
+
+
+def test_a_collection_named_by_uuid_follows_changes(product, cluster):
+    cluster.add(TREE)
+    mounted = product.mount(f"keep:{UUID}", "--max-staleness", "1", env=cluster.env)
+    before = os.stat(mounted / "a")
+    with open(mounted / "a", "rb") as held:
+        changed = {b"a": File(b"FIRST", True), b"new": File(b"new", True)}
+        cluster.add(changed)
+        wait_until((mounted / "new").exists, "the change")
+        assert held.read() == b"first"
+    assert model.differences(mounted.path, changed) == []
+    assert os.stat(mounted / "a").st_ino != before.st_ino
+    product.run("refresh", mounted.path)
+    assert cluster.api.manifests_sent == 2
+
+
+def test_a_scan_fetches_the_blocks_of_the_next_streams(product, cluster):
+    tree = {
+        b"d%d" % d: {b"%03d" % n: File(noise(4096, f"{d} {n}")) for n in range(20)}
+        for d in range(3)
+    }
+    for number, files in enumerate(tree.values()):
+        files[b"rest"] = File(noise(16 * MIB - 20 * 4096, number))
+    mounted = product.mount(cluster.add(tree, 16 * MIB), env=cluster.env)
+    (mounted / "d0/000").read_bytes()
+    assert cluster.downloads() == 1
+    for number in range(20):
+        (mounted / f"d0/{number:03d}").read_bytes()
+    wait_until(lambda: cluster.downloads() == 3, "the other streams' blocks")
+
+
+def test_hints_name_a_gateway_and_reach_it_unchanged(product, cluster):
+    gateway = cluster.api.services[0]
+    gateway["service_type"] = "gateway:test"
+    cluster.blocks.update({locator(data): data for data in (b"hinted", b"plain")})
+    signed = cluster.signer.sign(b". %b %b 0:6:a 6:5:b\n" % (locator(b"hinted"), locator(b"plain")))
+    hints = b"+K@%b+Rother-%b@7fffffff" % (gateway["uuid"].encode(), b"a" * 40)
+    (product.home / "m").write_bytes(signed.replace(b"+6+", b"+6%b+" % hints))
+    mounted = product.mount("manifest:m", env=cluster.env)
+    assert [(mounted / name).read_bytes() for name in "ab"] == [b"hinted", b"plain"]
+    (seen,) = cluster.servers[0].hints_seen
+    assert seen.startswith(hints)
+
+
+def test_another_clusters_proxy_comes_first_and_gets_no_usable_token():
+    order = reading_order(MD5.digest_of(b"x"), "+K@abcde", services_from_urls(["http://own"]))
+    assert [each.url for each in order] == ["https://keep.abcde.arvadosapi.com", "http://own"]
+    settings = Settings(token=TOKEN)
+    assert settings.authorization_at("zzzzz") == settings.authorization
+    assert re.fullmatch(
+        r"Bearer v2/zzzzz-gj3su-0+/[0-9a-f]{40}",
+        settings.authorization_at("abcde")["Authorization"],
+    )
+    assert Settings(token="legacy").authorization_at("abcde") == {}
+
+
+def test_a_giant_directory_is_listed_and_read_in_pages(product, cluster):
+    data = noise(60_000)
+    cluster.blocks[locator(data)] = data
+    names = [b"f %05d" % number for number in range(len(data))]
+    tokens = (b"%d:1:%b 0:1:%b" % (n, escape(name), escape(name)) for n, name in enumerate(names))
+    lines = [b" ".join([b".", locator(data), *tokens])]
+    lines += [
+        b"./%b %b 0:1:x" % (escape(name), locator(data)) for name in (b"a", b"f 30000d", b"z")
+    ]
+    name = cluster.api.add(b"\n".join(lines) + b"\n")
+    mounted = product.mount(f"keep:{name}", env=cluster.env)
+    for number in (*range(0, len(data), 997), len(data) - 1):
+        assert (mounted / names[number]).read_bytes() == bytes([data[number], data[0]])
+    assert not (mounted / "f 60000").exists()
+    assert os.listdir(bytes(mounted.path)) == sorted([*names, b"a", b"f 30000d", b"z"])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from cas.digest import MD5
 from cas.errors import InputError
 from cas.keep.locator import format_locator, portable_data_hash
-from cas.keep.manifest import Manifest
+from cas.keep.manifest import Manifest, files_of
 from cas.keep.services import Service, rendezvous_order
 from tests.support.environment import shared_file
 from tests.support.fake_keep import escape, locator
@@ -22,7 +22,7 @@ def contents(text):
     files, directories = {}, []
     pending = [(b"", Manifest(text).root)]
     for prefix, folder in pending:
-        files |= {prefix + name: extents for name, extents in folder.files().items()}
+        files |= {prefix + name: extents for name, extents in files_of(folder.runs).items()}
         directories += [prefix + name for name in folder.folders]
         pending += [(prefix + name + b"/", below) for name, below in folder.folders.items()]
     return files, directories

@@ -4,17 +4,23 @@ import hashlib
 import json
 import re
 from collections import Counter
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
 import trustme
 
+from cas.server.keep.discovery import discovery_document
+from cas.server.keep.queries import page_of
 from tests.support import model
 from tests.support.environment import LOOPBACK
 from tests.support.web import WebServer
 
 TOKEN = "v2/zzzzz-gj3su-000000000000000/averysecrettoken"
 UUID = "zzzzz-4zz18-0123456789abcde"
+USER = "zzzzz-tpzed-000000000000000"
 EMPTY_BLOCK = b"d41d8cd98f00b204e9800998ecf8427e+0"
+
+_MODIFIED = "2020-02-02T02:02:02.123456000Z"
+_PAGE_ITEMS = 7
 
 
 def locator(data):
@@ -71,9 +77,11 @@ class BlockServer(WebServer):
         self.signer = signer
         self.fault = None  # A status, "short", "flipped" or "stall".
         self.served = Counter()
+        self.hints_seen = []
 
     def answer(self, exchange):
         block, hints = re.fullmatch(rb"/(\w+\+\d+)(.*)", exchange.path.encode()).groups()
+        self.hints_seen.append(hints)
         if self.signer and exchange.headers["Authorization"] != f"Bearer {TOKEN}":
             return exchange.reply(401)
         if self.signer and self.signer.hint(block) not in hints:
@@ -96,9 +104,14 @@ class ApiServer(WebServer):
     def __init__(self, ports, signer):
         self.authority = trustme.CA()
         super().__init__(self.authority.issue_cert(LOOPBACK))
-        self._ports = ports
         self._signer = signer
         self.collections = {}
+        self.records = {
+            USER: {"uuid": USER, "first_name": "Test", "last_name": "User", "email": ""}
+        }
+        self.config = {"Collections": {}}
+        self.services = [self._service(*each) for each in enumerate(ports)]
+        self.manifests_sent = 0
         self.environment = {
             "ARVADOS_API_HOST": f"{LOOPBACK}:{self.port}",
             "ARVADOS_API_TOKEN": TOKEN,
@@ -111,21 +124,57 @@ class ApiServer(WebServer):
         self.collections[name] = self.collections[UUID] = (name, manifest)
         return name
 
+    def record(self, infix, name, owner=USER, manifest=None, **fields):
+        """Adds a project (j7d0g), collection (4zz18), user (tpzed) or link (o0j2j)."""
+        uuid = f"zzzzz-{infix}-{len(self.records):015d}"
+        record = {"uuid": uuid, "name": name, "owner_uuid": owner, "modified_at": _MODIFIED}
+        own = {"j7d0g": {"group_class": "project"}, "4zz18": {"current_version_uuid": uuid}}
+        self.records[uuid] = record | own.get(infix, {}) | fields
+        if manifest is not None:
+            self.collections[uuid] = self.collections[self.add(manifest)]
+        return uuid
+
     def answer(self, exchange):
-        path = unquote(exchange.path).removeprefix("/arvados/v1/")
+        path, _, query = exchange.path.partition("?")
+        path = unquote(path).removeprefix("/arvados/v1/")
+        if path.startswith("/discovery/"):
+            return exchange.reply(200, json.dumps(discovery_document(self.url, 3600)).encode())
         if exchange.headers["Authorization"] != f"Bearer {TOKEN}":
             return exchange.reply(401, b'{"errors": ["Not logged in"]}')
-        if path == "keep_services/accessible":
-            reply = {"items": [self._service(*each) for each in enumerate(self._ports)]}
-        elif found := self.collections.get(path.removeprefix("collections/")):
-            reply = {
-                "portable_data_hash": found[0],
-                "manifest_text": self._signer.sign(found[1]).decode(),
-                "modified_at": "2020-02-02T02:02:02.123456000Z",
-            }
-        else:
+        reply = self._call(*path.partition("/")[::2], dict(parse_qsl(query)))
+        if reply is None:
             return exchange.reply(404, b'{"errors": ["Path not found"]}')
         return exchange.reply(200, json.dumps(reply).encode())
+
+    def _call(self, resource, name, query):
+        everything = list(self.records.values())
+        if resource in ("keep_services", "config"):
+            return self.config if resource == "config" else {"items": self.services}
+        if not name:
+            infix = {"collections": "4zz18", "groups": "j7d0g", "links": "o0j2j"}[resource]
+            return self._page([each for each in everything if infix in each["uuid"]], query)
+        if name == "contents":
+            return self._page(
+                [e for e in everything if e.get("owner_uuid") == query["uuid"]], query
+            )
+        if name == "shared":
+            page = self._page([each for each in everything if each.get("is_shared")], query)
+            owners = (self.records.get(item["owner_uuid"]) for item in page["items"])
+            return page | {"included": list(filter(None, owners))}
+        if resource != "collections":
+            return self.records.get(USER if name == "current" else name)
+        if (found := self.collections.get(name)) is None:
+            return None
+        record = {"uuid": name, "modified_at": _MODIFIED, "portable_data_hash": found[0]}
+        if "select" not in query:
+            self.manifests_sent += 1
+            record["manifest_text"] = self._signer.sign(found[1]).decode()
+        return self.records.get(name, {}) | record
+
+    @staticmethod
+    def _page(records, query):
+        """Shorter than was asked for, as the real server's may be."""
+        return page_of(records, query | {"limit": min(int(query.get("limit", 100)), _PAGE_ITEMS)})
 
     @staticmethod
     def _service(number, port):
