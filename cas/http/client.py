@@ -1,6 +1,7 @@
 """One HTTP request at a time, for trio: no retries and no redirects, which callers decide."""
 
 import threading
+import time
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
@@ -17,6 +18,8 @@ from cas.text import quoted, redacted
 Body = bytes | Iterable[bytes] | None
 
 _READ_BYTES = 1 << 20
+_LEAST_BULK_BYTES = 16 << 10
+_BULK_SECONDS = 0.1
 _CONNECTIONS_PER_HOST = 16
 _LONGEST_RETRY_AFTER = 300
 
@@ -34,6 +37,25 @@ class Response:
                 yield chunk
         except (HTTPError, OSError) as error:
             raise _network_failure(self.name, error) from None
+
+    def bulk_chunks(self) -> ThreadedChunks:
+        """For a body that cannot be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
+
+        def read() -> Iterator[bytes]:
+            size, before = _LEAST_BULK_BYTES, time.monotonic()
+            try:
+                while chunk := self._raw.read(size):
+                    # A read waits for all its bytes, and a slow link must still show progress.
+                    is_fast = time.monotonic() - before < _BULK_SECONDS
+                    size = (
+                        min(2 * size, _READ_BYTES) if is_fast else max(size // 2, _LEAST_BULK_BYTES)
+                    )
+                    yield chunk
+                    before = time.monotonic()
+            except (HTTPError, OSError) as error:
+                raise _network_failure(self.name, error) from None
+
+        return ThreadedChunks(read())
 
     def chunks(self) -> ThreadedChunks:
         return ThreadedChunks(self.blocking_chunks())
