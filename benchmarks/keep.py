@@ -31,14 +31,24 @@ PEER = "arv-mount"
 
 
 @contextmanager
-def _cluster():
-    """Yields the server, and the settings that reach it across the round trip."""
-    with (
-        fresh_product() as product,
-        KeepServer(product, tls=True) as server,
-        Relay(server.port, ROUND_TRIP) as relay,
-    ):
-        yield server, server.environment | {"ARVADOS_API_HOST": f"{LOOPBACK}:{relay.port}"}
+def _cluster(tls=True):
+    """Yields the API server, and the settings that reach it and the blocks across the round trip.
+
+    Arvados's clients insist on TLS for the API. Blocks come with it from a proxy, and usually
+    without it inside a cluster.
+    """
+    with ExitStack() as exits:
+        enter = exits.enter_context
+        product = enter(fresh_product())
+        (product.home / "key").write_text(os.urandom(16).hex())
+        server = enter(KeepServer(product, "--signing-key", "key", tls=True))
+        far = {"ARVADOS_API_HOST": f"{LOOPBACK}:{enter(Relay(server.port, ROUND_TRIP)).port}"}
+        if not tls:
+            blocks = enter(KeepServer(product, "--signing-key", "key"))
+            server.environment["ARVADOS_KEEP_SERVICES"] = blocks.url
+            relay = enter(Relay(blocks.port, ROUND_TRIP))
+            far["ARVADOS_KEEP_SERVICES"] = f"http://{LOOPBACK}:{relay.port}"
+        yield server, server.environment | far
 
 
 @contextmanager
@@ -57,19 +67,21 @@ def _theirs(name, environment):
         yield partial(peer.mount, "--collection", name)
 
 
-def _cold_and_warm(contender, work):
+def _cold_and_warm(contender, work, warm_runs):
     with contender as mount:
         paths = []
         cold = timed(lambda: (paths.append(mount()), work(*paths)))
-        return cold, timed(partial(work, *paths))
+        return [cold, *(timed(partial(work, *paths)) for _ in range(warm_runs))]
 
 
-def _compare(table, rounds, tree, work, labels):
-    with _cluster() as (server, environment):
+def _compare(table, rounds, tree, work, labels, tls=True):
+    """The first label is for the cold run, and any other for a warm one."""
+    with _cluster(tls) as (server, environment):
         name = server.put(tree)
         for _ in range(rounds):
-            pairs = [_cold_and_warm(kind(name, environment), work) for kind in (_ours, _theirs)]
-            for label, ours, theirs in zip(labels, *pairs, strict=False):
+            contenders = (kind(name, environment) for kind in (_ours, _theirs))
+            runs = [_cold_and_warm(each, work, len(labels) - 1) for each in contenders]
+            for label, ours, theirs in zip(labels, *runs, strict=True):
                 table.add(label, "s", ours, PEER, theirs)
 
 
@@ -91,7 +103,9 @@ def _links(folder, names):
 
 
 def large_file(table: Table, rounds: int) -> None:
-    _compare(table, rounds, corpus.large(), read_large, ["mount and cold read of 1 GiB, 20 ms"])
+    for scheme in ("HTTP", "HTTPS"):
+        labels = [f"mount and cold read of 1 GiB by {scheme}, 20 ms"]
+        _compare(table, rounds, corpus.large(), read_large, labels, tls=scheme == "HTTPS")
 
 
 def million(table: Table, rounds: int) -> None:
@@ -110,7 +124,7 @@ def million(table: Table, rounds: int) -> None:
             )
             name = server.create("".join(lines))["portable_data_hash"]
             path = f"dir-{654321 // each:06d}/file-0654321.txt"
-            work = f"a million files in {directories:,} directories"
+            work = f"a million files, {each:,} to a directory"
             for _ in range(rounds):
                 seconds, memory = _first_file(name, environment, path, data[654321:][:100])
                 table.add(f"mount and read one of {work}, 20 ms", "s", seconds, "the target", 3)

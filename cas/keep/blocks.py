@@ -48,7 +48,7 @@ class BlockServers(Origin):
                 raise DeniedError(f"{response.failure()} (a wrong token, or an expired signature)")
             if response.status != 200:
                 raise response.failure()
-            yield response.chunks()
+            yield response.bulk_chunks()
 
     async def renew(self, cause: CasError) -> bool:
         if not isinstance(cause, DeniedError):

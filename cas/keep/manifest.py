@@ -122,9 +122,11 @@ class Manifest:
     def _check_conflicts(self) -> None:
         folders = [self.root]
         for folder in folders:
+            if not folder.folders:
+                continue
             folders.extend(folder.folders.values())
             below = sorted(folder.folders)
-            for run in folder.runs if below else ():
+            for run in folder.runs:
                 if bisect_left(below, run.lowest) == bisect_right(below, run.highest):
                     continue
                 for name, _, _ in run.segments():

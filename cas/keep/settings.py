@@ -30,8 +30,6 @@ class Settings:
         match = re.match(r"v2/([^/]+)/([^/]+)", self.token)
         if match is None:
             return {}
-        if match[1].startswith(f"{cluster}-"):
-            return self.authorization
         salted = hmac.digest(match[2].encode(), cluster.encode(), "sha1").hex()
         return {"Authorization": f"Bearer v2/{match[1]}/{salted}"}
 

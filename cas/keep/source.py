@@ -1,5 +1,6 @@
 """Opens a Keep tree: from a manifest file, or from a collection on a cluster."""
 
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -30,6 +31,7 @@ Load = Callable[[], Awaitable[bytes]]
 
 _PARSED_BYTES = 128 << 20  # Of manifest text, as for arv-mount's --directory-cache.
 _MANIFEST_OVERHEAD = 2048
+_ROOTS_HELD = 16
 
 
 class Cluster:
@@ -41,6 +43,8 @@ class Cluster:
         context.resources.callback(self.connection.close)
         self.memory = Memory(context)
         self._roots: WeakValueDictionary[str, CollectionRoot] = WeakValueDictionary()
+        # A mount of one directory does not hold its root, which spares fetching it all again.
+        self._last_opened: deque[CollectionRoot] = deque(maxlen=_ROOTS_HELD)
         self._opening: Flights[str, CollectionRoot] = Flights(context.nursery)
         self._contents: WeakValueDictionary[Digest, Content] = WeakValueDictionary()
         self._parsed: LRUCache[Digest, Manifest] = LRUCache(
@@ -72,6 +76,7 @@ class Cluster:
         if root is None or await self._has_changed(identifier, root):
             opener = self._open_cached if self._context.recalls_roots else self._open_on_cluster
             root = self._roots[identifier] = await opener(identifier)
+            self._last_opened.append(root)
         return root
 
     async def _has_changed(self, identifier: str, root: CollectionRoot) -> bool:

@@ -28,18 +28,17 @@ class Content:
 
 
 class KeepDirectory(Directory):
-    __slots__ = ("_content", "_identity", "_mtime_ns", "_path")
+    __slots__ = ("_content", "_mtime_ns", "_path")
 
     def __init__(self, content: Content, mtime_ns: int, path: tuple[bytes, ...] = ()) -> None:
         self._content = content
         self._mtime_ns = mtime_ns
         self._path = path
-        place = b"k%d %b %b" % (mtime_ns, content.name.key, b"/".join(path))
-        self._identity = sha256(place).digest()
 
     @property
     def identity(self) -> bytes:
-        return self._identity
+        place = (self._mtime_ns, self._content.name.key, b"/".join(self._path))
+        return sha256(b"k%d %b %b" % place).digest()
 
     @property
     def mtime_ns(self) -> int:

@@ -172,7 +172,6 @@ def test_another_clusters_proxy_comes_first_and_gets_no_usable_token():
     order = reading_order(MD5.digest_of(b"x"), "+K@abcde", services_from_urls(["http://own"]))
     assert [each.url for each in order] == ["https://keep.abcde.arvadosapi.com", "http://own"]
     settings = Settings(token=TOKEN)
-    assert settings.authorization_at("zzzzz") == settings.authorization
     assert re.fullmatch(
         r"Bearer v2/zzzzz-gj3su-0+/[0-9a-f]{40}",
         settings.authorization_at("abcde")["Authorization"],

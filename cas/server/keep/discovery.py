@@ -47,7 +47,6 @@ def discovery_document(url: str, signature_ttl: int) -> dict[str, Any]:
         "kind": "discovery#restDescription",
         "name": "arvados",
         "version": "v1",
-        "revision": "20200331",  # The SDK asks for the cluster's settings from this one on.
         "rootUrl": f"{url}/",
         "servicePath": API_PATH[1:],
         "uuidPrefix": CLUSTER_ID,
