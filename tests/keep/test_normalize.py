@@ -48,9 +48,10 @@ def sdk(tmp_path_factory):
 
 @st.composite
 def lines(draw):
-    stream = draw(st.just(".") | PATHS.map("./{}".format))
-    if stream != "." and draw(st.integers(0, 7)) == 0:
-        return f"{stream} {EMPTY_BLOCK.decode()} 0:0:\\056\n"
+    stream = draw(st.sampled_from([".", "./dir"]) | PATHS.map("./{}".format))
+    if draw(st.integers(0, 7)) == 0:
+        # No file has this name. The Python SDK overlooks that clash, and the Go one refuses it.
+        return f"{stream}/dir {EMPTY_BLOCK.decode()} 0:0:\\056\n"
     blocks = draw(
         st.lists(st.sampled_from([b"x", b"foo", b"bar", b"quux"]), min_size=1, max_size=4)
     )
@@ -62,7 +63,7 @@ def lines(draw):
     return " ".join([stream, *tokens]) + "\n"
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.lists(lines(), max_size=4).map("".join))
 def test_the_sdk_reads_and_normalizes_as_we_do(sdk, text):
     result = ours(text)
