@@ -18,6 +18,9 @@ SUITES = {
     "keep": keep.bounds,
     "artifacts": artifacts.update,
     "assets": artifacts.assets,
+    "keep-scan": keep.scan,
+    "keep-large": keep.large_file,
+    "keep-million": keep.million,
 }
 
 

@@ -29,6 +29,7 @@ _MODULE_OF_COMMAND = {
     "doctor": "doctor",
     "artifacts": "artifacts",
     "cnb": "cnb",
+    "keep": "keep",
 }
 
 
