@@ -19,7 +19,7 @@ def tune_process() -> None:
         mallopt(_M_ARENA_MAX, 1)
         # Blocks and batches reuse the heap, as mapping each afresh costs a fault for every page.
         mallopt(_M_MMAP_THRESHOLD, 4 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 96 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 48 << 20)
 
 
 def return_freed_memory() -> None:
