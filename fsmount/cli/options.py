@@ -52,7 +52,7 @@ def _qualifier(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def _header(text: str) -> tuple[str, str]:
+def parse_header(text: str) -> tuple[str, str]:
     match = re.fullmatch(r"([^:=]+)[:=](.*)", text, re.DOTALL)
     if match is None:
         raise InputError("write it as NAME=VALUE")
@@ -78,13 +78,15 @@ cache_dir_option = click.option(
     help="Where the cache is.  [default: ~/.cache/fsmount]",
 )
 
-_NAMING_OPTIONS = (
+_SERVER_OPTIONS = (
     click.option(
         "--remote",
         type=Parsed("address", Address.parse),
         help="A REAPI server: grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH.",
     ),
     click.option("--instance", default="", metavar="NAME", help="The server's instance name."),
+)
+QUALIFIER_OPTIONS = (
     click.option(
         "-q",
         "--qualifier",
@@ -101,6 +103,8 @@ _NAMING_OPTIONS = (
         multiple=True,
         help="Another URI of the same content. May be repeated.",
     ),
+)
+_FETCH_OPTIONS = (
     click.option(
         "--max-age",
         type=Parsed("seconds", parse_duration),
@@ -111,6 +115,8 @@ _NAMING_OPTIONS = (
         type=Parsed("seconds", parse_staleness),
         help="Follow a ref that moves: ask again when it is used after this long.",
     ),
+)
+_CALL_OPTIONS = (
     click.option(
         "--digest-function",
         type=click.Choice(list(FUNCTIONS), case_sensitive=False),
@@ -120,7 +126,7 @@ _NAMING_OPTIONS = (
     click.option(
         "--header",
         "headers",
-        type=Parsed("name=value", _header),
+        type=Parsed("name=value", parse_header),
         multiple=True,
         help="A header for every call to --remote. May be repeated.",
     ),
@@ -134,6 +140,13 @@ _NAMING_OPTIONS = (
     click.option("--tls-ca", type=_FILE, help="Trust these authorities in place of the system's."),
     click.option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS."),
     click.option("--tls-key", type=_FILE, help="The key of --tls-cert."),
+)
+REMOTE_OPTIONS = _SERVER_OPTIONS + _CALL_OPTIONS
+_NAMING_OPTIONS = (
+    *_SERVER_OPTIONS,
+    *QUALIFIER_OPTIONS,
+    *_FETCH_OPTIONS,
+    *_CALL_OPTIONS,
     click.option(
         "--fetch-timeout",
         type=_SECONDS,
@@ -196,7 +209,7 @@ def take_source(text: str, given: dict[str, Any]) -> Source:
     try:
         source = Source(
             text,
-            _take_remote(given),
+            take_remote(given),
             given.pop("mirrors"),
             gather_qualifiers(given.pop("qualifiers"), given.pop("ref")),
             given.pop("max_age"),
@@ -214,7 +227,7 @@ def take_access(given: dict[str, Any]) -> Access:
     return Access(given.pop("cache_dir"), given.pop("cache_size"), timeout, given.pop("offline"))
 
 
-def _take_remote(given: dict[str, Any]) -> Remote | None:
+def take_remote(given: dict[str, Any]) -> Remote | None:
     address = given.pop("remote")
     names = ("instance", "tls_ca", "tls_cert", "tls_key", "headers", "credential_helpers")
     values = {name: given.pop(name) for name in names}
