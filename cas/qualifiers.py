@@ -27,6 +27,10 @@ def is_credential(name: str) -> bool:
     return name.startswith(_CREDENTIALS)
 
 
+def final_name(name: str) -> str:
+    return _PROPOSED_NAMES.get(name, name)
+
+
 def is_supported(name: str) -> bool:
     """By the embedded fetcher."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)

@@ -11,6 +11,7 @@ from cachetools import LRUCache
 
 from cas.cache.store import Cache
 from cas.errors import leaves
+from cas.origin_policy import OriginPolicy
 
 T = TypeVar("T")
 
@@ -44,6 +45,8 @@ class FetchContext:
     progress: Progress = no_progress
     # Take each root from the cache's record of it, but fetch content as usual.
     last_known: bool = False
+    # Set when fetching for a server's client.
+    policy: OriginPolicy | None = None
     statistics: Statistics = field(default_factory=Statistics)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.
     recent: LRUCache[bytes, bytes] = field(
@@ -87,7 +90,7 @@ class FetchContext:
         """One that has read nothing yet, and ends with the block."""
         try:
             async with open_context(cache, timeout=self.timeout, offline=self.offline) as context:
-                context.statistics = self.statistics
+                context.statistics, context.policy = self.statistics, self.policy
                 yield context
         except ExceptionGroup as group:
             raise leaves(group)[0] from None

@@ -12,6 +12,8 @@ from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueE
 
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
 from cas.fetching.threads import ThreadedChunks, run_blocking
+from cas.http.confined import confine
+from cas.origin_policy import OriginPolicy
 from cas.text import quoted, redacted
 
 Body = bytes | Iterable[bytes] | None
@@ -63,10 +65,14 @@ class Response:
 
 
 class HttpClient:
-    def __init__(self, timeout: float, *, verify: bool = True) -> None:
+    def __init__(
+        self, timeout: float, *, verify: bool = True, policy: OriginPolicy | None = None
+    ) -> None:
+        self._policy = policy
         self._timeout = timeout
         self._cert_reqs = "CERT_REQUIRED" if verify else "CERT_NONE"
-        self._proxies = getproxies_environment()
+        # A proxy would look names up for itself, out of the policy's sight.
+        self._proxies = {} if policy else getproxies_environment()
         self._managers: dict[str, urllib3.PoolManager] = {}
         self._lock = threading.Lock()
         if not verify:
@@ -128,7 +134,12 @@ class HttpClient:
 
     def _new_manager(self, proxy: str) -> urllib3.PoolManager:
         if not proxy:
-            return urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs)
+            manager = urllib3.PoolManager(
+                64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs
+            )
+            if self._policy:
+                confine(manager, self._policy, self._timeout)
+            return manager
         parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
         if parts.scheme not in ("http", "https"):
             raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")

@@ -58,7 +58,9 @@ class Web:
         self._context = context
         self._client = context.shared(
             HttpClient,
-            lambda: context.resources.enter_context(closing(HttpClient(context.timeout))),
+            lambda: context.resources.enter_context(
+                closing(HttpClient(context.timeout, policy=context.policy))
+            ),
         )
         self._logins: Mapping[str, tuple[str, str | None, str | None]] | None = None
 
@@ -99,7 +101,7 @@ class Web:
             user, password = unquote(parts.username), unquote(parts.password or "")
             return {"authorization": basic_authorization(user, password)}
         if self._logins is None:
-            self._logins = await run_blocking(_read_netrc)
+            self._logins = {} if self._context.policy else await run_blocking(_read_netrc)
         # The `default` entry is left out: it would hand a password to any host that we are sent to.
         if login := self._logins.get(parts.hostname or ""):
             return {"authorization": basic_authorization(login[0], login[2] or "")}

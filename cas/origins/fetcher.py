@@ -12,6 +12,7 @@ from urllib.parse import unquote_to_bytes
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, OfflineError, PageError
 from cas.fetching.context import FetchContext
 from cas.http.web import Location, Web, split_url
+from cas.origin_policy import check_scheme
 from cas.origins.git.address import Address, is_scp_style
 from cas.qualifiers import (
     BRANCH,
@@ -35,9 +36,21 @@ _SCHEME = re.compile(r"([a-z][a-z0-9+.-]*)://", re.I)
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
 
 
+OpenDownload = Callable[[Location, Asset], Awaitable[Resolution]]
+
+
+def names_repository(uri: str, asset: Asset) -> bool:
+    """Whether the request itself says so. Other HTTP URLs may turn out to be one too."""
+    has_ref = asset.value(BRANCH) is not None or asset.value(COMMIT) is not None
+    kind = asset.qualifiers.get(RESOURCE_TYPE, "").lower()
+    return has_ref or kind == GIT_TYPE or uri.lower().startswith(("git+", "git://", "ssh://"))
+
+
 class Fetcher:
-    def __init__(self, context: FetchContext) -> None:
+    def __init__(self, context: FetchContext, open_download: OpenDownload | None = None) -> None:
+        """`open_download` is for a caller that unpacks to somewhere other than the cache."""
         self._context = context
+        self._open_download = open_download or self._open_archive
         self._web = Web(context)
 
     async def open(self, asset: Asset) -> Resolution:
@@ -64,16 +77,17 @@ class Fetcher:
     async def _open_uri(self, asset: Asset, index: int) -> Resolution:
         uri = asset.uris[index]
         kind = asset.qualifiers.get(RESOURCE_TYPE, "").lower()
-        has_ref = asset.value(BRANCH) is not None or asset.value(COMMIT) is not None
-        is_git = kind == GIT_TYPE or has_ref or uri.lower().startswith("git+")
+        is_git = names_repository(uri, asset)
         uri = uri[4:] if uri.lower().startswith("git+") else uri
+        if self._context.policy:
+            check_scheme(uri)
         scheme = match[1].lower() if (match := _SCHEME.match(uri)) else ""
         as_git = partial(self._open_git, uri, asset, index)
-        if is_git or scheme in ("git", "ssh"):
+        if is_git:
             return await as_git()
         if scheme in ("http", "https"):
             location = Location(scheme + uri[len(scheme) :], asset.headers(index))
-            as_download = partial(self._open_archive, location, asset)
+            as_download = partial(self._open_download, location, asset)
             if kind or CHECKSUM in asset.qualifiers or split_url(uri).query:
                 return await as_download()
             return await _open_either(file_name_of(uri), as_git, as_download)

@@ -24,7 +24,7 @@ from cas.tree import Directory, Symlink
 log = logging.getLogger(__name__)
 
 
-def _lay_out(
+def lay_out(
     members: Iterable[Member],
     store_file: Callable[[Member], Digest],
     store: Callable[[bytes], Digest],
@@ -75,7 +75,7 @@ class UnpackedArchive(Supplier):
     def unpack(self, members: Iterator[Member]) -> Digest:
         with Ingester(self._context.cache) as ingester:
             keep_directory = partial(self._keep_directory, ingester.add)
-            root = _lay_out(members, lambda member: ingester.add(member.content), keep_directory)
+            root = lay_out(members, lambda member: ingester.add(member.content), keep_directory)
         self.content_bytes = ingester.total_bytes
         if not self._fits():
             log.warning(
@@ -140,7 +140,7 @@ class UnpackedArchive(Supplier):
             return delivery.add_unnamed(ingester, message, by_size.get(len(message), b""))
 
         with delivery.ingester() as ingester, suppress(_DoneError):
-            _lay_out(members, store_file, partial(self._keep_directory, store))
+            lay_out(members, store_file, partial(self._keep_directory, store))
 
 
 class _DoneError(Exception):

@@ -51,10 +51,13 @@ class Outcome(NamedTuple):
 
 
 def environment(
-    repository: Path | None, settings: Settings = (), variables: Mapping[str, str] | None = None
+    repository: Path | None,
+    settings: Settings = (),
+    variables: Mapping[str, str] | None = None,
+    base: Mapping[str, str] = os.environ,
 ) -> dict[str, str]:
     """Settings go here and not in arguments, which any user can list."""
-    result = {name: value for name, value in os.environ.items() if name not in _AMBIENT}
+    result = {name: value for name, value in base.items() if name not in _AMBIENT}
     result |= {**_UNATTENDED, **(variables or {}), "GIT_DIR": str(repository or os.devnull)}
     inherited = result.get("GIT_CONFIG_COUNT", "")
     first = int(inherited) if inherited.isdecimal() else 0

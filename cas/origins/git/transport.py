@@ -15,7 +15,8 @@ from cas.errors import (
     UnsupportedError,
 )
 from cas.fetching.context import FetchContext
-from cas.origins.git import program
+from cas.origin_policy import check_scheme
+from cas.origins.git import confined, program
 from cas.origins.git.address import Address
 from cas.text import redacted
 
@@ -27,6 +28,7 @@ _LOCAL_SERVER = (
     "git -c uploadpack.allowFilter=true -c uploadpack.allowAnySHA1InWant=true upload-pack"
 )
 _MAX_MESSAGE = 300
+_REFUSED_BY_GATE = re.compile(r"SOCKS5 connection .*\(2\)")
 
 
 class NoRepositoryError(NotFoundError):
@@ -77,15 +79,19 @@ _NOISE = re.compile(
 
 class Transport:
     def __init__(self, address: Address, context: FetchContext) -> None:
+        if context.policy:
+            check_scheme(address.url)
         self.address = address
         self.name = str(address)
         self._context = context
 
-    def environment(self, repository: Path | None, *, is_partial: bool = False) -> dict[str, str]:
+    def environment(
+        self, repository: Path | None, *, is_partial: bool = False, url: str = ""
+    ) -> dict[str, str]:
         address = self.address
         variables = {} if address.is_from_user else {"GIT_PROTOCOL_FROM_USER": "0"}
         settings = [
-            ("remote.origin.url", address.url),
+            ("remote.origin.url", url or address.url),
             ("fetch.unpackLimit", "1"),
             ("transfer.fsckObjects", "false"),
             ("fetch.fsckObjects", "false"),
@@ -118,6 +124,9 @@ class Transport:
                 ("http.extraHeader", f"{name}: {value}"),
                 ("http.followRedirects", "false"),
             ]
+        if policy := self._context.policy:
+            settings.append(("http.proxy", policy.gate))
+            return program.environment(repository, settings, variables, confined.bare_environment())
         return program.environment(repository, settings, variables)
 
     async def fetch(
@@ -139,7 +148,11 @@ class Transport:
         statistics.requests += 1
         # On standard input, nothing that is wanted can be taken for an option.
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
-        env = self.environment(repository, is_partial="--no-filter" not in options)
+        policy = self._context.policy
+        url, routing = await confined.route(self.address.url, policy) if policy else ("", {})
+        env = (
+            self.environment(repository, is_partial="--no-filter" not in options, url=url) | routing
+        )
         with self._context.cache.folders.growing():
             done = await program.run(command, env, given, on_progress)
         statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
@@ -156,8 +169,15 @@ class Transport:
         )
         cause = redacted("; ".join(telling))[:_MAX_MESSAGE] or "git fetch failed"
         kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, said)), None)
-        if kind is DeniedError and "prompts disabled" in said:
-            cause = "it needs credentials, or does not exist; set up a git credential helper"
+        if self._context.policy and _REFUSED_BY_GATE.search(said):
+            kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
+        elif kind is DeniedError and "prompts disabled" in said:
+            remedy = (
+                "send them as a qualifier"
+                if self._context.policy
+                else "set up a git credential helper"
+            )
+            cause = f"it needs credentials, or does not exist; {remedy}"
         return (kind or UnavailableError)(f"{self.name}: {cause}")
 
 
