@@ -3,7 +3,7 @@ import platform
 
 import click
 
-from benchmarks import archives, git, keep, remote_asset
+from benchmarks import archives, git, keep, remote_asset, server
 from benchmarks.measure import Table
 
 SUITES = {
@@ -13,6 +13,9 @@ SUITES = {
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,
+    "server": server.speed,
+    "server-crowd": server.crowd,
+    "server-memory": server.memory,
 }
 
 

@@ -23,6 +23,7 @@ from cas.reapi.status import error_of_call
 from cas.text import read_saved_text
 
 M = TypeVar("M", bound=Message)
+R = TypeVar("R", bound=Message)
 
 MAX_MESSAGE_BYTES = 64 << 20  # bazel-remote answers GetTree in a single message.
 
@@ -42,7 +43,7 @@ _MAX_PEM_BYTES = 4 << 20
 _SHORTEST_SECRET = 6
 
 
-def _read_pem(path: Path | None) -> bytes | None:
+def read_pem(path: Path | None) -> bytes | None:
     if path is None:
         return None
     pem = read_saved_text(path, _MAX_PEM_BYTES)
@@ -57,7 +58,7 @@ def _tls(remote: Remote) -> grpc.ChannelCredentials:
     if authorities is None and (system_bundle := ssl.get_default_verify_paths().cafile):
         authorities = Path(system_bundle)
     return grpc.ssl_channel_credentials(
-        _read_pem(authorities), _read_pem(remote.client_key), _read_pem(remote.client_certificate)
+        read_pem(authorities), read_pem(remote.client_key), read_pem(remote.client_certificate)
     )
 
 
@@ -98,6 +99,24 @@ class Channel:
             method, type(request).SerializeToString, response_type.FromString
         )
         future = invoke.future(request, metadata=(*headers, _REQUEST_METADATA))
+        return await self._reply(future, headers)
+
+    async def send(self, method: str, requests: Iterator[M], response_type: type[R]) -> R:
+        """`requests` is read in a thread of gRPC's, and must not raise."""
+        headers = await self.credentials.headers()
+        invoke: grpc.StreamUnaryMultiCallable[M, R] = self._channel_for_call().stream_unary(
+            method, lambda request: request.SerializeToString(), response_type.FromString
+        )
+
+        def taken() -> Iterator[M]:
+            for request in requests:
+                yield request
+                self._silent_since = None
+
+        future = invoke.future(taken(), metadata=(*headers, _REQUEST_METADATA))
+        return await self._reply(future, headers)
+
+    async def _reply(self, future: "grpc.Future[M]", headers: tuple[tuple[str, str], ...]) -> M:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
 
         def wake(_: object) -> None:

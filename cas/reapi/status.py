@@ -21,6 +21,10 @@ class RejectedError(CasError):
     """The server found the request invalid or too large."""
 
 
+class ExhaustedError(UnavailableError):
+    """The server is out of space, or of some other quota."""
+
+
 _KINDS: dict[int, type[CasError]] = {
     code_pb2.NOT_FOUND: NotFoundError,
     code_pb2.UNAUTHENTICATED: DeniedError,
@@ -45,6 +49,8 @@ def error_of(status: status_pb2.Status, name: str) -> CasError:
     pause = _retry_delay(status)
     if status.code == code_pb2.RESOURCE_EXHAUSTED and not pause and _ABOUT_SIZE.search(detail):
         return RejectedError(message)
+    if status.code == code_pb2.RESOURCE_EXHAUSTED:
+        return ExhaustedError(message, pause)
     kind = _KINDS.get(status.code)
     return kind(message) if kind else UnavailableError(message, pause)
 

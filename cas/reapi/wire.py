@@ -1,5 +1,7 @@
 """Between our digests and the API's: messages, enum values and resource names."""
 
+from collections.abc import Sequence
+
 from cas.digest import BLAKE3, FUNCTIONS, Digest, HashFunction
 from cas.errors import UnsupportedError
 from cas.reapi.protos import storage_pb2
@@ -7,6 +9,7 @@ from cas.reapi.protos import storage_pb2
 _ENUM = storage_pb2.DigestFunction.Value
 
 STORAGE = "/build.bazel.remote.execution.v2.ContentAddressableStorage/"
+ACTION_CACHE = "/build.bazel.remote.execution.v2.ActionCache/"
 CAPABILITIES = "/build.bazel.remote.execution.v2.Capabilities/"
 BYTESTREAM = "/google.bytestream.ByteStream/"
 FETCH = "/build.bazel.remote.asset.v1.Fetch/"
@@ -37,3 +40,8 @@ def resource_name(instance: str, kind: str, digest: Digest) -> str:
     # A server infers the older functions from the hash's length, and they must be left out.
     function = digest.function.name if digest.function is BLAKE3 else ""
     return "/".join(filter(None, (instance, kind, function, digest.hash.hex(), str(digest.size))))
+
+
+def known_functions(values: Sequence[int]) -> list[HashFunction]:
+    """Those that we have of the functions that a server offers, best first."""
+    return [each for each in FUNCTIONS.values() if _ENUM.Value(function_name(each)) in values]

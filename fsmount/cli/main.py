@@ -26,6 +26,8 @@ _MODULE_OF_COMMAND = {
     "ls": "browse",
     "cat": "browse",
     "get": "browse",
+    "push": "push",
+    "serve": "serve",
     "doctor": "doctor",
 }
 

@@ -10,6 +10,8 @@ from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
 from tests.support.fake_reapi import FakeReapi
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
+from tests.support.product import Product
+from tests.support.served import Served
 
 
 @dataclass
@@ -123,6 +125,18 @@ def zip_by_ranges(tree, scratch, stack):
     return Published(tree, (url,))
 
 
+def pushed_to_our_server(tree, scratch, stack):
+    served = stack(Served(stack(Product(scratch / "server"))))
+    served.push(model.write(tree, scratch / "tree"), "urn:test:tree")
+    return Published(tree, ("urn:test:tree", "--remote", served.remote), has_sha256=True)
+
+
+def git_through_our_server(tree, scratch, stack):
+    direct = git_over_http_with_sha256(tree, scratch, stack)
+    served = stack(Served(stack(Product(scratch / "server")), "--allow-origin", LOOPBACK))
+    return Published(direct.tree, (*direct.arguments, "--remote", served.remote), has_sha256=True)
+
+
 SOURCES = [
     local_directory,
     local_directory_without_the_shim,
@@ -138,4 +152,6 @@ SOURCES = [
     local_tar,
     tar_over_http,
     zip_by_ranges,
+    pushed_to_our_server,
+    git_through_our_server,
 ]

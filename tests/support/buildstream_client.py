@@ -29,6 +29,7 @@ def descriptors():
     for name in (
         "build.bazel.remote.execution.v2.remote_execution_pb2",
         "build.bazel.remote.asset.v1.remote_asset_pb2",
+        "build.bazel.semver.semver_pb2",
         "google.bytestream.bytestream_pb2",
     ):
         protos(name).DESCRIPTOR.CopyToProto(everything.file.add())

@@ -27,7 +27,7 @@ from google.protobuf import wrappers_pb2 as google_dot_protobuf_dot_wrappers__pb
 from google.rpc import status_pb2 as google_dot_rpc_dot_status__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x63\x61s/reapi/protos/storage.proto\x12\rfsmount.reapi\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1egoogle/protobuf/wrappers.proto\x1a\x17google/rpc/status.proto\"*\n\x06\x44igest\x12\x0c\n\x04hash\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03\"\x9d\x01\n\x0e\x44igestFunction\"\x8a\x01\n\x05Value\x12\x0b\n\x07UNKNOWN\x10\x00\x12\n\n\x06SHA256\x10\x01\x12\x08\n\x04SHA1\x10\x02\x12\x07\n\x03MD5\x10\x03\x12\x07\n\x03VSO\x10\x04\x12\n\n\x06SHA384\x10\x05\x12\n\n\x06SHA512\x10\x06\x12\x0b\n\x07MURMUR3\x10\x07\x12\x0e\n\nSHA256TREE\x10\x08\x12\n\n\x06\x42LAKE3\x10\t\x12\x0b\n\x07GITSHA1\x10\n\"-\n\nCompressor\"\x1f\n\x05Value\x12\x0c\n\x08IDENTITY\x10\x00\x12\x08\n\x04ZSTD\x10\x01\"l\n\x0eNodeProperties\x12)\n\x05mtime\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\tunix_mode\x18\x03 \x01(\x0b\x32\x1c.google.protobuf.UInt32Value\"\x8e\x01\n\x08\x46ileNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12%\n\x06\x64igest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x15\n\ris_executable\x18\x04 \x01(\x08\x12\x36\n\x0fnode_properties\x18\x06 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"D\n\rDirectoryNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12%\n\x06\x64igest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"c\n\x0bSymlinkNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12\x0e\n\x06target\x18\x02 \x01(\x0c\x12\x36\n\x0fnode_properties\x18\x04 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"\xcc\x01\n\tDirectory\x12&\n\x05\x66iles\x18\x01 \x03(\x0b\x32\x17.fsmount.reapi.FileNode\x12\x31\n\x0b\x64irectories\x18\x02 \x03(\x0b\x32\x1c.fsmount.reapi.DirectoryNode\x12,\n\x08symlinks\x18\x03 \x03(\x0b\x32\x1a.fsmount.reapi.SymlinkNode\x12\x36\n\x0fnode_properties\x18\x05 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"&\n\x04Tree\x12\x0c\n\x04root\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hildren\x18\x02 \x03(\x0c\"\xd5\x01\n\x15\x42\x61tchReadBlobsRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12&\n\x07\x64igests\x18\x02 \x03(\x0b\x32\x15.fsmount.reapi.Digest\x12?\n\x16\x61\x63\x63\x65ptable_compressors\x18\x03 \x03(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\x12<\n\x0f\x64igest_function\x18\x04 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"\xf6\x01\n\x16\x42\x61tchReadBlobsResponse\x12\x41\n\tresponses\x18\x01 \x03(\x0b\x32..fsmount.reapi.BatchReadBlobsResponse.Response\x1a\x98\x01\n\x08Response\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\"\n\x06status\x18\x03 \x01(\x0b\x32\x12.google.rpc.Status\x12\x33\n\ncompressor\x18\x04 \x01(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"\xa5\x02\n\x17\x42\x61tchUpdateBlobsRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12@\n\x08requests\x18\x02 \x03(\x0b\x32..fsmount.reapi.BatchUpdateBlobsRequest.Request\x12<\n\x0f\x64igest_function\x18\x05 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\x1as\n\x07Request\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x33\n\ncompressor\x18\x03 \x01(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"\xb6\x01\n\x18\x42\x61tchUpdateBlobsResponse\x12\x43\n\tresponses\x18\x01 \x03(\x0b\x32\x30.fsmount.reapi.BatchUpdateBlobsResponse.Response\x1aU\n\x08Response\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\"\n\x06status\x18\x02 \x01(\x0b\x32\x12.google.rpc.Status\"\xb8\x01\n\x0eGetTreeRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12*\n\x0broot_digest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\x12<\n\x0f\x64igest_function\x18\x05 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"?\n\x0fGetTreeResponse\x12\x13\n\x0b\x64irectories\x18\x01 \x03(\x0c\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"/\n\x16GetCapabilitiesRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\"\xb6\x01\n\x11\x43\x61\x63heCapabilities\x12=\n\x10\x64igest_functions\x18\x01 \x03(\x0e\x32#.fsmount.reapi.DigestFunction.Value\x12\"\n\x1amax_batch_total_size_bytes\x18\x04 \x01(\x03\x12>\n\x15supported_compressors\x18\x06 \x03(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"R\n\x12ServerCapabilities\x12<\n\x12\x63\x61\x63he_capabilities\x18\x01 \x01(\x0b\x32 .fsmount.reapi.CacheCapabilities\" \n\x0bToolDetails\x12\x11\n\ttool_name\x18\x01 \x01(\t\"C\n\x0fRequestMetadata\x12\x30\n\x0ctool_details\x18\x01 \x01(\x0b\x32\x1a.fsmount.reapi.ToolDetailsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x63\x61s/reapi/protos/storage.proto\x12\rfsmount.reapi\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1egoogle/protobuf/wrappers.proto\x1a\x17google/rpc/status.proto\"*\n\x06\x44igest\x12\x0c\n\x04hash\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03\"\x9d\x01\n\x0e\x44igestFunction\"\x8a\x01\n\x05Value\x12\x0b\n\x07UNKNOWN\x10\x00\x12\n\n\x06SHA256\x10\x01\x12\x08\n\x04SHA1\x10\x02\x12\x07\n\x03MD5\x10\x03\x12\x07\n\x03VSO\x10\x04\x12\n\n\x06SHA384\x10\x05\x12\n\n\x06SHA512\x10\x06\x12\x0b\n\x07MURMUR3\x10\x07\x12\x0e\n\nSHA256TREE\x10\x08\x12\n\n\x06\x42LAKE3\x10\t\x12\x0b\n\x07GITSHA1\x10\n\"-\n\nCompressor\"\x1f\n\x05Value\x12\x0c\n\x08IDENTITY\x10\x00\x12\x08\n\x04ZSTD\x10\x01\"l\n\x0eNodeProperties\x12)\n\x05mtime\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\tunix_mode\x18\x03 \x01(\x0b\x32\x1c.google.protobuf.UInt32Value\"\x8e\x01\n\x08\x46ileNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12%\n\x06\x64igest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x15\n\ris_executable\x18\x04 \x01(\x08\x12\x36\n\x0fnode_properties\x18\x06 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"D\n\rDirectoryNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12%\n\x06\x64igest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"c\n\x0bSymlinkNode\x12\x0c\n\x04name\x18\x01 \x01(\x0c\x12\x0e\n\x06target\x18\x02 \x01(\x0c\x12\x36\n\x0fnode_properties\x18\x04 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"\xcc\x01\n\tDirectory\x12&\n\x05\x66iles\x18\x01 \x03(\x0b\x32\x17.fsmount.reapi.FileNode\x12\x31\n\x0b\x64irectories\x18\x02 \x03(\x0b\x32\x1c.fsmount.reapi.DirectoryNode\x12,\n\x08symlinks\x18\x03 \x03(\x0b\x32\x1a.fsmount.reapi.SymlinkNode\x12\x36\n\x0fnode_properties\x18\x05 \x01(\x0b\x32\x1d.fsmount.reapi.NodeProperties\"&\n\x04Tree\x12\x0c\n\x04root\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hildren\x18\x02 \x03(\x0c\"\x9b\x01\n\x17\x46indMissingBlobsRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12+\n\x0c\x62lob_digests\x18\x02 \x03(\x0b\x32\x15.fsmount.reapi.Digest\x12<\n\x0f\x64igest_function\x18\x03 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"O\n\x18\x46indMissingBlobsResponse\x12\x33\n\x14missing_blob_digests\x18\x02 \x03(\x0b\x32\x15.fsmount.reapi.Digest\"\xd5\x01\n\x15\x42\x61tchReadBlobsRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12&\n\x07\x64igests\x18\x02 \x03(\x0b\x32\x15.fsmount.reapi.Digest\x12?\n\x16\x61\x63\x63\x65ptable_compressors\x18\x03 \x03(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\x12<\n\x0f\x64igest_function\x18\x04 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"\xf6\x01\n\x16\x42\x61tchReadBlobsResponse\x12\x41\n\tresponses\x18\x01 \x03(\x0b\x32..fsmount.reapi.BatchReadBlobsResponse.Response\x1a\x98\x01\n\x08Response\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\"\n\x06status\x18\x03 \x01(\x0b\x32\x12.google.rpc.Status\x12\x33\n\ncompressor\x18\x04 \x01(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"\xa5\x02\n\x17\x42\x61tchUpdateBlobsRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12@\n\x08requests\x18\x02 \x03(\x0b\x32..fsmount.reapi.BatchUpdateBlobsRequest.Request\x12<\n\x0f\x64igest_function\x18\x05 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\x1as\n\x07Request\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x33\n\ncompressor\x18\x03 \x01(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"\xb6\x01\n\x18\x42\x61tchUpdateBlobsResponse\x12\x43\n\tresponses\x18\x01 \x03(\x0b\x32\x30.fsmount.reapi.BatchUpdateBlobsResponse.Response\x1aU\n\x08Response\x12%\n\x06\x64igest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\"\n\x06status\x18\x02 \x01(\x0b\x32\x12.google.rpc.Status\"\xb8\x01\n\x0eGetTreeRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12*\n\x0broot_digest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\x12<\n\x0f\x64igest_function\x18\x05 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"?\n\x0fGetTreeResponse\x12\x13\n\x0b\x64irectories\x18\x01 \x03(\x0c\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\x1c\n\x07\x43ommand\x12\x11\n\targuments\x18\x01 \x03(\t\"i\n\x06\x41\x63tion\x12-\n\x0e\x63ommand_digest\x18\x01 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x30\n\x11input_root_digest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"A\n\nOutputFile\x12\x0c\n\x04path\x18\x01 \x01(\x0c\x12%\n\x06\x64igest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"s\n\x0fOutputDirectory\x12*\n\x0btree_digest\x18\x03 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x34\n\x15root_directory_digest\x18\x05 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"\xd7\x01\n\x0c\x41\x63tionResult\x12/\n\x0coutput_files\x18\x02 \x03(\x0b\x32\x19.fsmount.reapi.OutputFile\x12:\n\x12output_directories\x18\x03 \x03(\x0b\x32\x1e.fsmount.reapi.OutputDirectory\x12,\n\rstdout_digest\x18\x06 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12,\n\rstderr_digest\x18\x08 \x01(\x0b\x32\x15.fsmount.reapi.Digest\"\x9b\x01\n\x16GetActionResultRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12,\n\raction_digest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12<\n\x0f\x64igest_function\x18\x06 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"\xd2\x01\n\x19UpdateActionResultRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\x12,\n\raction_digest\x18\x02 \x01(\x0b\x32\x15.fsmount.reapi.Digest\x12\x32\n\raction_result\x18\x03 \x01(\x0b\x32\x1b.fsmount.reapi.ActionResult\x12<\n\x0f\x64igest_function\x18\x05 \x01(\x0e\x32#.fsmount.reapi.DigestFunction.Value\"/\n\x16GetCapabilitiesRequest\x12\x15\n\rinstance_name\x18\x01 \x01(\t\"7\n\x1d\x41\x63tionCacheUpdateCapabilities\x12\x16\n\x0eupdate_enabled\x18\x01 \x01(\x08\"P\n\x1bSymlinkAbsolutePathStrategy\"1\n\x05Value\x12\x0b\n\x07UNKNOWN\x10\x00\x12\x0e\n\nDISALLOWED\x10\x01\x12\x0b\n\x07\x41LLOWED\x10\x02\"&\n\x06SemVer\x12\r\n\x05major\x18\x01 \x01(\x05\x12\r\n\x05minor\x18\x02 \x01(\x05\"\xb5\x03\n\x11\x43\x61\x63heCapabilities\x12=\n\x10\x64igest_functions\x18\x01 \x03(\x0e\x32#.fsmount.reapi.DigestFunction.Value\x12V\n action_cache_update_capabilities\x18\x02 \x01(\x0b\x32,.fsmount.reapi.ActionCacheUpdateCapabilities\x12\"\n\x1amax_batch_total_size_bytes\x18\x04 \x01(\x03\x12X\n\x1esymlink_absolute_path_strategy\x18\x05 \x01(\x0e\x32\x30.fsmount.reapi.SymlinkAbsolutePathStrategy.Value\x12>\n\x15supported_compressors\x18\x06 \x03(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\x12K\n\"supported_batch_update_compressors\x18\x07 \x03(\x0e\x32\x1f.fsmount.reapi.Compressor.Value\"\xb3\x01\n\x12ServerCapabilities\x12<\n\x12\x63\x61\x63he_capabilities\x18\x01 \x01(\x0b\x32 .fsmount.reapi.CacheCapabilities\x12.\n\x0flow_api_version\x18\x04 \x01(\x0b\x32\x15.fsmount.reapi.SemVer\x12/\n\x10high_api_version\x18\x05 \x01(\x0b\x32\x15.fsmount.reapi.SemVer\" \n\x0bToolDetails\x12\x11\n\ttool_name\x18\x01 \x01(\t\"C\n\x0fRequestMetadata\x12\x30\n\x0ctool_details\x18\x01 \x01(\x0b\x32\x1a.fsmount.reapi.ToolDetailsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -56,32 +56,58 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DIRECTORY']._serialized_end=1021
   _globals['_TREE']._serialized_start=1023
   _globals['_TREE']._serialized_end=1061
-  _globals['_BATCHREADBLOBSREQUEST']._serialized_start=1064
-  _globals['_BATCHREADBLOBSREQUEST']._serialized_end=1277
-  _globals['_BATCHREADBLOBSRESPONSE']._serialized_start=1280
-  _globals['_BATCHREADBLOBSRESPONSE']._serialized_end=1526
-  _globals['_BATCHREADBLOBSRESPONSE_RESPONSE']._serialized_start=1374
-  _globals['_BATCHREADBLOBSRESPONSE_RESPONSE']._serialized_end=1526
-  _globals['_BATCHUPDATEBLOBSREQUEST']._serialized_start=1529
-  _globals['_BATCHUPDATEBLOBSREQUEST']._serialized_end=1822
-  _globals['_BATCHUPDATEBLOBSREQUEST_REQUEST']._serialized_start=1707
-  _globals['_BATCHUPDATEBLOBSREQUEST_REQUEST']._serialized_end=1822
-  _globals['_BATCHUPDATEBLOBSRESPONSE']._serialized_start=1825
-  _globals['_BATCHUPDATEBLOBSRESPONSE']._serialized_end=2007
-  _globals['_BATCHUPDATEBLOBSRESPONSE_RESPONSE']._serialized_start=1922
-  _globals['_BATCHUPDATEBLOBSRESPONSE_RESPONSE']._serialized_end=2007
-  _globals['_GETTREEREQUEST']._serialized_start=2010
-  _globals['_GETTREEREQUEST']._serialized_end=2194
-  _globals['_GETTREERESPONSE']._serialized_start=2196
-  _globals['_GETTREERESPONSE']._serialized_end=2259
-  _globals['_GETCAPABILITIESREQUEST']._serialized_start=2261
-  _globals['_GETCAPABILITIESREQUEST']._serialized_end=2308
-  _globals['_CACHECAPABILITIES']._serialized_start=2311
-  _globals['_CACHECAPABILITIES']._serialized_end=2493
-  _globals['_SERVERCAPABILITIES']._serialized_start=2495
-  _globals['_SERVERCAPABILITIES']._serialized_end=2577
-  _globals['_TOOLDETAILS']._serialized_start=2579
-  _globals['_TOOLDETAILS']._serialized_end=2611
-  _globals['_REQUESTMETADATA']._serialized_start=2613
-  _globals['_REQUESTMETADATA']._serialized_end=2680
+  _globals['_FINDMISSINGBLOBSREQUEST']._serialized_start=1064
+  _globals['_FINDMISSINGBLOBSREQUEST']._serialized_end=1219
+  _globals['_FINDMISSINGBLOBSRESPONSE']._serialized_start=1221
+  _globals['_FINDMISSINGBLOBSRESPONSE']._serialized_end=1300
+  _globals['_BATCHREADBLOBSREQUEST']._serialized_start=1303
+  _globals['_BATCHREADBLOBSREQUEST']._serialized_end=1516
+  _globals['_BATCHREADBLOBSRESPONSE']._serialized_start=1519
+  _globals['_BATCHREADBLOBSRESPONSE']._serialized_end=1765
+  _globals['_BATCHREADBLOBSRESPONSE_RESPONSE']._serialized_start=1613
+  _globals['_BATCHREADBLOBSRESPONSE_RESPONSE']._serialized_end=1765
+  _globals['_BATCHUPDATEBLOBSREQUEST']._serialized_start=1768
+  _globals['_BATCHUPDATEBLOBSREQUEST']._serialized_end=2061
+  _globals['_BATCHUPDATEBLOBSREQUEST_REQUEST']._serialized_start=1946
+  _globals['_BATCHUPDATEBLOBSREQUEST_REQUEST']._serialized_end=2061
+  _globals['_BATCHUPDATEBLOBSRESPONSE']._serialized_start=2064
+  _globals['_BATCHUPDATEBLOBSRESPONSE']._serialized_end=2246
+  _globals['_BATCHUPDATEBLOBSRESPONSE_RESPONSE']._serialized_start=2161
+  _globals['_BATCHUPDATEBLOBSRESPONSE_RESPONSE']._serialized_end=2246
+  _globals['_GETTREEREQUEST']._serialized_start=2249
+  _globals['_GETTREEREQUEST']._serialized_end=2433
+  _globals['_GETTREERESPONSE']._serialized_start=2435
+  _globals['_GETTREERESPONSE']._serialized_end=2498
+  _globals['_COMMAND']._serialized_start=2500
+  _globals['_COMMAND']._serialized_end=2528
+  _globals['_ACTION']._serialized_start=2530
+  _globals['_ACTION']._serialized_end=2635
+  _globals['_OUTPUTFILE']._serialized_start=2637
+  _globals['_OUTPUTFILE']._serialized_end=2702
+  _globals['_OUTPUTDIRECTORY']._serialized_start=2704
+  _globals['_OUTPUTDIRECTORY']._serialized_end=2819
+  _globals['_ACTIONRESULT']._serialized_start=2822
+  _globals['_ACTIONRESULT']._serialized_end=3037
+  _globals['_GETACTIONRESULTREQUEST']._serialized_start=3040
+  _globals['_GETACTIONRESULTREQUEST']._serialized_end=3195
+  _globals['_UPDATEACTIONRESULTREQUEST']._serialized_start=3198
+  _globals['_UPDATEACTIONRESULTREQUEST']._serialized_end=3408
+  _globals['_GETCAPABILITIESREQUEST']._serialized_start=3410
+  _globals['_GETCAPABILITIESREQUEST']._serialized_end=3457
+  _globals['_ACTIONCACHEUPDATECAPABILITIES']._serialized_start=3459
+  _globals['_ACTIONCACHEUPDATECAPABILITIES']._serialized_end=3514
+  _globals['_SYMLINKABSOLUTEPATHSTRATEGY']._serialized_start=3516
+  _globals['_SYMLINKABSOLUTEPATHSTRATEGY']._serialized_end=3596
+  _globals['_SYMLINKABSOLUTEPATHSTRATEGY_VALUE']._serialized_start=3547
+  _globals['_SYMLINKABSOLUTEPATHSTRATEGY_VALUE']._serialized_end=3596
+  _globals['_SEMVER']._serialized_start=3598
+  _globals['_SEMVER']._serialized_end=3636
+  _globals['_CACHECAPABILITIES']._serialized_start=3639
+  _globals['_CACHECAPABILITIES']._serialized_end=4076
+  _globals['_SERVERCAPABILITIES']._serialized_start=4079
+  _globals['_SERVERCAPABILITIES']._serialized_end=4258
+  _globals['_TOOLDETAILS']._serialized_start=4260
+  _globals['_TOOLDETAILS']._serialized_end=4292
+  _globals['_REQUESTMETADATA']._serialized_start=4294
+  _globals['_REQUESTMETADATA']._serialized_end=4361
 # @@protoc_insertion_point(module_scope)

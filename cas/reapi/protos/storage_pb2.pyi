@@ -116,6 +116,22 @@ class Tree(_message.Message):
     children: _containers.RepeatedScalarFieldContainer[bytes]
     def __init__(self, root: _Optional[bytes] = ..., children: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
+class FindMissingBlobsRequest(_message.Message):
+    __slots__ = ("instance_name", "blob_digests", "digest_function")
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    BLOB_DIGESTS_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    blob_digests: _containers.RepeatedCompositeFieldContainer[Digest]
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., blob_digests: _Optional[_Iterable[_Union[Digest, _Mapping]]] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
+class FindMissingBlobsResponse(_message.Message):
+    __slots__ = ("missing_blob_digests",)
+    MISSING_BLOB_DIGESTS_FIELD_NUMBER: _ClassVar[int]
+    missing_blob_digests: _containers.RepeatedCompositeFieldContainer[Digest]
+    def __init__(self, missing_blob_digests: _Optional[_Iterable[_Union[Digest, _Mapping]]] = ...) -> None: ...
+
 class BatchReadBlobsRequest(_message.Message):
     __slots__ = ("instance_name", "digests", "acceptable_compressors", "digest_function")
     INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
@@ -199,27 +215,127 @@ class GetTreeResponse(_message.Message):
     next_page_token: str
     def __init__(self, directories: _Optional[_Iterable[bytes]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
 
+class Command(_message.Message):
+    __slots__ = ("arguments",)
+    ARGUMENTS_FIELD_NUMBER: _ClassVar[int]
+    arguments: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, arguments: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Action(_message.Message):
+    __slots__ = ("command_digest", "input_root_digest")
+    COMMAND_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    INPUT_ROOT_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    command_digest: Digest
+    input_root_digest: Digest
+    def __init__(self, command_digest: _Optional[_Union[Digest, _Mapping]] = ..., input_root_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+
+class OutputFile(_message.Message):
+    __slots__ = ("path", "digest")
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    path: bytes
+    digest: Digest
+    def __init__(self, path: _Optional[bytes] = ..., digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+
+class OutputDirectory(_message.Message):
+    __slots__ = ("tree_digest", "root_directory_digest")
+    TREE_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    ROOT_DIRECTORY_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    tree_digest: Digest
+    root_directory_digest: Digest
+    def __init__(self, tree_digest: _Optional[_Union[Digest, _Mapping]] = ..., root_directory_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+
+class ActionResult(_message.Message):
+    __slots__ = ("output_files", "output_directories", "stdout_digest", "stderr_digest")
+    OUTPUT_FILES_FIELD_NUMBER: _ClassVar[int]
+    OUTPUT_DIRECTORIES_FIELD_NUMBER: _ClassVar[int]
+    STDOUT_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    STDERR_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    output_files: _containers.RepeatedCompositeFieldContainer[OutputFile]
+    output_directories: _containers.RepeatedCompositeFieldContainer[OutputDirectory]
+    stdout_digest: Digest
+    stderr_digest: Digest
+    def __init__(self, output_files: _Optional[_Iterable[_Union[OutputFile, _Mapping]]] = ..., output_directories: _Optional[_Iterable[_Union[OutputDirectory, _Mapping]]] = ..., stdout_digest: _Optional[_Union[Digest, _Mapping]] = ..., stderr_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+
+class GetActionResultRequest(_message.Message):
+    __slots__ = ("instance_name", "action_digest", "digest_function")
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    ACTION_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    action_digest: Digest
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., action_digest: _Optional[_Union[Digest, _Mapping]] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
+class UpdateActionResultRequest(_message.Message):
+    __slots__ = ("instance_name", "action_digest", "action_result", "digest_function")
+    INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
+    ACTION_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    ACTION_RESULT_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    instance_name: str
+    action_digest: Digest
+    action_result: ActionResult
+    digest_function: DigestFunction.Value
+    def __init__(self, instance_name: _Optional[str] = ..., action_digest: _Optional[_Union[Digest, _Mapping]] = ..., action_result: _Optional[_Union[ActionResult, _Mapping]] = ..., digest_function: _Optional[_Union[DigestFunction.Value, str]] = ...) -> None: ...
+
 class GetCapabilitiesRequest(_message.Message):
     __slots__ = ("instance_name",)
     INSTANCE_NAME_FIELD_NUMBER: _ClassVar[int]
     instance_name: str
     def __init__(self, instance_name: _Optional[str] = ...) -> None: ...
 
+class ActionCacheUpdateCapabilities(_message.Message):
+    __slots__ = ("update_enabled",)
+    UPDATE_ENABLED_FIELD_NUMBER: _ClassVar[int]
+    update_enabled: bool
+    def __init__(self, update_enabled: _Optional[bool] = ...) -> None: ...
+
+class SymlinkAbsolutePathStrategy(_message.Message):
+    __slots__ = ()
+    class Value(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        UNKNOWN: _ClassVar[SymlinkAbsolutePathStrategy.Value]
+        DISALLOWED: _ClassVar[SymlinkAbsolutePathStrategy.Value]
+        ALLOWED: _ClassVar[SymlinkAbsolutePathStrategy.Value]
+    UNKNOWN: SymlinkAbsolutePathStrategy.Value
+    DISALLOWED: SymlinkAbsolutePathStrategy.Value
+    ALLOWED: SymlinkAbsolutePathStrategy.Value
+    def __init__(self) -> None: ...
+
+class SemVer(_message.Message):
+    __slots__ = ("major", "minor")
+    MAJOR_FIELD_NUMBER: _ClassVar[int]
+    MINOR_FIELD_NUMBER: _ClassVar[int]
+    major: int
+    minor: int
+    def __init__(self, major: _Optional[int] = ..., minor: _Optional[int] = ...) -> None: ...
+
 class CacheCapabilities(_message.Message):
-    __slots__ = ("digest_functions", "max_batch_total_size_bytes", "supported_compressors")
+    __slots__ = ("digest_functions", "action_cache_update_capabilities", "max_batch_total_size_bytes", "symlink_absolute_path_strategy", "supported_compressors", "supported_batch_update_compressors")
     DIGEST_FUNCTIONS_FIELD_NUMBER: _ClassVar[int]
+    ACTION_CACHE_UPDATE_CAPABILITIES_FIELD_NUMBER: _ClassVar[int]
     MAX_BATCH_TOTAL_SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SYMLINK_ABSOLUTE_PATH_STRATEGY_FIELD_NUMBER: _ClassVar[int]
     SUPPORTED_COMPRESSORS_FIELD_NUMBER: _ClassVar[int]
+    SUPPORTED_BATCH_UPDATE_COMPRESSORS_FIELD_NUMBER: _ClassVar[int]
     digest_functions: _containers.RepeatedScalarFieldContainer[DigestFunction.Value]
+    action_cache_update_capabilities: ActionCacheUpdateCapabilities
     max_batch_total_size_bytes: int
+    symlink_absolute_path_strategy: SymlinkAbsolutePathStrategy.Value
     supported_compressors: _containers.RepeatedScalarFieldContainer[Compressor.Value]
-    def __init__(self, digest_functions: _Optional[_Iterable[_Union[DigestFunction.Value, str]]] = ..., max_batch_total_size_bytes: _Optional[int] = ..., supported_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ...) -> None: ...
+    supported_batch_update_compressors: _containers.RepeatedScalarFieldContainer[Compressor.Value]
+    def __init__(self, digest_functions: _Optional[_Iterable[_Union[DigestFunction.Value, str]]] = ..., action_cache_update_capabilities: _Optional[_Union[ActionCacheUpdateCapabilities, _Mapping]] = ..., max_batch_total_size_bytes: _Optional[int] = ..., symlink_absolute_path_strategy: _Optional[_Union[SymlinkAbsolutePathStrategy.Value, str]] = ..., supported_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ..., supported_batch_update_compressors: _Optional[_Iterable[_Union[Compressor.Value, str]]] = ...) -> None: ...
 
 class ServerCapabilities(_message.Message):
-    __slots__ = ("cache_capabilities",)
+    __slots__ = ("cache_capabilities", "low_api_version", "high_api_version")
     CACHE_CAPABILITIES_FIELD_NUMBER: _ClassVar[int]
+    LOW_API_VERSION_FIELD_NUMBER: _ClassVar[int]
+    HIGH_API_VERSION_FIELD_NUMBER: _ClassVar[int]
     cache_capabilities: CacheCapabilities
-    def __init__(self, cache_capabilities: _Optional[_Union[CacheCapabilities, _Mapping]] = ...) -> None: ...
+    low_api_version: SemVer
+    high_api_version: SemVer
+    def __init__(self, cache_capabilities: _Optional[_Union[CacheCapabilities, _Mapping]] = ..., low_api_version: _Optional[_Union[SemVer, _Mapping]] = ..., high_api_version: _Optional[_Union[SemVer, _Mapping]] = ...) -> None: ...
 
 class ToolDetails(_message.Message):
     __slots__ = ("tool_name",)

@@ -1,0 +1,75 @@
+"""The ActionCache service. A result is a hit only while all its outputs are in the store."""
+
+from collections.abc import Iterator
+
+from google.protobuf.message import DecodeError
+
+from cas.digest import Digest, HashFunction
+from cas.errors import InputError
+from cas.reapi import wire
+from cas.reapi.directories import MAX_TREE_BYTES
+from cas.reapi.protos import storage_pb2 as api
+from cas.server.exposure import Rights
+from cas.server.reapi.calls import Call, Method, function_for
+from cas.server.reapi.errors import not_found
+from cas.server.reapi.store import Store
+from cas.server.reapi.trees import blobs_of
+
+
+class ActionService:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def methods(self) -> list[Method]:
+        cache = wire.ACTION_CACHE
+        return [
+            Method(cache + "GetActionResult", self._get, api.GetActionResultRequest, Rights.FETCH),
+            Method(
+                cache + "UpdateActionResult",
+                self._update,
+                api.UpdateActionResultRequest,
+                Rights.PUSH,
+            ),
+        ]
+
+    def _action(
+        self, request: api.GetActionResultRequest | api.UpdateActionResultRequest
+    ) -> Digest:
+        function = function_for(self._store, request.digest_function, request.action_digest.hash)
+        return wire.digest_of(request.action_digest, function)
+
+    def _get(self, request: api.GetActionResultRequest, _: Call) -> api.ActionResult:
+        action = self._action(request)
+        result = self._store.load_result(request.instance_name, action)
+        try:
+            if result is not None and not self._store.missing(
+                list(self._outputs(result, action.function))
+            ):
+                return result
+        except (InputError, DecodeError):
+            pass  # A miss makes the client run the action, and replace the result.
+        raise not_found(f"a whole result of {action}")
+
+    def _update(self, request: api.UpdateActionResultRequest, _: Call) -> api.ActionResult:
+        self._store.save_result(request.instance_name, self._action(request), request.action_result)
+        return request.action_result
+
+    def _outputs(self, result: api.ActionResult, function: HashFunction) -> Iterator[Digest]:
+        named = [result.stdout_digest, result.stderr_digest]
+        named += (file.digest for file in result.output_files)
+        for directory in result.output_directories:
+            if directory.root_directory_digest.hash:
+                yield from blobs_of(
+                    self._store, wire.digest_of(directory.root_directory_digest, function)
+                )
+            if directory.tree_digest.hash:
+                named.append(directory.tree_digest)
+                named += self._files_in_tree(wire.digest_of(directory.tree_digest, function))
+        yield from (wire.digest_of(each, function) for each in named if each.hash)
+
+    def _files_in_tree(self, digest: Digest) -> Iterator[api.Digest]:
+        if digest.size > MAX_TREE_BYTES:
+            raise InputError(f"{digest} is too large for a Tree message")
+        tree = api.Tree.FromString(self._store.read_many([digest])[0] or b"")
+        for data in (tree.root, *tree.children):
+            yield from (node.digest for node in api.Directory.FromString(data).files)

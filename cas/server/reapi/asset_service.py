@@ -1,0 +1,167 @@
+"""The Fetch and Push services."""
+
+import math
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import trio
+from google.rpc import code_pb2, error_details_pb2
+
+from cas.digest import SHA256
+from cas.errors import CasError, DeniedError, NotFoundError, TimedOutError, UnavailableError
+from cas.integrity import Integrity
+from cas.qualifiers import CHECKSUM, Asset, is_supported
+from cas.reapi import wire
+from cas.reapi.protos import asset_pb2 as api
+from cas.server.exposure import Rights
+from cas.server.reapi.calls import Call, Method, function_for
+from cas.server.reapi.errors import CallError, invalid
+from cas.server.reapi.fetches import Fetches
+from cas.server.reapi.metrics import Metrics
+from cas.server.reapi.query import Query, asset_of
+from cas.server.reapi.records import Record, Records
+from cas.server.reapi.resolver import Answer, Resolver
+from cas.server.reapi.store import Store
+from cas.text import printable, quoted, redacted
+
+MOST_WAITING = 256  # Each has a thread, and the other services need theirs.
+
+_MOST_VIOLATIONS, _LONGEST_NAME = 16, 100  # They travel in a header.
+_INLINE_CODES = (
+    (NotFoundError, code_pb2.NOT_FOUND),
+    (DeniedError, code_pb2.PERMISSION_DENIED),
+    (TimedOutError, code_pb2.DEADLINE_EXCEEDED),
+    (UnavailableError, code_pb2.UNAVAILABLE),
+    (CasError, code_pb2.ABORTED),
+)
+
+
+class AssetService:
+    def __init__(
+        self, store: Store, records: Records, resolver: Resolver, fetches: Fetches, metrics: Metrics
+    ) -> None:
+        self._store = store
+        self._records = records
+        self._resolver = resolver
+        self._fetches = fetches
+        self._outcomes = metrics.fetches
+        self._token = trio.lowlevel.current_trio_token()
+        self._waiting = threading.BoundedSemaphore(MOST_WAITING)
+
+    def methods(self) -> list[Method]:
+        return [
+            method
+            for kind, is_directory in (("Blob", False), ("Directory", True))
+            for method in (
+                Method(
+                    f"{wire.FETCH}Fetch{kind}",
+                    partial(self._fetch, is_directory),
+                    api.FetchRequest,
+                    Rights.FETCH,
+                ),
+                Method(
+                    f"{wire.PUSH}Push{kind}",
+                    partial(self._push, is_directory),
+                    api.PushRequest,
+                    Rights.PUSH,
+                ),
+            )
+        ]
+
+    def _push(self, is_directory: bool, request: api.PushRequest, _: Call) -> api.PushResponse:
+        asset = asset_of(request)
+        function = function_for(self._store, request.digest_function, request.digest.hash)
+        queries = Query.all_of(asset, request.instance_name, function, is_directory)
+        expires = request.expire_at.seconds + request.expire_at.nanos / 1e9 or math.inf
+        self._records.push(
+            list({query.pushed_key for query in queries}),
+            Record(wire.digest_of(request.digest, function), is_directory, time.time(), expires),
+            [wire.digest_of(each, function) for each in request.references_blobs],
+            [wire.digest_of(each, function) for each in request.references_directories],
+        )
+        return api.PushResponse()
+
+    def _fetch(
+        self, is_directory: bool, request: api.FetchRequest, call: Call
+    ) -> api.FetchResponse:
+        asset = asset_of(request)
+        function = function_for(self._store, request.digest_function, SHA256.empty_hash.hex())
+        queries = Query.all_of(asset, request.instance_name, function, is_directory)
+        oldest = (
+            request.oldest_content_accepted.seconds + request.oldest_content_accepted.nanos / 1e9
+        )
+        timeout = request.timeout.seconds + request.timeout.nanos / 1e9
+        if timeout < 0:
+            raise invalid("the timeout is negative")
+        outcome, answer = "hit", self._resolver.recall(queries, oldest)
+        if answer is None:
+            if not self._resolver.pushed_relative(queries, oldest):
+                _check_qualifiers(asset)
+            outcome, answer = "fetched", self._wait(queries, oldest, timeout or math.inf, call)
+        reply = api.FetchResponse(
+            uri=asset.uris[answer.position], digest_function=wire.function_name(function)
+        )
+        if isinstance(answer.result, CasError):
+            self._outcomes.labels("failed").inc()
+            reply.status.code = next(
+                code for kind, code in _INLINE_CODES if isinstance(answer.result, kind)
+            )
+            reply.status.message = printable(redacted(str(answer.result)))
+            # Bazel before 8.2 ignores the status, and would take no digest for an empty file.
+            reply.digest.hash, reply.digest.size_bytes = "00" * len(function.empty_hash), 1
+            return reply
+        self._outcomes.labels(outcome).inc()
+        record = answer.result
+        reply.status.SetInParent()
+        reply.digest.CopyFrom(wire.digest_message(record.digest))
+        for name, value in sorted({**queries[0].qualifiers, **record.exact}.items()):
+            reply.qualifiers.add(name=name, value=value)
+        until = (
+            record.expires
+            if answer.is_pushed and self._store.can_hold
+            else self._records.promise(record)
+        )
+        if until is not None and until != math.inf:
+            reply.expires_at.seconds = int(until)
+        return reply
+
+    def _wait(self, queries: Sequence[Query], oldest: float, timeout: float, call: Call) -> Answer:
+        key = tuple(query.flight_key for query in queries)
+        scope = trio.CancelScope()
+
+        async def wait() -> Answer:
+            with scope:
+                return await self._fetches.answer(key, queries, oldest, timeout)
+            raise CallError(code_pb2.CANCELLED, "the call has ended; the fetch goes on")
+
+        def leave() -> None:
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(scope.cancel)
+
+        if not self._waiting.acquire(blocking=False):
+            raise CallError(
+                code_pb2.UNAVAILABLE, f"{MOST_WAITING} calls are waiting for fetches already"
+            )
+        try:
+            if not call.context.add_callback(leave):
+                leave()
+            return trio.from_thread.run(wait, trio_token=self._token)
+        finally:
+            self._waiting.release()
+
+
+def _check_qualifiers(asset: Asset) -> None:
+    """A pushed asset may have any, but a fetch has to honour them all."""
+    unknown = [name for name in asset.qualifiers if not is_supported(name)][:_MOST_VIOLATIONS]
+    if unknown:
+        detail = error_details_pb2.BadRequest()
+        for name in unknown:
+            description = f'"{name[:_LONGEST_NAME]}" not supported'
+            detail.field_violations.add(field="qualifiers.name", description=description)
+        raise invalid(
+            f"these qualifiers are not supported: {', '.join(map(quoted, unknown))}", detail
+        )
+    Integrity.parse(asset.qualifiers.get(CHECKSUM))

@@ -1,0 +1,70 @@
+"""Fetches that are under way. Each outlives the calls that wait for it, and serves them all."""
+
+import time
+from collections.abc import Hashable, Sequence
+
+import trio
+from google.rpc import code_pb2
+
+from cas.errors import TimedOutError
+from cas.fetching.merging import Flight
+from cas.server.reapi.errors import CallError
+from cas.server.reapi.metrics import Metrics
+from cas.server.reapi.query import Query
+from cas.server.reapi.resolver import Answer, Resolver
+
+_MOST_FETCHES = 1024
+
+
+class _Fetch:
+    def __init__(self, oldest: float, deadline: float) -> None:
+        self.oldest = oldest
+        self.started = time.time()
+        self.scope = trio.CancelScope(deadline=deadline)
+        self.flight: Flight[Answer] = Flight()
+
+
+class Fetches:
+    def __init__(
+        self, resolver: Resolver, nursery: trio.Nursery, longest: float, metrics: Metrics
+    ) -> None:
+        self._resolver = resolver
+        self._nursery = nursery
+        self._longest = longest
+        self._newest: dict[Hashable, _Fetch] = {}
+        self._count = 0
+        metrics.under_way.set_function(lambda: self._count)
+
+    async def answer(
+        self, key: Hashable, queries: Sequence[Query], oldest: float, timeout: float
+    ) -> Answer:
+        timeout = min(timeout, self._longest)
+        deadline = trio.current_time() + timeout
+        fetch = self._newest.get(key)
+        if fetch is None or fetch.scope.cancel_called or max(fetch.started, fetch.oldest) < oldest:
+            if self._count >= _MOST_FETCHES:
+                raise CallError(
+                    code_pb2.UNAVAILABLE, f"{_MOST_FETCHES} fetches are under way already"
+                )
+            fetch = self._newest[key] = _Fetch(oldest, deadline)
+            self._count += 1
+            self._nursery.start_soon(self._run, key, fetch, queries)
+        fetch.scope.deadline = max(fetch.scope.deadline, deadline)
+        with trio.move_on_at(deadline):
+            return await fetch.flight.wait()
+        return _too_slow()
+
+    async def _run(self, key: Hashable, fetch: _Fetch, queries: Sequence[Query]) -> None:
+        async def work() -> Answer:
+            with fetch.scope:
+                return await self._resolver.resolve(queries, fetch.oldest, fetch.started)
+            return _too_slow()
+
+        await fetch.flight.run(work)
+        self._count -= 1
+        if self._newest.get(key) is fetch:
+            del self._newest[key]
+
+
+def _too_slow() -> Answer:
+    return Answer(0, TimedOutError("the fetch did not end within its timeout"))

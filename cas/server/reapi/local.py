@@ -1,0 +1,232 @@
+"""The store on this machine's disk: small blobs in the index, and a file for each large one.
+
+A file is on the disk before its entry, and goes after it. So a crash leaves at worst a file that
+nothing names, which the next start removes, or an entry without its file, which counts as missing.
+"""
+
+import os
+import time
+from collections import deque
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from cas.digest import FUNCTIONS, Digest
+from cas.durable import sync_directory
+from cas.errors import InputError
+from cas.reapi.protos.storage_pb2 import ActionResult
+from cas.server.reapi.directory import BLOBS, DRAFTS, INDEX
+from cas.server.reapi.errors import not_found, store_full
+from cas.server.reapi.index import Index
+from cas.server.reapi.store import CHUNK_BYTES, SMALL_BYTES, Store
+
+_ENTRY_BYTES, _HELD_BYTES = 256, 16  # What the index takes for each, roughly.
+_EVICTED_AT_ONCE = 500
+_MOST_USES_IN_MEMORY = 200_000
+_REMEMBERED_EVICTIONS = 100_000
+_LEASED_SHARE = 4
+_RECORD, _RESULT = b"record ", b"result "
+
+
+class LocalStore(Store):
+    functions = tuple(FUNCTIONS.values())
+    can_hold = True
+
+    def __init__(self, path: Path, limit: int) -> None:
+        self.drafts = path / DRAFTS
+        self._blobs = path / BLOBS
+        self._limit = limit
+        self._index = Index(path / INDEX)
+        self._uses: dict[bytes, float] = {}  # Noted here, so that reading writes nothing.
+        self._file_bytes = self._draft_bytes = 0
+        self._evicted: deque[int] = deque(maxlen=_REMEMBERED_EVICTIONS)  # Hashes of keys.
+        self.bytes_evicted = 0
+        self._take_stock()
+
+    def _take_stock(self) -> None:
+        for name in os.listdir(self._blobs):
+            with suppress(ValueError, KeyError, InputError):
+                function, hex_hash, size = name.split("-")
+                digest = FUNCTIONS[function].parse(hex_hash, int(size))
+                if self._index.present([digest.key]):
+                    self._file_bytes += digest.size
+                else:
+                    self._path(digest).unlink()
+        with self._index.lock:
+            self._evict(0)  # The limit may have been lowered.
+
+    def close(self) -> None:
+        self._write_uses()
+        self._index.close()
+
+    def _path(self, digest: Digest) -> Path:
+        return self._blobs / f"{digest.function.name}-{digest.hash.hex()}-{digest.size}"
+
+    def missing(self, digests: Sequence[Digest]) -> list[Digest]:
+        keys = [digest.key for digest in digests]
+        self._note_use(keys)  # First, so that what is found is not the next to go.
+        present = self._index.present(keys)
+        return [
+            digest
+            for digest, key in zip(digests, keys, strict=True)
+            if (key not in present and digest.size)
+            or (digest.size > SMALL_BYTES and not self._path(digest).exists())
+        ]
+
+    def read_many(self, digests: Sequence[Digest]) -> list[bytes | None]:
+        keys = [digest.key for digest in digests]
+        found = self._index.values(keys)
+        for digest in digests:
+            if not digest.size:
+                found[digest.key] = b""
+            elif digest.size > SMALL_BYTES:
+                with suppress(FileNotFoundError):
+                    found[digest.key] = self._path(digest).read_bytes()
+        self._note_use(found)
+        return list(map(found.get, keys))
+
+    def read(self, digest: Digest, offset: int = 0) -> Generator[bytes, None, None]:
+        if digest.size <= SMALL_BYTES:
+            if (data := self.read_many([digest])[0]) is None:
+                raise not_found(digest)
+            yield data[offset:]
+            return
+        self._note_use([digest.key])
+        try:
+            with self._path(digest).open("rb", buffering=0) as file:
+                file.seek(offset)
+                while chunk := file.read(CHUNK_BYTES):
+                    yield chunk
+        except FileNotFoundError:
+            raise not_found(digest) from None
+
+    def write_many(self, blobs: Mapping[Digest, bytes]) -> None:
+        self._save({digest.key: blobs[digest] for digest in self.missing(list(blobs))})
+
+    def adopt(self, digest: Digest, draft: Path) -> None:
+        if not self.missing([digest]):
+            return
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
+        with self._index.lock:
+            if not self._path(digest).exists():
+                draft.rename(self._path(digest))
+                self._file_bytes += digest.size
+                sync_directory(self._blobs)
+            with self._index.transaction():
+                self._index.add_entries({digest.key: digest.size})
+
+    def reserve(self, size: int) -> None:
+        with self._index.lock:
+            if size > 0:
+                self._make_room(size)
+            self._draft_bytes += size
+
+    def room(self) -> float:
+        with self._index.lock:
+            self._index.end_expired_holds()
+            return self._limit - self._index.bytes_pinned()
+
+    def has_evicted(self, digests: Sequence[Digest]) -> bool:
+        with self._index.lock:
+            return not {hash(digest.key) for digest in digests}.isdisjoint(self._evicted)
+
+    def bytes_used(self) -> int:
+        with self._index.lock:
+            return self._index.bytes_used() + self._file_bytes + self._draft_bytes
+
+    def load_result(self, instance: str, action: Digest) -> ActionResult | None:
+        data = self._load(_result_key(instance, action))
+        return None if data is None else ActionResult.FromString(data)
+
+    def save_result(self, instance: str, action: Digest, result: ActionResult) -> None:
+        self._save({_result_key(instance, action): result.SerializeToString()})
+
+    def load_record(self, key: bytes) -> bytes | None:
+        return self._load(_RECORD + key)
+
+    def save_record(self, keys: Sequence[bytes], value: bytes) -> None:
+        self._save({_RECORD + key: value for key in keys})
+
+    def save_held(
+        self, keys: Sequence[bytes], value: bytes, blobs: Sequence[Digest], until: float
+    ) -> None:
+        records = {_RECORD + key: value for key in keys}
+        with self._index.lock:
+            # A push that ends at once frees space, so it has to work in a full store.
+            if until > time.time():
+                self._make_room(_cost(records) + _HELD_BYTES * len(blobs))
+                if self.missing(blobs):
+                    raise store_full()
+            with self._index.transaction(is_durable=True):
+                self._index.add_values(records)
+                self._index.add_hold([*records, *(each.key for each in blobs)], until, records, 0)
+
+    def lease(self, blobs: Sequence[Digest], until: float) -> bool:
+        size = sum(digest.size + _ENTRY_BYTES for digest in blobs)
+        with self._index.lock:
+            affordable = self.room() // _LEASED_SHARE - self._index.bytes_leased()
+            if size > affordable or self.missing(blobs):
+                return False
+            with self._index.transaction():
+                self._index.add_hold([digest.key for digest in blobs], until, (), size)
+        return True
+
+    def _load(self, key: bytes) -> bytes | None:
+        found = self._index.values([key])
+        self._note_use(found)
+        return found.get(key)
+
+    def _save(self, values: Mapping[bytes, bytes]) -> None:
+        if values:
+            with self._index.lock:
+                self._make_room(_cost(values))
+                with self._index.transaction():
+                    self._index.add_values(values)
+
+    def _note_use(self, keys: Iterable[bytes]) -> None:
+        self._uses.update(dict.fromkeys(keys, time.time()))
+        if len(self._uses) > _MOST_USES_IN_MEMORY:
+            self._write_uses()
+
+    def _write_uses(self) -> None:
+        with self._index.lock, self._index.transaction():
+            uses, self._uses = self._uses, {}
+            self._index.mark_used(uses.copy())  # A reader may still be adding to it.
+
+    def _make_room(self, size: int) -> None:
+        if self.bytes_used() + size > self._limit:
+            self.check_room(self._draft_bytes + size)
+            if not self._evict(size):
+                raise store_full()
+
+    def _evict(self, size: int) -> bool:
+        self._index.end_expired_holds()
+        self._write_uses()
+        while (excess := self.bytes_used() + size - self._limit) > 0:
+            doomed = []
+            for key, entry_size in self._index.least_used(_EVICTED_AT_ONCE):
+                if excess > 0:
+                    doomed.append((key, entry_size))
+                    excess -= entry_size + _ENTRY_BYTES
+            if not doomed:
+                break
+            with self._index.transaction():
+                self._index.remove([key for key, _ in doomed])
+            for key, entry_size in doomed:
+                self._evicted.append(hash(key))
+                self.bytes_evicted += entry_size
+                if entry_size > SMALL_BYTES and not key.startswith((_RECORD, _RESULT)):
+                    with suppress(FileNotFoundError):
+                        self._path(Digest.from_key(key)).unlink()
+                        self._file_bytes -= entry_size
+        self._index.shrink()
+        return self.bytes_used() + size <= self._limit
+
+
+def _result_key(instance: str, action: Digest) -> bytes:
+    return b"%b%b %b" % (_RESULT, action.key, instance.encode())
+
+
+def _cost(values: Mapping[bytes, bytes]) -> int:
+    return sum(map(len, values.values())) + _ENTRY_BYTES * len(values)

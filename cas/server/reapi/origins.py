@@ -1,0 +1,186 @@
+"""Brings content from an origin into the store, through the embedded fetcher."""
+
+import json
+import logging
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import replace
+from functools import partial
+
+import trio
+
+from cas.cache.store import Cache
+from cas.errors import CasError, InputError, NotFoundError, leaves
+from cas.fetching.context import FetchContext, open_context
+from cas.fetching.threads import run_blocking
+from cas.http.download import Download
+from cas.http.web import Location, Web
+from cas.integrity import Integrity, IntegrityCheck
+from cas.origin_policy import SCHEMES, OriginPolicy, check_scheme
+from cas.origins.archives.passes import Pass
+from cas.origins.archives.recognise import Format, recognise
+from cas.origins.fetcher import GIT_TYPE, Fetcher, names_repository
+from cas.qualifiers import CANONICAL_ID, CHECKSUM, DIRECTORY, RESOURCE_TYPE, Asset, file_name_of
+from cas.server.reapi.copying import copy_tree
+from cas.server.reapi.metrics import Metrics
+from cas.server.reapi.query import Query, record_key
+from cas.server.reapi.records import Record, Records
+from cas.server.reapi.store import Draft, Store
+from cas.server.reapi.trees import descend
+from cas.server.reapi.unpacking import StoredInput, unpack
+from cas.text import redacted
+from cas.tree import FixedDirectory, Resolution, subdirectory
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 32
+
+
+def is_download(query: Query) -> bool:
+    """Whether its blob is what the URL gives, and not an archive of a repository."""
+    if names_repository(query.uri, Asset((query.uri,), query.qualifiers)):
+        return False
+    return CHECKSUM in query.qualifiers or not file_name_of(query.uri).lower().endswith(b".git")
+
+
+class Origins:
+    def __init__(
+        self,
+        store: Store,
+        records: Records,
+        cache: Cache,
+        policy: OriginPolicy,
+        timeout: float,
+        metrics: Metrics,
+    ) -> None:
+        self._store = store
+        self._records = records
+        self._cache = cache
+        self._policy = policy
+        self._timeout = timeout
+        self._metrics = metrics
+        self._slots = trio.Semaphore(_AT_ONCE)
+
+    @asynccontextmanager
+    async def _context(self) -> AsyncIterator[FetchContext]:
+        """One for each fetch, so that no connection or login passes from client to client."""
+        async with self._slots, open_context(self._cache, timeout=self._timeout) as context:
+            context.policy = self._policy
+            try:
+                yield context
+            finally:
+                self._metrics.origin_bytes.inc(context.statistics.bytes_fetched)
+
+    @asynccontextmanager
+    async def _reaching(self, query: Query) -> AsyncIterator[FetchContext]:
+        scheme, colon, _ = query.uri.lower().removeprefix("git+").partition(":")
+        if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
+            raise NotFoundError(f"{redacted(query.uri)} has not been pushed, or has expired")
+        check_scheme(query.uri.lower().removeprefix("git+"))
+        try:
+            async with self._context() as context:
+                yield context
+        except ExceptionGroup as group:
+            if isinstance(error := leaves(group)[0], CasError):
+                log.warning("cannot fetch %s: %s", query.uri, error)
+            raise error from None
+        log.info("fetched %s", query.uri)
+
+    async def download(self, query: Query, started: float) -> Record:
+        async with self._reaching(query) as context:
+            return await self._download(query, Location(query.uri, query.headers), context, started)
+
+    async def _download(
+        self, query: Query, location: Location, context: FetchContext, started: float
+    ) -> Record:
+        """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
+        known = await run_blocking(lambda: self._records.find(query.fetched_key))
+        check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
+        async with aclosing(Download(Web(context), location, context)) as source:
+            if not await source.start(known.version if known else {}):
+                assert known
+                return replace(known, time=started)
+            if query.is_directory:
+                name = file_name_of(query.uri)
+                one_pass = Pass(source, *await recognise(source, name), name, context)
+                digest = await unpack(one_pass, self._store, query.function, check.update)
+                checksum = check.finish(source.name)[0]
+            else:
+                await run_blocking(partial(self._store.check_room, source.size or 0))
+                draft = Draft(self._store, query.function)
+                try:
+                    while chunk := await source.read():
+                        await run_blocking(partial(_take, chunk, check, draft))
+                    checksum = check.finish(source.name)[0]
+                    digest = await run_blocking(draft.commit)
+                finally:
+                    with trio.CancelScope(shield=True):
+                        await run_blocking(draft.discard)
+        record = Record(
+            digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=source.version
+        )
+        keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
+        await run_blocking(partial(self._records.save, keys, record))
+        return record
+
+    async def tree(self, query: Query, started: float) -> Record:
+        whole, downloaded = query.whole(is_directory=True), []
+        async with self._reaching(query) as context:
+
+            async def open_download(location: Location, _: Asset) -> Resolution:
+                downloaded.append(await self._download(whole, location, context, started))
+                return Resolution(FixedDirectory({}))
+
+            resolution = await Fetcher(context, open_download).open(_asset(query))
+            if not downloaded:
+                return await self._copy(query, resolution, started)
+        [record] = downloaded
+        digest = await run_blocking(partial(descend, self._store, record.digest, query.directory))
+        return replace(record, digest=digest)
+
+    async def _copy(self, query: Query, resolution: Resolution, started: float) -> Record:
+        """A commit is copied once, however many names lead to it."""
+        exact = resolution.exact_qualifiers
+        key = replace(
+            query, is_directory=True, qualifiers={**exact, DIRECTORY: query.directory}
+        ).flight_key
+        if known := await run_blocking(partial(self._records.find, key)):
+            return replace(known, time=started)
+        try:
+            root = await subdirectory(resolution.root, query.directory.encode())
+        except InputError as error:
+            raise NotFoundError(str(error)) from None
+        record = Record(
+            await copy_tree(root, self._store, query.function), True, started, exact=exact
+        )
+        await run_blocking(partial(self._records.save, [key], record))
+        return record
+
+    async def unpack_stored(self, query: Query, blob: Record) -> Record | None:
+        """None if it is not an archive."""
+        key = record_key("unpacked", str(blob.digest))
+        if (known := await run_blocking(partial(self._records.find, key))) is None:
+            source = StoredInput(redacted(query.uri), self._store, blob.digest)
+            async with self._context() as context, aclosing(source):
+                kind, head = await recognise(source, b"")
+                if kind is Format.FILE:
+                    return None
+                one_pass = Pass(source, kind, head, b"", context)
+                known = Record(await unpack(one_pass, self._store, query.function), True, blob.time)
+            await run_blocking(partial(self._records.save, [key], known))
+        return replace(blob, digest=known.digest, is_directory=True)
+
+
+def _take(chunk: bytes, check: IntegrityCheck, draft: Draft) -> None:
+    check.update(chunk)
+    draft.write(chunk)
+
+
+def _asset(query: Query) -> Asset:
+    qualifiers = dict(query.whole(is_directory=True).qualifiers)
+    if not query.is_directory and not is_download(query):
+        qualifiers[RESOURCE_TYPE] = GIT_TYPE  # Any other describes the blob to be made.
+    # The fetcher keeps a clone and records for each scope, and one client's must not be another's.
+    qualifiers[CANONICAL_ID] = json.dumps([qualifiers.get(CANONICAL_ID), query.fingerprint])
+    headers = {f"http_header:{name}": value for name, value in query.headers.items()}
+    return Asset((query.uri,), qualifiers | headers)

@@ -1,0 +1,114 @@
+"""Answers a Fetch: from a record, by converting what the store has, or from an origin."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from cas.errors import CasError, NotFoundError, leaves
+from cas.fetching.threads import run_blocking
+from cas.qualifiers import CHECKSUM
+from cas.server.reapi.origins import Origins, is_download
+from cas.server.reapi.packing import pack
+from cas.server.reapi.query import Query, record_key
+from cas.server.reapi.records import Record, Records
+from cas.server.reapi.store import Store
+from cas.server.reapi.trees import descend
+
+
+class Answer(NamedTuple):
+    position: int  # Of the URI that it is about.
+    result: Record | CasError
+    is_pushed: bool = False
+
+
+class Resolver:
+    def __init__(self, store: Store, records: Records, origins: Origins, max_age: float) -> None:
+        self._store = store
+        self._records = records
+        self._origins = origins
+        self._max_age = max_age
+
+    def recall(self, queries: Sequence[Query], oldest: float) -> Answer | None:
+        """A record of exactly what is asked. Blocks."""
+        for position, query in enumerate(queries):
+            if record := self._records.find(query.pushed_key, oldest):
+                return Answer(position, record, is_pushed=True)
+        if self.pushed_relative(queries, oldest):
+            return None  # A push overrides the origin.
+        for position, query in enumerate(queries):
+            if record := self._records.find(query.fetched_key, self._oldest_fetch(query, oldest)):
+                return Answer(position, record)
+        return None
+
+    def pushed_relative(self, queries: Sequence[Query], oldest: float) -> tuple[int, Record] | None:
+        """A push that the answer can be made from: the whole of it, or its other form. Blocks."""
+        for position, query in enumerate(queries):
+            for is_directory in (True, False):
+                key = query.whole(is_directory=is_directory).pushed_key
+                if key != query.pushed_key and (record := self._records.find(key, oldest)):
+                    return position, record
+        return None
+
+    def _oldest_fetch(self, query: Query, oldest: float) -> float:
+        return oldest if CHECKSUM in query.qualifiers else max(oldest, time.time() - self._max_age)
+
+    async def resolve(self, queries: Sequence[Query], oldest: float, started: float) -> Answer:
+        # An equal fetch may have ended since the caller looked.
+        if answer := await run_blocking(partial(self.recall, queries, oldest)):
+            return answer
+        pushed = await run_blocking(partial(self.pushed_relative, queries, oldest))
+        failures: dict[int, CasError] = {}
+        for position in [pushed[0]] if pushed else range(len(queries)):
+            query = queries[position]
+            try:
+                if pushed:
+                    return Answer(position, await self._convert(query, pushed[1]))
+                return Answer(position, await self._fetch(query, oldest, started))
+            except Exception as raised:
+                if not isinstance(error := leaves(raised)[0], CasError):
+                    raise error from None
+                failures[position] = error
+        # That one mirror lacks it says less than anything else that went wrong.
+        position = min(failures, key=lambda each: isinstance(failures[each], NotFoundError))
+        failures[position].args = ("; ".join(dict.fromkeys(map(str, failures.values()))),)
+        return Answer(position, failures[position])
+
+    async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
+        if is_download(query) and not query.is_directory and not query.directory:
+            record = await self._origins.download(query, started)
+        elif whole := await self._fetched_whole(query, self._oldest_fetch(query, oldest)):
+            record = await self._convert(query, whole)
+        else:
+            record = await self._pack_if_asked(query, await self._origins.tree(query, started))
+        await run_blocking(partial(self._records.save, [query.fetched_key], record))
+        return record
+
+    async def _fetched_whole(self, query: Query, oldest: float) -> Record | None:
+        """The tree that `query` is about, if an earlier fetch brought it or its archive."""
+        for is_directory in (True, False) if is_download(query) else (True,):
+            key = query.whole(is_directory=is_directory).fetched_key
+            if record := await run_blocking(partial(self._records.find, key, oldest)):
+                return record if is_directory else await self._origins.unpack_stored(query, record)
+        return None
+
+    async def _convert(self, query: Query, whole: Record) -> Record:
+        tree = whole if whole.is_directory else await self._origins.unpack_stored(query, whole)
+        if tree is None:
+            raise NotFoundError("it was pushed as a file, and is not an archive")
+        digest = await run_blocking(partial(descend, self._store, tree.digest, query.directory))
+        return await self._pack_if_asked(query, replace(tree, digest=digest))
+
+    async def _pack_if_asked(self, query: Query, tree: Record) -> Record:
+        if query.is_directory:
+            return tree
+        key = record_key("packed", str(tree.digest))
+
+        def packed() -> Record:
+            if (known := self._records.find(key)) is None:
+                known = Record(pack(self._store, tree.digest), False, tree.time)
+                self._records.save([key], known)
+            return replace(tree, digest=known.digest, is_directory=False, version={})
+
+        return await run_blocking(packed)

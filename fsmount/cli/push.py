@@ -1,0 +1,82 @@
+"""`fsmount push`: gives a local file or directory a name on a Remote Asset server."""
+
+import logging
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cas.digest import FUNCTIONS
+from cas.errors import InputError
+from cas.qualifiers import Asset
+from cas.text import format_size
+from fsmount.cli.options import (
+    PATH,
+    QUALIFIER_OPTIONS,
+    REMOTE_OPTIONS,
+    Parsed,
+    take_remote,
+    with_options,
+)
+from fsmount.progress import progress_bar
+from fsmount.settings import DEFAULT_TIMEOUT
+from fsmount.units import parse_duration
+from fsmount.values import gather_qualifiers, parse_timeout
+
+log = logging.getLogger(__name__)
+
+_LATEST_TIME = 253_402_300_799  # The end of 9999, where the API's times end.
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@click.argument("uri")
+@with_options(REMOTE_OPTIONS + QUALIFIER_OPTIONS)
+@click.option(
+    "--expire-after",
+    type=Parsed("duration", parse_duration),
+    help="When the server may forget it, such as 30d.  [default: never]",
+)
+@click.option("--keep-times", is_flag=True, help="Record the times and modes of files too.")
+@click.option(
+    "--timeout",
+    type=Parsed("seconds", parse_timeout),
+    help="The longest that a call waits without progress.  [default: 60]",
+)
+def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **given: Any) -> None:
+    """Upload what --remote lacks of PATH, name it URI, and print its digest."""
+    import trio
+
+    from cas.reapi.push import push as push_path
+
+    try:
+        remote = take_remote(given)
+        asset = Asset(
+            (uri, *given["mirrors"]), gather_qualifiers(given["qualifiers"], given["ref"])
+        )
+        "".join((*asset.uris, *asset.qualifiers, *asset.qualifiers.values())).encode()
+    except InputError as error:
+        raise click.UsageError(str(error)) from None
+    except UnicodeError:
+        raise click.UsageError("URIs and qualifiers must be UTF-8") from None
+    if remote is None:
+        raise click.UsageError("say which server to push to, with --remote")
+    expire_at = None if expire_after is None else min(time.time() + expire_after, _LATEST_TIME)
+    pushed = trio.run(
+        partial(
+            push_path,
+            path,
+            asset,
+            remote,
+            function=FUNCTIONS.get(given["digest_function"] or ""),
+            expire_at=expire_at,
+            is_plain=not keep_times,
+            timeout=given["timeout"] or DEFAULT_TIMEOUT,
+            progress=progress_bar,
+        )
+    )
+    size = format_size(sum(digest.size for digest in pushed.uploaded))
+    log.info("uploaded %d of %d blobs (%s)", len(pushed.uploaded), pushed.blobs, size)
+    click.echo(f"{pushed.digest.hash.hex()}/{pushed.digest.size}")

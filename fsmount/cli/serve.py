@@ -1,0 +1,149 @@
+"""`fsmount serve`: a Remote Asset server with its own CAS, or in front of another."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cas.errors import InputError
+from cas.origin_policy import Allowance
+from cas.reapi.remote import Address, Remote
+from cas.server.exposure import Exposure, Listen
+from cas.server.reapi.settings import MAX_STORE_SIZE, MIN_STORE_SIZE, Settings
+from cas.text import quoted
+from fsmount.cli.options import PATH, Parsed, parse_header
+from fsmount.cli.serving import server_options
+from fsmount.units import parse_duration, parse_size
+from fsmount.values import parse_timeout
+
+log = logging.getLogger(__name__)
+
+_SECONDS = Parsed("seconds", parse_timeout)
+_UPSTREAM_DETAILS = ("instance", "tls_ca", "tls_cert", "tls_key", "header", "credential_helper")
+
+
+def _store_size(text: str) -> int:
+    if not MIN_STORE_SIZE <= (size := parse_size(text)) <= MAX_STORE_SIZE:
+        raise InputError(f"{quoted(text)} is not between 32M and 256T")
+    return size
+
+
+@click.command()
+@server_options(default_port=8980)
+@click.option(
+    "--store-size",
+    type=Parsed("size", _store_size),
+    default="50G",
+    show_default=True,
+    help="The store's limit on disk.",
+)
+@click.option(
+    "--allow-origin",
+    type=Parsed("host", Allowance.parse),
+    multiple=True,
+    help="A private HOST[:PORT], *.DOMAIN or network to fetch from. May be repeated.",
+)
+@click.option(
+    "--allow-push",
+    metavar="NAME",
+    multiple=True,
+    help="A name in a client certificate that may push, or '*'. May be repeated.",
+)
+@click.option(
+    "--max-age",
+    type=Parsed("seconds", parse_duration),
+    help="Ask the origin again after this long, unless there is a checksum.  [default: never]",
+)
+@click.option(
+    "--timeout",
+    type=_SECONDS,
+    default="60",
+    show_default=True,
+    help="The longest wait without progress for an origin or --upstream.",
+)
+@click.option(
+    "--fetch-timeout",
+    type=_SECONDS,
+    default="1h",
+    show_default=True,
+    help="The longest that one fetch may take.",
+)
+@click.option(
+    "--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics there."
+)
+@click.option(
+    "--upstream",
+    type=Parsed("address", Address.parse),
+    help="Keep blobs in this CAS, and records in its ActionCache.",
+)
+@click.option("--upstream-instance", default="", metavar="NAME", help="Its instance name.")
+@click.option(
+    "--upstream-header",
+    type=Parsed("name=value", parse_header),
+    multiple=True,
+    help="A header for every call to it.",
+)
+@click.option(
+    "--upstream-credential-helper",
+    metavar="PROGRAM",
+    multiple=True,
+    help="A program that gives such headers.",
+)
+@click.option("--upstream-tls-ca", type=PATH, help="The authorities to trust for it.")
+@click.option("--upstream-tls-cert", type=PATH, help="A client certificate for it.")
+@click.option("--upstream-tls-key", type=PATH, help="The key of that certificate.")
+def serve(exposure: Exposure, store: Path, **given: Any) -> None:
+    """Fetch each origin once for a whole team, and keep what it pushes."""
+    if given["allow_push"] and not exposure.client_authority:
+        raise click.UsageError("--allow-push needs --tls-client-ca")
+    settings = Settings(
+        exposure,
+        store,
+        given["store_size"],
+        given["allow_origin"],
+        frozenset(given["allow_push"]),
+        math.inf if given["max_age"] is None else given["max_age"],
+        given["timeout"],
+        given["fetch_timeout"],
+        given["metrics"],
+        _take_upstream(given),
+    )
+    import trio
+
+    from fsmount.daemon.tuning import tune_process
+
+    tune_process()
+    trio.run(_run, settings)
+
+
+def _take_upstream(given: dict[str, Any]) -> Remote | None:
+    details = {name: given[f"upstream_{name}"] for name in _UPSTREAM_DETAILS}
+    if given["upstream"] is None:
+        for name, value in details.items():
+            if value:
+                raise click.UsageError(f"--upstream-{name.replace('_', '-')} needs --upstream")
+        return None
+    try:
+        return Remote(given["upstream"], details.pop("instance").strip("/"), *details.values())
+    except InputError as error:
+        raise click.UsageError(str(error).replace("--tls", "--upstream-tls")) from None
+
+
+async def _run(settings: Settings) -> None:
+    import signal
+
+    import trio
+
+    from cas.server.reapi.running import running
+    from fsmount.daemon.notify import Supervisor
+
+    supervisor = Supervisor()
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        async with running(settings) as address, trio.open_nursery() as nursery:
+            click.echo(f"listening on {address}")
+            nursery.start_soon(supervisor.run)
+            await anext(signals)
+            log.info("stopping")
+            nursery.cancel_scope.cancel()

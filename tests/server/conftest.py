@@ -1,0 +1,21 @@
+import pytest
+
+from tests.support.environment import LOOPBACK
+from tests.support.file_server import FileServer
+from tests.support.product import Product
+from tests.support.served import Served
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    """One server for a module's tests, which keep apart by their URIs and content."""
+    with (
+        Product(tmp_path_factory.mktemp("server")) as product,
+        Served(product, "--allow-origin", LOOPBACK) as served,
+    ):
+        yield served
+
+
+@pytest.fixture
+def origin(stack):
+    return stack(FileServer())
