@@ -1,15 +1,21 @@
 """CAS, ByteStream and ActionCache."""
 
 import threading
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 import zstandard
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from cas.digest import SHA256
 from cas.reapi import wire
 from cas.reapi.protos import bytestream_pb2 as bytestream
 from cas.reapi.protos import storage_pb2 as storage
 from cas.reapi.protos.bytestream_pb2 import WriteRequest
+from cas.server.reapi.directory import claimed
+from cas.server.reapi.local import LocalStore
+from cas.server.reapi.storage_service import StorageService
 from tests.support import model
 from tests.support.environment import wait_until
 from tests.support.model import MIB, noise
@@ -48,6 +54,21 @@ def test_the_items_of_a_batch_fail_one_by_one(served):
     request.digests.extend([digest_of(large)] * 4)
     with failing("INVALID_ARGUMENT"):
         served.call(wire.STORAGE + "BatchReadBlobs", request, storage.BatchReadBlobsResponse)
+
+
+def test_a_batch_for_another_machine_is_compressed_where_that_helps(tmp_path, stack):
+    stack(claimed(tmp_path))
+    store = stack(closing(LocalStore(tmp_path, 16 * MIB)))
+    blobs = {SHA256.digest_of(data): data for data in (bytes(9000), noise(9000))}
+    store.write_many(blobs)
+    request = storage.BatchReadBlobsRequest(
+        digests=map(wire.digest_message, blobs), acceptable_compressors=[ZSTD]
+    )
+    [read] = (each for each in StorageService(store).methods() if "BatchRead" in each.path)
+    far = SimpleNamespace(context=SimpleNamespace(peer=lambda: "ipv4:192.0.2.1:5000"))
+    zeros, random = read.answer(request, far).responses
+    assert (zeros.compressor, zstandard.decompress(zeros.data)) == (ZSTD, bytes(9000))
+    assert (random.compressor, random.data) == (0, noise(9000))
 
 
 @pytest.mark.parametrize("size", [10, 3 * MIB + 1])

@@ -69,7 +69,7 @@ class Index:
         self._reader.execute(f"PRAGMA mmap_size = {_MAPPED_BYTES}")
 
     def close(self) -> None:
-        with self._reading, self.lock:
+        with self.lock, self._reading:
             self._reader.close()
             self._writer.close()
 

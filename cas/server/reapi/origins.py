@@ -20,7 +20,7 @@ from cas.origin_policy import SCHEMES, OriginPolicy, check_scheme
 from cas.origins.archives.passes import Pass
 from cas.origins.archives.recognise import Format, recognise
 from cas.origins.fetcher import GIT_TYPE, Fetcher, names_repository
-from cas.qualifiers import CANONICAL_ID, CHECKSUM, DIRECTORY, RESOURCE_TYPE, Asset, file_name_of
+from cas.qualifiers import CANONICAL_ID, CHECKSUM, RESOURCE_TYPE, Asset, file_name_of
 from cas.server.reapi.copying import copy_tree
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query, record_key
@@ -116,8 +116,10 @@ class Origins:
                 finally:
                     with trio.CancelScope(shield=True):
                         await run_blocking(draft.discard)
+        # Not Last-Modified, which misses a change within the same second.
+        version = {name: value for name, value in source.version.items() if name == "etag"}
         record = Record(
-            digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=source.version
+            digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
         )
         keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
         await run_blocking(partial(self._records.save, keys, record))
@@ -128,6 +130,7 @@ class Origins:
         async with self._reaching(query) as context:
 
             async def open_download(location: Location, _: Asset) -> Resolution:
+                # It goes straight to the store, so the fetcher gets no tree to show.
                 downloaded.append(await self._download(whole, location, context, started))
                 return Resolution(FixedDirectory({}))
 
@@ -140,19 +143,15 @@ class Origins:
 
     async def _copy(self, query: Query, resolution: Resolution, started: float) -> Record:
         """A commit is copied once, however many names lead to it."""
-        exact = resolution.exact_qualifiers
-        key = replace(
-            query, is_directory=True, qualifiers={**exact, DIRECTORY: query.directory}
-        ).flight_key
+        key = query.commit_key(resolution.revision)
         if known := await run_blocking(partial(self._records.find, key)):
             return replace(known, time=started)
         try:
             root = await subdirectory(resolution.root, query.directory.encode())
         except InputError as error:
             raise NotFoundError(str(error)) from None
-        record = Record(
-            await copy_tree(root, self._store, query.function), True, started, exact=exact
-        )
+        digest = await copy_tree(root, self._store, query.function)
+        record = Record(digest, True, started, exact=resolution.exact_qualifiers)
         await run_blocking(partial(self._records.save, [key], record))
         return record
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from itertools import count
 
 from cas.digest import HashFunction
 from cas.qualifiers import CHECKSUM, DIRECTORY, Asset, final_name, is_credential
@@ -14,7 +14,8 @@ from cas.text import quoted, without_user
 
 RECORD_FORMAT = 1
 
-_MAX_URIS, _MAX_QUALIFIERS, _MAX_TEXT = 64, 1024, 64 << 10
+_MAX_URIS, _LONGEST_URI = 64, 8 << 10
+_MAX_QUALIFIERS, _LONGEST_QUALIFIER = 1024, 64 << 10
 
 
 def record_key(*parts: object) -> bytes:
@@ -25,16 +26,11 @@ def record_key(*parts: object) -> bytes:
 def asset_of(request: FetchRequest | PushRequest) -> Asset:
     if not request.uris or not all(request.uris):
         raise invalid("a request needs at least one URI, and none may be empty")
-    texts = (*request.uris, *(each.name + each.value for each in request.qualifiers))
-    if (
-        len(request.uris) > _MAX_URIS
-        or len(request.qualifiers) > _MAX_QUALIFIERS
-        or max(map(len, texts)) > _MAX_TEXT
-    ):
-        raise invalid(
-            f"the limits are {_MAX_URIS} URIs and {_MAX_QUALIFIERS} qualifiers, "
-            f"of {_MAX_TEXT:,} characters each"
-        )
+    if len(request.uris) > _MAX_URIS or max(map(len, request.uris)) > _LONGEST_URI:
+        raise invalid(f"the limit is {_MAX_URIS} URIs of {_LONGEST_URI:,} characters")
+    sizes = [each.ByteSize() for each in request.qualifiers]
+    if len(sizes) > _MAX_QUALIFIERS or max(sizes, default=0) > _LONGEST_QUALIFIER:
+        raise invalid(f"the limit is {_MAX_QUALIFIERS} qualifiers of {_LONGEST_QUALIFIER:,} bytes")
     qualifiers: dict[str, str] = {}
     for each in request.qualifiers:
         name = final_name(each.name)
@@ -43,6 +39,14 @@ def asset_of(request: FetchRequest | PushRequest) -> Asset:
         # Bazel repeats a header that has several values.
         qualifiers[name] = f"{qualifiers[name]},{each.value}" if name in qualifiers else each.value
     return Asset(tuple(request.uris), qualifiers)
+
+
+def _fingerprint(uri: str, headers: Mapping[str, str]) -> str:
+    """Slow to compute, so that a password is hard to guess from a key."""
+    if not headers and without_user(uri) == uri:
+        return ""
+    secret, salt = json.dumps([uri, headers], sort_keys=True).encode(), without_user(uri).encode()
+    return hashlib.scrypt(secret, salt=salt, n=1 << 11, r=8, p=1, dklen=32).hex()
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Query:
     uri: str = field(repr=False)
     qualifiers: Mapping[str, str] = field(repr=False)  # Without credentials.
     headers: Mapping[str, str] = field(repr=False)
+    fingerprint: str  # Stands for its credentials, in keys.
 
     @classmethod
     def all_of(
@@ -62,8 +67,8 @@ class Query:
     ) -> Sequence["Query"]:
         plain = {name: value for name, value in asset.qualifiers.items() if not is_credential(name)}
         return [
-            cls(instance, function, is_directory, uri, plain, asset.headers(index))
-            for index, uri in enumerate(asset.uris)
+            cls(instance, function, is_directory, uri, plain, headers, _fingerprint(uri, headers))
+            for uri, headers in zip(asset.uris, map(asset.headers, count()), strict=False)
         ]
 
     @property
@@ -77,19 +82,6 @@ class Query:
 
     def with_checksum(self, checksum: str) -> "Query":
         return replace(self, qualifiers={**self.qualifiers, CHECKSUM: checksum})
-
-    @property
-    def has_credentials(self) -> bool:
-        return bool(self.headers) or without_user(self.uri) != self.uri
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Stands for its credentials. Slow to compute, so that a password is hard to guess."""
-        if not self.has_credentials:
-            return ""
-        secret = json.dumps([self.uri, self.headers], sort_keys=True).encode()
-        salt = without_user(self.uri).encode()
-        return hashlib.scrypt(secret, salt=salt, n=1 << 11, r=8, p=1, dklen=32).hex()
 
     def _key(self, *parts: object) -> bytes:
         uri = without_user(self.uri)
@@ -105,6 +97,11 @@ class Query:
     def fetched_key(self) -> bytes:
         """Only those who have the same credentials, or the checksum, can arrive at it."""
         return self._key("fetched", "" if CHECKSUM in self.qualifiers else self.fingerprint)
+
+    def commit_key(self, commit: str) -> bytes:
+        """Of the tree, whichever ref led to it."""
+        tree = replace(self, is_directory=True, qualifiers={DIRECTORY: self.directory})
+        return tree._key("commit", commit, self.fingerprint)
 
     @property
     def flight_key(self) -> bytes:

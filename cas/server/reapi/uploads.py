@@ -49,8 +49,9 @@ class Upload:
                 self._draft.flush()
 
     def finish(self) -> None:
-        with self._own_draft() as draft, draft:
+        with self._own_draft() as draft:
             self._draft = None
+        with draft:  # Outside the lock, as sending it upstream can take long.
             self._digest.check(draft.digest)
             draft.commit()
 

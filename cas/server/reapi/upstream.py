@@ -91,7 +91,7 @@ class UpstreamStore(Store):
             return
         exits = AsyncExitStack()
         [replica] = self._run(partial(self._storage.replicas, digest))
-        chunks = self._run(lambda: exits.enter_async_context(replica.open(offset)))
+        chunks = aiter(self._run(lambda: exits.enter_async_context(replica.open(offset))))
 
         async def next_chunk() -> bytes:
             with stall_limit(self._timeout, self._channel.name):
