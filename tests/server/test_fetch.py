@@ -12,11 +12,11 @@ import pytest
 from google.rpc import code_pb2, error_details_pb2, status_pb2
 
 from tests.support import model
-from tests.support.environment import wait_until
+from tests.support.environment import LOOPBACK, wait_until
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
 from tests.support.model import MIB, File, Link, noise
-from tests.support.served import digest_of, failing
+from tests.support.served import Served, digest_of, failing
 
 TREE = {b"top": {b"a": File(b"one"), b"run": File(noise(MIB), True), b"to": Link(b"a")}}
 
@@ -220,3 +220,12 @@ def test_what_credentials_fetched_needs_them_or_its_checksum(served, origin, sta
         if path.stat().st_size < 64 * MIB:  # The others are mostly holes.
             assert secret.encode() not in path.read_bytes()
             assert b"a-long-password" not in path.read_bytes()
+
+
+def test_a_commit_larger_than_the_work_area_is_still_fetched_in_batches(product, stack, tmp_path):
+    tree = model.source_tree(directories=10, files_each=50, size=60_000)
+    Repository(tmp_path / "git/a.git").commit(tree)
+    origin = stack(GitHttp(tmp_path / "git"))
+    served = stack(Served(product, "--allow-origin", LOOPBACK, "--store-size", "64M"))
+    served.fetched("Directory", f"{origin.url}/a.git")
+    assert len(origin.requests) < 100

@@ -1,9 +1,9 @@
 """Copies a lazy tree, such as a commit, into the store."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
@@ -16,20 +16,25 @@ from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Prefetcher, Sy
 
 MAX_ENTRIES = 2_000_000
 
-_WINDOW = 2048  # As many as git is asked for at once.
+_WINDOW_ENTRIES = 2048  # As many as git is asked for at once.
+_WINDOWS_PER_CACHE = 8
 _GROUP_BYTES = 4 << 20
 
 _Leaf = tuple[DirectoryDraft, bytes, File | Symlink | Deferred]
+_File = tuple[DirectoryDraft, bytes, File]
+L = TypeVar("L", bound=_Leaf)
 
 
-async def copy_tree(root: Directory, store: Store, function: HashFunction) -> Digest:
+async def copy_tree(
+    root: Directory, store: Store, function: HashFunction, cache_size: int
+) -> Digest:
+    """Content passes through the fetcher's cache, so only a part of that is asked for at once."""
     draft: DirectoryDraft = {}
-    leaves = await _list_all(root, draft)
-    writer = BlobWriter(store, function)
-    await _prefetch([entry for _, _, entry in leaves[:_WINDOW]])
-    for start in range(0, len(leaves), _WINDOW):
-        await _prefetch([entry for _, _, entry in leaves[start + _WINDOW : start + 2 * _WINDOW]])
-        await _copy_window(leaves[start : start + _WINDOW], writer, store)
+    writer, budget = BlobWriter(store, function), cache_size // _WINDOWS_PER_CACHE
+    async for window in _prefetched(await _list_all(root, draft), budget):
+        # Again, now that sizes are known: for what is in LFS, or was too much for the cache.
+        async for files in _prefetched(await _resolve(window), budget):
+            await _copy_files(files, writer, store)
     digest = await run_blocking(partial(build, draft, writer.add, is_plain=True))
     await run_blocking(writer.flush)
     return digest
@@ -54,6 +59,31 @@ async def _list_all(root: Directory, root_draft: DirectoryDraft) -> list[_Leaf]:
     return leaves
 
 
+def _windows(leaves: Sequence[L], budget: int) -> Iterator[list[L]]:
+    window: list[L] = []
+    weight = 0
+    for leaf in leaves:
+        window.append(leaf)
+        entry = leaf[2]
+        if not isinstance(entry, Symlink):
+            weight += entry.size if isinstance(entry, File) else entry.weight
+        if weight >= budget or len(window) == _WINDOW_ENTRIES:
+            yield window
+            window, weight = [], 0
+    if window:
+        yield window
+
+
+async def _prefetched(leaves: Sequence[L], budget: int) -> AsyncIterator[list[L]]:
+    """Each window, once the one after it is on its way too."""
+    previous: list[L] = []
+    for window in _windows(leaves, budget):
+        await _prefetch([leaf[2] for leaf in window])
+        yield previous
+        previous = window
+    yield previous
+
+
 async def _prefetch(entries: Sequence[Entry]) -> None:
     wanted: defaultdict[Prefetcher[Any], list[object]] = defaultdict(list)
     for entry in entries:
@@ -67,16 +97,19 @@ async def _prefetch(entries: Sequence[Entry]) -> None:
         await fetcher.prefetch(keys)
 
 
-async def _copy_window(leaves: Sequence[_Leaf], writer: BlobWriter, store: Store) -> None:
-    files: list[tuple[DirectoryDraft, bytes, File]] = []
+async def _resolve(leaves: Sequence[_Leaf]) -> list[_File]:
+    """Links are entered at once, and files returned."""
+    files: list[_File] = []
     for draft, name, entry in leaves:
         leaf = await entry.resolve() if isinstance(entry, Deferred) else entry
         if isinstance(leaf, Symlink):
             draft[name] = leaf
         else:
             files.append((draft, name, leaf))
-    await _prefetch([file for _, _, file in files])  # Those that turned out to be in LFS.
+    return files
 
+
+async def _copy_files(files: Sequence[_File], writer: BlobWriter, store: Store) -> None:
     group: list[tuple[DirectoryDraft, bytes, File, bytes | Iterator[bytes]]] = []
 
     def write_group() -> None:

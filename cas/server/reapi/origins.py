@@ -150,7 +150,7 @@ class Origins:
             root = await subdirectory(resolution.root, query.directory.encode())
         except InputError as error:
             raise NotFoundError(str(error)) from None
-        digest = await copy_tree(root, self._store, query.function)
+        digest = await copy_tree(root, self._store, query.function, self._cache.size)
         record = Record(digest, True, started, exact=resolution.exact_qualifiers)
         await run_blocking(partial(self._records.save, [key], record))
         return record
