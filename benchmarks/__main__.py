@@ -3,12 +3,15 @@ import platform
 
 import click
 
-from benchmarks import archives, git, keep, remote_asset, server
+from benchmarks import archives, artifacts, build, git, keep, million, remote_asset, server
 from benchmarks.measure import Table
 
 SUITES = {
     "speed": remote_asset.speed,
+    "large": remote_asset.large_file,
+    "million": million.walks,
     "bounds": remote_asset.bounds,
+    "build": build.kernel_object,
     "git": git.speed,
     "archives": archives.speed,
     "tarball": archives.linux,
@@ -16,6 +19,8 @@ SUITES = {
     "server": server.speed,
     "server-crowd": server.crowd,
     "server-memory": server.memory,
+    "artifacts": artifacts.update,
+    "assets": artifacts.assets,
 }
 
 

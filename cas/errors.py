@@ -1,5 +1,9 @@
 """Failures that a user can act on. The class decides whether a retry can help."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class CasError(Exception):
     """A failure whose message is fit to show as it is: one line, without secrets."""
@@ -48,8 +52,28 @@ class OfflineError(CasError):
         super().__init__(f"{what} is not in the cache; read it once without --offline")
 
 
+def explained(error: BaseException) -> CasError | None:
+    """None if it is our own fault, and so deserves a traceback."""
+    if isinstance(error, MemoryError):
+        return CasError("out of memory")
+    if isinstance(error, OSError) and error.strerror:
+        is_named = isinstance(error.filename, str | bytes | os.PathLike)
+        return CasError((f"{os.fsdecode(error.filename)}: " if is_named else "") + error.strerror)
+    return error if isinstance(error, CasError) else None
+
+
 def leaves(error: BaseException) -> list[BaseException]:
     """The exceptions inside however many groups trio's nurseries wrapped around them."""
     if isinstance(error, BaseExceptionGroup):
         return [leaf for inner in error.exceptions for leaf in leaves(inner)]
     return [error]
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Starts the message of any failure in the block with `subject`."""
+    try:
+        yield
+    except CasError as error:
+        error.args = (f"{subject}: {error}",)
+        raise

@@ -10,6 +10,7 @@ import trio
 from cachetools import LRUCache
 
 from cas.cache.store import Cache
+from cas.digest import Digest
 from cas.errors import leaves
 from cas.origin_policy import OriginPolicy
 
@@ -47,6 +48,9 @@ class FetchContext:
     last_known: bool = False
     # Set when fetching for a server's client.
     policy: OriginPolicy | None = None
+    # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.
+    serves_early: bool = False
+    on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
     statistics: Statistics = field(default_factory=Statistics)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.
     recent: LRUCache[bytes, bytes] = field(

@@ -29,6 +29,8 @@ _MODULE_OF_COMMAND = {
     "push": "push",
     "serve": "serve",
     "doctor": "doctor",
+    "artifacts": "artifacts",
+    "cnb": "cnb",
 }
 
 

@@ -1,16 +1,19 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
+import math
 import time
 from collections.abc import Callable, Coroutine, Sequence
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import trio
 
+from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.tree import Directory, Symlink
+from cas.tree import Directory, File, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
 from fsmount.fs.digests import DigestAttributes
@@ -22,6 +25,7 @@ from fsmount.fs.nodes import InodeTable
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.view import View
+from fsmount.tuning import return_freed_memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -79,6 +83,9 @@ class Operations(pyfuse3.Operations):
         self.pages = PageChannel(self.awake)
         self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
+        context.on_wrong_bytes.append(
+            lambda blob: context.nursery.start_soon(self._drop_pages, blob)
+        )
         self.initialised = trio.Event()
         self._attributes = Attributes()
 
@@ -111,6 +118,9 @@ class Operations(pyfuse3.Operations):
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
             self.inodes.forget(number, lookups)
+        if self.inodes.compact():
+            self._view.forget_listings()
+            return_freed_memory()
 
     @_contained("stat")
     async def getattr(self, number: int, _: object) -> pyfuse3.EntryAttributes:
@@ -141,18 +151,15 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, number: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
         listing, shown = await self._view.list(directory, is_resumed=start > 0)
-        seconds, describe = (
-            self._leases.on_name(directory, shown, is_listed=True),
-            self._attributes.of,
-        )
+        seconds = self._leases.on_name(directory, shown, is_listed=True)
         dots = ((b".", directory), (b"..", directory.parent or directory))
         for position, (name, node) in enumerate(dots[start:], start):
-            if not pyfuse3.readdir_reply(token, name, describe(node), position + 1):
+            if not pyfuse3.readdir_reply(token, name, self._attributes.of(node), position + 1):
                 return
         files = directory.listed_files
         for index in range(max(0, start - _DOTS), len(listing)):
             node = self.inodes.find(directory, listing.names[index], listing.entries[index])
-            attributes = describe(node, seconds)
+            attributes = self._attributes.in_listing(node, seconds)
             if not pyfuse3.readdir_reply(token, node.name, attributes, index + _DOTS + 1):
                 return
             self.inodes.count_lookup(node)
@@ -166,7 +173,8 @@ class Operations(pyfuse3.Operations):
         node.is_in_kernel = True
         started = time.monotonic()
         try:
-            with trio.move_on_after(self.failures.patience_for(node)):
+            patience = self.failures.patience_for(node)
+            with trio.move_on_after(patience) if patience < math.inf else nullcontext():
                 data = await self._view.read(node, offset, length)
                 if offset == 0:
                     await self._siblings.store_beside(node)
@@ -174,6 +182,20 @@ class Operations(pyfuse3.Operations):
         except Exception as error:
             self.failures.report_read(node, error, started)
         raise pyfuse3.FUSEError(errno.EIO)
+
+    async def _drop_pages(self, blob: Digest) -> None:
+        """Of every file that has been read, and has a part of `blob` in it."""
+        numbers = [
+            node.number
+            for node in self.inodes
+            if node.is_in_kernel
+            and isinstance(file := node.shown, File)
+            and any(extent.blob == blob for extent in file.extents(0, file.size))
+        ]
+        try:
+            await self.pages.forget_pages(numbers)
+        except CasError as error:
+            self.failures.report("drop wrong pages in", self._view.root, error)
 
     @_contained("read the attributes of")
     async def getxattr(self, number: int, name: bytes, _: object) -> bytes:

@@ -32,7 +32,8 @@ class _Guessers:
         self.files = FilePrefetch(listings, self.directories, window)
         self.extents = ExtentPrefetch(window)
         self.scope = trio.CancelScope()
-        context.nursery.start_soon(self._run)
+        if not context.offline:
+            context.nursery.start_soon(self._run)
 
     async def _run(self) -> None:
         with self.scope:
@@ -49,6 +50,9 @@ class View:
         self._guessers: defaultdict[int, _Guessers] = defaultdict(
             lambda: _Guessers(listings, context)
         )
+
+    def forget_listings(self) -> None:
+        self._listings.clear()
 
     def close(self) -> None:
         """Needed only if the context lives on."""
@@ -70,8 +74,11 @@ class View:
             node.listed_files = node.listed_files or []
             self._guessers[node.realm].directories.note_listing(node)
         listing = await self._listings.of(node, directory)
-        if not is_resumed and self.scanned_files(node):
-            await self._wait_for_sizes(listing, self._guessers[node.realm].files)
+        if not is_resumed:
+            files = self._guessers[node.realm].files
+            files.note_listing(listing)
+            if files.scanned_files:
+                await self._wait_for_sizes(listing, files)
         return listing, directory
 
     async def _wait_for_sizes(self, listing: Listing, files: FilePrefetch) -> None:
@@ -91,8 +98,9 @@ class View:
         return self._guessers[node.realm].files.scanned_files
 
     def cached_content(self, file: File) -> bytes | None:
+        """Of a file of at most one block."""
         if isinstance(content := file.content, Digest):
-            return self._blocks.peek(content, 0, content.size)
+            return self._blocks.peek_whole(content)
         pieces = [self._blocks.peek(*extent) for extent in file.extents(0, file.size)]
         return None if None in pieces else b"".join(filter(None, pieces))
 
