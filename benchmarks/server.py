@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from functools import partial
 
 from benchmarks import corpus, remote_asset
-from benchmarks.measure import Peak, Table, anonymous_memory, fresh_product, grep, timed
-from tests.support.environment import LOOPBACK
+from benchmarks.measure import Peak, Table, fresh_product, grep, timed
+from tests.support.environment import LOOPBACK, anonymous_memory
 from tests.support.model import MIB, noise
 from tests.support.served import Served
 from tests.support.web import WebServer
@@ -19,10 +19,11 @@ def _cold_scans(port, count, expected):
     """Seconds until every mount, each with an empty cache of its own, has been read."""
 
     def scan(mount):
-        assert grep(mount(port)) == expected
+        mount.mount(port)
+        assert grep(mount.path) == expected
 
     with ExitStack() as exits, ThreadPoolExecutor(count) as threads:
-        mounts = [exits.enter_context(remote_asset.fsmount()) for _ in range(count)]
+        mounts = [remote_asset.Fsmount(exits, None) for _ in range(count)]
         return timed(lambda: list(threads.map(scan, mounts)))
 
 

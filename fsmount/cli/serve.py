@@ -112,7 +112,7 @@ def serve(exposure: Exposure, store: Path, **given: Any) -> None:
     )
     import trio
 
-    from fsmount.daemon.tuning import tune_process
+    from fsmount.tuning import tune_process
 
     tune_process()
     trio.run(_run, settings)

@@ -3,10 +3,11 @@
 import hashlib
 import os
 import subprocess
+from contextlib import ExitStack
 
 import pytest
 
-from benchmarks.remote_asset import buildbox_fuse
+from benchmarks.remote_asset import BuildboxFuse
 from tests.support import model
 from tests.support.bazel import Bazel
 from tests.support.buildgrid import BuildGrid
@@ -91,8 +92,9 @@ def test_buildstream_pushes_and_pulls(served, tmp_path):
 def test_buildbox_fuse_mounts_a_tree_from_git(served, stack, tmp_path):
     Repository(tmp_path / "git/a.git").commit(TREE)
     root = served.fetched("Directory", stack(GitHttp(tmp_path / "git")).url + "/a.git")
-    with buildbox_fuse(name_of(root)) as mount:
-        assert not model.differences(mount(served.port), TREE)
+    peer = BuildboxFuse(stack(ExitStack()), name_of(root))
+    peer.mount(served.port)
+    assert not model.differences(peer.path, TREE)
 
 
 def test_two_servers_share_one_buildgrid(product, stack, origin, tmp_path):

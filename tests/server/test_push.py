@@ -13,6 +13,7 @@ from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, disk_use, free_port, is_listening, wait_until
 from tests.support.model import KIB, MIB, File, noise
+from tests.support.relay import Relay
 from tests.support.served import Served, digest_of, failing, metrics_at, name_of
 
 SMALL = ("--store-size", "32M", "--allow-origin", LOOPBACK)  # Half of it is for git's work.
@@ -46,6 +47,29 @@ def test_push_to_casd_gives_the_digest_that_casd_computes(product, stack, tmp_pa
     digest = product.run("push", path, "urn:test:tree", "--remote", casd.remote).stdout
     assert not model.differences(product.mount("urn:test:tree", "--remote", casd.remote).path, tree)
     assert digest.decode().strip() == casd.push(path, "urn:test:theirs")[0]
+
+
+def test_push_resumes_after_a_broken_connection(product, stack, tmp_path):
+    port, data = free_port(), noise(MIB) * 128
+    served = stack(Served(product, "--metrics", port))
+    relay = stack(Relay(served.port, round_trip=0.05))
+    (tmp_path / "large").write_bytes(data)
+    pushing = stack(
+        product.popen(
+            "push",
+            tmp_path / "large",
+            "urn:test:large",
+            "--remote",
+            f"grpc://{LOOPBACK}:{relay.port}",
+        )
+    )
+    wait_until(lambda: disk_use(served.store / "drafts") > 32 * MIB, "a part of it")
+    relay.cut()
+    assert pushing.wait(50) == 0
+    assert served.fetched("Blob", "urn:test:large") == digest_of(data)
+    metrics = metrics_at(port)
+    assert metrics['fsmount_server_calls_total{code="OK",method="QueryWriteStatus"}'] >= 1
+    assert metrics["fsmount_server_received_bytes_total"] < len(data) + 16 * MIB
 
 
 def test_wrong_pushes(served, product):

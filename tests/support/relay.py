@@ -30,6 +30,12 @@ class Relay:
         """Existing connections stay open and carry nothing more. New ones work."""
         self._silenced.update(self._sockets)
 
+    def cut(self):
+        """Existing connections break. New ones work."""
+        for each in list(self._sockets):
+            with suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+
     def __enter__(self):
         self._acceptor = threading.Thread(target=self._accept, daemon=True)
         self._acceptor.start()

@@ -20,6 +20,8 @@ _MARK = "fsmount-store.json"
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Create the store, or open it, for this process alone."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"the store {path} is not a directory")
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:

@@ -75,7 +75,9 @@ class Origins:
     async def _reaching(self, query: Query) -> AsyncIterator[FetchContext]:
         scheme, colon, _ = query.uri.lower().removeprefix("git+").partition(":")
         if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
-            raise NotFoundError(f"{redacted(query.uri)} has not been pushed, or has expired")
+            raise NotFoundError(
+                f"no push of {redacted(query.uri)} is current and has these qualifiers"
+            )
         check_scheme(query.uri.lower().removeprefix("git+"))
         try:
             async with self._context() as context:

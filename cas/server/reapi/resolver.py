@@ -70,7 +70,7 @@ class Resolver:
                 if not isinstance(error := leaves(raised)[0], CasError):
                     raise error from None
                 failures[position] = error
-        # That one mirror lacks it says less than anything else that went wrong.
+        # A mirror that merely lacks it is the least telling failure.
         position = min(failures, key=lambda each: isinstance(failures[each], NotFoundError))
         failures[position].args = ("; ".join(dict.fromkeys(map(str, failures.values()))),)
         return Answer(position, failures[position])
