@@ -3,7 +3,7 @@ import platform
 
 import click
 
-from benchmarks import archives, artifacts, build, git, keep, million, remote_asset
+from benchmarks import archives, artifacts, build, git, keep, million, remote_asset, server
 from benchmarks.measure import Table
 
 SUITES = {
@@ -16,6 +16,9 @@ SUITES = {
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,
+    "server": server.speed,
+    "server-crowd": server.crowd,
+    "server-memory": server.memory,
     "artifacts": artifacts.update,
     "assets": artifacts.assets,
     "keep-scan": keep.scan,

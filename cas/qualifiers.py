@@ -27,6 +27,10 @@ def is_credential(name: str) -> bool:
     return name.startswith(_CREDENTIALS)
 
 
+def final_name(name: str) -> str:
+    return _PROPOSED_NAMES.get(name, name)
+
+
 def is_supported(name: str) -> bool:
     """By the embedded fetcher."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
@@ -38,6 +42,8 @@ class Asset:
     qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Accept nothing that was fetched longer ago than this many seconds.
     max_age: float | None = None
+    # The same for a server that can fetch it again, while one that cannot may answer anyway.
+    preferred_age: float | None = None
 
     def __str__(self) -> str:
         return redacted(self.uris[0])

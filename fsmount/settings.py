@@ -38,6 +38,7 @@ class Source:
     fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
     # Ask the origin again when it is used after this many seconds.
     max_staleness: float | None = None
+    preferred_age: float | None = None  # See `Asset`.
     written: str | None = field(default=None, repr=False)  # `text` before it was anchored.
 
     def __str__(self) -> str:
@@ -50,7 +51,7 @@ class Source:
 
     @property
     def asset(self) -> Asset:
-        return Asset((self.text, *self.mirrors), self.qualifiers, self.max_age)
+        return Asset((self.text, *self.mirrors), self.qualifiers, self.max_age, self.preferred_age)
 
     @property
     def has_secret(self) -> bool:

@@ -12,6 +12,7 @@ from cachetools import LRUCache
 from cas.cache.store import Cache
 from cas.digest import Digest
 from cas.errors import leaves
+from cas.origin_policy import OriginPolicy
 
 T = TypeVar("T")
 
@@ -45,6 +46,8 @@ class FetchContext:
     progress: Progress = no_progress
     # Take each root from the cache's record of it, but fetch content as usual.
     last_known: bool = False
+    # Set when fetching for a server's client.
+    policy: OriginPolicy | None = None
     # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.
     serves_early: bool = False
     on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
@@ -92,7 +95,7 @@ class FetchContext:
         """One that has read nothing yet, and ends with the block."""
         try:
             async with open_context(cache, timeout=self.timeout, offline=self.offline) as context:
-                context.statistics = self.statistics
+                context.statistics, context.policy = self.statistics, self.policy
                 yield context
         except ExceptionGroup as group:
             raise leaves(group)[0] from None

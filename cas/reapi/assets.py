@@ -1,6 +1,7 @@
 """The Remote Asset client: asks a server which digest a URI stands for."""
 
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 import trio
@@ -14,7 +15,7 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
-from cas.qualifiers import Asset
+from cas.qualifiers import CHECKSUM, COMMIT, Asset
 from cas.reapi import wire
 from cas.reapi.channel import Channel
 from cas.reapi.protos.asset_pb2 import FetchRequest, FetchResponse, Qualifier
@@ -38,8 +39,15 @@ class AssetClient:
         self._timeout = timeout
 
     async def resolve(self) -> Resolved:
+        asset = self._asset
+        may_move = "://" in asset.uris[0] and not {CHECKSUM, COMMIT} & set(asset.qualifiers)
+        if may_move and asset.max_age is None and asset.preferred_age is not None:
+            with suppress(NotFoundError):  # It was pushed, and that is as fresh as it gets.
+                return await self._resolve(asset.preferred_age)
+        return await self._resolve(asset.max_age)
+
+    async def _resolve(self, max_age: float | None) -> Resolved:
         """As a directory if the server can, and otherwise as a single file."""
-        max_age = self._asset.max_age
         try:
             return Resolved(await self.fetch(is_directory=True, max_age=max_age), True)
         except (NotFoundError, UnsupportedError, DeniedError) as as_directory:

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from hashlib import sha256
 from typing import Any
@@ -42,7 +42,7 @@ class FollowedSource:
         self.pins: list[Pin] = []
         self._default_staleness = staleness
         self._resolved_at: float | None = None
-        self._is_last_known = False
+        self._is_last_known = self._is_asked = False
         self._errors = 0
         self._last_error: str | None = None
 
@@ -70,7 +70,11 @@ class FollowedSource:
     async def refresh(self) -> None:
         if self.holds_still:
             raise CasError("it is mounted over its own source; mount it again to change it")
-        await self.directory.refresh()
+        self._is_asked = True
+        try:
+            await self.directory.refresh()
+        finally:
+            self._is_asked = False
         if self.resolution and isinstance(self.resolution.root, Floating):
             await self.resolution.root.refresh()
 
@@ -107,7 +111,9 @@ class FollowedSource:
             waiting.cancel()
 
     async def _open(self, context: FetchContext) -> Resolution:
-        resolution = await open_source(self.source, context)
+        staleness = 0.0 if self._is_asked else self.source.max_staleness or self._default_staleness
+        source = replace(self.source, preferred_age=staleness if staleness < math.inf else None)
+        resolution = await open_source(source, context)
         if self.locked_revision not in (None, resolution.revision):
             raise CasError(
                 f"{self.source} is at {resolution.revision}, but locked at {self.locked_revision}"

@@ -1,0 +1,109 @@
+"""What a Fetch or Push request is about, and the keys that its records have."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+from cas.digest import HashFunction
+from cas.qualifiers import CHECKSUM, DIRECTORY, Asset, final_name, is_credential
+from cas.reapi.protos.asset_pb2 import FetchRequest, PushRequest
+from cas.server.reapi.errors import invalid
+from cas.text import quoted, without_user
+
+RECORD_FORMAT = 1
+
+_MAX_URIS, _LONGEST_URI = 64, 8 << 10
+_MAX_QUALIFIERS, _LONGEST_QUALIFIER = 1024, 64 << 10
+
+
+def record_key(*parts: object) -> bytes:
+    """With the format in it, so that servers of two versions can share an upstream."""
+    return hashlib.sha256(json.dumps([RECORD_FORMAT, *parts], sort_keys=True).encode()).digest()
+
+
+def asset_of(request: FetchRequest | PushRequest) -> Asset:
+    if not request.uris or not all(request.uris):
+        raise invalid("a request needs at least one URI, and none may be empty")
+    if len(request.uris) > _MAX_URIS or max(map(len, request.uris)) > _LONGEST_URI:
+        raise invalid(f"the limit is {_MAX_URIS} URIs of {_LONGEST_URI:,} characters")
+    sizes = [each.ByteSize() for each in request.qualifiers]
+    if len(sizes) > _MAX_QUALIFIERS or max(sizes, default=0) > _LONGEST_QUALIFIER:
+        raise invalid(f"the limit is {_MAX_QUALIFIERS} qualifiers of {_LONGEST_QUALIFIER:,} bytes")
+    qualifiers: dict[str, str] = {}
+    for each in request.qualifiers:
+        name = final_name(each.name)
+        if name in qualifiers and not is_credential(name):
+            raise invalid(f"the qualifier {quoted(name)} is given twice")
+        # Bazel repeats a header that has several values.
+        qualifiers[name] = f"{qualifiers[name]},{each.value}" if name in qualifiers else each.value
+    return Asset(tuple(request.uris), qualifiers)
+
+
+def _fingerprint(uri: str, headers: Mapping[str, str]) -> str:
+    """Slow to compute, so that a password is hard to guess from a key."""
+    if not headers and without_user(uri) == uri:
+        return ""
+    secret, salt = json.dumps([uri, headers], sort_keys=True).encode(), without_user(uri).encode()
+    return hashlib.scrypt(secret, salt=salt, n=1 << 11, r=8, p=1, dklen=32).hex()
+
+
+@dataclass(frozen=True)
+class Query:
+    """One URI of a request."""
+
+    instance: str
+    function: HashFunction
+    is_directory: bool
+    uri: str = field(repr=False)
+    qualifiers: Mapping[str, str] = field(repr=False)  # Without credentials.
+    headers: Mapping[str, str] = field(repr=False)
+    fingerprint: str  # Stands for its credentials, in keys.
+
+    @classmethod
+    def all_of(
+        cls, asset: Asset, instance: str, function: HashFunction, is_directory: bool
+    ) -> Sequence["Query"]:
+        plain = {name: value for name, value in asset.qualifiers.items() if not is_credential(name)}
+        return [
+            cls(instance, function, is_directory, uri, plain, headers, _fingerprint(uri, headers))
+            for uri, headers in zip(asset.uris, map(asset.headers, count()), strict=False)
+        ]
+
+    @property
+    def directory(self) -> str:
+        return self.qualifiers.get(DIRECTORY, "")
+
+    def whole(self, *, is_directory: bool) -> "Query":
+        """For all of what it selects a directory from."""
+        rest = {name: value for name, value in self.qualifiers.items() if name != DIRECTORY}
+        return replace(self, is_directory=is_directory, qualifiers=rest)
+
+    def with_checksum(self, checksum: str) -> "Query":
+        return replace(self, qualifiers={**self.qualifiers, CHECKSUM: checksum})
+
+    def _key(self, *parts: object) -> bytes:
+        uri = without_user(self.uri)
+        return record_key(
+            self.instance, self.function.name, self.is_directory, uri, self.qualifiers, *parts
+        )
+
+    @property
+    def pushed_key(self) -> bytes:
+        return self._key("pushed")
+
+    @property
+    def fetched_key(self) -> bytes:
+        """Only those who have the same credentials, or the checksum, can arrive at it."""
+        return self._key("fetched", "" if CHECKSUM in self.qualifiers else self.fingerprint)
+
+    def commit_key(self, commit: str) -> bytes:
+        """Of the tree, whichever ref led to it."""
+        tree = replace(self, is_directory=True, qualifiers={DIRECTORY: self.directory})
+        return tree._key("commit", commit, self.fingerprint)
+
+    @property
+    def flight_key(self) -> bytes:
+        """Always with the credentials, so that nobody fails for another's wrong ones."""
+        return self._key("flight", self.fingerprint)
