@@ -6,13 +6,15 @@ import tarfile
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
-from cas.digest import SHA256
+from cas.artifacts.package import build_meta_far, read_package
+from cas.digest import FUNCTIONS, SHA256
 from cas.errors import CasError
 from cas.http.web import site_of
 from cas.integrity import Integrity
 from cas.keep.locator import parse_locator
-from cas.keep.manifest import Manifest
+from cas.keep.manifest import Manifest, files_of
 from cas.origins.archives.members import ByteStream
 from cas.origins.archives.tar import tar_members
 from cas.origins.archives.unpacked import lay_out
@@ -22,6 +24,8 @@ from cas.origins.git.commits import check_ref
 from cas.qualifiers import Asset, file_name_of
 from cas.reapi.remote import Address
 from cas.server.exposure import Listen
+from cas.server.reapi.errors import CallError
+from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
 from cas.text import printable
 from fsmount.config.file import parse_config
 from fsmount.settings import Source
@@ -34,7 +38,7 @@ def manifest(data):
     folders = [Manifest(data).root]
     for folder in folders:
         folders += folder.folders.values()
-        assert not {b"", b".", b".."} & {*folder.files(), *folder.folders}
+        assert not {b"", b".", b".."} & {*files_of(folder.runs), *folder.folders}
 
 
 def _unpack(members):
@@ -91,6 +95,17 @@ def source_text(data):
             parse()
 
 
+def far(data):
+    read_package(data, "it")
+
+
+def resource_name(data):
+    store = SimpleNamespace(functions=list(FUNCTIONS.values()))
+    for pattern in (READ_NAME, WRITE_NAME):
+        with suppress(CallError):
+            parse_resource(store, pattern, data.decode(errors="replace"))
+
+
 def config(data):
     parse_config(data.decode(errors="replace"), Path("/absent/config.toml"))
 
@@ -122,6 +137,14 @@ TARGETS = {
         [b". %b 0:3:a\\040b 1:2:d/e\n./x %b+K@zzzzz 0:0:\\056\n" % (BLOCK, BLOCK)],
     ),
     "locator": (parse_locator, [BLOCK + b"+A" + b"0" * 40 + b"@7fffffff"]),
+    "far": (far, [build_meta_far("name", {b"meta/a": b"b"}, {b"bin/c": "0" * 64})]),
+    "resource": (
+        resource_name,
+        [
+            b"a/blobs/%b/3" % (b"a" * 64),
+            b"uploads/u/compressed-blobs/zstd/blake3/%b/3/x" % (b"a" * 64),
+        ],
+    ),
     "tar": (tar, [_sample_tar(tarfile.GNU_FORMAT, {}), _sample_tar(tarfile.PAX_FORMAT, _SPARSE)]),
     "zip": (zip_archive, [_sample_zip(method) for method in (0, 8, 12, 14)]),
     "source": (

@@ -229,3 +229,13 @@ def test_a_commit_larger_than_the_work_area_is_still_fetched_in_batches(product,
     served = stack(Served(product, "--allow-origin", LOOPBACK, "--store-size", "64M"))
     served.fetched("Directory", f"{origin.url}/a.git")
     assert len(origin.requests) < 100
+
+
+def test_a_refresh_through_the_server_follows_the_branch(served, stack, product, tmp_path):
+    repository = Repository(tmp_path / "git/repo.git")
+    repository.commit(TREE)
+    url = stack(GitHttp(tmp_path / "git")).url + "/repo.git"
+    mounted = product.mount(url, "--remote", served.remote)
+    repository.commit({b"new": File(b"new")})
+    product.run("refresh", mounted.path)
+    assert (mounted / "new").read_bytes() == b"new"

@@ -1,6 +1,5 @@
 """The ByteStream service: large blobs, by range and resumably, plain or with zstd."""
 
-import re
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain
@@ -9,23 +8,14 @@ import zstandard
 from google.rpc import code_pb2
 
 from cas.compression import zstd_chunks
-from cas.digest import FUNCTIONS, Digest
 from cas.reapi import wire
 from cas.reapi.protos import bytestream_pb2 as api
 from cas.server.exposure import Rights
-from cas.server.reapi.calls import Call, Method, function_for
+from cas.server.reapi.calls import Call, Method
 from cas.server.reapi.errors import CallError, invalid, not_found
+from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
 from cas.server.reapi.store import CHUNK_BYTES, Store
 from cas.server.reapi.uploads import Uploads
-from cas.text import quoted
-
-_BLOB = (
-    r"(?:blobs|compressed-blobs/(?P<compressor>\w+))/(?:(?P<function>[a-z][a-z0-9]{2,15})/)?"
-    r"(?P<hash>[0-9a-f]{32,128})/(?P<size>[0-9]{1,19})"
-)
-_READ_NAME = re.compile(rf"(?:^|/){_BLOB}\Z")
-_WRITE_NAME = re.compile(rf"(?:^|/)uploads/[^/]+/{_BLOB}(?:/|\Z)")
-_MAX_NAME = 4096
 
 
 class ByteStreamService:
@@ -43,21 +33,8 @@ class ByteStreamService:
             ),
         ]
 
-    def _parse(self, pattern: re.Pattern[str], name: str) -> tuple[Digest, bool]:
-        """The blob that a resource is, and whether it is compressed."""
-        match = pattern.search(name) if len(name) <= _MAX_NAME else None
-        if match is None:
-            raise invalid(f"{quoted(name)} is not the name of a resource")
-        if match["compressor"] not in (None, "zstd"):
-            raise invalid("the only compressor is zstd")
-        named = match["function"]
-        function = FUNCTIONS.get(named) if named else function_for(self._store, 0, match["hash"])
-        if function is None or function not in self._store.functions:
-            raise invalid(f"the digest function {named} is not supported")
-        return function.parse(match["hash"], int(match["size"])), bool(match["compressor"])
-
     def _read(self, request: api.ReadRequest, _: Call) -> Iterator[api.ReadResponse]:
-        digest, is_compressed = self._parse(_READ_NAME, request.resource_name)
+        digest, is_compressed = parse_resource(self._store, READ_NAME, request.resource_name)
         if not 0 <= request.read_offset <= digest.size:
             raise CallError(code_pb2.OUT_OF_RANGE, f"the offset is outside {digest}")
         if request.read_limit < 0 or (is_compressed and request.read_limit):
@@ -70,7 +47,7 @@ class ByteStreamService:
 
     def _write(self, requests: Iterator[api.WriteRequest], _: Call) -> api.WriteResponse:
         first = next(requests, api.WriteRequest())
-        digest, is_compressed = self._parse(_WRITE_NAME, first.resource_name)
+        digest, is_compressed = parse_resource(self._store, WRITE_NAME, first.resource_name)
         if not self._store.missing([digest]):
             return api.WriteResponse(committed_size=-1 if is_compressed else digest.size)
         self._store.check_room(digest.size)
@@ -84,7 +61,7 @@ class ByteStreamService:
         return api.WriteResponse(committed_size=incoming.offset)
 
     def _query(self, request: api.QueryWriteStatusRequest, _: Call) -> api.QueryWriteStatusResponse:
-        digest, _is_compressed = self._parse(_WRITE_NAME, request.resource_name)
+        digest, _is_compressed = parse_resource(self._store, WRITE_NAME, request.resource_name)
         if not self._store.missing([digest]):
             return api.QueryWriteStatusResponse(committed_size=digest.size, complete=True)
         if (size := self._uploads.size_of(request.resource_name)) is None:
