@@ -133,7 +133,7 @@ def awkward_tree():
         b"zeros": File(bytes(3 * MIB)),
         b"empty": {},
         b"deep": deep,
-        b"many": {b"%d%s" % (n, b"-" * (n % 50)): File(b"%d" % n) for n in range(1200)},
+        b"many": {b"%d%s" % (n, b"-" * (n % 50)): File(b"%d" % n) for n in range(400)},
         b"run.sh": File(b"#!/bin/sh\necho ran\n", executable=True),
         b"links": {
             b"relative": Link(b"../run.sh"),

@@ -17,6 +17,7 @@ from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Prefetcher, Sy
 MAX_ENTRIES = 2_000_000
 
 _WINDOW_ENTRIES = 2048  # As many as git is asked for at once.
+_FIRST_WINDOW_ENTRIES = 16  # Until some have arrived, their weights are only guesses.
 _WINDOWS_PER_CACHE = 8
 _GROUP_BYTES = 4 << 20
 
@@ -61,15 +62,15 @@ async def _list_all(root: Directory, root_draft: DirectoryDraft) -> list[_Leaf]:
 
 def _windows(leaves: Sequence[L], budget: int) -> Iterator[list[L]]:
     window: list[L] = []
-    weight = 0
+    weight, most = 0, _FIRST_WINDOW_ENTRIES
     for leaf in leaves:
         window.append(leaf)
         entry = leaf[2]
         if not isinstance(entry, Symlink):
             weight += entry.size if isinstance(entry, File) else entry.weight
-        if weight >= budget or len(window) == _WINDOW_ENTRIES:
+        if weight >= budget or len(window) == most:
             yield window
-            window, weight = [], 0
+            window, weight, most = [], 0, min(4 * most, _WINDOW_ENTRIES)
     if window:
         yield window
 
