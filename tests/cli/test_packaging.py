@@ -15,7 +15,7 @@ def test_the_wheel_mounts_open_less(tmp_path, stack):
         subprocess.run(command, check=True, cwd=tmp_path, capture_output=True)
 
     ignored = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "__pycache__")
-    shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored)
+    shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored, symlinks=True)
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", "checkout")
     shutil.rmtree(tmp_path / "checkout")
     run(sys.executable, "-m", "venv", "--without-pip", "venv")
@@ -32,3 +32,4 @@ def test_the_wheel_mounts_open_less(tmp_path, stack):
     mounted = product.mount(model.write(tree, tmp_path / "tree"))
     assert model.differences(mounted.path, tree) == []
     assert mounted.status()["open_less"]
+    assert b"fsmount@.service" in product.run("install", "--user", "--root", "root").stdout
