@@ -15,6 +15,7 @@ if len(sys.argv) < 2 or sys.argv[1] not in TARGETS:
     sys.exit(f"name one of: {', '.join(TARGETS)}")
 name, *options = sys.argv[1:]
 findings = Path(__file__).with_name("findings")
+findings.mkdir(exist_ok=True)
 logging.disable()
 corpus = Path(tempfile.gettempdir(), f"fsmount-fuzz-{name}")
 corpus.mkdir(exist_ok=True)
