@@ -74,8 +74,10 @@ def test_ctrl_c_frees_a_program_that_waits_on_a_stalled_origin(product, server, 
     with subprocess.Popen(command, cwd=mounted.path, stderr=subprocess.DEVNULL) as program:
         wait_until(lambda: server.call_count() > calls, "it to wait")
         program.send_signal(signal.SIGINT)
-        assert program.wait(20) != 0
-    server.resume()
+        try:
+            assert program.wait(20) != 0
+        finally:
+            server.resume()
     assert model.differences(mounted.path, TREE) == []
 
 
