@@ -17,7 +17,7 @@ from cas.cache.segment import Record, Segment
 log = logging.getLogger(__name__)
 
 _RECORD_OVERHEAD = 2048  # Pages are 4 KiB, and a record wastes half of one on average.
-_MAX_COMMIT_BYTES = 16 << 20
+_MAX_COMMIT_BYTES = 4 << 20  # LMDB copies a commit twice, which is quick while it fits in the L3.
 _DAMAGE = (
     lmdb.InvalidError,
     lmdb.CorruptedError,

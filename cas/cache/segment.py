@@ -132,14 +132,18 @@ class Segment:
 
     def write(self, records: Iterable[Record]) -> None:
         """Store all of `records`, or none and raise lmdb.Error."""
-        items = [(key, _checksum(key, value) + value) for key, value in sorted(records)]
+        items = sorted(records)
         with self._environment.begin(write=True) as transaction:
             before = transaction.stat()
-            transaction.cursor().putmulti(items)
+            transaction.cursor().putmulti(
+                # One at a time, so that each copy reuses memory that the processor has at hand.
+                (key, b"".join((_checksum(key, value), value)))
+                for key, value in items
+            )
             # At the worst, every page that was changed is copied to the end of the file.
             index_pages = before["branch_pages"] + before["leaf_pages"]
             copied = min(index_pages, len(items) + before["branch_pages"]) + _BOOKKEEPING_PAGES
-            replaced = sum(len(value) for _, value in items) // before["psize"]
+            replaced = sum(_CHECKSUM_BYTES + len(value) for _, value in items) // before["psize"]
             added = max(_pages(transaction.stat()) - _pages(before), replaced)
             pages = self._environment.info()["last_pgno"] + copied + added
             if pages * before["psize"] > self.capacity - _OVERHEAD:

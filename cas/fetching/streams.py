@@ -1,8 +1,8 @@
 """Feeds a transfer from an origin's replicas: bounded, resuming, and failing over."""
 
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import partial
 
 import trio
 from cachetools import TTLCache
@@ -11,11 +11,12 @@ from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, Unava
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica
 from cas.fetching.retry import Patience, stall_limit
-from cas.fetching.threads import run_blocking
+from cas.fetching.threads import feed, run_blocking
 from cas.fetching.transfers import Transfer
 
 STREAMS = 8
 
+_NOTE_SECONDS = 0.05  # Waking the event loop for every chunk would slow a fast stream.
 _SUSPECT_SECONDS = 30.0
 _LONGEST_FAILOVER_WAIT = 10.0
 # When every replica fails, the first of these among the failures decides what happens next.
@@ -82,21 +83,42 @@ class Streamer:
         transfer, statistics = download.transfer, self._context.statistics
         if transfer.position == transfer.digest.size:  # It broke after the last byte.
             return await run_blocking(transfer.finish)
-        offset = transfer.position if replica.seekable else 0
+        offset = noted = transfer.position if replica.seekable else 0
+        token, next_note = trio.lowlevel.current_trio_token(), 0.0
+
+        def count_bytes() -> bool:
+            nonlocal noted
+            before, noted = noted, offset
+            statistics.bytes_fetched += noted - before
+            return noted > before
+
+        def note_progress() -> None:
+            if not count_bytes():
+                return
+            stall.extend()
+            if noted > download.furthest.get(replica.name, 0):
+                download.furthest[replica.name] = noted
+                for waiting in (patience, *self._queued):
+                    waiting.extend()
+
+        def take(chunk: bytes) -> bool:
+            nonlocal offset, next_note
+            new_bytes = chunk[max(0, transfer.position - offset) :]
+            offset += len(chunk)
+            if (now := time.monotonic()) >= next_note:
+                next_note = now + _NOTE_SECONDS
+                token.run_sync_soon(note_progress)
+            return bool(new_bytes) and transfer.add(new_bytes)
+
         statistics.requests += 1
-        async with replica.open(offset) as chunks:
-            async for chunk in chunks:
-                statistics.bytes_fetched += len(chunk)
-                new_bytes = chunk[max(0, transfer.position - offset) :]
-                offset += len(chunk)
-                is_done = bool(new_bytes) and await run_blocking(partial(transfer.add, new_bytes))
-                stall.extend()
-                if offset > download.furthest.get(replica.name, 0):
-                    download.furthest[replica.name] = offset
-                    for waiting in (patience, *self._queued):
-                        waiting.extend()
-                if is_done:
-                    break
+        try:
+            async with replica.open(offset) as chunks:
+                await feed(chunks, take)
+        except trio.Cancelled:
+            count_bytes()  # They came before a long silence, so they earn no more time.
+            raise
+        finally:
+            note_progress()
         return await run_blocking(transfer.finish)
 
     def _summary(self, failures: list[CasError]) -> CasError:

@@ -1,14 +1,17 @@
 """Blocking libraries, kept off the event loop."""
 
 import math
+import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Self, TypeVar
 
 import trio
 
 T = TypeVar("T")
+Take = Callable[[bytes], bool]
 
 _GATHER_BYTES = 1 << 20
 _GATHER_SECONDS = 0.1
@@ -38,6 +41,27 @@ class ThreadedChunks:
             return chunk
         raise self._error or StopAsyncIteration
 
+    async def feed(self, take: Take) -> None:
+        """All in one thread, while each chunk is still in the processor's cache."""
+        taking, has_left = threading.Lock(), False
+
+        def run() -> None:
+            while self._error is None and (chunk := self._gather()):
+                with taking:
+                    if has_left or take(chunk):
+                        return
+            if self._error:
+                raise self._error
+
+        try:
+            await run_blocking(run, abandon=True)
+        except trio.Cancelled:
+            has_left = True
+            with trio.CancelScope(shield=True):
+                await run_blocking(taking.acquire)
+            taking.release()
+            raise
+
     def _gather(self) -> bytes:
         """Enough to be worth the change of thread, yet soon enough to show progress."""
         pieces, size = [], 0
@@ -51,6 +75,16 @@ class ThreadedChunks:
         except Exception as error:
             self._error = error  # Raised after the bytes before it, which a resume can keep.
         return b"".join(pieces)
+
+
+async def feed(chunks: AsyncIterable[bytes], take: Take) -> None:
+    """Calls `take` in a worker thread until it returns true, and never once this has ended."""
+    if isinstance(chunks, ThreadedChunks):
+        return await chunks.feed(take)
+    async for chunk in chunks:
+        if await run_blocking(partial(take, chunk)):
+            break
+    return None
 
 
 @contextmanager
