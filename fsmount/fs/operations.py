@@ -161,6 +161,9 @@ class Operations(pyfuse3.Operations):
         directory = self.inodes[number]
         start, begun = self._cursors.resume(directory, offset)
         listing, shown = await self._view.list(directory, is_resumed=start > 0, begun=begun)
+        if start >= len(listing) + _DOTS:
+            await self._siblings.store_in(directory)
+            return
         seconds = self._leases.on_name(directory, shown, is_listed=True)
         first = self._cursors.base(directory, offset, shown) + 1
         dots = ((b".", directory), (b"..", directory.parent or directory))

@@ -1,6 +1,10 @@
-"""Chooses what to store: when a scan reads a file, the cached files that were listed beside it."""
+"""Chooses what to store: the cached files that were listed beside one that a scan reads.
+
+Once a scan is well under way, the next few directories are stored as soon as they are listed.
+"""
 
 from bisect import bisect_left
+from collections.abc import Iterable
 from itertools import chain
 from operator import attrgetter
 
@@ -14,6 +18,8 @@ from fsmount.fs.view import View
 _LARGEST_FILE = 512 << 10  # A larger one pays for its own round trips.
 _FILES_PER_FILE_READ = 8
 _MOST_FILES = 1024
+_READS_PER_DIRECTORY_ON_TRUST = 8
+_MOST_DIRECTORIES_ON_TRUST = 8  # Nothing shows that they were read, so this is what may be wasted.
 _MOST_MISSES = 4  # Past these, the prefetching has not got there yet.
 _PATIENCE = 1.0
 
@@ -22,24 +28,39 @@ class SiblingPages:
     def __init__(self, view: View, channel: PageChannel) -> None:
         self._view = view
         self._channel = channel
+        self._directories_on_trust = 0
 
     async def store_beside(self, node: Node) -> None:
         """Call before answering the read of `node`, so that its reader cannot race with us."""
         siblings = node.parent and node.parent.listed_files
-        if not siblings or not (count := _FILES_PER_FILE_READ * self._view.scanned_files(node)):
+        if not siblings or not (scanned := self._view.scanned_files(node)):
             return
-        # Never wait for another batch: it may be waiting for the page of this very read.
-        if not self._channel.is_free:
-            return
-        count = min(count, _MOST_FILES)
+        self._directories_on_trust = min(
+            scanned // _READS_PER_DIRECTORY_ON_TRUST, _MOST_DIRECTORIES_ON_TRUST
+        )
+        count = min(_FILES_PER_FILE_READ * scanned, _MOST_FILES)
         position = bisect_left(siblings, node.name, key=attrgetter("name"))
         after = siblings[position : position + count]
         before = siblings[max(0, position - count + len(after)) : position]
+        await self._store(chain(after, reversed(before)))
+
+    async def store_in(self, directory: Node) -> None:
+        """Call before answering that its listing has ended: the kernel then has every entry."""
+        files = directory.listed_files
+        if files and self._directories_on_trust:
+            self._directories_on_trust -= 1
+            count = _FILES_PER_FILE_READ * self._view.scanned_files(directory)
+            await self._store(files[: min(count, _MOST_FILES)])
+
+    async def _store(self, nodes: Iterable[Node]) -> None:
+        # Never wait for another batch: it may be waiting for the page of this very read.
+        if not self._channel.is_free:
+            return
         misses = 0
-        for sibling in chain(after, reversed(before)):
-            if sibling.is_in_kernel:
+        for node in nodes:
+            if node.is_in_kernel:
                 continue
-            file = sibling.peek()
+            file = node.peek()
             if isinstance(file, File) and not 0 < file.size <= _LARGEST_FILE:
                 continue
             data = self._view.cached_content(file) if isinstance(file, File) else None
@@ -47,9 +68,9 @@ class SiblingPages:
                 misses += 1
                 if misses == _MOST_MISSES:
                     break
-            elif self._channel.add(sibling.number, data):
-                sibling.is_in_kernel = True
-                self._view.note_stored(sibling, len(data))
+            elif self._channel.add(node.number, data):
+                node.is_in_kernel = True
+                self._view.note_stored(node, len(data))
             else:
                 break
         with trio.move_on_after(_PATIENCE):
