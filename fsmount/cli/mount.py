@@ -26,6 +26,7 @@ from fsmount.daemon.mounts import detach, mount_at
 from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount, prepare_mount_point
 from fsmount.logs import log_to_file
 from fsmount.settings import MountPlan, Source
+from fsmount.tuning import tune_process
 
 _EXIT_SECONDS = 30.0
 
@@ -80,6 +81,7 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
             raise InputError(f"{what} is inside the mount point; choose another mount point")
 
     def serve(on_ready: Callable[[], Path | None]) -> None:
+        tune_process()
         from fsmount.daemon.serve import Daemon
 
         Daemon(plan, on_ready).run()

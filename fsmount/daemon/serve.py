@@ -21,7 +21,6 @@ from fsmount.fs.operations import Operations
 from fsmount.fs.view import View
 from fsmount.settings import MountPlan
 from fsmount.sources import open_access
-from fsmount.tuning import tune_process
 from fsmount.workspace.sources import Workspace
 
 log = logging.getLogger(__name__)
@@ -38,7 +37,6 @@ class Daemon:
         self._mounted: Workspace | None = None
 
     def run(self) -> None:
-        tune_process()
         trio.run(self._run_until_signal)
         if self._mounted is None:
             raise CasError("interrupted before the mount was ready")
