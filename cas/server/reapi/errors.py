@@ -27,7 +27,8 @@ def not_found(what: object) -> CallError:
 def store_full() -> CallError:
     # Without a word about size, which clients take to mean that a smaller batch would do.
     return CallError(
-        code_pb2.RESOURCE_EXHAUSTED, "the store has no room for this beside what it must keep"
+        code_pb2.RESOURCE_EXHAUSTED,
+        "the store, or its disk, has no room for this beside what it must keep",
     )
 
 

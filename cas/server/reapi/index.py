@@ -141,6 +141,11 @@ class Index:
         pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
         return pages * self._page_bytes
 
+    def bytes_in_files(self) -> int:
+        return self._number(
+            "SELECT total(size) FROM entries WHERE id NOT IN (SELECT id FROM contents)"
+        )
+
     def bytes_pinned(self) -> int:
         return self._number("SELECT pinned FROM totals")
 

@@ -1,10 +1,12 @@
 """The store on this machine's disk: small blobs in the index, and a file for each large one.
 
-A file is on the disk before its entry, and goes after it. So a crash leaves at worst a file that
-nothing names, which the next start removes, or an entry without its file, which counts as missing.
+A crash leaves at worst a file that nothing names, which the next start removes, or an entry without
+its file, which counts as missing.
 """
 
 import os
+import sqlite3
+import threading
 import time
 from collections import deque
 from collections.abc import Generator, Iterable, Mapping, Sequence
@@ -25,6 +27,7 @@ _EVICTED_AT_ONCE = 500
 _MOST_USES_IN_MEMORY = 200_000
 _REMEMBERED_EVICTIONS = 100_000
 _LEASED_SHARE = 4
+_SPARE_SHARE, _MOST_SPARE_BYTES = 4, 2 << 30  # Of a disk that fills before the store does.
 _RECORD, _RESULT = b"record ", b"result "
 
 
@@ -38,7 +41,9 @@ class LocalStore(Store):
         self._limit = limit
         self._index = Index(path / INDEX)
         self._uses: dict[bytes, float] = {}  # Noted here, so that reading writes nothing.
-        self._file_bytes = self._draft_bytes = 0
+        self._evicting = threading.Lock()  # Taken after the index's lock, if both are.
+        self._file_bytes = self._index.bytes_in_files()
+        self._draft_bytes = 0
         self._evicted: deque[int] = deque(maxlen=_REMEMBERED_EVICTIONS)  # Hashes of keys.
         self.bytes_evicted = 0
         self._take_stock()
@@ -48,9 +53,7 @@ class LocalStore(Store):
             with suppress(ValueError, KeyError, InputError):
                 function, hex_hash, size = name.split("-")
                 digest = FUNCTIONS[function].parse(hex_hash, int(size))
-                if self._index.present([digest.key]):
-                    self._file_bytes += digest.size
-                else:
+                if not self._index.present([digest.key]):
                     self._path(digest).unlink()
         with self._index.lock:
             self._evict(0)  # The limit may have been lowered.
@@ -62,15 +65,23 @@ class LocalStore(Store):
     def _path(self, digest: Digest) -> Path:
         return self._blobs / f"{digest.function.name}-{digest.hash.hex()}-{digest.size}"
 
+    def _has_file(self, digest: Digest) -> bool:
+        try:
+            return self._path(digest).stat().st_size == digest.size
+        except FileNotFoundError:
+            return False
+
     def missing(self, digests: Sequence[Digest]) -> list[Digest]:
         keys = [digest.key for digest in digests]
         self._note_use(keys)  # First, so that what is found is not the next to go.
+        with self._evicting:  # One that is under way has not seen these uses.
+            pass
         present = self._index.present(keys)
         return [
             digest
             for digest, key in zip(digests, keys, strict=True)
             if (key not in present and digest.size)
-            or (digest.size > SMALL_BYTES and not self._path(digest).exists())
+            or (digest.size > SMALL_BYTES and not self._has_file(digest))
         ]
 
     def read_many(self, digests: Sequence[Digest]) -> list[bytes | None]:
@@ -109,12 +120,12 @@ class LocalStore(Store):
         with draft.open("rb") as file:
             os.fsync(file.fileno())
         with self._index.lock:
-            if not self._path(digest).exists():
-                draft.rename(self._path(digest))
+            draft.rename(self._path(digest))
+            sync_directory(self._blobs)
+            if not self._index.present([digest.key]):
+                with self._index.transaction():
+                    self._index.add_entries({digest.key: digest.size})
                 self._file_bytes += digest.size
-                sync_directory(self._blobs)
-            with self._index.transaction():
-                self._index.add_entries({digest.key: digest.size})
 
     def reserve(self, size: int) -> None:
         with self._index.lock:
@@ -125,7 +136,14 @@ class LocalStore(Store):
     def room(self) -> float:
         with self._index.lock:
             self._index.end_expired_holds()
-            return self._limit - self._index.bytes_pinned()
+            return max(0, self._capacity() - self._index.bytes_pinned())
+
+    def _capacity(self) -> int:
+        """The limit, or less if the disk would be full first. The log and `work/` need some."""
+        disk = os.statvfs(self._blobs)
+        within_reach = self.bytes_used() + disk.f_bavail * disk.f_frsize
+        spare = min(within_reach // _SPARE_SHARE, _MOST_SPARE_BYTES)
+        return min(self._limit, within_reach - spare) if disk.f_blocks else self._limit
 
     def has_evicted(self, digests: Sequence[Digest]) -> bool:
         with self._index.lock:
@@ -164,13 +182,13 @@ class LocalStore(Store):
 
     def lease(self, blobs: Sequence[Digest], until: float) -> bool:
         size = sum(digest.size + _ENTRY_BYTES for digest in blobs)
-        with self._index.lock:
+        with self._index.lock, suppress(sqlite3.OperationalError):  # A full disk can still answer.
             affordable = self.room() // _LEASED_SHARE - self._index.bytes_leased()
-            if size > affordable or self.missing(blobs):
-                return False
-            with self._index.transaction():
-                self._index.add_hold([digest.key for digest in blobs], until, (), size)
-        return True
+            if size <= affordable and not self.missing(blobs):
+                with self._index.transaction():
+                    self._index.add_hold([digest.key for digest in blobs], until, (), size)
+                return True
+        return False
 
     def _load(self, key: bytes) -> bytes | None:
         found = self._index.values([key])
@@ -185,43 +203,54 @@ class LocalStore(Store):
                     self._index.add_values(values)
 
     def _note_use(self, keys: Iterable[bytes]) -> None:
-        self._uses.update(dict.fromkeys(keys, time.time()))
+        uses = dict.fromkeys(keys, time.time())  # Before the lookup, as `_uses` gets replaced.
+        self._uses.update(uses)
         if len(self._uses) > _MOST_USES_IN_MEMORY:
             self._write_uses()
 
     def _write_uses(self) -> None:
-        with self._index.lock, self._index.transaction():
+        """They only order evictions, so a full disk may lose them."""
+        with self._index.lock:
             uses, self._uses = self._uses, {}
-            self._index.mark_used(uses.copy())  # A reader may still be adding to it.
+            with suppress(sqlite3.OperationalError), self._index.transaction():
+                self._index.mark_used(uses.copy())  # A reader may still be adding to it.
 
     def _make_room(self, size: int) -> None:
-        if self.bytes_used() + size > self._limit:
+        if self.bytes_used() + size > self._capacity():
             self.check_room(self._draft_bytes + size)
             if not self._evict(size):
                 raise store_full()
 
     def _evict(self, size: int) -> bool:
         self._index.end_expired_holds()
-        self._write_uses()
-        while (excess := self.bytes_used() + size - self._limit) > 0:
-            doomed = []
-            for key, entry_size in self._index.least_used(_EVICTED_AT_ONCE):
-                if excess > 0:
-                    doomed.append((key, entry_size))
-                    excess -= entry_size + _ENTRY_BYTES
-            if not doomed:
-                break
-            with self._index.transaction():
-                self._index.remove([key for key, _ in doomed])
-            for key, entry_size in doomed:
-                self._evicted.append(hash(key))
-                self.bytes_evicted += entry_size
-                if entry_size > SMALL_BYTES and not key.startswith((_RECORD, _RESULT)):
-                    with suppress(FileNotFoundError):
-                        self._path(Digest.from_key(key)).unlink()
-                        self._file_bytes -= entry_size
+        most = self._capacity() - size
+        with self._evicting:
+            self._write_uses()
+            while (excess := self.bytes_used() - most) > 0:
+                doomed = {}
+                for key, entry_size in self._index.least_used(_EVICTED_AT_ONCE):
+                    if excess > 0:
+                        doomed[key] = entry_size
+                        excess -= entry_size + _ENTRY_BYTES
+                if not doomed:
+                    break
+                self._remove(doomed)
         self._index.shrink()
-        return self.bytes_used() + size <= self._limit
+        return self.bytes_used() <= most
+
+    def _remove(self, sizes: Mapping[bytes, int]) -> None:
+        files = [
+            Digest.from_key(key)
+            for key, size in sizes.items()
+            if size > SMALL_BYTES and not key.startswith((_RECORD, _RESULT))
+        ]
+        for digest in files:  # First, as on a full disk the index needs their space.
+            self._path(digest).unlink(missing_ok=True)
+        with self._index.transaction():
+            self._index.remove(list(sizes))
+        self._file_bytes -= sum(digest.size for digest in files)
+        self._evicted.extend(map(hash, sizes))
+        self.bytes_evicted += sum(sizes.values())
 
 
 def _result_key(instance: str, action: Digest) -> bytes:
