@@ -15,7 +15,7 @@ import trio
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from cas.cache.store import Cache
-from cas.errors import InputError
+from cas.errors import DeniedError, InputError
 from cas.fetching.retry import START_UP_ATTEMPTS, retrying
 from cas.fetching.threads import run_blocking
 from cas.metrics import serving_metrics
@@ -91,9 +91,12 @@ async def _open_store(settings: Settings, resources: ExitStack) -> Store:
         except sqlite3.Error as error:
             raise InputError(f"cannot open the store {settings.store}: {error}") from None
     channel = resources.enter_context(closing(Channel(settings.upstream, timeout)))
-    offered = await retrying(
-        lambda _: get_capabilities(channel), timeout, channel.name, START_UP_ATTEMPTS
-    )
+    try:
+        offered = await retrying(
+            lambda _: get_capabilities(channel), timeout, channel.name, START_UP_ATTEMPTS
+        )
+    except DeniedError as error:  # It names a mount's options.
+        raise DeniedError(str(error).replace(" --", " --upstream-")) from None
     return UpstreamStore(channel, offered, settings.store / DRAFTS, limit, timeout)
 
 

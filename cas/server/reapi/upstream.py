@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -81,7 +81,8 @@ class UpstreamStore(Store):
         return {
             digest: result if isinstance(result, bytes) else None
             for digest, result in results.items()
-            if isinstance(result, bytes | NotFoundError)
+            if isinstance(result, NotFoundError)
+            or (isinstance(result, bytes) and digest.function.digest_of(result) == digest)
         }
 
     def read(self, digest: Digest, offset: int = 0) -> Generator[bytes, None, None]:
@@ -98,8 +99,8 @@ class UpstreamStore(Store):
                 return await anext(chunks, b"")
 
         try:
-            while chunk := self._run(next_chunk):
-                yield chunk
+            received = iter(partial(self._run, next_chunk), b"")
+            yield from received if offset else _verified(received, digest)
         finally:
             self._run(exits.aclose)
 
@@ -177,3 +178,16 @@ class UpstreamStore(Store):
             input_root_digest=wire.digest_message(digest_of(b"")),
         ).SerializeToString()
         return digest_of(action), {digest_of(each): each for each in (command, action)}
+
+
+def _verified(chunks: Iterator[bytes], digest: Digest) -> Iterator[bytes]:
+    """What is packed or unpacked gets a digest of its own, so no client could tell later."""
+    hasher, size = digest.function.new(), 0
+    for chunk in chunks:
+        hasher.update(chunk)
+        size += len(chunk)
+        if size >= digest.size and hasher.digest() != digest.hash:
+            break
+        yield chunk
+    if hasher.digest() != digest.hash:
+        raise CallError(code_pb2.DATA_LOSS, f"upstream: its copy of {digest} is damaged")
