@@ -47,7 +47,8 @@ class Allowance:
     @classmethod
     def parse(cls, text: str) -> "Allowance":
         host, port = text.strip().lower(), None
-        if match := re.fullmatch(r"(\[.*\]|[^:]*):(\d{1,5})", host):
+        match = re.fullmatch(r"(\[.*\]|[^:]*):(\d{1,5})", host)
+        if match and int(match[2]) <= 65535:
             host, port = match[1], int(match[2])
         try:
             return cls(ip_network(host.strip("[]"), strict=False), port)
@@ -64,7 +65,10 @@ class Allowance:
         if not isinstance(self.place, str):
             return address in self.place or _unwrapped(address) in self.place
         host = host.lower().removesuffix(".")
-        return host.endswith(self.place[1:]) if self.place[0] == "*" else host == self.place
+        if self.place[0] != "*":
+            return host == self.place
+        # A resolver may stop at a NUL or a space, and so never see the domain.
+        return host.endswith(self.place[1:]) and bool(_NAME.fullmatch(host))
 
 
 @dataclass(frozen=True)

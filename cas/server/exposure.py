@@ -15,6 +15,8 @@ OPT_OUT = "--insecure-open-to-network"
 
 _MAX_TOKENS_BYTES = 4 << 20
 _SHORTEST_TOKEN = 16
+_COMMENT = re.compile(r"(^|\s)#.*")
+_WORD = re.compile(r"[^\s,;\"']+")  # Shells and spreadsheets add quotes.
 
 
 class Rights(Flag):
@@ -56,23 +58,25 @@ class Tokens:
 
     @classmethod
     def load(cls, path: Path) -> "Tokens":
-        rights = {}
+        rights: dict[bytes, Rights] = {}
         text = read_saved_text(path, _MAX_TOKENS_BYTES).decode(errors="replace")
         for number, line in enumerate(text.split("\n"), 1):
-            token, *names = re.split(r"[\s,]+", line.partition(" #")[0].strip())
-            if not token or token.startswith("#"):
+            if not (words := _WORD.findall(_COMMENT.sub("", line))):
                 continue
+            token, *names = words
             # No part of the line is shown, as any of it may be a secret.
             if not re.fullmatch(f"[!-~]{{{_SHORTEST_TOKEN},}}", token):
                 raise InputError(
-                    f"{path}, line {number}: a token is {_SHORTEST_TOKEN} or more ASCII characters"
+                    f"{path}, line {number}: a token is {_SHORTEST_TOKEN} or more ASCII "
+                    "characters, without spaces, commas, semicolons or quotes"
                 )
-            if {name.lower() for name in names} - {"fetch", "push", ""}:
+            if {name.lower() for name in names} - {"fetch", "push"}:
                 raise InputError(f"{path}, line {number}: the rights are 'fetch' and 'push'")
             granted = Rights.NONE
-            for name in filter(None, names):
+            for name in names:
                 granted |= Rights[name.upper()]
-            rights[_fingerprint(token)] = granted or Rights.FETCH
+            key = _fingerprint(token)
+            rights[key] = rights.get(key, Rights.NONE) | (granted or Rights.FETCH)
         if not rights:
             raise InputError(f"{path} has no token in it")
         return cls(rights)

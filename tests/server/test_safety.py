@@ -10,6 +10,7 @@ from google.rpc import code_pb2
 
 from cas.errors import DeniedError, InputError
 from cas.origin_policy import Allowance, OriginPolicy, is_public
+from cas.server.exposure import Rights, Tokens
 from tests.support.environment import LOOPBACK
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
@@ -48,7 +49,13 @@ def test_allowances(allowed, is_permitted):
         policy.permitted("other.example", 80, ["192.168.0.1"])
 
 
-@pytest.mark.parametrize("text", ["", "*", "http://host", "a b", "host:port"])
+@pytest.mark.parametrize("host", ["10.0.0.1\0.test", "10.0.0.1 .test"])
+def test_a_domain_covers_only_names_that_a_resolver_reads_to_the_end(host):
+    with pytest.raises(DeniedError):
+        OriginPolicy((Allowance.parse("*.test"),)).permitted(host, 80, ["10.0.0.1"])
+
+
+@pytest.mark.parametrize("text", ["", "*", "http://host", "a b", "host:port", "host:99999"])
 def test_a_malformed_allowance(text):
     with pytest.raises(InputError):
         Allowance.parse(text)
@@ -133,6 +140,23 @@ def test_an_https_origin_is_verified(product, stack, tmp_path):
 def test_the_network_needs_protection(product):
     said = product.fails("serve", "--listen", "0.0.0.0:0", "--store", "store", status=2)
     assert "--insecure-open-to-network" in said
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "T fetch, Push # Ann",
+        "T\tfetch,push\t# Ann",
+        "T push\nT fetch\n",
+        '"T" fetch,push \r\n',
+        'T,"fetch,push"',
+        "T;fetch;push",
+    ],
+)
+def test_tokens_as_people_write_them(tmp_path, text):
+    token = "0123456789+/#abc=="
+    (tmp_path / "tokens").write_text(text.replace("T", token))
+    assert Tokens.load(tmp_path / "tokens").rights_of(token) == Rights.ALL
 
 
 @pytest.mark.parametrize("by", ["token", "certificate"])
