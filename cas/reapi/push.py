@@ -3,6 +3,7 @@
 import logging
 import os
 import stat
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
@@ -29,6 +30,8 @@ from cas.text import without_user
 from cas.tree import MAX_DEPTH, Symlink
 
 log = logging.getLogger(__name__)
+
+LATEST_TIME = 253_402_300_799  # The end of 9999, where the API's times end.
 
 _READ_BYTES = 1 << 20
 
@@ -117,7 +120,7 @@ async def push(
     remote: Remote,
     *,
     function: HashFunction | None,
-    expire_at: float | None,
+    expire_after: float | None,
     is_plain: bool,
     timeout: float,
     progress: Progress,
@@ -140,6 +143,7 @@ async def push(
         missing = await uploader.missing(list(scan.blobs))
         with progress(f"uploading {path.name}", sum(each.size for each in missing)) as advance:
             await uploader.upload({each: scan.blobs[each] for each in missing}, advance)
+        expire_at = None if expire_after is None else min(time.time() + expire_after, LATEST_TIME)
         request = _request(asset, remote, digest, expire_at)
         try:
             method = "PushDirectory" if is_directory else "PushBlob"

@@ -1,7 +1,6 @@
 """`fsmount push`: gives a local file or directory a name on a Remote Asset server."""
 
 import logging
-import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,8 +25,6 @@ from fsmount.units import parse_duration
 from fsmount.values import gather_qualifiers, parse_timeout
 
 log = logging.getLogger(__name__)
-
-_LATEST_TIME = 253_402_300_799  # The end of 9999, where the API's times end.
 
 
 @click.command()
@@ -63,7 +60,6 @@ def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **g
         raise click.UsageError("URIs and qualifiers must be UTF-8") from None
     if remote is None:
         raise click.UsageError("say which server to push to, with --remote")
-    expire_at = None if expire_after is None else min(time.time() + expire_after, _LATEST_TIME)
     pushed = trio.run(
         partial(
             push_path,
@@ -71,7 +67,7 @@ def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **g
             asset,
             remote,
             function=FUNCTIONS.get(given["digest_function"] or ""),
-            expire_at=expire_at,
+            expire_after=expire_after,
             is_plain=not keep_times,
             timeout=given["timeout"] or DEFAULT_TIMEOUT,
             progress=progress_bar,

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +116,8 @@ def serve(exposure: Exposure, store: Path, **given: Any) -> None:
     from fsmount.tuning import tune_process
 
     tune_process()
+    # Until it listens, and once it is stopping, a signal ends it at once. The store can take that.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     trio.run(_run, settings)
 
 
@@ -132,18 +135,16 @@ def _take_upstream(given: dict[str, Any]) -> Remote | None:
 
 
 async def _run(settings: Settings) -> None:
-    import signal
-
     import trio
 
     from cas.server.reapi.running import running
     from fsmount.daemon.notify import Supervisor
 
     supervisor = Supervisor()
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-        async with running(settings) as address, trio.open_nursery() as nursery:
+    async with running(settings) as address, trio.open_nursery() as nursery:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             click.echo(f"listening on {address}")
             nursery.start_soon(supervisor.run)
             await anext(signals)
-            log.info("stopping")
-            nursery.cancel_scope.cancel()
+        log.info("stopping")
+        nursery.cancel_scope.cancel()

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import threading
 import time
 
@@ -93,6 +94,26 @@ def test_a_push_has_an_age_an_instance_and_an_end(served):
     assert served.fetch("Blob", "urn:test:dated").status.code == code_pb2.NOT_FOUND
 
 
+def test_a_push_that_ends_past_all_dates_never_ends(served):
+    served.associate("Blob", digest_of(b""), "urn:test:far", expire_at={"seconds": 2**63 - 1})
+    assert served.fetched("Blob", "urn:test:far") == digest_of(b"")
+
+
+def test_a_push_lasts_from_the_end_of_its_upload(served, product, stack, tmp_path):
+    (tmp_path / "file").write_bytes(b"slow to arrive")
+    remote = f"grpc://{LOOPBACK}:{stack(Relay(served.port, round_trip=0.4)).port}"
+    options = "--remote", remote, "--expire-after=1h"
+    pushing, asked_at = stack(product.popen("push", tmp_path / "file", "urn:slow", *options)), []
+
+    def has_arrived():
+        asked_at.append(time.time())
+        return served.has(digest_of(b"slow to arrive"))
+
+    wait_until(has_arrived, "the upload")
+    assert pushing.wait(30) == 0
+    assert served.fetch("Blob", "urn:slow").expires_at.seconds >= int(asked_at[-2]) + 3600
+
+
 def test_pushes_and_promises_outlast_a_kill_and_eviction(product, stack, origin, tmp_path):
     served = stack(Served(product, *SMALL))
     tree = model.source_tree(4, 10) | {b"large": File(noise(2 * MIB))}
@@ -170,6 +191,33 @@ def test_sigterm_lets_a_write_finish_and_metrics_count(product, stack):
     assert served.process.wait(30) == 0
     served.start()
     assert served.read(digest_of(data)) == data
+
+
+def test_a_second_signal_does_not_wait(product, stack):
+    served, go_on = stack(Served(product)), threading.Event()
+
+    def requests():
+        name = f"uploads/1/blobs/{name_of(digest_of(bytes(2 * MIB)))}"
+        yield WriteRequest(resource_name=name, data=bytes(MIB))
+        go_on.wait(60)
+
+    call = served.write(requests(), how="future")
+    wait_until(lambda: any(served.store.glob("drafts/*")), "the write")
+    served.process.send_signal(signal.SIGINT)
+    wait_until(lambda: not is_listening(served.port), "the server to stop listening")
+    served.process.send_signal(signal.SIGINT)
+    assert served.process.wait(10) == -signal.SIGINT
+    assert call.exception()
+    go_on.set()
+
+
+def test_a_signal_ends_the_wait_for_a_silent_upstream(product, stack):
+    silent = stack(socket.create_server((LOOPBACK, 0)))
+    upstream = f"grpc://{LOOPBACK}:{silent.getsockname()[1]}"
+    server = stack(product.popen("serve", "--listen=0", "--store=store", "--upstream", upstream))
+    stack(silent.accept()[0])
+    server.terminate()
+    assert server.wait(10) == -signal.SIGTERM
 
 
 def test_a_store_or_port_that_cannot_be_used(served, product, tmp_path):
