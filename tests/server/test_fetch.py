@@ -130,6 +130,27 @@ def test_a_fetch_outlives_its_call_and_is_shared(served, stack):
     assert len(origin.requests) == 2
 
 
+def test_a_stalled_origin_does_not_hold_up_another(served, stack, origin):
+    stalled = stack(HeldOrigin())
+    calls = [served.fetch("Blob", stalled.add(f"f{n}", b"late"), how="future") for n in range(40)]
+    try:
+        with failing("DEADLINE_EXCEEDED"):
+            served.fetch("Blob", stalled.add("last", b"late"), deadline=0.5)
+        assert served.fetched("Blob", origin.add("a", b"soon"), deadline=10) == digest_of(b"soon")
+    finally:
+        stalled.released.set()
+    assert all(call.result().digest == digest_of(b"late") for call in calls)
+
+
+def test_a_tar_of_ours_is_not_passed_off_as_another_blob(served, origin, tmp_path):
+    data = archive(tmp_path)
+    url = origin.add("pushed.tgz", data)
+    served.push(tmp_path / "packed", url, "-q", "=".join(*sri(data).items()))
+    assert served.fetched("Blob", url, q=sri(data)) == digest_of(data)
+    with failing("INVALID_ARGUMENT"):
+        served.fetch("Blob", f"{origin.url}/a.git", q={"resource_type": "application/zip"})
+
+
 @pytest.mark.parametrize("name", ["a.tar.gz", "a.zip"])
 def test_an_archive_is_a_directory(served, origin, product, tmp_path, name):
     data = archive(tmp_path, name)

@@ -13,14 +13,17 @@ from google.rpc import code_pb2, error_details_pb2
 from cas.digest import SHA256
 from cas.errors import CasError, DeniedError, NotFoundError, TimedOutError, UnavailableError
 from cas.integrity import Integrity
-from cas.qualifiers import CHECKSUM, Asset, is_supported
+from cas.origins.fetcher import GIT_TYPE
+from cas.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, is_supported
 from cas.reapi import wire
 from cas.reapi.protos import asset_pb2 as api
+from cas.reapi.push import LATEST_TIME
 from cas.server.exposure import Rights
 from cas.server.reapi.calls import Call, Method, function_for
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.fetches import Fetches
 from cas.server.reapi.metrics import Metrics
+from cas.server.reapi.origins import is_download
 from cas.server.reapi.query import Query, asset_of
 from cas.server.reapi.records import Record, Records
 from cas.server.reapi.resolver import Answer, Resolver
@@ -30,6 +33,7 @@ from cas.text import printable, quoted, redacted
 MOST_WAITING = 256  # Each has a thread, and the other services need theirs.
 
 _MOST_VIOLATIONS, _LONGEST_NAME = 16, 100  # They travel in a header.
+_TYPES_OF_A_PACKED_COMMIT = ("", GIT_TYPE, "application/x-tar", "application/octet-stream")
 _INLINE_CODES = (
     (NotFoundError, code_pb2.NOT_FOUND),
     (DeniedError, code_pb2.PERMISSION_DENIED),
@@ -100,6 +104,7 @@ class AssetService:
         if answer is None:
             if not self._resolver.pushed_relative(queries, oldest):
                 _check_qualifiers(asset)
+                _check_type(queries[0])
             outcome, answer = "fetched", self._wait(queries, oldest, timeout or math.inf, call)
         reply = api.FetchResponse(
             uri=asset.uris[answer.position], digest_function=wire.function_name(function)
@@ -124,7 +129,7 @@ class AssetService:
             if answer.is_pushed and self._store.can_hold
             else self._records.promise(record)
         )
-        if until is not None and until != math.inf:
+        if until is not None and until <= LATEST_TIME:
             reply.expires_at.seconds = int(until)
         return reply
 
@@ -165,3 +170,9 @@ def _check_qualifiers(asset: Asset) -> None:
             f"these qualifiers are not supported: {', '.join(map(quoted, unknown))}", detail
         )
     Integrity.parse(asset.qualifiers.get(CHECKSUM))
+
+
+def _check_type(query: Query) -> None:
+    kind = query.qualifiers.get(RESOURCE_TYPE, "").lower()
+    if not query.is_directory and not is_download(query) and kind not in _TYPES_OF_A_PACKED_COMMIT:
+        raise invalid(f"a repository is given as application/x-tar, not as {quoted(kind)}")

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 from functools import partial
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -14,7 +15,7 @@ from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.threads import run_blocking
 from cas.http.download import Download
-from cas.http.web import Location, Web
+from cas.http.web import Location, Web, site_of
 from cas.integrity import Integrity, IntegrityCheck
 from cas.origin_policy import SCHEMES, OriginPolicy, check_scheme
 from cas.origins.archives.passes import Pass
@@ -34,6 +35,7 @@ from cas.tree import FixedDirectory, Resolution, subdirectory
 log = logging.getLogger(__name__)
 
 _AT_ONCE = 32
+_AT_ONCE_FROM_A_SITE = 16  # So that one which has stalled leaves room for the others.
 
 
 def is_download(query: Query) -> bool:
@@ -60,6 +62,7 @@ class Origins:
         self._timeout = timeout
         self._metrics = metrics
         self._slots = trio.Semaphore(_AT_ONCE)
+        self._site_slots: WeakValueDictionary[object, trio.Semaphore] = WeakValueDictionary()
 
     @asynccontextmanager
     async def _context(self) -> AsyncIterator[FetchContext]:
@@ -73,14 +76,16 @@ class Origins:
 
     @asynccontextmanager
     async def _reaching(self, query: Query) -> AsyncIterator[FetchContext]:
-        scheme, colon, _ = query.uri.lower().removeprefix("git+").partition(":")
+        url = query.uri.lower().removeprefix("git+")
+        scheme, colon, _ = url.partition(":")
         if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
             raise NotFoundError(
                 f"no push of {redacted(query.uri)} is current and has these qualifiers"
             )
-        check_scheme(query.uri.lower().removeprefix("git+"))
+        check_scheme(url)
+        slots = self._site_slots.setdefault(site_of(url), trio.Semaphore(_AT_ONCE_FROM_A_SITE))
         try:
-            async with self._context() as context:
+            async with slots, self._context() as context:
                 yield context
         except ExceptionGroup as group:
             if isinstance(error := leaves(group)[0], CasError):

@@ -20,7 +20,13 @@ from cas.tree import DEFAULT_MTIME_NS, MAX_DEPTH, check_name
 
 def pack(store: Store, root: Digest) -> Digest:
     """For a worker thread of trio's."""
-    return BlobWriter(store, root.function).add(_tar(store, root))
+
+    def chunks() -> Iterator[bytes]:
+        for chunk in _tar(store, root):
+            trio.from_thread.check_cancelled()
+            yield chunk
+
+    return BlobWriter(store, root.function).add(chunks())
 
 
 def _tar(store: Store, root: Digest) -> Iterator[bytes]:
@@ -51,7 +57,6 @@ def _tar(store: Store, root: Digest) -> Iterator[bytes]:
 
 def _contents(store: Store, digests: list[Digest]) -> Iterator[Iterator[bytes]]:
     for batch in batches(digests, CHUNK_BYTES):
-        trio.from_thread.check_cancelled()
         if len(batch) == 1:
             yield store.read(batch[0])
             continue

@@ -45,6 +45,8 @@ class Resolver:
     def pushed_relative(self, queries: Sequence[Query], oldest: float) -> tuple[int, Record] | None:
         """A push that the answer can be made from: the whole of it, or its other form. Blocks."""
         for position, query in enumerate(queries):
+            if CHECKSUM in query.qualifiers and not query.is_directory and not query.directory:
+                continue  # A tar of ours would not have that checksum.
             for is_directory in (True, False):
                 key = query.whole(is_directory=is_directory).pushed_key
                 if key != query.pushed_key and (record := self._records.find(key, oldest)):
