@@ -41,6 +41,10 @@ class UnavailableError(CasError):
         self.retry_after = retry_after
 
 
+class DiskError(CasError):
+    """Our own disk failed, and not the origin."""
+
+
 class TimedOutError(CasError):
     """Retries have used up their time."""
 

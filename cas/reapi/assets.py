@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import trio
@@ -15,7 +16,7 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
-from cas.qualifiers import CHECKSUM, COMMIT, Asset
+from cas.qualifiers import BRANCH, CHECKSUM, COMMIT, Asset, final_name
 from cas.reapi import wire
 from cas.reapi.channel import Channel
 from cas.reapi.protos.asset_pb2 import FetchRequest, FetchResponse, Qualifier
@@ -37,6 +38,7 @@ class AssetClient:
         self._asset = asset
         self._function = function
         self._timeout = timeout
+        self._commit: str | None = None  # What the server said that it had fetched.
 
     async def resolve(self) -> Resolved:
         asset = self._asset
@@ -59,6 +61,21 @@ class AssetClient:
                     raise
                 raise as_directory from None
 
+    async def refetch(self, *, is_directory: bool) -> None:
+        """Brings back what has left the CAS: the same commit, even if its branch has moved."""
+        if self._commit and COMMIT not in self._asset.qualifiers:
+            others = {
+                name: value
+                for name, value in self._asset.qualifiers.items()
+                if final_name(name) not in (BRANCH, COMMIT)
+            }
+            exact = replace(self._asset, qualifiers=others | {COMMIT: self._commit})
+            client = AssetClient(self._channel, exact, self._function, self._timeout)
+            with suppress(CasError):  # Not every server takes what it gives.
+                await client.fetch(is_directory=is_directory, max_age=0)
+                return
+        await self.fetch(is_directory=is_directory, max_age=0)
+
     async def fetch(self, *, is_directory: bool, max_age: float | None) -> Digest:
         method = "FetchDirectory" if is_directory else "FetchBlob"
         try:
@@ -80,6 +97,7 @@ class AssetClient:
             raise CasError(str(failure)) if isinstance(failure, UnavailableError) else failure
         if not reply.digest.hash:  # How bazel-remote answers FetchDirectory.
             raise UnsupportedError(f"{self._channel.name} gave an empty answer to {method}")
+        self._commit = self._commit or {q.name: q.value for q in reply.qualifiers}.get(COMMIT)
         function = wire.function_of(reply.digest_function) if reply.digest_function else SHA256
         return wire.digest_of(reply.digest, function)
 

@@ -94,7 +94,7 @@ class Server:
         # The client has its own deadline, for each of its two methods.
         resolved = await _persist(client.resolve, 2 * fetch_timeout + 10, self._channel)
         digest, is_directory = resolved
-        self._storage.refetch = partial(client.fetch, is_directory=is_directory, max_age=0)
+        self._storage.refetch = partial(client.refetch, is_directory=is_directory)
         resolution = self._show(resolved, asset)
         await resolution.root.list()  # A root that cannot be read must not replace one that can.
         record.save(

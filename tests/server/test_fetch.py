@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import shutil
 import subprocess
 import tarfile
 import threading
@@ -260,3 +261,21 @@ def test_a_refresh_through_the_server_follows_the_branch(served, stack, product,
     repository.commit({b"new": File(b"new")})
     product.run("refresh", mounted.path)
     assert (mounted / "new").read_bytes() == b"new"
+
+
+def test_a_mount_gets_its_own_commit_back_after_the_branch_has_moved(stack, product, tmp_path):
+    served = stack(Served(product, "--allow-origin", LOOPBACK))
+    repository = Repository(tmp_path / "git/repo.git")
+    repository.commit(TREE)
+    url = stack(GitHttp(tmp_path / "git")).url + "/repo.git"
+    mounted = product.mount(url, "--ref", "main", "--remote", served.remote)
+    repository.commit({b"new": File(b"new")})
+    served.kill()
+    shutil.rmtree(served.store)
+    served.start()
+    assert not model.differences(mounted.path, TREE)
+
+
+def test_a_url_with_a_space_and_no_extension(served, origin, tmp_path):
+    url = origin.add("my%20archive", archive(tmp_path))
+    assert served.fetched("Directory", url.replace("%20", " ")) == served.fetched("Directory", url)

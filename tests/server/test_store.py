@@ -1,8 +1,10 @@
 """The local store, beside a full disk, damage and other threads."""
 
+import io
 import os
 import subprocess
 import threading
+import zipfile
 from contextlib import closing
 
 import pytest
@@ -14,7 +16,7 @@ from cas.server.reapi.local import LocalStore
 from cas.server.reapi.store import BlobWriter
 from tests.support.environment import LOOPBACK, require
 from tests.support.model import MIB, noise
-from tests.support.served import Served, digest_of
+from tests.support.served import Served, digest_of, failing
 
 
 @pytest.fixture
@@ -37,6 +39,12 @@ def test_a_disk_smaller_than_the_limit(product, origin):
             for number in range(10):
                 url = origin.add(f"f{number}", noise(4 * MIB, number))
                 assert served.fetched("Blob", url) == digest_of(noise(4 * MIB, number))
+
+            large_zip = io.BytesIO()
+            with zipfile.ZipFile(large_zip, "w") as archive:
+                archive.writestr("large", noise(25 * MIB))
+            with failing("RESOURCE_EXHAUSTED"):
+                served.fetch("Directory", origin.add("large.zip", large_zip.getvalue()))
 
             def fill():
                 with pytest.raises(OSError, match="No space"):

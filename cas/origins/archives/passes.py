@@ -8,7 +8,7 @@ from itertools import chain
 from typing import TypeVar
 
 from cas.compression import decompressor_for
-from cas.errors import CasError, CorruptError, InputError, UnsupportedError
+from cas.errors import CorruptError, DiskError, InputError, UnsupportedError
 from cas.fetching.context import FetchContext
 from cas.fetching.threads import ThreadedChunks, read_ahead, run_blocking
 from cas.origins.archives.inputs import Input, LocalFile, file_chunks
@@ -93,7 +93,7 @@ class Pass:
                     descriptor, size = spool.fileno(), spool.tell()
                 yield from zip_members(partial(file_chunks, descriptor), size)
             except OSError as error:
-                raise CasError(
+                raise DiskError(
                     f"cannot keep {self._source.name} on disk: {error.strerror}"
                 ) from None
 

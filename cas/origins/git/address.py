@@ -36,9 +36,11 @@ class Address:
         login = None
         if scheme := URL_SCHEME.match(text):
             text = scheme[1].lower() + text[len(scheme[1]) :]
-            if text.startswith(("http:", "https:")) and (parts := split_url(text)).username:
-                login = unquote(parts.username), unquote(parts.password or "")
-                text = without_user(text)
+            if text.startswith(("http:", "https:")):
+                if (parts := split_url(text)).username:
+                    login = unquote(parts.username), unquote(parts.password or "")
+                    text = without_user(text)
+                text = text.replace(" ", "%20")  # curl refuses a space.
         elif not is_scp_style(text) and "::" not in text.partition("/")[0]:
             text = os.path.abspath(text)
         return cls(text, login, headers or {}, is_from_user)

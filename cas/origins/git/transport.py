@@ -180,6 +180,8 @@ class Transport:
             cause += "; with headers, redirects are not followed, so give the final URL"
         if self._context.policy and _REFUSED_BY_GATE.search(said):
             kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
+        elif self._context.policy and "SOCKS5 connection" in said:  # The gate is our own affair.
+            cause = "cannot connect to it"
         elif kind is DeniedError and "prompts disabled" in said:
             remedy = (
                 "send them as a qualifier"

@@ -6,9 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from cas.errors import CasError, NotFoundError, leaves
+from google.rpc import code_pb2
+
+from cas.errors import CasError, DiskError, NotFoundError, leaves
 from cas.fetching.threads import run_blocking
 from cas.qualifiers import CHECKSUM
+from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
 from cas.server.reapi.packing import pack
 from cas.server.reapi.query import Query, record_key
@@ -71,6 +74,8 @@ class Resolver:
             except Exception as raised:
                 if not isinstance(error := leaves(raised)[0], CasError):
                     raise error from None
+                if isinstance(error, DiskError):
+                    raise CallError(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
                 failures[position] = error
         # A mirror that merely lacks it is the least telling failure.
         position = min(failures, key=lambda each: isinstance(failures[each], NotFoundError))
