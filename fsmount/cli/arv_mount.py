@@ -45,6 +45,16 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+class _Command(CommandWithExec):
+    """As in arv-mount, `--` ends the command of --exec, so that the mount point can follow."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if "--exec" in args and "--" in args[(start := args.index("--exec")) :]:
+            end = args.index("--", start)
+            args = [*args[:start], *args[end:], *args[start:end]]
+        return super().parse_args(ctx, args)
+
+
 def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
     options = [
         *(click.option(_flag(k), is_flag=True, help=f"Only {what}.") for k, what in _KINDS.items()),
@@ -69,7 +79,7 @@ def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-@click.command(cls=CommandWithExec, context_settings={"help_option_names": ["-h", "--help"]})
+@click.command(cls=_Command, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="fsmount")
 @click.argument("mountpoint", type=PATH)
 @click.option("--all", is_flag=True, help="by_id, by_tag, home and shared.  [default]")
@@ -78,7 +88,10 @@ def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.option("--project", metavar="UUID", help="Only this project.")
 @_generated_options
 @click.option(
-    "--refresh-time", metavar="SECONDS", help="How stale a listing may be.  [default: 15]"
+    "--refresh-time",
+    type=click.IntRange(0),
+    metavar="SECONDS",
+    help="How stale a listing may be.  [default: 15]",
 )
 @click.option("--fsns", metavar="TEXT", help="What stands for / in names.")
 @click.option("--disk-cache-dir", type=PATH, help="Keep the cache in fsmount/ below this.")
@@ -133,8 +146,8 @@ def _source(given: dict[str, Any]) -> list[str]:
 
 def _options(given: dict[str, Any]) -> Iterator[str]:
     yield from (_flag(name) for name in ("allow_other", "foreground") if given[name])
-    if given["refresh_time"]:
-        yield f"--max-staleness={given['refresh_time']}"
+    if given["refresh_time"] is not None:
+        yield f"--max-staleness={max(given['refresh_time'], 1)}"
     if given["fsns"]:
         yield f"--qualifier=keep.slash={given['fsns']}"
     if given["disk_cache_dir"]:

@@ -140,6 +140,12 @@ def test_the_modes_of_arv_mount(product, known, arv, flags, path):
     assert not os.path.ismount(at)
 
 
+def test_the_mount_point_may_follow_the_command(product, known, arv):
+    at = product.new_mount_point()
+    done = arv("--collection", known.hash, "--refresh-time=0", "--exec", "cat", at / "a", "--", at)
+    assert (done.stdout, done.stderr) == ("first", "")
+
+
 def test_replacing_and_unmounting(product, cluster, known, arv, stack):
     at = stack(Arvados(product.home, cluster.env)).mount("--home")
     assert arv("--by-pdh", "--replace", at).returncode == 0
