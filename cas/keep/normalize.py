@@ -10,7 +10,8 @@ from cas.tree import Extent
 Files = Mapping[bytes, Sequence[Extent]]
 
 # A byte that is not UTF-8 has been decoded to a surrogate. The API server refuses it unescaped.
-_NEEDS_ESCAPE = re.compile("[\0- \\\\:\udc80-\udcff]")
+# The Python SDK leaves Unicode's spaces as they are, but then cannot read the manifest.
+_NEEDS_ESCAPE = re.compile(r"[\0- \s\\:\udc80-\udcff]")
 
 
 def normalized(
@@ -47,5 +48,7 @@ def _tokens(files: Files, hints: Mapping[Digest, str]) -> list[bytes]:
 
 
 def _escape(name: bytes) -> bytes:
-    text = name.decode(errors="surrogateescape")
-    return _NEEDS_ESCAPE.sub(lambda match: f"\\{ord(match[0]) & 0xFF:03o}", text).encode()
+    def octal(match: re.Match[str]) -> str:
+        return "".join(f"\\{byte:03o}" for byte in match[0].encode(errors="surrogateescape"))
+
+    return _NEEDS_ESCAPE.sub(octal, name.decode(errors="surrogateescape")).encode()

@@ -75,3 +75,10 @@ def test_the_sdk_answers(sdk):
     block = locator(b"foo").decode()
     assert sdk(f". {block} 1:2:b 0:1:a\n") == f". {block} 0:1:a 1:2:b\n"
     assert sdk(f". {block} 0:1:a 0:1:a/b\n") is None
+
+
+def test_a_unicode_space_in_a_name_leaves_the_manifest_readable(sdk):
+    name = "9.41\N{NARROW NO-BREAK SPACE}AM.png".encode()
+    text = normalized({(): {name: []}}, {})
+    assert list(files_of(Manifest(text).root.runs)) == [name]
+    assert "AM.png" in sdk(text.decode())
