@@ -73,7 +73,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     replicas = upload.replicas or (
         await connection.api.default_replicas()
         if has_cluster
-        else min(_USUAL_REPLICAS, len(services))
+        else min(_USUAL_REPLICAS, len({service.url for service in services}))
     )
     key = repr((upload.path, sorted(service.url for service in services), replicas))
     journal = await run_blocking(
@@ -102,15 +102,15 @@ async def _store_blocks(
     async def store(number: int) -> None:
         data = await run_blocking(partial(read_block, packing.blocks[number]))
         block = digests[number] = await run_blocking(partial(MD5.digest_of, data))
-        if block not in hints:
-            earlier = journal.hints.get(block)
-            if earlier is not None and await writer.accepts(block, earlier):
-                hints[block] = earlier
-            else:
-                hints[block] = await writer.store(block, data)
-                async with journal_lock:
-                    await run_blocking(partial(journal.add, block, hints[block]))
-        advance(block.size)
+        earlier = journal.hints.get(block)
+        if block not in hints and earlier is not None and await writer.accepts(block, earlier):
+            hints[block] = earlier
+        if block in hints:
+            advance(block.size)
+            return
+        hints[block] = await writer.store(block, data, advance)
+        async with journal_lock:
+            await run_blocking(partial(journal.add, block, hints[block]))
 
     with progress(str(path), packing.size) as advance:
         await run_all((partial(store, n) for n in range(len(packing.blocks))), _BLOCKS_AT_ONCE)

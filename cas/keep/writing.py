@@ -1,6 +1,6 @@
 """Stores blocks on as many servers as are wanted, in rendezvous order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import trio
@@ -37,31 +37,45 @@ class BlockWriter:
         http, headers = self._connection.http, self._connection.settings.authorization
         for service in self._order(block):
             url = f"{service.url}/{format_locator(block, hints)}"
-            with suppress(CasError), stall_limit(self._stall_seconds, service.url):
-                async with http.request("HEAD", url, headers, service.url) as response:
-                    if response.status == 200:
-                        return True
+            try:
+                with stall_limit(self._stall_seconds, service.url):
+                    async with http.request("HEAD", url, headers, service.url) as response:
+                        if response.status == 200:
+                            return True
+            except CasError:
+                self._suspects[service] = True
         return False
 
-    async def store(self, block: Digest, data: bytes) -> str:
-        """Returns the hints, with the signature that proves that we had the block."""
-        stored: dict[Service, int] = {}
-        hints = ""
+    async def store(self, block: Digest, data: bytes, advance: Callable[[int], None]) -> str:
+        """Returns the hints, with the signature that proves that we had the block.
+
+        `advance` is given the block's size in all, spread over the sending of its replicas.
+        """
+        stored: dict[str, int] = {}  # By URL, as a server that is listed twice makes one replica.
+        hints, shown = "", 0
+
+        def show(sent: int) -> None:
+            nonlocal shown
+            done = min((sum(stored.values()) * block.size + sent) // self._replicas, block.size)
+            if done > shown:
+                advance(done - shown)
+                shown = done
 
         async def attempt(patience: Patience) -> str:
             nonlocal hints
             failures: list[CasError] = []
             for service in self._order(block):
-                if service not in stored:
+                if service.url not in stored:
                     wanted = self._replicas - sum(stored.values())
                     try:
-                        hints, stored[service] = await self._put(
-                            service, block, data, wanted, patience
+                        hints, stored[service.url] = await self._put(
+                            service, block, data, wanted, patience, show
                         )
                     except CasError as error:
                         self._suspects[service] = True
                         failures.append(error)
                     if sum(stored.values()) >= self._replicas:
+                        show(0)
                         return hints
             causes = "; ".join(map(str, failures)) or "no server is left; lower --replicas"
             may_pass = any(isinstance(failure, UnavailableError) for failure in failures)
@@ -73,7 +87,13 @@ class BlockWriter:
         return await retrying(attempt, self._connection.timeout, "Keep", START_UP_ATTEMPTS)
 
     async def _put(
-        self, service: Service, block: Digest, data: bytes, wanted: int, patience: Patience
+        self,
+        service: Service,
+        block: Digest,
+        data: bytes,
+        wanted: int,
+        patience: Patience,
+        on_sent: Callable[[int], None],
     ) -> tuple[str, int]:
         """The hints, and how many replicas this made: a proxy makes several."""
         headers = self._connection.settings.authorization | {
@@ -88,6 +108,7 @@ class BlockWriter:
                 yield data[start : start + _CHUNK_BYTES]
                 token.run_sync_soon(stall.extend)
                 token.run_sync_soon(patience.extend)
+                token.run_sync_soon(on_sent, start)
 
         url, http = f"{service.url}/{block.hash.hex()}", self._connection.http
         with stall_limit(self._stall_seconds, service.url) as stall:

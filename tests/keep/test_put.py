@@ -2,11 +2,14 @@
 
 import os
 import time
+from contextlib import nullcontext
 
 import pytest
+import trio
 
 from cas.digest import MD5
 from cas.keep.locator import expiry, format_locator, locators_in
+from cas.keep.put import Upload, put
 from cas.keep.services import rendezvous_order, services_from_urls
 from cas.server.keep.signing import Signer
 from tests.support import model
@@ -98,10 +101,22 @@ def test_an_interrupted_upload_is_resumed(product, stack):
     assert list(journals.iterdir()) == []
 
 
+def test_progress_moves_within_a_block(stack, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"ARVADOS_KEEP_SERVICES": stack(Proxy()).url})
+    monkeypatch.setattr("cas.keep.settings._read_settings_file", dict)
+    (tmp_path / "file").write_bytes(noise(8 * MIB + 1))
+    upload, steps = Upload(tmp_path / "file", tmp_path, 2, manifest_file=tmp_path / "m"), []
+    trio.run(put, upload, 30, lambda *_: nullcontext(steps.append))
+    assert len(steps) > 4
+    assert sum(steps) == 8 * MIB + 1
+
+
 def test_what_cannot_be_stored_is_named(product, stack):
     server, source = stack(KeepServer(product)), model.write(SMALL, product.home / "tree")
     down = {"ARVADOS_KEEP_SERVICES": f"http://{LOOPBACK}:{stack(RefusingPort())}"}
+    twice = {"ARVADOS_KEEP_SERVICES": f"{server.url} {server.url}/"}
     for arguments, env, cause in (
+        ([source, "--replicas", 2], twice, "has 1 of 2 replicas"),
         ([source], {}, "set ARVADOS_KEEP_SERVICES"),
         ([source], down, "Connection refused"),
         (["absent"], server.environment, "absent: No such file"),
