@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -133,7 +134,7 @@ async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expecte
     same = [("owner_uuid", "=", owner), ("portable_data_hash", "=", expected)]
     for found in await api.find_collections(same):
         # The server adds a time in parentheses to a name that is taken.
-        if found.get("name") == name or str(found.get("name")).startswith(f"{name} ("):
+        if re.fullmatch(rf"{re.escape(name)}( \([\dT:.-]+Z\))?", found.get("name") or ""):
             return log.info("already stored as %r, %s", found["name"], found["uuid"])
     record = {"name": name, "owner_uuid": owner, "manifest_text": manifest.decode()}
     created = await api.create_collection(record | {"replication_desired": upload.replicas})

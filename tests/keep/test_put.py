@@ -85,6 +85,14 @@ def test_any_tree_comes_back_and_is_stored_once(product, stack):
     assert model.differences(mounted.path, {b"tree": tree | {b"link": SMALL}}) == []
 
 
+def test_only_a_name_that_the_server_changed_passes_for_the_wanted_one(product, stack):
+    server, source = stack(KeepServer(product)), model.write(SMALL, product.home / "tree")
+    server.put(source / "a", "--name", "tree")
+    for name in ("tree (copy)", "tree", "tree"):
+        server.put(source, "--name", name)
+    assert server.request("GET", "/arvados/v1/collections").json()["items_available"] == 3
+
+
 def test_an_interrupted_upload_is_resumed(product, stack):
     proxy = stack(Proxy())
     tree = {b"a": File(noise(33 * MIB)), b"b": File(b"small")}
