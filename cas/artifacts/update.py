@@ -61,12 +61,14 @@ class Update:
         await run_all((partial(_list_blobs, *each, context) for each in chosen), REQUESTS_AT_ONCE)
         entries = [entry for _, entry in chosen]
         versions = {n: c.version for n, c in self._catalogues.items() if c.version is not None}
-        write_whole(self.lock_path, lock_text(entries, versions))
+        write_whole(Path(os.path.realpath(self.lock_path)), lock_text(entries, versions))
         return entries
 
     def _versions_seen(self) -> dict[str, int]:
         if not self.lock_path.parent.is_dir():
             raise InputError(f"the directory {self.lock_path.parent} does not exist")
+        if self.lock_path.exists() and not self.lock_path.is_file():
+            raise InputError(f"not replacing {self.lock_path}, which is not a regular file")
         if not self.lock_path.exists() or not self.lock_path.stat().st_size:
             return {}
         try:

@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from cas.digest import MD5, Digest
-from cas.durable import replacing
+from cas.durable import write_whole
 from cas.errors import CorruptError, InputError
 from cas.fetching.context import Progress
 from cas.fetching.merging import run_all
@@ -67,7 +67,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
         owner = (await (api.project(upload.project) if upload.project else api.current_user()))[
             "uuid"
         ]
-    elif target.is_dir() or not os.access(target.parent, os.W_OK | os.X_OK):
+    elif not _can_replace(target):
         raise InputError(f"cannot write the manifest to {target}; choose another with --manifest")
     elif target.resolve().is_relative_to(upload.path.resolve()):
         raise InputError(f"{target} is inside what is stored; choose another with --manifest")
@@ -86,7 +86,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     if target is None:
         await _create(connection.api, upload, owner, manifest, name)
     else:
-        await run_blocking(partial(_write, target, manifest))
+        await run_blocking(partial(write_whole, target.resolve(), manifest))
         log.info("wrote the manifest to %s", target)
     await run_blocking(journal.remove)
     return name
@@ -143,6 +143,7 @@ async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expecte
     return log.info("stored as %r, %s", created["name"], created["uuid"])
 
 
-def _write(path: Path, manifest: bytes) -> None:
-    with replacing(path) as file:
-        file.write(manifest)
+def _can_replace(path: Path) -> bool:
+    """Not a device or a pipe, such as /dev/null, whose place a file would take."""
+    is_special = path.exists() and not path.is_file()
+    return not is_special and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK)

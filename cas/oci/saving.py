@@ -43,7 +43,7 @@ def save_archive(draft: Draft, manifest: Descriptor, tag: str, path: Path) -> No
         for blob in (manifest, *reversed(draft.blobs)):
             yield blob_path(blob.digest), blob.size, path_chunks(draft.path_of(blob))
 
-    with replacing(path) as file:
+    with replacing(path.resolve()) as file:
         file.writelines(tar_chunks(files(), 0o644))
 
 

@@ -107,6 +107,16 @@ def test_a_newer_lock_or_another_file_is_refused_and_kept(shop):
     assert "not a lock" in shop.update_fails("-o", "artifact_spec.json")
 
 
+def test_a_lock_takes_the_place_of_no_link_or_pipe(shop):
+    shop.upload(1)
+    shop.write_spec()
+    os.mkfifo(shop.home / "pipe")
+    assert "not a regular file" in shop.update_fails("-o", "pipe")
+    shop.lock.symlink_to("kept.json")
+    assert shop.update().keys() == {"app", "kernel"}
+    assert shop.lock.is_symlink()
+
+
 def test_a_lock_has_no_secret(http_shop):
     http_shop.upload(1)
     http_shop.location["repo"] = http_shop.server.url.replace("//", "//me:secret@") + "?t=secret"

@@ -123,7 +123,9 @@ def test_what_cannot_be_stored_is_named(product, stack):
     server, source = stack(KeepServer(product)), model.write(SMALL, product.home / "tree")
     down = {"ARVADOS_KEEP_SERVICES": f"http://{LOOPBACK}:{stack(RefusingPort())}"}
     twice = {"ARVADOS_KEEP_SERVICES": f"{server.url} {server.url}/"}
+    os.mkfifo(product.home / "pipe")
     for arguments, env, cause in (
+        ([source, "--manifest", "pipe"], server.environment, "cannot write the manifest"),
         ([source, "--replicas", 2], twice, "has 1 of 2 replicas"),
         ([source], {}, "set ARVADOS_KEEP_SERVICES"),
         ([source], down, "Connection refused"),
