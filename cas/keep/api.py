@@ -31,6 +31,10 @@ _MAX_LISTED = 200_000
 _MAX_ERROR_BYTES = 64 << 10
 _SHOWN_ERROR_LENGTH = 200
 _PROJECT_CLASSES = ["project", "filter"]
+_REMEDIES = {
+    "WRONG_VERSION_NUMBER": "if it has no TLS, start ARVADOS_API_HOST with http://",
+    "certificate is not trusted": "set SSL_CERT_FILE, or ARVADOS_API_HOST_INSECURE=1",
+}
 
 
 def modified_ns(record: Record) -> int:
@@ -177,7 +181,13 @@ class Api:
                 return await response.body(MAX_MANIFEST_BYTES, patience.extend)
 
         # A second POST could create a second record.
-        reply = await retrying(attempt, self._timeout, self.name, 1 if body else START_UP_ATTEMPTS)
+        attempts = 1 if body else START_UP_ATTEMPTS
+        try:
+            reply = await retrying(attempt, self._timeout, self.name, attempts)
+        except CasError as error:
+            remedies = [remedy for cause, remedy in _REMEDIES.items() if cause in str(error)]
+            error.args = ("; ".join([str(error), *remedies]),)
+            raise
         try:
             return await run_blocking(lambda: interpret(json.loads(reply)))
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):

@@ -129,6 +129,7 @@ def test_what_cannot_be_stored_is_named(product, stack):
         ([source, "--replicas", 2], twice, "has 1 of 2 replicas"),
         ([source], {}, "set ARVADOS_KEEP_SERVICES"),
         ([source], down, "Connection refused"),
+        ([source], {"ARVADOS_API_HOST": f"{LOOPBACK}:{server.port}"}, "with http://"),
         (["absent"], server.environment, "absent: No such file"),
         ([source, "--replicas", 2], server.environment, "lower --replicas"),
         ([source, "--project", f"zzzzz-j7d0g-{'0' * 15}"], server.environment, "has no project"),
