@@ -64,6 +64,8 @@ def test_a_collection_needs_valid_signatures(keep):
     assert keep.request("GET", COLLECTIONS).json()["items"] == []
     created = keep.create(f". {signed} 0:3:foo\n")
     assert created["portable_data_hash"] == "1f4b0bc7583c2a7f9102c395f4ffc5e3+45"
+    for body in (b'{"replace_files": {"/foo": ""}}', b'{"collection": {"is_trashed": true}}'):
+        assert keep.request("PUT", f"{COLLECTIONS}/{created['uuid']}", body).status == 422
     changed = keep.save("", created["uuid"]).json()
     assert (changed["uuid"], changed["manifest_text"]) == (created["uuid"], "")
 
@@ -91,6 +93,8 @@ def test_tokens_and_rights(product, stack):
     ]
     assert [keep.request("GET", f"/{FOO}", token=t).status for t in (None, reader)] == [401, 200]
     assert [keep.save("", token=t).status for t in (None, reader, TOKEN)] == [401, 403, 200]
+    config = [keep.request(m, "/arvados/v1/config", token=None).status for m in ("GET", "POST")]
+    assert config == [200, 401]
     disguised = {"X-HTTP-Method-Override": "GET"}
     assert "items" in keep.save("", token=reader, **disguised).json()
     assert keep.request("POST", "/", b"bar", reader, **disguised).status == 403

@@ -32,6 +32,8 @@ MAX_REQUEST_BYTES = 128 << 20  # As in Arvados.
 _MAX_ATTRIBUTE_BYTES = 1 << 20
 _CALLS_AT_ONCE = 4  # Each may hold a manifest in memory.
 _SETTABLE = {"name": str, "description": str, "properties": dict, "replication_desired": int}
+# Acknowledging these without acting on them would lose the client's change.
+_UNSUPPORTED = ("replace_files", "replace_segments", "trash_at", "is_trashed", "delete_at")
 _USER = {
     "kind": "arvados#user",
     "uuid": USER_UUID,
@@ -108,8 +110,11 @@ class RecordApi:
         given = parameter(query, "collection", query)  # The attributes may also come bare.
         if not isinstance(given, dict):
             raise RefusalError(422, "the collection is not a JSON object")
-        if given.get("owner_uuid") not in (None, USER_UUID) or given.get("trash_at"):
-            raise RefusalError(422, "this server has neither projects nor a trash")
+        if given.get("owner_uuid") not in (None, USER_UUID):
+            raise RefusalError(422, "this server has only the home project")
+        for name in _UNSUPPORTED:
+            if parameter(query, name) or given.get(name):
+                raise RefusalError(422, f"this server does not support {name}")
         changes = {name: given[name] for name in _SETTABLE if name in given}
         for name, value in changes.items():
             if not isinstance(value, _SETTABLE[name] | None):

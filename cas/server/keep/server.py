@@ -51,7 +51,7 @@ async def serve(
                 return await blocks.answer(request)
             # A long query comes as a POST.
             method = request.headers.get("x-http-method-override", request.method)
-            if request.path != f"{API_PATH}config":
+            if (method, request.path) != ("GET", f"{API_PATH}config"):
                 _admit(request, method, exposure)
             return await records.answer(request, method, url)
 
