@@ -3,6 +3,8 @@
 import socket
 
 import pytest
+import trustme
+import urllib3
 
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.fake_keep import EMPTY_BLOCK, TOKEN, locator
@@ -98,6 +100,25 @@ def test_tokens_and_rights(product, stack):
     disguised = {"X-HTTP-Method-Override": "GET"}
     assert "items" in keep.save("", token=reader, **disguised).json()
     assert keep.request("POST", "/", b"bar", reader, **disguised).status == 403
+
+
+@pytest.mark.filterwarnings("ignore::urllib3.exceptions.InsecureRequestWarning")
+def test_only_clients_with_a_certificate_are_admitted(product, stack, capfd):
+    authority, pem = trustme.CA(), product.home / "client.pem"
+    authority.cert_pem.write_to_path(product.home / "ca.pem")
+    keep = stack(KeepServer(product, "--tls-client-ca", "ca.pem", tls=True))
+
+    def store_with(issuer):
+        issuer.issue_cert("client.test").private_key_and_cert_chain_pem.write_to_path(pem)
+        with urllib3.PoolManager(retries=False, cert_reqs="NONE", cert_file=pem) as pool:
+            return pool.request("POST", f"{keep.url}/", body=b"foo")
+
+    for refused in (lambda: keep.put_block(b"foo"), lambda: store_with(trustme.CA())):
+        with pytest.raises(urllib3.exceptions.HTTPError):
+            refused()
+    assert keep.blocks() == set()
+    assert store_with(authority).status == 200
+    assert capfd.readouterr().err.count("refused a client without a certificate") == 2
 
 
 def test_the_defaults_are_safe(product, keep):

@@ -4,8 +4,9 @@ import errno
 import io
 import json
 import logging
+import ssl
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any, BinaryIO
@@ -24,6 +25,7 @@ _MAX_HEAD_BYTES = 64 << 10
 _PATIENCE = 30.0
 _LINGER_SECONDS = 5.0
 _BROKEN = (trio.BrokenResourceError, trio.TooSlowError, h11.ProtocolError)
+_UNTRUSTED = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
 
 
 class RefusalError(Exception):
@@ -158,8 +160,11 @@ async def serve_http(listener: trio.abc.Listener[Any], handler: Handler) -> None
 
     async def serve(stream: trio.abc.Stream) -> None:
         try:
-            with suppress(*_BROKEN, OSError):
-                await _Connection(stream).serve(handler)
+            await _Connection(stream).serve(handler)
+        except (*_BROKEN, OSError) as error:
+            # The client only sees the connection close.
+            if isinstance(cause := error.__cause__, ssl.SSLError) and cause.reason in _UNTRUSTED:
+                log.warning("refused a client without a certificate from --tls-client-ca")
         finally:
             await trio.aclose_forcefully(stream)
             slots.release()
