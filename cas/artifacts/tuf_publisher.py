@@ -1,11 +1,12 @@
 """Signs artifact_groups.json into a TUF repository in a directory, and makes one if need be."""
 
+import logging
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from tuf.api.exceptions import RepositoryError
+from tuf.api.exceptions import BadVersionNumberError, RepositoryError
 from tuf.api.metadata import Metadata, MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
 
 from cas.artifacts.groups import FILE_NAME
@@ -13,6 +14,8 @@ from cas.artifacts.stores import TUF_TARGETS
 from cas.artifacts.tuf_keys import Keys, own_key
 from cas.durable import write_whole
 from cas.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _ROOT_LIFETIME = timedelta(days=3650)
 _ONLINE_ROLES = ("targets", "snapshot", "timestamp")
@@ -39,6 +42,8 @@ class TufPublisher:
         except RepositoryError as error:
             raise InputError(f"not signing {top}, whose TUF files are damaged: {error}") from None
         self._signers = {role: self._keys.signers_for(self._root, role) for role in _ONLINE_ROLES}
+        if self._root.is_expired():
+            log.warning("the root of %s has expired; nobody can read it until that is renewed", top)
 
     def _newest_root(self) -> Root | None:
         prefixes = (path.name.partition(".")[0] for path in self._top.glob("*.root.json"))
@@ -59,7 +64,7 @@ class TufPublisher:
         return root
 
     def _load(self) -> None:
-        """Checks every signature, or a change made without the keys would now get signed."""
+        """Checks every signature, or a file that was edited or swapped would now get signed."""
         self._timestamp = self._read("timestamp", None)
         self._snapshot = self._read("snapshot", self._timestamp.snapshot_meta.version)
         self._targets = self._read("targets", self._snapshot.meta["targets.json"].version)
@@ -74,6 +79,9 @@ class TufPublisher:
         # After a rotation, the root no longer accepts what the old key signed.
         if not self._keys.have_signed(metadata):
             self._root.verify_delegate(role, metadata.signed_bytes, metadata.signatures)
+        # A newer one is from an upload that was cut short.
+        if version and metadata.signed.version < version:
+            raise BadVersionNumberError(f"{prefix}{role}.json is older than version {version}")
         return metadata.signed
 
     def publish(self, groups: bytes) -> None:

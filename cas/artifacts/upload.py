@@ -73,7 +73,14 @@ class Upload:
         with locked(self.top / _LOCK):
             publisher = self._publisher()
             document = self._document(publisher)
-            names = self._history() | {each.name for each in read_catalogue(document).groups}
+            names = self._history()
+            if names and publisher.groups is None:
+                lost = "timestamp.json" if self.tuf_keys else FILE_NAME
+                raise InputError(
+                    f"{self.top} has lost its {lost}; restore that, "
+                    f"or remove {_HISTORY} to start again without any group"
+                )
+            names |= {each.name for each in read_catalogue(document).groups}
             if name in names:
                 raise InputError(f"the store has or once had a group named {quoted(name)}")
             groups = self._with_group(document, group)

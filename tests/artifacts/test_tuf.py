@@ -60,6 +60,15 @@ def test_groups_that_were_not_signed_are_neither_read_nor_signed(tuf_shop):
     assert "not signing" in tuf_shop.product.fails(*tuf_shop.upload_command(2))
 
 
+def test_an_upload_drops_no_groups_for_a_stale_or_lost_file(tuf_shop):
+    shop = tuf_shop
+    shop.upload(2)
+    shutil.copy(shop.store / "1.targets.json", shop.store / "2.targets.json")
+    assert "2.targets.json is older than" in shop.product.fails(*shop.upload_command(3))
+    (shop.store / "timestamp.json").unlink()
+    assert "has lost its timestamp.json" in shop.product.fails(*shop.upload_command(3))
+
+
 def test_trust_starts_at_the_given_root(tuf_shop):
     shop = tuf_shop
     TufPublisher(shop.home / "app", shop.home / "other-keys", 60)
