@@ -107,11 +107,17 @@ class Session(Web):
                 if response.status != 401 or not is_home:
                     yield response
                     return
-                # A blob's reply may be from wherever we were sent, which must not ask for logins.
-                if method != "GET" or "/blobs/sha" not in location.url:
-                    self._challenge = self._challenge or parse_challenge(response)
+                challenge = parse_challenge(response)
+            if self._challenge is None:
+                is_read = method in ("GET", "HEAD")
+                self._challenge = await self._own_challenge(location) if is_read else challenge
             refused = own
         raise self._denied()
+
+    async def _own_challenge(self, location: Location) -> Challenge | None:
+        """Without redirects, as wherever a read is sent must not ask for our login."""
+        async with self._client.request("HEAD", location.url, {}, str(location)) as response:
+            return parse_challenge(response)
 
     def _denied(self) -> DeniedError:
         registry, repository, *_ = self._name

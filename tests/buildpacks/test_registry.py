@@ -14,6 +14,7 @@ from tests.support import model
 from tests.support.directory_server import DirectoryServer
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.file_server import FileServer
+from tests.support.web import WebServer
 
 JAVA, RUBY = digest_of(b"java"), digest_of(b"ruby")
 
@@ -180,3 +181,26 @@ def test_tokens_are_renewed_and_do_not_follow_redirects(product, stack, tmp_path
     assert {path.read_bytes() for path in mounted.path.iterdir()} == {b"java", b"ruby"}
     assert tokens.issued == 2
     assert [headers["Authorization"] for _, headers in storage.requests] == [None] * 3
+
+
+class OpenFrontDoor(WebServer):
+    """A registry that asks for a login at its repositories, but not at /v2/."""
+
+    def __init__(self, layout):
+        super().__init__()
+        self.layout = layout
+
+    def answer(self, exchange):
+        if exchange.path == "/v2/":
+            return exchange.reply(200)
+        if exchange.headers["Authorization"] != f"Basic {AUTH}":
+            return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="test"'})
+        return exchange.reply(200, self.layout.blob(exchange.path.rpartition("/")[2]).read_bytes())
+
+
+def test_a_layer_can_be_the_first_thing_that_needs_a_login(product, stack, layout):
+    host = f"{LOOPBACK}:{stack(OpenFrontDoor(layout)).port}"
+    write_docker_config(product, {"auths": {host: {"auth": AUTH}}})
+    source = f"cnb:{host}/java@{layout.cache(b'java')['digest']}"
+    product.run("ls", source)  # From now on the manifest is cached.
+    assert product.run("cat", source, JAVA, "--timeout", "5").stdout == b"java"
