@@ -34,7 +34,7 @@ class AssetCache:
 
 
 async def open_cache(reference: Reference, context: FetchContext) -> AssetCache:
-    """Reads no layer, unless the image is in an archive."""
+    """Reads no layer, unless the image is in an archive that is compressed or on a server."""
     store: ImageStore
     if isinstance(reference, InRegistry):
         store = RegistryImage(reference, context)

@@ -3,12 +3,14 @@
 import os
 import posixpath
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from cas.documents import Fields, json_object, parse_json
 from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
+from cas.fetching.threads import run_blocking
 from cas.http.web import Web
 from cas.oci.image import (
     Image,
@@ -20,6 +22,7 @@ from cas.oci.image import (
     is_digest,
     sha256_of,
 )
+from cas.oci.plain_tar import PlainTar
 from cas.oci.reference import DEFAULT_TAG, InFiles
 from cas.origins.archives.source import ArchiveSource
 from cas.origins.places import PlaceReader, Work, consume_file
@@ -42,11 +45,15 @@ class FileImage(ImageStore):
         self.name = str(reference.place)
         self._place, self._choice = reference
         self._context = context
+        self._tar: PlainTar | None = None
         self._archive: Directory | None = None
         self._listings: dict[bytes, Listing] = {}
 
     async def load(self) -> Image:
-        if not isinstance(self._place, Path) or not self._place.is_dir():
+        is_file = isinstance(self._place, Path) and self._place.is_file()
+        if is_file and await run_blocking((tar := PlainTar(Path(self.name))).is_readable):
+            self._tar = tar
+        elif not isinstance(self._place, Path) or not self._place.is_dir():
             source = ArchiveSource(self._place, Asset(()), Web(self._context), self._context)
             self._archive = (await source.open()).root
         if self._choice and is_digest(self._choice):
@@ -98,6 +105,8 @@ class FileImage(ImageStore):
         path = posixpath.normpath(blob_path(blob) if is_digest(blob) else blob).lstrip("/")
         if path.partition("/")[0] == ".." or not path.isprintable():
             raise InputError(f"{self.name}: {quoted(blob)} is not a path inside the image")
+        if self._tar:
+            return await run_blocking(partial(self._tar.consume, path, work), abandon=True)
         if self._archive is None:
             assert isinstance(self._place, Path)
             return await PlaceReader(self._context).consume(self._place / path, work)

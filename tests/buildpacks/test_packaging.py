@@ -96,6 +96,19 @@ def test_urls_metadata_and_includes(product, stack):
     assert {path.name: path.read_bytes() for path in mounted.path.iterdir()} == expected
 
 
+def test_an_archive_is_read_in_place_even_if_it_is_packaged_anew(product):
+    write_config(product.home, CONTENTS)
+    package(product)
+    mounted = product.mount("cnb:java.tar")
+    assert (mounted / digest_of(b"java")).read_bytes() == b"java"
+    assert mounted.status()["bytes_fetched"] < model.MIB
+    write_config(product.home, CONTENTS[3:])
+    package(product)
+    assert (mounted / digest_of(CONTENTS[3])).read_bytes() == CONTENTS[3]
+    os.truncate(product.home / "java.tar", model.MIB)
+    assert "truncated" in product.fails("ls", "cnb:java.tar")
+
+
 def test_a_layout_keeps_its_other_tags(product):
     for tag, data in (("1", b"old"), ("2", b"two"), ("1", b"one")):
         write_config(product.home, [data])
