@@ -70,6 +70,8 @@ def package(
         output = Path(stem if form == "layout" else f"{stem}.tar").absolute()
     is_archive = form == "archive"
     if output is not None:
+        if not form and output.suffix.lower() in (".tgz", ".gz", ".zst", ".xz", ".bz2", ".zip"):
+            raise click.UsageError("an archive is a plain tar, so end --output with .tar")
         is_archive |= not form and output.suffix.lower() in (".tar", ".cnb")
         check_destination(output, is_archive=is_archive)
     settings = read_config(config)

@@ -109,6 +109,10 @@ def test_an_archive_is_read_in_place_even_if_it_is_packaged_anew(product):
     assert "truncated" in product.fails("ls", "cnb:java.tar")
 
 
+def test_the_name_of_a_compressed_file_is_not_taken_for_a_directory(product):
+    assert "a plain tar" in product.fails("cnb", "package", "java", "-o", "a.tar.gz", status=2)
+
+
 def test_a_layout_keeps_its_other_tags(product):
     for tag, data in (("1", b"old"), ("2", b"two"), ("1", b"one")):
         write_config(product.home, [data])
