@@ -50,8 +50,8 @@ class FileImage(ImageStore):
         self._listings: dict[bytes, Listing] = {}
 
     async def load(self) -> Image:
-        is_file = isinstance(self._place, Path) and self._place.is_file()
-        if is_file and await run_blocking((tar := PlainTar(Path(self.name))).is_readable):
+        tar = PlainTar(self._place) if isinstance(self._place, Path) else None
+        if tar and await run_blocking(tar.is_readable):
             self._tar = tar
         elif not isinstance(self._place, Path) or not self._place.is_dir():
             source = ArchiveSource(self._place, Asset(()), Web(self._context), self._context)

@@ -4,6 +4,7 @@ import os
 import posixpath
 import tarfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
@@ -25,11 +26,11 @@ class PlainTar:
 
     def is_readable(self) -> bool:
         """Not if it is compressed or damaged, or has links in it."""
-        try:
-            with self._path.open("rb") as file:
-                return bool(self._spans(file))
-        except (OSError, InputError):
-            return False
+        with suppress(OSError, InputError):
+            if self._path.is_file():  # Opening a pipe would wait for a writer.
+                with self._path.open("rb") as file:
+                    return bool(self._spans(file))
+        return False
 
     def consume(self, name: str, work: Work[T]) -> T:
         def chunks(span: range) -> Iterator[bytes]:

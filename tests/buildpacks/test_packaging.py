@@ -99,9 +99,10 @@ def test_urls_metadata_and_includes(product, stack):
 def test_an_archive_is_read_in_place_even_if_it_is_packaged_anew(product):
     write_config(product.home, CONTENTS)
     package(product)
+    assert product.run("cat", "cnb:java.tar", digest_of(b"java")).stdout == b"java"
+    cached = (product.home / ".cache").rglob("*")
+    assert 0 < sum(path.stat().st_blocks for path in cached) * 512 < model.MIB
     mounted = product.mount("cnb:java.tar")
-    assert (mounted / digest_of(b"java")).read_bytes() == b"java"
-    assert mounted.status()["bytes_fetched"] < model.MIB
     write_config(product.home, CONTENTS[3:])
     package(product)
     assert (mounted / digest_of(CONTENTS[3])).read_bytes() == CONTENTS[3]
