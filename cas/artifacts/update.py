@@ -112,12 +112,14 @@ class Update:
         top, storage = locate(store, self.artifact_root)[0], group.content_address_storage
         folders = blob_folders(top, storage, self.artifact_root)
         origin: Entry = {"name": store.name, "type": store.type, "artifact_group_name": group.name}
+        if isinstance(folders[0], Location):
+            storage = public_url(folders[0])
+        origin["content_address_storage"] = storage
         if isinstance(top, Path):
             path = os.path.relpath(top.resolve(), self.lock_path.parent.resolve())
-            origin |= {"repo": None, "path": path, "content_address_storage": storage}
+            origin |= {"repo": None, "path": path}
         else:
-            assert isinstance(folders[0], Location)
-            origin |= {"repo": public_url(top), "content_address_storage": public_url(folders[0])}
+            origin["repo"] = public_url(top)
         locked = Locked(store.name, name, artifact.merkle, artifact.type == PACKAGE, tuple(folders))
         return locked, artifact._asdict() | {"artifact_store": origin}
 

@@ -124,6 +124,15 @@ def test_a_lock_has_no_secret(http_shop):
     assert len(http_shop.update()["app"]["blobs"]) == 3
     assert "secret" not in http_shop.lock.read_text()
 
+    groups = http_shop.groups()
+    storage = http_shop.location["repo"].replace("?", "/blobs?")
+    groups["artifact_groups"][0]["content_address_storage"] = storage
+    (http_shop.store / "artifact_groups.json").write_text(json.dumps(groups))
+    http_shop.location = {"type": "local", "path": "store"}
+    http_shop.write_spec()
+    assert len(http_shop.update()["app"]["blobs"]) == 3
+    assert "secret" not in http_shop.lock.read_text()
+
 
 def test_fetch_downloads_what_is_missing_and_drops_old_names(http_shop):
     shop, out = http_shop, http_shop.home / "artifacts"
