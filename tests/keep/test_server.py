@@ -54,6 +54,14 @@ def test_a_damaged_block_is_reported_and_mended(keep):
     assert keep.request("GET", f"/{signed}").data == b"foo"
 
 
+def test_a_damaged_manifest_is_mended_by_storing_it_again(keep):
+    manifest = f". {keep.put_block(b'foo')} 0:3:foo\n"
+    path = keep.store / "manifests" / keep.create(manifest)["portable_data_hash"]
+    path.write_text("damaged")
+    assert keep.save(manifest).status == 200
+    assert path.read_text() == f". {FOO} 0:3:foo\n"
+
+
 def test_a_collection_needs_valid_signatures(keep):
     signed = keep.put_block(b"foo")
     assert keep.save(f". {FOO} 0:3:foo\n").status == 403
@@ -61,7 +69,8 @@ def test_a_collection_needs_valid_signatures(keep):
     assert "line 1" in keep.save(f". {signed} 0:4:foo\n").json()["errors"][0]
     for body in (b"[", b"[1]", b'{"manifest_text": 1}', b'{"name": []}', b'{"collection": 1}'):
         assert keep.request("POST", COLLECTIONS, body).status in (400, 422)
-    for query in ("filters=1", "filters=[[1]]", "limit=x", "order=[1]", "offset=-1"):
+    assert keep.request("POST", COLLECTIONS, b'{"properties": {"a": NaN}}').status == 422
+    for query in ("filters=1", "filters=[[1]]", "limit=x", "limit=1e999", "order=[1]", "offset=-1"):
         assert keep.request("GET", f"{COLLECTIONS}?{query}").status == 422
     assert keep.request("GET", COLLECTIONS).json()["items"] == []
     created = keep.create(f". {signed} 0:3:foo\n")

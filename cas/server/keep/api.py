@@ -119,7 +119,11 @@ class RecordApi:
         for name, value in changes.items():
             if not isinstance(value, _SETTABLE[name] | None):
                 raise RefusalError(422, f"{name} has the wrong type")
-        if len(json.dumps(changes)) > _MAX_ATTRIBUTE_BYTES:
+        try:  # One NaN would keep strict clients from parsing any list that has this record.
+            size = len(json.dumps(changes, allow_nan=False))
+        except ValueError:
+            raise RefusalError(422, "JSON has neither NaN nor Infinity") from None
+        if size > _MAX_ATTRIBUTE_BYTES:
             raise RefusalError(413, f"the attributes take more than {_MAX_ATTRIBUTE_BYTES:,} bytes")
         manifest = None
         if uuid is None or "manifest_text" in given:

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from cas.digest import MD5
-from cas.durable import replacing, sync_directory
+from cas.durable import sync_directory, write_whole
 from cas.errors import InputError
 from cas.keep.api import Record
 from cas.keep.locator import format_locator
@@ -70,20 +70,20 @@ class Catalog:
                     raise RefusalError(422, f"the name {quoted(record['name'])} is taken")
                 record["name"] += f" ({now})"
             if manifest is not None:
-                record["portable_data_hash"] = format_locator(MD5.digest_of(manifest))
-                path = self._manifests / record["portable_data_hash"]
-                if not path.exists():
-                    _write(path, manifest)
-                elif path.read_bytes() != manifest:
-                    raise RefusalError(422, "another manifest has the same portable data hash")
-            _write(self._record_files / f"{record['uuid']}.json", json.dumps(record).encode())
+                record["portable_data_hash"] = self._keep(manifest)
+            write_whole(self._record_files / f"{record['uuid']}.json", json.dumps(record).encode())
             self._remember(record)
         return record
 
-
-def _write(path: Path, data: bytes) -> None:
-    with replacing(path) as file:
-        file.write(data)
+    def _keep(self, manifest: bytes) -> str:
+        """A damaged copy is replaced, but never an intact one."""
+        digest = MD5.digest_of(manifest)
+        path = self._manifests / format_locator(digest)
+        if not path.exists() or MD5.digest_of(stored := path.read_bytes()) != digest:
+            write_whole(path, manifest)
+        elif stored != manifest:
+            raise RefusalError(422, "another manifest has the same portable data hash")
+        return path.name
 
 
 def _new_record(now: str) -> Record:

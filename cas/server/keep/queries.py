@@ -53,7 +53,7 @@ def selected(record: Record, query: Mapping[str, Any]) -> Record:
 def page_of(records: Iterable[Record], query: Mapping[str, Any]) -> Record:
     try:
         return _page_of(list(records), query)
-    except (TypeError, ValueError, AttributeError):
+    except (TypeError, ValueError, AttributeError, OverflowError):
         raise RefusalError(422, "the filters, order, limit or offset are malformed") from None
 
 
