@@ -50,10 +50,10 @@ class FileImage(ImageStore):
         self._listings: dict[bytes, Listing] = {}
 
     async def load(self) -> Image:
-        tar = PlainTar(self._place) if isinstance(self._place, Path) else None
-        if tar and await run_blocking(tar.is_readable):
-            self._tar = tar
-        elif not isinstance(self._place, Path) or not self._place.is_dir():
+        if isinstance(self._place, Path):
+            tar = PlainTar(self._place)
+            self._tar = tar if await run_blocking(tar.is_readable) else None
+        if not (self._tar or (isinstance(self._place, Path) and self._place.is_dir())):
             source = ArchiveSource(self._place, Asset(()), Web(self._context), self._context)
             self._archive = (await source.open()).root
         if self._choice and is_digest(self._choice):

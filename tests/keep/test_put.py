@@ -11,6 +11,7 @@ from cas.digest import MD5
 from cas.keep.locator import expiry, format_locator, locators_in
 from cas.keep.put import Upload, put
 from cas.keep.services import rendezvous_order, services_from_urls
+from cas.keep.settings import Settings
 from cas.server.keep.signing import Signer
 from tests.support import model
 from tests.support.arvados import Arvados
@@ -110,8 +111,8 @@ def test_an_interrupted_upload_is_resumed(product, stack):
 
 
 def test_progress_moves_within_a_block(stack, tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "environ", {"ARVADOS_KEEP_SERVICES": stack(Proxy()).url})
-    monkeypatch.setattr("cas.keep.settings._read_settings_file", dict)
+    settings = Settings(service_urls=(stack(Proxy()).url,))
+    monkeypatch.setattr("cas.keep.connection.load_settings", lambda: settings)
     (tmp_path / "file").write_bytes(noise(8 * MIB + 1))
     upload, steps = Upload(tmp_path / "file", tmp_path, 2, manifest_file=tmp_path / "m"), []
     trio.run(put, upload, 30, lambda *_: nullcontext(steps.append))
