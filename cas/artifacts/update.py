@@ -61,12 +61,14 @@ class Update:
         await run_all((partial(_list_blobs, *each, context) for each in chosen), REQUESTS_AT_ONCE)
         entries = [entry for _, entry in chosen]
         versions = {n: c.version for n, c in self._catalogues.items() if c.version is not None}
-        write_whole(self.lock_path, lock_text(entries, versions))
+        write_whole(Path(os.path.realpath(self.lock_path)), lock_text(entries, versions))
         return entries
 
     def _versions_seen(self) -> dict[str, int]:
         if not self.lock_path.parent.is_dir():
             raise InputError(f"the directory {self.lock_path.parent} does not exist")
+        if self.lock_path.exists() and not self.lock_path.is_file():
+            raise InputError(f"not replacing {self.lock_path}, which is not a regular file")
         if not self.lock_path.exists() or not self.lock_path.stat().st_size:
             return {}
         try:
@@ -110,12 +112,14 @@ class Update:
         top, storage = locate(store, self.artifact_root)[0], group.content_address_storage
         folders = blob_folders(top, storage, self.artifact_root)
         origin: Entry = {"name": store.name, "type": store.type, "artifact_group_name": group.name}
+        if isinstance(folders[0], Location):
+            storage = public_url(folders[0])
+        origin["content_address_storage"] = storage
         if isinstance(top, Path):
             path = os.path.relpath(top.resolve(), self.lock_path.parent.resolve())
-            origin |= {"repo": None, "path": path, "content_address_storage": storage}
+            origin |= {"repo": None, "path": path}
         else:
-            assert isinstance(folders[0], Location)
-            origin |= {"repo": public_url(top), "content_address_storage": public_url(folders[0])}
+            origin["repo"] = public_url(top)
         locked = Locked(store.name, name, artifact.merkle, artifact.type == PACKAGE, tuple(folders))
         return locked, artifact._asdict() | {"artifact_store": origin}
 

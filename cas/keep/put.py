@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -10,7 +11,7 @@ from pathlib import Path
 import trio
 
 from cas.digest import MD5, Digest
-from cas.durable import replacing
+from cas.durable import write_whole
 from cas.errors import CorruptError, InputError
 from cas.fetching.context import Progress
 from cas.fetching.merging import run_all
@@ -66,14 +67,14 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
         owner = (await (api.project(upload.project) if upload.project else api.current_user()))[
             "uuid"
         ]
-    elif target.is_dir() or not os.access(target.parent, os.W_OK | os.X_OK):
+    elif not _can_replace(target):
         raise InputError(f"cannot write the manifest to {target}; choose another with --manifest")
     elif target.resolve().is_relative_to(upload.path.resolve()):
         raise InputError(f"{target} is inside what is stored; choose another with --manifest")
     replicas = upload.replicas or (
         await connection.api.default_replicas()
         if has_cluster
-        else min(_USUAL_REPLICAS, len(services))
+        else min(_USUAL_REPLICAS, len({service.url for service in services}))
     )
     key = repr((upload.path, sorted(service.url for service in services), replicas))
     journal = await run_blocking(
@@ -85,7 +86,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     if target is None:
         await _create(connection.api, upload, owner, manifest, name)
     else:
-        await run_blocking(partial(_write, target, manifest))
+        await run_blocking(partial(write_whole, target.resolve(), manifest))
         log.info("wrote the manifest to %s", target)
     await run_blocking(journal.remove)
     return name
@@ -102,15 +103,15 @@ async def _store_blocks(
     async def store(number: int) -> None:
         data = await run_blocking(partial(read_block, packing.blocks[number]))
         block = digests[number] = await run_blocking(partial(MD5.digest_of, data))
-        if block not in hints:
-            earlier = journal.hints.get(block)
-            if earlier is not None and await writer.accepts(block, earlier):
-                hints[block] = earlier
-            else:
-                hints[block] = await writer.store(block, data)
-                async with journal_lock:
-                    await run_blocking(partial(journal.add, block, hints[block]))
-        advance(block.size)
+        earlier = journal.hints.get(block)
+        if block not in hints and earlier is not None and await writer.accepts(block, earlier):
+            hints[block] = earlier
+        if block in hints:
+            advance(block.size)
+            return
+        hints[block] = await writer.store(block, data, advance)
+        async with journal_lock:
+            await run_blocking(partial(journal.add, block, hints[block]))
 
     with progress(str(path), packing.size) as advance:
         await run_all((partial(store, n) for n in range(len(packing.blocks))), _BLOCKS_AT_ONCE)
@@ -133,7 +134,7 @@ async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expecte
     same = [("owner_uuid", "=", owner), ("portable_data_hash", "=", expected)]
     for found in await api.find_collections(same):
         # The server adds a time in parentheses to a name that is taken.
-        if found.get("name") == name or str(found.get("name")).startswith(f"{name} ("):
+        if re.fullmatch(rf"{re.escape(name)}( \([\dT:.-]+Z\))?", found.get("name") or ""):
             return log.info("already stored as %r, %s", found["name"], found["uuid"])
     record = {"name": name, "owner_uuid": owner, "manifest_text": manifest.decode()}
     created = await api.create_collection(record | {"replication_desired": upload.replicas})
@@ -142,6 +143,7 @@ async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expecte
     return log.info("stored as %r, %s", created["name"], created["uuid"])
 
 
-def _write(path: Path, manifest: bytes) -> None:
-    with replacing(path) as file:
-        file.write(manifest)
+def _can_replace(path: Path) -> bool:
+    """Not a device or a pipe, such as /dev/null, whose place a file would take."""
+    is_special = path.exists() and not path.is_file()
+    return not is_special and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK)

@@ -107,9 +107,28 @@ def test_a_newer_lock_or_another_file_is_refused_and_kept(shop):
     assert "not a lock" in shop.update_fails("-o", "artifact_spec.json")
 
 
+def test_a_lock_takes_the_place_of_no_link_or_pipe(shop):
+    shop.upload(1)
+    shop.write_spec()
+    os.mkfifo(shop.home / "pipe")
+    assert "not a regular file" in shop.update_fails("-o", "pipe")
+    shop.lock.symlink_to("kept.json")
+    assert shop.update().keys() == {"app", "kernel"}
+    assert shop.lock.is_symlink()
+
+
 def test_a_lock_has_no_secret(http_shop):
     http_shop.upload(1)
     http_shop.location["repo"] = http_shop.server.url.replace("//", "//me:secret@") + "?t=secret"
+    http_shop.write_spec()
+    assert len(http_shop.update()["app"]["blobs"]) == 3
+    assert "secret" not in http_shop.lock.read_text()
+
+    groups = http_shop.groups()
+    storage = http_shop.location["repo"].replace("?", "/blobs?")
+    groups["artifact_groups"][0]["content_address_storage"] = storage
+    (http_shop.store / "artifact_groups.json").write_text(json.dumps(groups))
+    http_shop.location = {"type": "local", "path": "store"}
     http_shop.write_spec()
     assert len(http_shop.update()["app"]["blobs"]) == 3
     assert "secret" not in http_shop.lock.read_text()

@@ -96,6 +96,24 @@ def test_urls_metadata_and_includes(product, stack):
     assert {path.name: path.read_bytes() for path in mounted.path.iterdir()} == expected
 
 
+def test_an_archive_is_read_in_place_even_if_it_is_packaged_anew(product):
+    write_config(product.home, CONTENTS)
+    package(product)
+    assert product.run("cat", "cnb:java.tar", digest_of(b"java")).stdout == b"java"
+    cached = (product.home / ".cache").rglob("*")
+    assert 0 < sum(path.stat().st_blocks for path in cached) * 512 < model.MIB
+    mounted = product.mount("cnb:java.tar")
+    write_config(product.home, CONTENTS[3:])
+    package(product)
+    assert (mounted / digest_of(CONTENTS[3])).read_bytes() == CONTENTS[3]
+    os.truncate(product.home / "java.tar", model.MIB)
+    assert "truncated" in product.fails("ls", "cnb:java.tar")
+
+
+def test_the_name_of_a_compressed_file_is_not_taken_for_a_directory(product):
+    assert "a plain tar" in product.fails("cnb", "package", "java", "-o", "a.tar.gz", status=2)
+
+
 def test_a_layout_keeps_its_other_tags(product):
     for tag, data in (("1", b"old"), ("2", b"two"), ("1", b"one")):
         write_config(product.home, [data])

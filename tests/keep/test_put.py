@@ -2,12 +2,16 @@
 
 import os
 import time
+from contextlib import nullcontext
 
 import pytest
+import trio
 
 from cas.digest import MD5
 from cas.keep.locator import expiry, format_locator, locators_in
+from cas.keep.put import Upload, put
 from cas.keep.services import rendezvous_order, services_from_urls
+from cas.keep.settings import Settings
 from cas.server.keep.signing import Signer
 from tests.support import model
 from tests.support.arvados import Arvados
@@ -82,6 +86,14 @@ def test_any_tree_comes_back_and_is_stored_once(product, stack):
     assert model.differences(mounted.path, {b"tree": tree | {b"link": SMALL}}) == []
 
 
+def test_only_a_name_that_the_server_changed_passes_for_the_wanted_one(product, stack):
+    server, source = stack(KeepServer(product)), model.write(SMALL, product.home / "tree")
+    server.put(source / "a", "--name", "tree")
+    for name in ("tree (copy)", "tree", "tree"):
+        server.put(source, "--name", name)
+    assert server.request("GET", "/arvados/v1/collections").json()["items_available"] == 3
+
+
 def test_an_interrupted_upload_is_resumed(product, stack):
     proxy = stack(Proxy())
     tree = {b"a": File(noise(33 * MIB)), b"b": File(b"small")}
@@ -98,12 +110,27 @@ def test_an_interrupted_upload_is_resumed(product, stack):
     assert list(journals.iterdir()) == []
 
 
+def test_progress_moves_within_a_block(stack, tmp_path, monkeypatch):
+    settings = Settings(service_urls=(stack(Proxy()).url,))
+    monkeypatch.setattr("cas.keep.connection.load_settings", lambda: settings)
+    (tmp_path / "file").write_bytes(noise(8 * MIB + 1))
+    upload, steps = Upload(tmp_path / "file", tmp_path, 2, manifest_file=tmp_path / "m"), []
+    trio.run(put, upload, 30, lambda *_: nullcontext(steps.append))
+    assert len(steps) > 4
+    assert sum(steps) == 8 * MIB + 1
+
+
 def test_what_cannot_be_stored_is_named(product, stack):
     server, source = stack(KeepServer(product)), model.write(SMALL, product.home / "tree")
     down = {"ARVADOS_KEEP_SERVICES": f"http://{LOOPBACK}:{stack(RefusingPort())}"}
+    twice = {"ARVADOS_KEEP_SERVICES": f"{server.url} {server.url}/"}
+    os.mkfifo(product.home / "pipe")
     for arguments, env, cause in (
+        ([source, "--manifest", "pipe"], server.environment, "cannot write the manifest"),
+        ([source, "--replicas", 2], twice, "has 1 of 2 replicas"),
         ([source], {}, "set ARVADOS_KEEP_SERVICES"),
         ([source], down, "Connection refused"),
+        ([source], {"ARVADOS_API_HOST": f"{LOOPBACK}:{server.port}"}, "with http://"),
         (["absent"], server.environment, "absent: No such file"),
         ([source, "--replicas", 2], server.environment, "lower --replicas"),
         ([source, "--project", f"zzzzz-j7d0g-{'0' * 15}"], server.environment, "has no project"),

@@ -3,6 +3,8 @@
 import socket
 
 import pytest
+import trustme
+import urllib3
 
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.fake_keep import EMPTY_BLOCK, TOKEN, locator
@@ -52,6 +54,14 @@ def test_a_damaged_block_is_reported_and_mended(keep):
     assert keep.request("GET", f"/{signed}").data == b"foo"
 
 
+def test_a_damaged_manifest_is_mended_by_storing_it_again(keep):
+    manifest = f". {keep.put_block(b'foo')} 0:3:foo\n"
+    path = keep.store / "manifests" / keep.create(manifest)["portable_data_hash"]
+    path.write_text("damaged")
+    assert keep.save(manifest).status == 200
+    assert path.read_text() == f". {FOO} 0:3:foo\n"
+
+
 def test_a_collection_needs_valid_signatures(keep):
     signed = keep.put_block(b"foo")
     assert keep.save(f". {FOO} 0:3:foo\n").status == 403
@@ -59,11 +69,14 @@ def test_a_collection_needs_valid_signatures(keep):
     assert "line 1" in keep.save(f". {signed} 0:4:foo\n").json()["errors"][0]
     for body in (b"[", b"[1]", b'{"manifest_text": 1}', b'{"name": []}', b'{"collection": 1}'):
         assert keep.request("POST", COLLECTIONS, body).status in (400, 422)
-    for query in ("filters=1", "filters=[[1]]", "limit=x", "order=[1]", "offset=-1"):
+    assert keep.request("POST", COLLECTIONS, b'{"properties": {"a": NaN}}').status == 422
+    for query in ("filters=1", "filters=[[1]]", "limit=x", "limit=1e999", "order=[1]", "offset=-1"):
         assert keep.request("GET", f"{COLLECTIONS}?{query}").status == 422
     assert keep.request("GET", COLLECTIONS).json()["items"] == []
     created = keep.create(f". {signed} 0:3:foo\n")
     assert created["portable_data_hash"] == "1f4b0bc7583c2a7f9102c395f4ffc5e3+45"
+    for body in (b'{"replace_files": {"/foo": ""}}', b'{"collection": {"is_trashed": true}}'):
+        assert keep.request("PUT", f"{COLLECTIONS}/{created['uuid']}", body).status == 422
     changed = keep.save("", created["uuid"]).json()
     assert (changed["uuid"], changed["manifest_text"]) == (created["uuid"], "")
 
@@ -91,9 +104,30 @@ def test_tokens_and_rights(product, stack):
     ]
     assert [keep.request("GET", f"/{FOO}", token=t).status for t in (None, reader)] == [401, 200]
     assert [keep.save("", token=t).status for t in (None, reader, TOKEN)] == [401, 403, 200]
+    config = [keep.request(m, "/arvados/v1/config", token=None).status for m in ("GET", "POST")]
+    assert config == [200, 401]
     disguised = {"X-HTTP-Method-Override": "GET"}
     assert "items" in keep.save("", token=reader, **disguised).json()
     assert keep.request("POST", "/", b"bar", reader, **disguised).status == 403
+
+
+@pytest.mark.filterwarnings("ignore::urllib3.exceptions.InsecureRequestWarning")
+def test_only_clients_with_a_certificate_are_admitted(product, stack, capfd):
+    authority, pem = trustme.CA(), product.home / "client.pem"
+    authority.cert_pem.write_to_path(product.home / "ca.pem")
+    keep = stack(KeepServer(product, "--tls-client-ca", "ca.pem", tls=True))
+
+    def store_with(issuer):
+        issuer.issue_cert("client.test").private_key_and_cert_chain_pem.write_to_path(pem)
+        with urllib3.PoolManager(retries=False, cert_reqs="NONE", cert_file=pem) as pool:
+            return pool.request("POST", f"{keep.url}/", body=b"foo")
+
+    for refused in (lambda: keep.put_block(b"foo"), lambda: store_with(trustme.CA())):
+        with pytest.raises(urllib3.exceptions.HTTPError):
+            refused()
+    assert keep.blocks() == set()
+    assert store_with(authority).status == 200
+    assert capfd.readouterr().err.count("refused a client without a certificate") == 2
 
 
 def test_the_defaults_are_safe(product, keep):
