@@ -1,5 +1,6 @@
 """Files that are whole or absent, also after a crash or a power loss."""
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ def sync_directory(path: Path) -> None:
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """A draft that takes the place of `path` if the block ends normally. Blocks on the disk."""
+    if path.exists() and not path.is_file():  # Root could put a file in the place of /dev/null.
+        raise OSError(errno.EINVAL, "Not a regular file", path)
     draft = path.with_name(f".{path.name[:100]}.{os.urandom(6).hex()}.draft")
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
