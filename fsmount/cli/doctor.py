@@ -67,7 +67,8 @@ def _trial_problem() -> str | None:
         except subprocess.TimeoutExpired:
             return f"it did not finish within {_TRIAL_SECONDS} s"
     if done.stderr:  # An error, or the warning that the mount is not open-less.
-        return done.stderr.decode(errors="replace").splitlines()[-1].removeprefix("fsmount: ")
+        said = done.stderr.decode(errors="replace").splitlines()[-1]
+        return said.removeprefix("fsmount: ").removesuffix("; try 'fsmount doctor'")
     return None if done.stdout == b"content" else "a file in it did not read back"
 
 

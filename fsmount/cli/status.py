@@ -86,7 +86,8 @@ def _source_rows(source: Message) -> Message:
         None if age is None else f"resolved {timedelta(seconds=round(age))} ago",
         _STATES[source["state"]],
     )
-    fetched = f"{format_size(source['bytes_fetched'])} in {source['requests']} requests"
+    requests = f"{source['requests']} request{'s' * (source['requests'] != 1)}"
+    fetched = f"{format_size(source['bytes_fetched'])} in {requests}"
     return {
         "source": source["source"],
         "revision": ", ".join(filter(None, notes)),
