@@ -5,7 +5,7 @@ import importlib.util
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -133,7 +133,7 @@ class Segment:
     def write(self, records: Iterable[Record]) -> None:
         """Store all of `records`, or none and raise lmdb.Error."""
         items = sorted(records)
-        with self._environment.begin(write=True) as transaction:
+        with self._marked(), self._environment.begin(write=True) as transaction:
             before = transaction.stat()
             transaction.cursor().putmulti(
                 # One at a time, so that each copy reuses memory that the processor has at hand.
@@ -148,6 +148,21 @@ class Segment:
             pages = self._environment.info()["last_pgno"] + copied + added
             if pages * before["psize"] > self.capacity - _OVERHEAD:
                 raise lmdb.MapFullError("the segment is full")
+
+    @contextmanager
+    def _marked(self) -> Iterator[None]:
+        """LMDB aborts a process that writes to some kinds of damage. No second one may try."""
+        mark = self.path / "writing"
+        try:
+            mark.touch(exist_ok=False)
+        except FileExistsError:
+            raise lmdb.MapFullError("a process died while it wrote to the segment") from None
+        except OSError:
+            pass  # The write will say why.
+        try:
+            yield
+        finally:
+            mark.unlink(missing_ok=True)
 
     def free_stale_readers(self) -> None:
         """Reclaim the reader slots of killed processes."""

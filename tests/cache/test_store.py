@@ -151,3 +151,16 @@ def test_records_do_not_depend_on_how_a_stream_was_cut(size, cuts):
     stored = dict(records + rest)
     keys = [indexed_key(stored[digest.key], n) for n in range(block_count(digest))]
     assert data == b"".join(map(stored.get, keys if size > BLOCK_BYTES else [digest.key]))
+
+
+def test_a_segment_in_which_a_writer_died_is_read_but_not_written(tmp_path):
+    with Cache(tmp_path) as cache:
+        cache.put_nowait([(b"old", b"1")])
+    [data] = tmp_path.glob("segments-1/*/data.mdb")
+    data.with_name("writing").touch()
+    before = data.read_bytes()
+    with Cache(tmp_path) as cache:
+        cache.put_nowait([(b"new", b"2")])
+    with Cache(tmp_path) as cache:
+        assert (cache.get(b"old"), cache.get(b"new")) == (b"1", b"2")
+    assert data.read_bytes() == before
