@@ -162,7 +162,7 @@ class Operations(pyfuse3.Operations):
         start, begun = self._cursors.resume(directory, offset)
         listing, shown = await self._view.list(directory, is_resumed=start > 0, begun=begun)
         if start >= len(listing) + _DOTS:
-            await self._siblings.store_in(directory)
+            self._siblings.store_in(directory)
             return
         seconds = self._leases.on_name(directory, shown, is_listed=True)
         first = self._cursors.base(directory, offset, shown) + 1
@@ -191,7 +191,7 @@ class Operations(pyfuse3.Operations):
             with trio.move_on_after(patience) if patience < math.inf else nullcontext():
                 data = await self._view.read(node, offset, length)
                 if offset == 0:
-                    await self._siblings.store_beside(node)
+                    self._siblings.store_beside(node)
                 return data
         except Exception as error:
             self.failures.report_read(node, error, started)

@@ -75,20 +75,20 @@ class PageChannel:
                     for body in bodies[:_NOTICES_PER_BATCH]
                 )
                 self._buffer[: len(batch)], self._used = batch, len(batch)
-                await self.send()
+                self.send()
+                await self._senders.park()
                 bodies = bodies[_NOTICES_PER_BATCH:] if self.is_running else bodies
             return
         raise CasError("the kernel could not be told of the change; mount it again")
 
-    async def send(self) -> None:
-        """Returns when the kernel has the pages, or the process has gone."""
+    def send(self) -> None:
+        """Does not wait. The storer is quicker than a reader, who can start on the first file."""
         used, self._used = self._used, 0
         if used:
             self.is_free = False
-            with suppress(OSError):
+            with suppress(OSError):  # It has gone, which `_run_storer` is about to see.
                 self._control.send(struct.pack("=I", used))
                 self._awake.expect_more()
-                await self._senders.park()
 
     async def run(self, session: int) -> None:
         for _ in range(_MOST_STARTS):

@@ -8,8 +8,6 @@ from collections.abc import Iterable
 from itertools import chain
 from operator import attrgetter
 
-import trio
-
 from cas.tree import File
 from fsmount.fs.nodes import Node
 from fsmount.fs.pages.channel import PageChannel
@@ -21,7 +19,6 @@ _MOST_FILES = 1024
 _READS_PER_DIRECTORY_ON_TRUST = 8
 _MOST_DIRECTORIES_ON_TRUST = 8  # Nothing shows that they were read, so this is what may be wasted.
 _MOST_MISSES = 4  # Past these, the prefetching has not got there yet.
-_PATIENCE = 1.0
 
 
 class SiblingPages:
@@ -30,8 +27,8 @@ class SiblingPages:
         self._channel = channel
         self._directories_on_trust = 0
 
-    async def store_beside(self, node: Node) -> None:
-        """Call before answering the read of `node`, so that its reader cannot race with us."""
+    def store_beside(self, node: Node) -> None:
+        """Call before answering the read of `node`, so that the stores have a head start."""
         siblings = node.parent and node.parent.listed_files
         if not siblings or not (scanned := self._view.scanned_files(node)):
             return
@@ -42,17 +39,17 @@ class SiblingPages:
         position = bisect_left(siblings, node.name, key=attrgetter("name"))
         after = siblings[position : position + count]
         before = siblings[max(0, position - count + len(after)) : position]
-        await self._store(chain(after, reversed(before)))
+        self._store(chain(after, reversed(before)))
 
-    async def store_in(self, directory: Node) -> None:
+    def store_in(self, directory: Node) -> None:
         """Call before answering that its listing has ended: the kernel then has every entry."""
         files = directory.listed_files
         if files and self._directories_on_trust:
             self._directories_on_trust -= 1
             count = _FILES_PER_FILE_READ * self._view.scanned_files(directory)
-            await self._store(files[: min(count, _MOST_FILES)])
+            self._store(files[: min(count, _MOST_FILES)])
 
-    async def _store(self, nodes: Iterable[Node]) -> None:
+    def _store(self, nodes: Iterable[Node]) -> None:
         # Never wait for another batch: it may be waiting for the page of this very read.
         if not self._channel.is_free:
             return
@@ -73,5 +70,4 @@ class SiblingPages:
                 self._view.note_stored(node, len(data))
             else:
                 break
-        with trio.move_on_after(_PATIENCE):
-            await self._channel.send()
+        self._channel.send()
