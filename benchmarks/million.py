@@ -49,8 +49,10 @@ def _walk_twice(count):
         return seconds, peak.value, memory()
 
 
-def walks(table: Table, _rounds: int) -> None:
-    (small, _, _), (large, peak, after) = _walk_twice(100_000), _walk_twice(1_000_000)
-    table.add("two walks of a million files", "s", large, "ten times those of 100,000", 10 * small)
-    table.add("peak anonymous memory for that", "bytes", peak, "the target", 500e6)
-    table.add("once the kernel has forgotten them", "bytes", after, "the peak", peak)
+def walks(table: Table, rounds: int) -> None:
+    for _ in range(rounds):
+        (small, _, _), (large, peak, after) = _walk_twice(100_000), _walk_twice(1_000_000)
+        work = "two walks of a million files"
+        table.add(work, "s", large, "ten times those of 100,000", 10 * small)
+        table.add("peak anonymous memory for that", "bytes", peak, "the target", 500e6)
+        table.add("once the kernel has forgotten them", "bytes", after, "the peak", peak)
