@@ -13,7 +13,10 @@ MAX_BLOCK_BYTES = 64 << 20
 EMPTY_BLOCK = MD5.digest_of(b"")
 
 # Hints are possessive, so that a long run of them cannot make the matcher backtrack.
-LOCATOR = rb"([0-9a-f]{32})\+([0-9]{1,20})((?:\+[A-Z][-A-Za-z0-9@_]*+)*+)"
+# A group that repeats possessively must be atomic too. Before Python 3.11.5, as in Debian 12, its
+# last, failed attempt would otherwise keep the text that it had passed over.
+HINTS = rb"((?>\+[A-Z][-A-Za-z0-9@_]*+)*+)"
+LOCATOR = rb"([0-9a-f]{32})\+([0-9]{1,20})" + HINTS
 
 _LOCATOR = re.compile(LOCATOR)
 _IN_MANIFEST = re.compile(rb" " + LOCATOR + rb"(?= )")

@@ -21,12 +21,13 @@ MAX_MANIFEST_BYTES = 512 << 20
 
 _SEGMENT = rb"([0-9]{1,20}):([0-9]{1,20}):([^\x00-\x20]++)"
 _SEGMENTS = re.compile(rb" " + _SEGMENT)
+# The repeated groups are atomic for the reason given at HINTS.
 _LINE = re.compile(
-    rb"(?P<stream>[^\x00-\x20]++)(?P<locators>(?: %b)++)(?P<segments>(?: %b)++)"
+    rb"(?P<stream>[^\x00-\x20]++)(?P<locators>(?> %b)++)(?P<segments>(?> %b)++)"
     % (re.sub(rb"\((?!\?)", b"(?:", LOCATOR), _SEGMENT.replace(b"(", b"(?:"))
 )
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|\\)")
-_SAME_NAME = re.compile(rb" [0-9]+:[0-9]+:([^ ]++)(?: [0-9]+:[0-9]+:\1(?![^ ]))*+")
+_SAME_NAME = re.compile(rb" [0-9]+:[0-9]+:([^ ]++)(?> [0-9]+:[0-9]+:\1(?![^ ]))*+")
 _RUN_BYTES = 32 << 10
 
 

@@ -9,14 +9,14 @@ from urllib.parse import unquote
 import trio
 
 from cas.fetching.threads import run_blocking
-from cas.keep.locator import EMPTY_BLOCK, MAX_BLOCK_BYTES, format_locator
+from cas.keep.locator import EMPTY_BLOCK, HINTS, MAX_BLOCK_BYTES, format_locator
 from cas.server.keep.signing import Signer, Verdict
 from cas.server.keep.store import Store
 from cas.server.keep.web import RefusalError, Reply, Request
 
 log = logging.getLogger(__name__)
 
-_PATH = re.compile(r"/([0-9a-f]{32})(?:\+([0-9]{1,20}))?((?:\+[A-Z][-A-Za-z0-9@_]*+)*+)")
+_PATH = re.compile(r"/([0-9a-f]{32})(?:\+([0-9]{1,20}))?" + HINTS.decode())
 _BYTES = {"Content-Type": "application/octet-stream"}
 
 
