@@ -6,7 +6,6 @@ import resource
 import shutil
 import subprocess
 import sys
-import tarfile
 from itertools import pairwise
 from pathlib import Path
 
@@ -100,8 +99,8 @@ def test_a_newer_format_is_refused_untouched_and_garbage_settings_are_rewritten(
 
 def test_a_cache_of_format_1_opens(tmp_path):
     """The sample was written by the first release. It must never be made anew."""
-    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as sample:
-        sample.extractall(tmp_path, filter="data")
+    sample = Path(__file__).with_name("format-1.tar.xz")
+    subprocess.run(["tar", "--no-same-owner", "-xf", sample], cwd=tmp_path, check=True)
     small, large = SHA256.digest_of(b"small"), SHA256.digest_of(bytes(MIB) + b"large")
     with Cache(tmp_path) as cache:
         assert cache.get(small.key) == b"small"
