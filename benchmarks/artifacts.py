@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 from benchmarks.measure import Table, fresh_product, scratch, timed
-from cas.artifacts.groups import SCHEMA
-from cas.artifacts.tuf_publisher import TufPublisher
-from tests.buildpacks.images import digest_of, write_config
-from tests.buildpacks.peers import Registry, skopeo
+from cas.sources.artifacts.groups import SCHEMA
+from cas.sources.artifacts.tuf_publisher import TufPublisher
+from tests.sources.buildpacks.images import digest_of, write_config
+from tests.sources.buildpacks.peers import Registry, skopeo
 from tests.support import model
 from tests.support.directory_server import DirectoryServer
 from tests.support.product import Product

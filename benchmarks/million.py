@@ -4,7 +4,7 @@ import subprocess
 from functools import partial
 
 from benchmarks.measure import Peak, Table, find, fresh_product, timed
-from cas.reapi.protos.storage_pb2 import Directory
+from cas.clients.reapi.protos.storage_pb2 import Directory
 from tests.support.environment import anonymous_memory, wait_until
 from tests.support.fake_reapi import FakeReapi
 

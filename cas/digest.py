@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import blake3
 
 from cas.errors import CorruptError, InputError
-from cas.text import quoted
+from cas.util.text import quoted
 
 
 class Hasher(Protocol):

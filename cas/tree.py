@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from cas.digest import Digest
 from cas.errors import InputError
-from cas.text import quoted
+from cas.util.text import quoted
 
 MAX_NAME_BYTES = 1024  # The kernel fails a whole FUSE listing that has a longer name.
 MAX_TARGET_BYTES = 4095
@@ -183,7 +183,7 @@ class Directory:
         return None
 
     async def current(self) -> "Directory":
-        """Itself, unless it is a `cas.floating.Floating`."""
+        """Itself, unless it is a `cas.sources.moving.MovingDirectory`."""
         return self
 
     def is_local(self) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import platformdirs
 
-from cas.text import printable, redacted
+from cas.util.text import printable, redacted
 
 _MAX_LOG_BYTES = 4 << 20
 

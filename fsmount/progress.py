@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from cas.text import printable
+from cas.util.text import printable
 
 _LABEL_LENGTH = 40
 _is_showing = False

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import platformdirs
 
-from cas.qualifiers import Asset, is_credential
-from cas.reapi.remote import Remote
-from cas.server.exposure import Listen
-from cas.text import redacted
+from cas.clients.reapi.qualifiers import Asset, is_credential
+from cas.clients.reapi.remote import Remote
+from cas.util.listen import Listen
+from cas.util.text import redacted
 
 DEFAULT_TIMEOUT = 60.0
 DEFAULT_FETCH_TIMEOUT = 600.0
@@ -109,7 +109,7 @@ class Access:
     cache_size: int | None = None
     timeout: float = DEFAULT_TIMEOUT
     offline: bool = False
-    serves_early: bool = False
+    serves_unverified: bool = False
 
 
 @dataclass(frozen=True)

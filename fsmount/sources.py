@@ -7,13 +7,13 @@ from dataclasses import replace
 from importlib import import_module
 
 from cas.cache.store import Cache
+from cas.clients.reapi.qualifiers import DIRECTORY
 from cas.digest import FUNCTIONS
 from cas.fetching.context import FetchContext, open_context
-from cas.qualifiers import DIRECTORY
 from cas.tree import Resolution, subdirectory
-from fsmount.fs.view import View
 from fsmount.progress import progress_bar
 from fsmount.settings import Access, Source
+from fsmount.view.view import View
 
 _MODULE_OF_SCHEME = {
     "cas": "digests",
@@ -31,7 +31,7 @@ async def open_access(access: Access) -> AsyncIterator[FetchContext]:
         async with open_context(
             cache, timeout=access.timeout, offline=access.offline, progress=progress_bar
         ) as context:
-            context.serves_early = access.serves_early
+            context.serves_unverified = access.serves_unverified
             yield context
 
 
@@ -48,11 +48,11 @@ async def open_source(source: Source, context: FetchContext) -> Resolution:
         path = os.fsencode(source.qualifiers.get(DIRECTORY, ""))
         return replace(whole, root=await subdirectory(whole.root, path))
     if source.remote:
-        from cas.reapi.source import Server
+        from cas.sources.reapi.source import Server
 
         server = await Server.connect(source.remote, context)
         function = FUNCTIONS.get(source.digest_function or "")
         return await server.open_asset(source.asset, function, source.fetch_timeout)
-    from cas.origins.fetcher import Fetcher
+    from cas.sources.resolver import Fetcher
 
     return await Fetcher(context).open(source.asset)

@@ -3,7 +3,7 @@
 import re
 
 from cas.errors import InputError
-from cas.text import quoted
+from cas.util.text import quoted
 
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d{1,9})?)\s*(?:([kmgt])(?:i?b)?|b)?", re.I | re.ASCII)
 _DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?|\.\d{1,9})\s*(ms|s|m|h|d)?", re.I | re.ASCII)

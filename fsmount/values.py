@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cas.cache.directory import MAX_SIZE, MIN_SIZE
+from cas.clients.reapi.qualifiers import BRANCH, COMMIT
 from cas.errors import InputError
-from cas.qualifiers import BRANCH, COMMIT
-from cas.text import quoted
+from cas.util.text import quoted
 from fsmount.units import parse_duration, parse_size
 
 _LONGEST_TIMEOUT = 7 * 86400

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import settings
 
-import cas.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
+import cas.clients.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
 from tests.support.fake_reapi import FakeReapi
 from tests.support.git import GitHttp, Repository
 from tests.support.product import Product

@@ -16,7 +16,7 @@ from statistics import median
 
 import click
 
-import cas.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
+import cas.clients.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, anonymous_memory, disk_use, is_running, wait_until

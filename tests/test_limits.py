@@ -8,7 +8,7 @@ import tarfile
 import pytest
 import zstandard
 
-from tests.archives.test_formats import tar_of
+from tests.sources.archives.test_formats import tar_of
 from tests.support.environment import FSMOUNT
 from tests.support.model import MIB
 from tests.support.product import Product

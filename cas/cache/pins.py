@@ -12,9 +12,9 @@ import lmdb
 from cas.cache import segment
 from cas.cache.segment import Record, Segment
 from cas.cache.store import Cache
-from cas.durable import replacing, sync_directory
 from cas.errors import CasError
-from cas.text import format_size
+from cas.util.durable import replacing, sync_directory
+from cas.util.text import format_size
 
 MAX_PINS = 64
 

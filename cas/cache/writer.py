@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 32 << 20
 _BUFFERED_RECORD_OVERHEAD = 200
-_ROOM_PATIENCE = 5.0
-_FLUSH_PATIENCE = 60.0
+_ROOM_WAIT_SECONDS = 5.0
+_FLUSH_WAIT_SECONDS = 60.0
 _GATHER_SECONDS = (
     0.02  # Each commit rewrites pages of the index, so let a few records gather first.
 )
@@ -62,12 +62,14 @@ class Writer:
 
     def wait_for_room(self) -> None:
         with self._changed:
-            self._changed.wait_for(self.has_room, _ROOM_PATIENCE)
+            self._changed.wait_for(self.has_room, _ROOM_WAIT_SECONDS)
 
     def flush(self) -> None:
         with self._changed:
             done = self._rounds + 2  # The one under way may have started before the caller's work.
-            self._changed.wait_for(lambda: self._rounds >= done or self._closing, _FLUSH_PATIENCE)
+            self._changed.wait_for(
+                lambda: self._rounds >= done or self._closing, _FLUSH_WAIT_SECONDS
+            )
 
     def _write_until_closed(self) -> None:
         next_reader_check = 0.0

@@ -10,10 +10,10 @@ from cas.cache.blocks import BLOCK_BYTES
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError, UnavailableError
 from cas.fetching.context import FetchContext
-from cas.fetching.merging import Flight
 from cas.fetching.origin import BatchTooLargeError, Origin
 from cas.fetching.retry import stall_limit
-from cas.fetching.threads import run_blocking
+from cas.util.tasks import SharedTask
+from cas.util.threads import run_blocking
 
 # Separate allowances, so that a reader never queues behind speculation.
 DEMAND_REQUESTS = 16
@@ -29,7 +29,7 @@ class _Batch:
     def __init__(self) -> None:
         self.digests: list[Digest] = []
         self.cost = 0
-        self.flight: Flight[Results] = Flight()
+        self.task: SharedTask[Results] = SharedTask()
 
 
 class Batcher:
@@ -58,7 +58,7 @@ class Batcher:
                 batch = self._gathering = _Batch()
                 self._context.nursery.start_soon(self._send_when_free, batch)
             self._add(batch, digest, digest.size)
-        result = (await batch.flight.wait()).get(digest)
+        result = (await batch.task.wait()).get(digest)
         if result is None:
             raise UnavailableError(f"{self._origin.name} left the blob out of its reply")
         if isinstance(result, CasError):
@@ -98,7 +98,7 @@ class Batcher:
 
     async def _send(self, batch: _Batch, slots: trio.Semaphore) -> None:
         if batch.digests:
-            await batch.flight.run(partial(self._request, batch))
+            await batch.task.run(partial(self._request, batch))
             for digest in batch.digests:
                 del self._batch_of[digest]
             await self._context.cache.wait_for_room()

@@ -11,13 +11,13 @@ from cas.digest import Digest
 from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, OfflineError
 from cas.fetching.batches import Batcher
 from cas.fetching.context import FetchContext
-from cas.fetching.early import Arrivals, EarlyBlocks
-from cas.fetching.merging import Flight, Flights
 from cas.fetching.origin import Origin
 from cas.fetching.reading import CachedBlocks
-from cas.fetching.retry import Patience, retrying
+from cas.fetching.retry import StallTimer, retrying
 from cas.fetching.streams import STREAMS, Download, Streamer
 from cas.fetching.transfers import BlockRun, Transfer, WholeBlob
+from cas.fetching.unverified import Arrivals, UnverifiedBlocks
+from cas.util.tasks import SharedTask, SharedTasks
 
 Records = Mapping[bytes, bytes]
 
@@ -32,19 +32,21 @@ class Blobs:
         self._context = context
         self._cache = context.cache
         self._blocks = CachedBlocks(context)
-        self._early = EarlyBlocks(context)
+        self._unverified = UnverifiedBlocks(context)
         self._batcher = Batcher(origin, context)
         self._streamer = Streamer(origin, context)
         # Keyed by digest for a whole blob, and with a block number for a run.
-        self._downloads: Flights[Digest | tuple[Digest, int], Records] = Flights(context.nursery)
+        self._downloads: SharedTasks[Digest | tuple[Digest, int], Records] = SharedTasks(
+            context.nursery
+        )
         self._speculative_slots = trio.Semaphore(STREAMS // 2)
-        self._renewal: Flights[None, bool] = Flights(context.nursery)
+        self._renewal: SharedTasks[None, bool] = SharedTasks(context.nursery)
         self._renewed_at = self._next_renewal = -1.0
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
         data = await self._blocks.read(digest, offset, length, self._fetch_block)
-        if self._early.served and digest in self._early.served:
-            self._early.check(digest, self._blocks.recall(digest.key))
+        if self._unverified.served and digest in self._unverified.served:
+            self._unverified.check(digest, self._blocks.recall(digest.key))
         return data
 
     def is_local(self, digest: Digest) -> bool:
@@ -82,10 +84,10 @@ class Blobs:
                 return await self._fetch_small(digest)
             while True:
                 # Another reader's download may not have kept our block; then ours comes next.
-                flight = self._download(digest, number)
-                if block := await self._early.wait_for(digest, number):
+                task = self._download(digest, number)
+                if block := await self._unverified.wait_for(digest, number):
                     return block
-                records = await flight.wait()
+                records = await task.wait()
                 self._context.recent.update(records)
                 if (block := self._blocks.block(digest, number)) is not None:
                     return block
@@ -93,26 +95,26 @@ class Blobs:
             raise type(error)(f"blob {digest}: {error}") from None
 
     async def _fetch_small(self, digest: Digest) -> bytes:
-        async def in_a_batch(patience: Patience) -> Records:
+        async def in_a_batch(timer: StallTimer) -> Records:
             if not self._batcher.accepts(digest):
                 return {}
             with trio.move_on_after(self._context.timeout / 2):
                 return {digest.key: await self._batcher.fetch(digest)}
             # A batch shows no progress until its end, so a slow link looks like a dead one.
             download = Download(WholeBlob(digest, self._cache, 0))
-            await self._streamer.attempt(download, patience)
+            await self._streamer.attempt(download, timer)
             return download.transfer.wanted_records
 
         records = await self._persist(in_a_batch) or await self._download(digest, 0).wait()
         return records[digest.key]
 
-    def _download(self, digest: Digest, number: int) -> Flight[Records]:
+    def _download(self, digest: Digest, number: int) -> SharedTask[Records]:
         index = self._blocks.recall(digest.key) if digest.size > BLOCK_BYTES else None
         if index is None:
             whole = partial(WholeBlob, digest, self._cache, number)
-            if not self._context.serves_early or digest.size <= BLOCK_BYTES:
+            if not self._context.serves_unverified or digest.size <= BLOCK_BYTES:
                 return self._downloads.join(digest, partial(self._stream, whole))
-            self._early.arrivals.setdefault(digest, Arrivals())
+            self._unverified.arrivals.setdefault(digest, Arrivals())
             return self._downloads.join(digest, partial(self._stream_openly, whole()))
         length = min(_LONGEST_RUN, self._cache.size // 2 // BLOCK_BYTES)
         first = number - number % length
@@ -122,7 +124,7 @@ class Blobs:
 
     async def _stream_openly(self, transfer: WholeBlob) -> Records:
         digest, token = transfer.digest, trio.lowlevel.current_trio_token()
-        arrivals = self._early.arrivals[digest]
+        arrivals = self._unverified.arrivals[digest]
 
         def on_blocks(keys: list[bytes]) -> None:
             arrivals.keys = keys
@@ -131,30 +133,30 @@ class Blobs:
         transfer.on_blocks = on_blocks
         try:
             records = await self._stream(lambda: transfer)
-            self._early.check(digest, records[digest.key])
+            self._unverified.check(digest, records[digest.key])
             return records
         except CorruptError:
-            self._early.betray(digest)
+            self._unverified.mark_corrupt(digest)
             raise
         finally:
-            del self._early.arrivals[digest]
+            del self._unverified.arrivals[digest]
             arrivals.has_ended = True
             arrivals.wake()
 
     async def _stream(self, new_transfer: Callable[[], Transfer]) -> Records:
         download = Download(new_transfer())
 
-        async def attempt(patience: Patience) -> Records:
-            await self._streamer.attempt(download, patience)
+        async def attempt(timer: StallTimer) -> Records:
+            await self._streamer.attempt(download, timer)
             return download.transfer.wanted_records
 
         return await self._persist(attempt)
 
-    async def _persist(self, attempt: Callable[[Patience], Awaitable[Records]]) -> Records:
-        async def renewing(patience: Patience) -> Records:
+    async def _persist(self, attempt: Callable[[StallTimer], Awaitable[Records]]) -> Records:
+        async def renewing(timer: StallTimer) -> Records:
             started = trio.current_time()
             try:
-                return await attempt(patience)
+                return await attempt(timer)
             except (NotFoundError, DeniedError) as error:
                 renewal = partial(self._renew, error)
                 if (
@@ -162,7 +164,7 @@ class Blobs:
                     and not await self._renewal.join(None, renewal).wait()
                 ):
                     raise
-            return await attempt(patience)
+            return await attempt(timer)
 
         return await retrying(renewing, self._context.timeout, self._origin.name)
 

@@ -12,7 +12,7 @@ from cachetools import LRUCache
 from cas.cache.store import Cache
 from cas.digest import Digest
 from cas.errors import leaves
-from cas.origin_policy import OriginPolicy
+from cas.fetching.origin_policy import OriginPolicy
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class FetchContext:
     # Set when fetching for a server's client.
     policy: OriginPolicy | None = None
     # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.
-    serves_early: bool = False
+    serves_unverified: bool = False
     on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
     statistics: Statistics = field(default_factory=Statistics)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.

@@ -9,10 +9,10 @@ import trio
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError, NotFoundError
 from cas.fetching.context import FetchContext
-from cas.fetching.merging import Flight
 from cas.fetching.reading import CachedBlocks
-from cas.fetching.retry import Patience, retrying, stall_limit
+from cas.fetching.retry import StallTimer, retrying, stall_limit
 from cas.fetching.supplier import Delivery, Supplier, known_digest
+from cas.util.tasks import SharedTask
 
 _FIRST_GUESS_BYTES = 8 << 10
 _GUESS_INERTIA = 8
@@ -27,8 +27,8 @@ class _Request:
     def __init__(self) -> None:
         self.names: list[bytes] = []
         self.wanted: dict[bytes, int] = {}
-        self.waiting: set[Patience] = set()
-        self.flight: Flight[Delivery] = Flight()
+        self.waiting: set[StallTimer] = set()
+        self.task: SharedTask[Delivery] = SharedTask()
 
 
 class NamedBlobs:
@@ -116,10 +116,10 @@ class NamedBlobs:
     async def _fetch(self, name: bytes, block: int) -> Digest:
         attempts = 0
 
-        async def attempt(patience: Patience) -> Digest:
+        async def attempt(timer: StallTimer) -> Digest:
             nonlocal attempts
             attempts += 1
-            waiting = patience if attempts <= _ATTEMPTS_THAT_PROGRESS else None
+            waiting = timer if attempts <= _ATTEMPTS_THAT_PROGRESS else None
             request = self._request_for(name)
             try:
                 return await self._outcome(request, name, block, waiting)
@@ -136,12 +136,12 @@ class NamedBlobs:
             raise
 
     async def _outcome(
-        self, request: _Request, name: bytes, block: int, patience: Patience | None
+        self, request: _Request, name: bytes, block: int, timer: StallTimer | None
     ) -> Digest:
         request.wanted.setdefault(name, block)
-        if patience is not None:
-            request.waiting.add(patience)
-        delivery = await request.flight.wait()
+        if timer is not None:
+            request.waiting.add(timer)
+        delivery = await request.task.wait()
         result = delivery.results.get(name)
         if result is None:
             raise NotFoundError(f"{self._supplier.name} does not have it")
@@ -178,7 +178,7 @@ class NamedBlobs:
             await self._send(request)
 
     async def _send(self, request: _Request) -> None:
-        await request.flight.run(partial(self._supply, request))
+        await request.task.run(partial(self._supply, request))
         for name in request.names:
             if self._request_of.get(name) is request:
                 del self._request_of[name]
@@ -189,8 +189,8 @@ class NamedBlobs:
             def on_progress() -> None:
                 # A queue that moves is progress too, for those that wait for a slot.
                 for each in (request, *self._requests):
-                    for patience in (stall, *each.waiting):
-                        patience.extend()
+                    for timer in (stall, *each.waiting):
+                        timer.extend()
 
             delivery = Delivery(self._cache, request.wanted, on_progress)
             await self._supplier.supply(request.names, delivery)

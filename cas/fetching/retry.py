@@ -19,7 +19,7 @@ _CORRUPT_ATTEMPTS = 2  # Once may be the network; twice is the origin's copy.
 START_UP_ATTEMPTS = 6
 
 
-class Patience:
+class StallTimer:
     """A deadline that moves whenever there is progress."""
 
     def __init__(self, seconds: float) -> None:
@@ -31,32 +31,32 @@ class Patience:
 
 
 @contextmanager
-def stall_limit(seconds: float, name: str) -> Iterator[Patience]:
+def stall_limit(seconds: float, name: str) -> Iterator[StallTimer]:
     """Fail one attempt, so that another can be made, once it has been stuck for `seconds`."""
-    patience = Patience(seconds)
-    with patience.scope:
-        yield patience
-    if patience.scope.cancelled_caught:
+    timer = StallTimer(seconds)
+    with timer.scope:
+        yield timer
+    if timer.scope.cancelled_caught:
         raise UnavailableError(f"{name} did not answer")
 
 
 async def retrying(
-    attempt: Callable[[Patience], Awaitable[T]],
+    attempt: Callable[[StallTimer], Awaitable[T]],
     timeout: float,
     name: str,
     max_attempts: int | None = None,
 ) -> T:
     """Repeat `attempt` until it succeeds, fails for good, or makes no progress for `timeout`."""
-    patience = Patience(timeout)
+    timer = StallTimer(timeout)
     cause = f"{name} did not answer"
     pause = _FIRST_PAUSE
     attempts = corrupt_attempts = 0
-    with patience.scope:
+    with timer.scope:
         while True:
-            deadline_before = patience.scope.deadline
+            deadline_before = timer.scope.deadline
             attempts += 1
             try:
-                return await attempt(patience)
+                return await attempt(timer)
             except CorruptError as error:
                 corrupt_attempts += 1
                 if corrupt_attempts == _CORRUPT_ATTEMPTS:
@@ -66,7 +66,7 @@ async def retrying(
                 if attempts == max_attempts:
                     raise
                 cause, asked_pause = str(error), error.retry_after
-            if patience.scope.deadline > deadline_before:
+            if timer.scope.deadline > deadline_before:
                 pause = _FIRST_PAUSE
             await trio.sleep(max(asked_pause, random.uniform(pause / 2, pause)))
             pause = min(2 * pause, _LONGEST_PAUSE)

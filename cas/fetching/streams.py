@@ -10,9 +10,9 @@ from cachetools import TTLCache
 from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica
-from cas.fetching.retry import Patience, stall_limit
-from cas.fetching.threads import feed, run_blocking
+from cas.fetching.retry import StallTimer, stall_limit
 from cas.fetching.transfers import Transfer
+from cas.util.threads import feed, run_blocking
 
 STREAMS = 8
 
@@ -38,22 +38,22 @@ class Streamer:
         self._origin = origin
         self._context = context
         self._slots = trio.Semaphore(STREAMS)
-        self._queued: set[Patience] = set()
+        self._queued: set[StallTimer] = set()
         self._suspects: TTLCache[str, bool] = TTLCache(1024, _SUSPECT_SECONDS)
 
-    async def attempt(self, download: Download, patience: Patience) -> None:
+    async def attempt(self, download: Download, timer: StallTimer) -> None:
         """Try each replica once."""
         replicas = await self._origin.replicas(download.transfer.digest)
         ordered = sorted(replicas, key=lambda replica: replica.name in self._suspects)
         failures: list[CasError] = []
-        async with self._slot(patience):
+        async with self._slot(timer):
             for replica in ordered:
                 wait = self._context.timeout
                 if replica is not ordered[-1]:
                     wait = min(wait / len(ordered), _LONGEST_FAILOVER_WAIT)
                 try:
                     with stall_limit(wait, replica.name) as stall:
-                        return await self._receive(download, replica, patience, stall)
+                        return await self._receive(download, replica, timer, stall)
                 except CorruptError as error:
                     download.transfer.restart()
                     failures.append(CorruptError(f"{replica.name}: {error}"))
@@ -65,20 +65,20 @@ class Streamer:
         raise self._summary(failures)
 
     @asynccontextmanager
-    async def _slot(self, patience: Patience) -> AsyncIterator[None]:
+    async def _slot(self, timer: StallTimer) -> AsyncIterator[None]:
         # A queue that moves is progress too, so whoever waits here is extended by others' bytes.
-        self._queued.add(patience)
+        self._queued.add(timer)
         try:
             await self._slots.acquire()
         finally:
-            self._queued.discard(patience)
+            self._queued.discard(timer)
         try:
             yield
         finally:
             self._slots.release()
 
     async def _receive(
-        self, download: Download, replica: Replica, patience: Patience, stall: Patience
+        self, download: Download, replica: Replica, timer: StallTimer, stall: StallTimer
     ) -> None:
         transfer, statistics = download.transfer, self._context.statistics
         if transfer.position == transfer.digest.size:  # It broke after the last byte.
@@ -98,7 +98,7 @@ class Streamer:
             stall.extend()
             if noted > download.furthest.get(replica.name, 0):
                 download.furthest[replica.name] = noted
-                for waiting in (patience, *self._queued):
+                for waiting in (timer, *self._queued):
                     waiting.extend()
 
         def take(chunk: bytes) -> bool:

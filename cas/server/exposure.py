@@ -1,7 +1,6 @@
 """Where a server listens and whom it admits. Beyond loopback it needs TLS and credentials."""
 
 import hashlib
-import ipaddress
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +8,8 @@ from enum import Flag, auto
 from pathlib import Path
 
 from cas.errors import InputError
-from cas.text import quoted, read_saved_text
+from cas.util.listen import Listen
+from cas.util.text import read_saved_text
 
 OPT_OUT = "--insecure-open-to-network"
 
@@ -24,30 +24,6 @@ class Rights(Flag):
     FETCH = auto()
     PUSH = auto()
     ALL = FETCH | PUSH
-
-
-@dataclass(frozen=True)
-class Listen:
-    host: str
-    port: int  # 0 for any that is free.
-
-    @classmethod
-    def parse(cls, text: str) -> "Listen":
-        match = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip())
-        if match is None or int(match[3]) > 65535:
-            raise InputError(f"{quoted(text)} is not an address; write it as HOST:PORT")
-        host = (match[1] or match[2] or "localhost").lower()
-        return cls("127.0.0.1" if host == "localhost" else host, int(match[3]))
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return False
 
 
 class Tokens:

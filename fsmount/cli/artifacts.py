@@ -9,8 +9,8 @@ import click
 import platformdirs
 
 from cas.errors import InputError
-from cas.text import printable, quoted
-from fsmount.cli.fetching import fetch_options, run_fetching
+from cas.util.text import printable, quoted
+from fsmount.cli.fetch_options import fetch_options, run_fetching
 from fsmount.cli.options import PATH, Parsed
 from fsmount.units import parse_duration
 from fsmount.values import parse_path
@@ -32,7 +32,7 @@ def _attribute(text: str) -> tuple[list[str], Any]:
         raise InputError(f"write {quoted(text)} as KEY=TEXT or KEY:=JSON")
     if not key.endswith(":"):
         return path, value
-    from cas.artifacts.spec import parse_json5
+    from cas.sources.artifacts.spec import parse_json5
 
     return path, parse_json5(value, f"the value of {quoted(key[:-1])}")
 
@@ -128,12 +128,12 @@ def upload(
     """
     import trio
 
-    from cas.artifacts.groups import PACKAGE
-    from cas.artifacts.spec import read_json5
-    from cas.artifacts.upload import NewArtifact, Upload
-    from cas.origins.places import place_of
+    from cas.clients.http.files import path_or_url
+    from cas.sources.artifacts.groups import PACKAGE
+    from cas.sources.artifacts.spec import read_json5
+    from cas.sources.artifacts.upload import NewArtifact, Upload
 
-    top = place_of(store, Path.cwd()) if store else None
+    top = path_or_url(store, Path.cwd()) if store else None
     if not isinstance(top, Path):
         raise click.UsageError("STORE must be a directory, such as the one that a server serves")
     target = Upload(top, tuf_keys, expires)
@@ -178,8 +178,8 @@ def update(
     timeout: float,
 ) -> None:
     """Choose what SPEC (by default artifact_spec.json) asks for, and write it to a lock."""
-    from cas.artifacts.lock import FILE_NAME
-    from cas.artifacts.update import Update
+    from cas.sources.artifacts.lock import FILE_NAME
+    from cas.sources.artifacts.update import Update
 
     gc.disable()  # A large store is many objects in no cycle, which it would search in vain.
     job = Update(
@@ -206,8 +206,8 @@ def fetch(
     lock: Path, output: Path, artifact_root: Path | None, cache_dir: Path, timeout: float
 ) -> None:
     """Download all that LOCK (by default artifact_lock.json) names, and is not there yet."""
-    from cas.artifacts.fetch import fetch as download
-    from cas.artifacts.lock import read_lock
+    from cas.sources.artifacts.fetch import fetch as download
+    from cas.sources.artifacts.lock import read_lock
 
     locked = read_lock(lock, artifact_root)
     run_fetching(cache_dir, timeout, lambda context: download(locked, output, context))

@@ -11,12 +11,12 @@ from typing import Any
 import click
 
 from cas.cache.directory import MIN_SIZE
-from cas.keep.identifiers import is_collection, is_project
-from cas.text import quoted
+from cas.clients.arvados.identifiers import is_collection, is_project
+from cas.util.text import quoted
+from fsmount.cli.exec_command import CommandWithExec
 from fsmount.cli.mount import mount, unmount
 from fsmount.cli.options import PATH
 from fsmount.cli.reporting import exit_status
-from fsmount.cli.running import CommandWithExec
 from fsmount.daemon.mounts import Mount, detach, find_mount
 from fsmount.logs import log_to_terminal
 

@@ -12,7 +12,7 @@ from fsmount.cli.options import PATH, source_options
 from fsmount.settings import Access, Source
 
 if TYPE_CHECKING:
-    from fsmount.fs.view import View
+    from fsmount.view.view import View
 
 
 def _with_view(source: Source, access: Access, action: Callable[["View"], Awaitable[None]]) -> None:
@@ -34,7 +34,7 @@ def _with_view(source: Source, access: Access, action: Callable[["View"], Awaita
 @click.option("-R", "--recursive", is_flag=True, help="Show everything below, as paths.")
 def ls(source: Source, access: Access, path: str, long: bool, recursive: bool) -> None:
     """List PATH in SOURCE, without mounting."""
-    from fsmount.direct.listing import print_listing
+    from fsmount.cli.listing import print_listing
 
     _with_view(source, access, lambda view: print_listing(view, path, long, recursive))
 
@@ -44,7 +44,7 @@ def ls(source: Source, access: Access, path: str, long: bool, recursive: bool) -
 @click.argument("path", default="")
 def cat(source: Source, access: Access, path: str) -> None:
     """Write the file PATH in SOURCE to standard output, without mounting."""
-    from fsmount.direct.copying import write_file
+    from fsmount.view.export import write_file
 
     _with_view(source, access, lambda view: write_file(view, path, sys.stdout.buffer))
 
@@ -55,7 +55,7 @@ def cat(source: Source, access: Access, path: str) -> None:
 @click.option("-o", "--output", type=PATH, help="The copy's path.  [default: its name, here]")
 def get(source: Source, access: Access, path: str, output: Path | None) -> None:
     """Copy PATH in SOURCE, or all of SOURCE, to the local disk. Nothing is overwritten."""
-    from fsmount.direct.copying import copy_out
+    from fsmount.view.export import copy_out
 
     name = os.path.basename(os.path.normpath(path))
     if output is None and name in ("", ".", ".."):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
-from cas.cache import pins, upkeep
+from cas.cache import maintenance, pins
 from cas.cache.directory import FORMAT
 from cas.cache.store import Cache
 from cas.errors import InputError
-from cas.text import format_size, printable, quoted
+from cas.util.text import format_size, printable, quoted
 from fsmount.cli.options import Parsed, cache_dir_option
 from fsmount.cli.reporting import FAILED
 from fsmount.progress import progress_bar
@@ -54,7 +54,7 @@ def verify(cache_dir: Path) -> int:
     """Check every record, and drop what is damaged. Fails if anything was."""
     store = Cache(cache_dir)
     with progress_bar(str(cache_dir), store.disk_bytes()) as advance:
-        found = upkeep.verify(store, advance)
+        found = maintenance.verify(store, advance)
     click.echo(f"checked {found.records:,} records")
     if found.damaged_segments:
         log.error("dropped %d damaged segments; they will be fetched again", found.damaged_segments)
@@ -76,5 +76,5 @@ def prune(cache_dir: Path, keep: int, pin_ids: tuple[str, ...]) -> None:
         raise InputError(f"there is no pin {quoted(min(unknown))}; see 'fsmount cache info'")
     for pin in chosen:
         pins.remove_pin(pin)
-    freed = sum(pin.bytes for pin in chosen) if chosen else upkeep.prune(store, keep)
+    freed = sum(pin.bytes for pin in chosen) if chosen else maintenance.prune(store, keep)
     click.echo(f"freed {format_size(freed)}")

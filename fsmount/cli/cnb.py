@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cas.errors import InputError
-from cas.text import format_size, printable, redacted
-from fsmount.cli.fetching import fetch_options, run_fetching
+from cas.util.text import format_size, printable, redacted
+from fsmount.cli.fetch_options import fetch_options, run_fetching
 from fsmount.cli.options import PATH
 from fsmount.settings import Source
 
 if TYPE_CHECKING:
-    from cas.buildpacks.caches import AssetCache
-    from cas.buildpacks.labels import Asset
     from cas.fetching.context import FetchContext
+    from cas.sources.buildpacks.caches import AssetCache
+    from cas.sources.buildpacks.labels import Asset
 
 
 @click.group()
@@ -51,13 +51,13 @@ def package(
 
     NAME is an image name, such as registry.example.com/java-assets:1.2.
     """
-    from cas.buildpacks.config import read_config
-    from cas.buildpacks.packaging import build
-    from cas.fetching.threads import run_blocking
-    from cas.oci.draft import Draft
-    from cas.oci.pushing import Push
-    from cas.oci.reference import DEFAULT_TAG, parse_image_name
-    from cas.oci.saving import check_destination, save_archive, save_layout
+    from cas.clients.oci.draft import Draft
+    from cas.clients.oci.push import Push
+    from cas.clients.oci.reference import DEFAULT_TAG, parse_image_name
+    from cas.sources.buildpacks.config import read_config
+    from cas.sources.buildpacks.image_output import check_destination, save_archive, save_layout
+    from cas.sources.buildpacks.packaging import build
+    from cas.util.threads import run_blocking
 
     try:
         image = parse_image_name(name)

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from cas.errors import CasError
-from cas.text import printable
+from cas.util.text import printable
 from fsmount.cli.options import cache_dir_option
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon import preflight

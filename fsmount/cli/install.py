@@ -9,9 +9,9 @@ from pathlib import Path
 import click
 import platformdirs
 
-from cas.durable import replacing
 from cas.errors import CasError
-from cas.text import printable
+from cas.util.durable import replacing
+from cas.util.text import printable
 from fsmount.cli.options import PATH
 
 _PLACEHOLDER = "/usr/bin/env fsmount"

@@ -6,12 +6,12 @@ from pathlib import Path
 import click
 import platformdirs
 
+from cas.clients.arvados.identifiers import is_project
 from cas.errors import InputError
-from cas.keep.identifiers import is_project
 from cas.server.exposure import Exposure
-from cas.text import quoted
+from cas.util.text import quoted
 from fsmount.cli.options import PATH, Parsed
-from fsmount.cli.serving import server_options
+from fsmount.cli.server_options import server_options
 from fsmount.progress import progress_bar
 from fsmount.units import parse_duration
 from fsmount.values import parse_timeout
@@ -70,7 +70,7 @@ def put(
     """
     import trio
 
-    from cas.keep.put import Upload, put
+    from cas.sources.keep.put import Upload, put
 
     if manifest and (name or project):
         raise click.UsageError(

@@ -14,12 +14,12 @@ from click.core import ParameterSource
 from setproctitle import setproctitle
 
 from cas.errors import CasError, InputError
-from cas.server.exposure import Listen
-from cas.text import printable
+from cas.util.listen import Listen
+from cas.util.text import printable
 from fsmount.cli import options
+from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import PATH, Parsed
 from fsmount.cli.reporting import exit_status
-from fsmount.cli.running import CommandWithExec, run_command
 from fsmount.daemon import background
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import detach, mount_at
@@ -124,7 +124,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
     return MountPlan(
         PATH(words[-1]),
-        replace(options.take_access(given), serves_early=given["verify"] == "streaming"),
+        replace(options.take_access(given), serves_unverified=given["verify"] == "streaming"),
         None if config else source,
         config,
         source.remote,

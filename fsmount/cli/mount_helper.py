@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from cas.text import quoted
+from cas.util.text import quoted
 from fsmount.cli.mount import mount
 from fsmount.cli.reporting import FAILED, WRONG_USAGE, exit_status
 from fsmount.daemon.control import ask

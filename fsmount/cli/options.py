@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from cas.clients.reapi.remote import Address, Remote
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
-from cas.reapi.remote import Address, Remote
 from fsmount.settings import (
     DEFAULT_FETCH_TIMEOUT,
     DEFAULT_TIMEOUT,

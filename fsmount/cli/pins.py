@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from cas.errors import CasError
-from cas.text import format_size, printable
-from fsmount.cli.asking import results_for
+from cas.util.text import format_size, printable
+from fsmount.cli.daemon_requests import results_for
 from fsmount.cli.options import PATH
 from fsmount.cli.reporting import FAILED
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
+from cas.clients.reapi.qualifiers import Asset
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
-from cas.qualifiers import Asset
-from cas.text import format_size
+from cas.util.text import format_size
 from fsmount.cli.options import (
     PATH,
     QUALIFIER_OPTIONS,
@@ -46,7 +46,7 @@ def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **g
     """Upload what --remote lacks of PATH, name it URI, and print its digest."""
     import trio
 
-    from cas.reapi.push import push as push_path
+    from cas.clients.reapi.push import push as push_path
 
     try:
         remote = take_remote(given)

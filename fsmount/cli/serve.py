@@ -8,14 +8,15 @@ from typing import Any
 
 import click
 
+from cas.clients.reapi.remote import Address, Remote
 from cas.errors import InputError
-from cas.origin_policy import Allowance
-from cas.reapi.remote import Address, Remote
-from cas.server.exposure import Exposure, Listen
+from cas.fetching.origin_policy import Allowance
+from cas.server.exposure import Exposure
 from cas.server.reapi.settings import MAX_STORE_SIZE, MIN_STORE_SIZE, Settings
-from cas.text import quoted
+from cas.util.listen import Listen
+from cas.util.text import quoted
 from fsmount.cli.options import PATH, Parsed, parse_header
-from fsmount.cli.serving import server_options
+from fsmount.cli.server_options import server_options
 from fsmount.units import parse_duration, parse_size
 from fsmount.values import parse_timeout
 
@@ -137,11 +138,11 @@ def _take_upstream(given: dict[str, Any]) -> Remote | None:
 async def _run(settings: Settings) -> None:
     import trio
 
-    from cas.server.reapi.running import running
+    from cas.server.reapi.server import serving
     from fsmount.daemon.notify import Supervisor
 
     supervisor = Supervisor()
-    async with running(settings) as address, trio.open_nursery() as nursery:
+    async with serving(settings) as address, trio.open_nursery() as nursery:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             click.echo(f"listening on {address}")
             nursery.start_soon(supervisor.run)

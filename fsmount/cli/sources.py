@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 
 from cas.errors import CasError, InputError
-from cas.text import printable
-from fsmount.cli.asking import command, results_for
+from cas.util.text import printable
+from fsmount.cli.daemon_requests import command, results_for
 from fsmount.cli.options import PATH, naming_options
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts

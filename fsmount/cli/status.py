@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from cas.errors import CasError
-from cas.text import format_size, printable
+from cas.util.text import format_size, printable
 from fsmount.cli.options import PATH
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon.control import Message, ask

@@ -13,9 +13,9 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable, Table
 
-from cas.durable import replacing
 from cas.errors import InputError
-from cas.text import quoted
+from cas.util.durable import replacing
+from cas.util.text import quoted
 from fsmount.config.file import parse_config, read_config_text
 from fsmount.config.table import normal_key
 from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source

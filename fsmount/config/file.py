@@ -10,13 +10,13 @@ from pathlib import Path
 
 import platformdirs
 
+from cas.clients.reapi.qualifiers import DIRECTORY
+from cas.clients.reapi.remote import Address, Remote
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
-from cas.qualifiers import DIRECTORY
-from cas.reapi.remote import Address, Remote
-from cas.server.exposure import Listen
-from cas.text import quoted, read_saved_text
 from cas.tree import check_name
+from cas.util.listen import Listen
+from cas.util.text import quoted, read_saved_text
 from fsmount.config.table import Table
 from fsmount.settings import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, Source
 from fsmount.units import parse_duration

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cas.durable import replacing
+from cas.clients.reapi.qualifiers import COMMIT, is_credential
 from cas.errors import InputError
-from cas.qualifiers import COMMIT, is_credential
-from cas.text import quoted, read_saved_text, redacted
 from cas.tree import Resolution
+from cas.util.durable import replacing
+from cas.util.text import quoted, read_saved_text, redacted
 from fsmount.settings import Source
 
 FORMAT = 1

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cas.errors import InputError
-from cas.text import quoted
+from cas.util.text import quoted
 
 T = TypeVar("T")
 

@@ -9,16 +9,16 @@ from pathlib import Path
 
 from cas.cache import pins
 from cas.errors import CasError, TimedOutError, UnavailableError
-from cas.fetching.merging import run_all
-from cas.fetching.threads import run_blocking
+from cas.util.tasks import run_all
+from cas.util.threads import run_blocking
 from fsmount.daemon.control import Message
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.operations import Operations
 from fsmount.settings import MountPlan
-from fsmount.workspace import gathering
-from fsmount.workspace.followed import FollowedSource
-from fsmount.workspace.gathering import Progress
-from fsmount.workspace.sources import WHOLE, Workspace
+from fsmount.workspace import prefetch_and_pin
+from fsmount.workspace.mounted_source import MountedSource
+from fsmount.workspace.prefetch_and_pin import Progress
+from fsmount.workspace.workspace import WHOLE, Workspace
 
 _REFRESHES_AT_ONCE = 8
 
@@ -52,8 +52,8 @@ class Commands:
         plan, context, failures = self._plan, self._workspace.context, self._operations.failures
         sources = self._workspace.sources
         totals = Counter(asdict(context.statistics))
-        for followed in sources.values():
-            totals.update(asdict(followed.context.statistics))
+        for mounted in sources.values():
+            totals.update(asdict(mounted.context.statistics))
         remote = plan.source.remote if plan.source else plan.remote
         return {
             "pid": os.getpid(),
@@ -76,22 +76,22 @@ class Commands:
             "cache_size": self._cache.limit,
             "cache_used": self._cache.disk_bytes(),
             "log": self.log_file and str(self.log_file),
-            "sources": {name: followed.status() for name, followed in sources.items()},
+            "sources": {name: mounted.status() for name, mounted in sources.items()},
         }
 
     async def _refresh(self, path: str) -> Message:
         self._workspace.check_may_change()
         results = {each.name: Message() for each, _ in self._workspace.locate(path)}
 
-        async def refresh(followed: FollowedSource) -> None:
-            result = results[followed.name]
-            result |= {"name": self._label(followed, ""), "was": followed.status()["revision"]}
+        async def refresh(mounted: MountedSource) -> None:
+            result = results[mounted.name]
+            result |= {"name": self._label(mounted, ""), "was": mounted.status()["revision"]}
             try:
-                await followed.refresh()
+                await mounted.refresh()
             except CasError as error:
                 may_pass = isinstance(error, UnavailableError | TimedOutError)
-                result |= {"error": str(error), "may_pass": may_pass or followed.context.offline}
-            status = followed.status()
+                result |= {"error": str(error), "may_pass": may_pass or mounted.context.offline}
+            status = mounted.status()
             result["revision"] = status["revision"]
             result["pin_is_behind"] = bool(set(status["pins"].values()) - {status["revision"]})
 
@@ -99,31 +99,29 @@ class Commands:
         await run_all(jobs, _REFRESHES_AT_ONCE)
         return {"results": list(results.values())}
 
-    def _label(self, followed: FollowedSource, path: str) -> str:
-        return str(
-            self._plan.mount_point / ("" if followed.name == WHOLE else followed.name) / path
-        )
+    def _label(self, mounted: MountedSource, path: str) -> str:
+        return str(self._plan.mount_point / ("" if mounted.name == WHOLE else mounted.name) / path)
 
     async def _gather(
-        self, command: str, followed: FollowedSource, path: str, progress: Progress
+        self, command: str, mounted: MountedSource, path: str, progress: Progress
     ) -> Message:
-        progress.label, progress.files = self._label(followed, path), 0
+        progress.label, progress.files = self._label(mounted, path), 0
         result: Message = {"name": progress.label}
         try:
             if command == "unpin":
-                return result | {"count": await self._unpin(followed, path)}
-            await (gathering.pin if command == "pin" else gathering.prefetch)(
-                followed, path, progress
+                return result | {"count": await self._unpin(mounted, path)}
+            await (prefetch_and_pin.pin if command == "pin" else prefetch_and_pin.prefetch)(
+                mounted, path, progress
             )
         except CasError as error:
             return result | {"error": str(error)}
         return result | {"files": progress.files, "bytes": progress.done}
 
-    async def _unpin(self, followed: FollowedSource, path: str) -> int:
+    async def _unpin(self, mounted: MountedSource, path: str) -> int:
         """The pins of `path` and of whatever is below it."""
-        await followed.notice_pins()
-        found = [pin for pin in followed.pins if Path(pin.path).is_relative_to(path)]
+        await mounted.notice_pins()
+        found = [pin for pin in mounted.pins if Path(pin.path).is_relative_to(path)]
         for pin in found:
             await run_blocking(partial(pins.remove_pin, pin))
-        await followed.notice_pins()
+        await mounted.notice_pins()
         return len(found)

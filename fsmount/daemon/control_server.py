@@ -13,7 +13,7 @@ import trio
 
 from cas.errors import explained, leaves
 from fsmount.daemon.control import Message
-from fsmount.workspace.gathering import Progress
+from fsmount.workspace.prefetch_and_pin import Progress
 
 log = logging.getLogger(__name__)
 

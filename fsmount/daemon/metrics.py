@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from cas.metrics import serving_metrics
-from cas.server.exposure import Listen
+from cas.util.listen import Listen
+from cas.util.metrics import serving_metrics
 from fsmount.daemon.control import Message
 
 _OF_THE_MOUNT = {

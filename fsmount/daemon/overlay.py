@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError, InputError
-from cas.fetching.threads import run_blocking
+from cas.util.threads import run_blocking
 from fsmount.daemon.mounts import Mount, detach, list_mounts
 from fsmount.daemon.preflight import clear_dead_mount
 

@@ -18,10 +18,10 @@ from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
-from fsmount.fs.view import View
 from fsmount.settings import MountPlan
 from fsmount.sources import open_access
-from fsmount.workspace.sources import Workspace
+from fsmount.view.view import View
+from fsmount.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ import os
 import stat
 import time
 
-from cas.floating import Floating
+from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, File, Symlink
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
-from fsmount.fs.nodes import Node
+from fsmount.view.nodes import Node
 
 _PREFERRED_READ_BYTES = 128 << 10
 
@@ -47,7 +47,7 @@ class Attributes:
         if isinstance(entry, Directory):
             attributes.st_mode = stat.S_IFDIR | entry.mode
             # Every other inode number says what the content is. These two kinds are fixed.
-            if isinstance(entry, Floating):
+            if isinstance(entry, MovingDirectory):
                 seconds, ctime_ns = entry.lease(entry.loaded), entry.changed_ns
             elif node.parent is None:
                 ctime_ns = self._mounted_ns

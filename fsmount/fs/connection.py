@@ -49,8 +49,8 @@ def attached(
 async def serve_requests(operations: Operations) -> None:
     """Returns when the filesystem has been unmounted."""
     session = _session_descriptor()
-    operations.awake.watch(session)
-    trio.lowlevel.add_instrument(operations.awake)
+    operations.poller.watch(session)
+    trio.lowlevel.add_instrument(operations.poller)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(operations.interrupts.run)
         nursery.start_soon(operations.pages.run, session)

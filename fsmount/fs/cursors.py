@@ -2,9 +2,9 @@
 
 from cachetools import LRUCache
 
-from cas.floating import Floating
+from cas.sources.moving import MovingDirectory
 from cas.tree import Directory
-from fsmount.fs.nodes import Node
+from fsmount.view.nodes import Node
 
 _POSITION_BITS = 24
 _EDITIONS = 128  # So that an offset fits in 31 bits.
@@ -17,14 +17,14 @@ class Cursors:
 
     def resume(self, node: Node, offset: int) -> tuple[int, Directory | None]:
         """The position, and the directory that it is in if that has to be told."""
-        if not isinstance(node.entry, Floating):
+        if not isinstance(node.entry, MovingDirectory):
             return offset, None
         edition, position = divmod(offset, 1 << _POSITION_BITS)
         return position, self._shown.get((node.number, edition)) if offset else None
 
     def base(self, node: Node, offset: int, shown: Directory) -> int:
         """What to add to the positions in `shown`."""
-        if not isinstance(node.entry, Floating):
+        if not isinstance(node.entry, MovingDirectory):
             return 0
         if offset:
             return offset >> _POSITION_BITS << _POSITION_BITS

@@ -10,7 +10,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.supplier import alias_record, known_digest
 from cas.tree import Deferred, File
-from fsmount.fs.nodes import Node
+from fsmount.view.nodes import Node
 
 _RAW, _HEX = b"user.checksum.%b", b"user.%b"
 

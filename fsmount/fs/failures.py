@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cachetools import TTLCache
 
 from cas.errors import explained
-from fsmount.fs.nodes import Node
+from fsmount.view.nodes import Node
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Failures:
         if earlier is None or earlier.cause != str(error):
             self.report("read", node, error)
 
-    def patience_for(self, node: Node) -> float:
+    def time_limit_for(self, node: Node) -> float:
         """How long a read may take.
 
         When a read-ahead fails, the kernel asks once more at once, on behalf of the same call.

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from cas.floating import Floating
+from cas.sources.moving import MovingDirectory
 from cas.tree import Directory
-from fsmount.fs.nodes import Node
 from fsmount.fs.pages.channel import PageChannel
+from fsmount.view.nodes import Node
 
 FOREVER = 365 * 24 * 3600.0  # An inode never changes, so the kernel may keep what it learns.
 
@@ -16,15 +16,13 @@ class Leases:
 
     def on_name(self, node: Node, shown: Directory, *, is_listed: bool) -> float:
         """`shown` is what the directory `node` stood for when it gave the name."""
-        floating = node.entry
-        if not isinstance(floating, Floating):
+        moving = node.entry
+        if not isinstance(moving, MovingDirectory):
             return FOREVER
         # Only names in a listing can be found again to be taken back.
         if not is_listed or not self._channel.is_running:
-            return floating.lease(shown)
-        return min(
-            floating.lease(shown, (node.number, partial(self._revoke, node.number))), FOREVER
-        )
+            return moving.lease(shown)
+        return min(moving.lease(shown, (node.number, partial(self._revoke, node.number))), FOREVER)
 
     async def _revoke(self, number: int, old: Directory, new: Directory) -> None:
         """What has not changed keeps its inode, its pages, and any process that stands in it."""

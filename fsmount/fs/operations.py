@@ -16,17 +16,17 @@ from cas.fetching.context import FetchContext
 from cas.tree import Directory, File, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.busy_polling import BusyPoller
 from fsmount.fs.cursors import Cursors
 from fsmount.fs.digests import DigestAttributes
-from fsmount.fs.eagerness import StayAwake
 from fsmount.fs.failures import Failures
 from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.leases import Leases
-from fsmount.fs.nodes import InodeTable, Node
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
-from fsmount.fs.view import View
 from fsmount.tuning import return_freed_memory
+from fsmount.view.nodes import InodeTable, Node
+from fsmount.view.view import View
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -59,7 +59,7 @@ def _contained(action: str) -> Callable[[Handler[P, T]], Handler[P, T]]:
                 raise pyfuse3.FUSEError(errno.EIO) from None
             finally:
                 del self.interrupts.waiting[scope]
-                self.awake.expect_more()
+                self.poller.expect_more()
             raise pyfuse3.FUSEError(errno.EINTR)
 
         return contained
@@ -80,8 +80,8 @@ class Operations(pyfuse3.Operations):
         self.inodes = InodeTable(view.root)
         self.failures = Failures()
         self.interrupts = Interrupts()
-        self.awake = StayAwake()
-        self.pages = PageChannel(self.awake)
+        self.poller = BusyPoller()
+        self.pages = PageChannel(self.poller)
         self._cursors = Cursors()
         self._leases = Leases(self.pages)
         self._siblings = SiblingPages(view, self.pages)
@@ -95,7 +95,7 @@ class Operations(pyfuse3.Operations):
         """Of a source that has been removed from the root. If so, we forget it too."""
         node = Node(self._view.root, name, directory)
         if node.number not in self.inodes:
-            self._view.close(node.realm)
+            self._view.close(node.source_id)
         return node.number not in self.inodes
 
     def init(self) -> None:
@@ -187,8 +187,8 @@ class Operations(pyfuse3.Operations):
         node.is_in_kernel = True
         started = time.monotonic()
         try:
-            patience = self.failures.patience_for(node)
-            with trio.move_on_after(patience) if patience < math.inf else nullcontext():
+            limit = self.failures.time_limit_for(node)
+            with trio.move_on_after(limit) if limit < math.inf else nullcontext():
                 data = await self._view.read(node, offset, length)
                 if offset == 0:
                     self._siblings.store_beside(node)

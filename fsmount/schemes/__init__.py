@@ -5,9 +5,9 @@
 
 from collections.abc import Collection
 
+from cas.clients.reapi.qualifiers import DIRECTORY
 from cas.errors import InputError
-from cas.qualifiers import DIRECTORY
-from cas.text import quoted
+from cas.util.text import quoted
 from fsmount.settings import Source
 
 

@@ -4,11 +4,11 @@ import os
 from functools import partial
 from pathlib import Path
 
-from cas.artifacts.lock import FILE_NAME, read_lock
-from cas.artifacts.tree import open_lock
 from cas.fetching.context import FetchContext
-from cas.fetching.threads import run_blocking
+from cas.sources.artifacts.lock import FILE_NAME, read_lock
+from cas.sources.artifacts.tree import open_lock
 from cas.tree import Resolution
+from cas.util.threads import run_blocking
 from fsmount.schemes import refuse_unused
 from fsmount.settings import Source
 

@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from cas.buildpacks.caches import AssetCache, gather, open_cache
-from cas.buildpacks.tree import AssetDirectory
+from cas.clients.oci.reference import InRegistry, parse_reference
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.oci.reference import InRegistry, parse_reference
+from cas.sources.buildpacks.caches import AssetCache, gather, open_cache
+from cas.sources.buildpacks.tree import AssetDirectory
 from cas.tree import Resolution
 from fsmount.schemes import refuse_unused
 from fsmount.settings import Source

@@ -3,8 +3,8 @@
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.reapi.by_digest import DigestPaths
-from cas.reapi.source import Server
+from cas.sources.reapi.by_digest import DigestPaths
+from cas.sources.reapi.source import Server
 from cas.tree import FixedDirectory, Resolution
 from fsmount.schemes import refuse_unused
 from fsmount.settings import DIGESTS_NAME, Source

@@ -3,13 +3,13 @@
 import os
 from pathlib import Path
 
+from cas.clients.arvados.identifiers import COLLECTION, is_collection, is_project
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.keep.identifiers import COLLECTION, is_collection, is_project
-from cas.keep.layout import KINDS, Layout
-from cas.keep.source import Cluster
-from cas.text import quoted
+from cas.sources.keep.cluster import Cluster
+from cas.sources.keep.layout import KINDS, Layout
 from cas.tree import Directory, Resolution, subdirectory
+from cas.util.text import quoted
 from fsmount.schemes import refuse_unused
 from fsmount.settings import Source
 

@@ -4,7 +4,7 @@ import json
 import subprocess
 from dataclasses import dataclass, field
 
-from tests.buildpacks.images import digest_of, write_config
+from tests.sources.buildpacks.images import digest_of, write_config
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.directory_server import DirectoryServer

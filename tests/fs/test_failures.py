@@ -12,7 +12,7 @@ from tests.support.product import Product
 SABOTAGED = f"""#!{sys.executable}
 import os
 from fsmount.cli.main import main
-from fsmount.fs.nodes import InodeTable
+from fsmount.view.nodes import InodeTable
 
 find = InodeTable.__getitem__
 

@@ -4,7 +4,7 @@ import ctypes
 import os
 
 from cas.tree import FixedDirectory, Symlink
-from fsmount.fs.nodes import InodeTable, Node
+from fsmount.view.nodes import InodeTable, Node
 from tests.support.model import File
 
 

@@ -8,25 +8,25 @@ from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
-from cas.artifacts.package import build_meta_far, read_package
+from cas.clients.arvados.locator import parse_locator
+from cas.clients.arvados.manifest import Manifest, files_of
+from cas.clients.http.session import site_of
+from cas.clients.reapi.qualifiers import Asset, file_name_of
+from cas.clients.reapi.remote import Address
 from cas.digest import FUNCTIONS, SHA256
 from cas.errors import CasError
-from cas.http.web import site_of
-from cas.integrity import Integrity
-from cas.keep.locator import parse_locator
-from cas.keep.manifest import Manifest, files_of
-from cas.origins.archives.members import ByteStream
-from cas.origins.archives.tar import tar_members
-from cas.origins.archives.unpacked import lay_out
-from cas.origins.archives.zip import zip_members
-from cas.origins.git import address as git
-from cas.origins.git.commits import check_ref
-from cas.qualifiers import Asset, file_name_of
-from cas.reapi.remote import Address
-from cas.server.exposure import Listen
+from cas.fetching.integrity import Integrity
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
-from cas.text import printable
+from cas.sources.archives.members import ByteStream
+from cas.sources.archives.tar import tar_members
+from cas.sources.archives.unpacked import lay_out
+from cas.sources.archives.zip import zip_members
+from cas.sources.artifacts.package import build_meta_far, read_package
+from cas.sources.git import address as git
+from cas.sources.git.commits import check_ref
+from cas.util.listen import Listen
+from cas.util.text import printable
 from fsmount.config.file import parse_config
 from fsmount.settings import Source
 from fsmount.units import parse_duration, parse_size

@@ -8,8 +8,8 @@ import time
 
 from google.rpc import code_pb2
 
-from cas.reapi.protos import storage_pb2 as storage
-from cas.reapi.protos.bytestream_pb2 import WriteRequest
+from cas.clients.reapi.protos import storage_pb2 as storage
+from cas.clients.reapi.protos.bytestream_pb2 import WriteRequest
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, disk_use, free_port, is_listening, wait_until

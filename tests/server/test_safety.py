@@ -9,7 +9,7 @@ import trustme
 from google.rpc import code_pb2
 
 from cas.errors import DeniedError, InputError
-from cas.origin_policy import Allowance, OriginPolicy, is_public
+from cas.fetching.origin_policy import Allowance, OriginPolicy, is_public
 from cas.server.exposure import Rights, Tokens
 from tests.support.environment import LOOPBACK
 from tests.support.file_server import FileServer

@@ -8,11 +8,11 @@ import pytest
 import zstandard
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import bytestream_pb2 as bytestream
+from cas.clients.reapi.protos import storage_pb2 as storage
+from cas.clients.reapi.protos.bytestream_pb2 import WriteRequest
 from cas.digest import SHA256
-from cas.reapi import wire
-from cas.reapi.protos import bytestream_pb2 as bytestream
-from cas.reapi.protos import storage_pb2 as storage
-from cas.reapi.protos.bytestream_pb2 import WriteRequest
 from cas.server.reapi.directory import claimed
 from cas.server.reapi.local import LocalStore
 from cas.server.reapi.storage_service import StorageService

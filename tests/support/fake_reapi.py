@@ -11,11 +11,11 @@ import grpc
 import zstandard
 from grpc import StatusCode
 
-from cas.reapi import wire
-from cas.reapi.protos import asset_pb2 as asset
-from cas.reapi.protos import bytestream_pb2 as bytestream
-from cas.reapi.protos import split_pb2
-from cas.reapi.protos import storage_pb2 as storage
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import asset_pb2 as asset
+from cas.clients.reapi.protos import bytestream_pb2 as bytestream
+from cas.clients.reapi.protos import split_pb2
+from cas.clients.reapi.protos import storage_pb2 as storage
 from tests.support import model
 from tests.support.environment import LOOPBACK
 

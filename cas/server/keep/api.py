@@ -8,11 +8,9 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 import trio
 
-from cas.errors import InputError
-from cas.fetching.threads import run_blocking
-from cas.keep.api import API_PATH, Record
-from cas.keep.identifiers import PORTABLE_DATA_HASH
-from cas.keep.locator import (
+from cas.clients.arvados.api import API_PATH, Record
+from cas.clients.arvados.identifiers import PORTABLE_DATA_HASH
+from cas.clients.arvados.locator import (
     EMPTY_BLOCK,
     format_locator,
     locators_in,
@@ -20,12 +18,14 @@ from cas.keep.locator import (
     with_hints,
     without_hints,
 )
-from cas.keep.manifest import Manifest
+from cas.clients.arvados.manifest import Manifest
+from cas.errors import InputError
 from cas.server.keep.catalog import USER_UUID, Catalog
 from cas.server.keep.discovery import CLUSTER_ID
 from cas.server.keep.queries import page_of, parameter, selected
 from cas.server.keep.signing import Signer, Verdict
 from cas.server.keep.web import RefusalError, Reply, Request
+from cas.util.threads import run_blocking
 
 MAX_REQUEST_BYTES = 128 << 20  # As in Arvados.
 

@@ -8,11 +8,11 @@ from urllib.parse import unquote
 
 import trio
 
-from cas.fetching.threads import run_blocking
-from cas.keep.locator import EMPTY_BLOCK, HINTS, MAX_BLOCK_BYTES, format_locator
+from cas.clients.arvados.locator import EMPTY_BLOCK, HINTS, MAX_BLOCK_BYTES, format_locator
 from cas.server.keep.signing import Signer, Verdict
 from cas.server.keep.store import Store
 from cas.server.keep.web import RefusalError, Reply, Request
+from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ import threading
 from datetime import UTC, datetime
 from pathlib import Path
 
+from cas.clients.arvados.api import Record
+from cas.clients.arvados.locator import format_locator
 from cas.digest import MD5
-from cas.durable import sync_directory, write_whole
 from cas.errors import InputError
-from cas.keep.api import Record
-from cas.keep.locator import format_locator
 from cas.server.keep.discovery import CLUSTER_ID
 from cas.server.keep.web import RefusalError
-from cas.text import quoted
+from cas.util.durable import sync_directory, write_whole
+from cas.util.text import quoted
 
 USER_UUID = f"{CLUSTER_ID}-tpzed-000000000000001"
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cas.keep.api import API_PATH
+from cas.clients.arvados.api import API_PATH
 
 CLUSTER_ID = "zzzzz"
 

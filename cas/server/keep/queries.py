@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from cas.keep.api import MAX_PAGE_ITEMS, Record
+from cas.clients.arvados.api import MAX_PAGE_ITEMS, Record
 from cas.server.keep.web import RefusalError
-from cas.text import quoted
+from cas.util.text import quoted
 
 _DEFAULT_PAGE_ITEMS = 100
 _MAX_TERMS = 100

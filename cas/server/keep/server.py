@@ -10,10 +10,9 @@ from typing import Any
 
 import trio
 
+from cas.clients.arvados.api import API_PATH, DISCOVERY_PATH
 from cas.errors import InputError
-from cas.fetching.threads import run_blocking
-from cas.keep.api import API_PATH, DISCOVERY_PATH
-from cas.server.exposure import Exposure, Listen, Rights
+from cas.server.exposure import Exposure, Rights
 from cas.server.keep.api import RecordApi, json_reply
 from cas.server.keep.blocks import BlockApi
 from cas.server.keep.catalog import Catalog
@@ -21,6 +20,8 @@ from cas.server.keep.discovery import discovery_document
 from cas.server.keep.signing import Signer
 from cas.server.keep.store import open_store, read_key
 from cas.server.keep.web import MAX_CONNECTIONS, RefusalError, Reply, Request, serve_http
+from cas.util.listen import Listen
+from cas.util.threads import run_blocking
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cas.digest import MD5, Digest
-from cas.durable import replacing, sync_directory
 from cas.errors import InputError
 from cas.server.keep.web import RefusalError
-from cas.text import quoted, read_saved_text
+from cas.util.durable import replacing, sync_directory
+from cas.util.text import quoted, read_saved_text
 
 _FORMAT = "fsmount keep store 1"
 _SHORTEST_KEY = 16

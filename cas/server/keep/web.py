@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import h11
 import trio
 
-from cas.fetching.threads import run_blocking
+from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 

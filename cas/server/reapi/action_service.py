@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from google.protobuf.message import DecodeError
 
+from cas.clients.reapi import wire
+from cas.clients.reapi.directories import MAX_TREE_BYTES
+from cas.clients.reapi.protos import storage_pb2 as api
 from cas.digest import Digest, HashFunction
 from cas.errors import InputError
-from cas.reapi import wire
-from cas.reapi.directories import MAX_TREE_BYTES
-from cas.reapi.protos import storage_pb2 as api
 from cas.server.exposure import Rights
-from cas.server.reapi.calls import Call, Method, function_for
 from cas.server.reapi.errors import not_found
+from cas.server.reapi.router import Call, Method, function_for
 from cas.server.reapi.store import Store
 from cas.server.reapi.trees import blobs_of
 

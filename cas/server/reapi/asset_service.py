@@ -10,16 +10,14 @@ from functools import partial
 import trio
 from google.rpc import code_pb2, error_details_pb2
 
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import asset_pb2 as api
+from cas.clients.reapi.push import LATEST_TIME
+from cas.clients.reapi.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, is_supported
 from cas.digest import SHA256
 from cas.errors import CasError, DeniedError, NotFoundError, TimedOutError, UnavailableError
-from cas.integrity import Integrity
-from cas.origins.fetcher import GIT_TYPE
-from cas.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, is_supported
-from cas.reapi import wire
-from cas.reapi.protos import asset_pb2 as api
-from cas.reapi.push import LATEST_TIME
+from cas.fetching.integrity import Integrity
 from cas.server.exposure import Rights
-from cas.server.reapi.calls import Call, Method, function_for
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.fetches import Fetches
 from cas.server.reapi.metrics import Metrics
@@ -27,8 +25,10 @@ from cas.server.reapi.origins import is_download
 from cas.server.reapi.query import Query, asset_of
 from cas.server.reapi.records import Record, Records
 from cas.server.reapi.resolver import Answer, Resolver
+from cas.server.reapi.router import Call, Method, function_for
 from cas.server.reapi.store import Store
-from cas.text import printable, quoted, redacted
+from cas.sources.resolver import GIT_TYPE
+from cas.util.text import printable, quoted, redacted
 
 MOST_WAITING = 256  # Each has a thread, and the other services need theirs.
 

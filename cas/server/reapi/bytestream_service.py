@@ -7,15 +7,15 @@ from itertools import chain
 import zstandard
 from google.rpc import code_pb2
 
-from cas.compression import zstd_chunks
-from cas.reapi import wire
-from cas.reapi.protos import bytestream_pb2 as api
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import bytestream_pb2 as api
 from cas.server.exposure import Rights
-from cas.server.reapi.calls import Call, Method
 from cas.server.reapi.errors import CallError, invalid, not_found
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
+from cas.server.reapi.router import Call, Method
 from cas.server.reapi.store import CHUNK_BYTES, Store
 from cas.server.reapi.uploads import Uploads
+from cas.util.compression import zstd_chunks
 
 
 class ByteStreamService:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cas.durable import replacing, sync_directory
 from cas.errors import InputError
+from cas.util.durable import replacing, sync_directory
 
 FORMAT = 1
 DRAFTS, BLOBS, WORK, INDEX = "drafts", "blobs", "work", "index.sqlite"

@@ -7,11 +7,11 @@ import trio
 from google.rpc import code_pb2
 
 from cas.errors import TimedOutError
-from cas.fetching.merging import Flight
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query
 from cas.server.reapi.resolver import Answer, Resolver
+from cas.util.tasks import SharedTask
 
 _MOST_FETCHES = 1024
 
@@ -21,7 +21,7 @@ class _Fetch:
         self.oldest = oldest
         self.started = time.time()
         self.scope = trio.CancelScope(deadline=deadline)
-        self.flight: Flight[Answer] = Flight()
+        self.task: SharedTask[Answer] = SharedTask()
 
 
 class Fetches:
@@ -51,7 +51,7 @@ class Fetches:
             self._nursery.start_soon(self._run, key, fetch, queries)
         fetch.scope.deadline = max(fetch.scope.deadline, deadline)
         with trio.move_on_at(deadline):
-            return await fetch.flight.wait()
+            return await fetch.task.wait()
         return _too_slow()
 
     async def _run(self, key: Hashable, fetch: _Fetch, queries: Sequence[Query]) -> None:
@@ -60,7 +60,7 @@ class Fetches:
                 return await self._resolver.resolve(queries, fetch.oldest, fetch.started)
             return _too_slow()
 
-        await fetch.flight.run(work)
+        await fetch.task.run(work)
         self._count -= 1
         if self._newest.get(key) is fetch:
             del self._newest[key]

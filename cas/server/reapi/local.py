@@ -13,14 +13,14 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from cas.clients.reapi.protos.storage_pb2 import ActionResult
 from cas.digest import FUNCTIONS, Digest
-from cas.durable import sync_directory
 from cas.errors import InputError
-from cas.reapi.protos.storage_pb2 import ActionResult
 from cas.server.reapi.directory import BLOBS, DRAFTS, INDEX
 from cas.server.reapi.errors import not_found, store_full
 from cas.server.reapi.index import Index
 from cas.server.reapi.store import CHUNK_BYTES, SMALL_BYTES, Store
+from cas.util.durable import sync_directory
 
 _ENTRY_BYTES, _HELD_BYTES = 256, 16  # What the index takes for each, roughly.
 _EVICTED_AT_ONCE = 500

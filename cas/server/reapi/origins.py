@@ -11,26 +11,26 @@ from weakref import WeakValueDictionary
 import trio
 
 from cas.cache.store import Cache
+from cas.clients.http.download import Download
+from cas.clients.http.session import HttpSession, Location, site_of
+from cas.clients.reapi.qualifiers import CANONICAL_ID, CHECKSUM, RESOURCE_TYPE, Asset, file_name_of
 from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
-from cas.fetching.threads import run_blocking
-from cas.http.download import Download
-from cas.http.web import Location, Web, site_of
-from cas.integrity import Integrity, IntegrityCheck
-from cas.origin_policy import SCHEMES, OriginPolicy, check_scheme
-from cas.origins.archives.passes import Pass
-from cas.origins.archives.recognise import Format, recognise
-from cas.origins.fetcher import GIT_TYPE, Fetcher, names_repository
-from cas.qualifiers import CANONICAL_ID, CHECKSUM, RESOURCE_TYPE, Asset, file_name_of
-from cas.server.reapi.copying import copy_tree
+from cas.fetching.integrity import Integrity, IntegrityCheck
+from cas.fetching.origin_policy import SCHEMES, OriginPolicy, check_scheme
+from cas.server.reapi.archive_import import StoredInput, unpack
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query, record_key
 from cas.server.reapi.records import Record, Records
 from cas.server.reapi.store import Draft, Store
+from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
-from cas.server.reapi.unpacking import StoredInput, unpack
-from cas.text import redacted
+from cas.sources.archives.reader import ArchiveReader
+from cas.sources.archives.recognise import Format, recognise
+from cas.sources.resolver import GIT_TYPE, Fetcher, names_repository
 from cas.tree import FixedDirectory, Resolution, subdirectory
+from cas.util.text import redacted
+from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
@@ -103,14 +103,14 @@ class Origins:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
-        async with aclosing(Download(Web(context), location, context)) as source:
+        async with aclosing(Download(HttpSession(context), location, context)) as source:
             if not await source.start(known.version if known else {}):
                 assert known
                 return replace(known, time=started)
             if query.is_directory:
                 name = file_name_of(query.uri)
-                one_pass = Pass(source, *await recognise(source, name), name, context)
-                digest = await unpack(one_pass, self._store, query.function, check.update)
+                reader = ArchiveReader(source, *await recognise(source, name), name, context)
+                digest = await unpack(reader, self._store, query.function, check.update)
                 checksum = check.finish(source.name)[0]
             else:
                 await run_blocking(partial(self._store.check_room, source.size or 0))
@@ -171,8 +171,8 @@ class Origins:
                 kind, head = await recognise(source, b"")
                 if kind is Format.FILE:
                     return None
-                one_pass = Pass(source, kind, head, b"", context)
-                known = Record(await unpack(one_pass, self._store, query.function), True, blob.time)
+                reader = ArchiveReader(source, kind, head, b"", context)
+                known = Record(await unpack(reader, self._store, query.function), True, blob.time)
             await run_blocking(partial(self._records.save, [key], known))
         return replace(blob, digest=known.digest, is_directory=True)
 

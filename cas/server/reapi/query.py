@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 
+from cas.clients.reapi.protos.asset_pb2 import FetchRequest, PushRequest
+from cas.clients.reapi.qualifiers import CHECKSUM, DIRECTORY, Asset, final_name, is_credential
 from cas.digest import HashFunction
-from cas.qualifiers import CHECKSUM, DIRECTORY, Asset, final_name, is_credential
-from cas.reapi.protos.asset_pb2 import FetchRequest, PushRequest
 from cas.server.reapi.errors import invalid
-from cas.text import quoted, without_user
+from cas.util.text import quoted, without_user
 
 RECORD_FORMAT = 1
 
@@ -106,4 +106,4 @@ class Query:
     @property
     def flight_key(self) -> bytes:
         """Always with the credentials, so that nobody fails for another's wrong ones."""
-        return self._key("flight", self.fingerprint)
+        return self._key("task", self.fingerprint)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from google.rpc import code_pb2
 
+from cas.clients.reapi.qualifiers import CHECKSUM
 from cas.errors import CasError, DiskError, NotFoundError, leaves
-from cas.fetching.threads import run_blocking
-from cas.qualifiers import CHECKSUM
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
-from cas.server.reapi.packing import pack
 from cas.server.reapi.query import Query, record_key
 from cas.server.reapi.records import Record, Records
 from cas.server.reapi.store import Store
+from cas.server.reapi.tar_export import pack
 from cas.server.reapi.trees import descend
+from cas.util.threads import run_blocking
 
 
 class Answer(NamedTuple):

@@ -3,10 +3,10 @@
 import re
 
 from cas.digest import FUNCTIONS, Digest
-from cas.server.reapi.calls import function_for
 from cas.server.reapi.errors import invalid
+from cas.server.reapi.router import function_for
 from cas.server.reapi.store import Store
-from cas.text import quoted
+from cas.util.text import quoted
 
 _BLOB = (
     r"(?:blobs|compressed-blobs/(?P<compressor>\w+))/(?:(?P<function>[a-z][a-z0-9]{2,15})/)?"

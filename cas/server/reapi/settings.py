@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cas.cache.directory import MAX_SIZE, MIN_SIZE
-from cas.origin_policy import Allowance
-from cas.reapi.remote import Remote
-from cas.server.exposure import Exposure, Listen
+from cas.clients.reapi.remote import Remote
+from cas.fetching.origin_policy import Allowance
+from cas.server.exposure import Exposure
+from cas.util.listen import Listen
 
 _WORK_SHARE = 8
 MIN_STORE_SIZE, MAX_STORE_SIZE = 2 * MIN_SIZE, _WORK_SHARE * MAX_SIZE

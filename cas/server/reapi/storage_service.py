@@ -6,16 +6,16 @@ from itertools import chain, islice
 import zstandard
 from google.rpc import status_pb2
 
-from cas.compression import zstd_chunks
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import storage_pb2 as api
 from cas.digest import Digest, HashFunction
 from cas.errors import CasError, InputError
-from cas.reapi import wire
-from cas.reapi.protos import storage_pb2 as api
 from cas.server.exposure import Rights
-from cas.server.reapi.calls import Call, Method, function_for
 from cas.server.reapi.errors import CallError, invalid, not_found
+from cas.server.reapi.router import Call, Method, function_for
 from cas.server.reapi.store import BlobWriter, Store
 from cas.server.reapi.trees import walk
+from cas.util.compression import zstd_chunks
 
 MAX_BATCH_BYTES = (4 << 20) - (64 << 10)  # What a client receives by default, less framing.
 

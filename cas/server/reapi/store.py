@@ -6,8 +6,8 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
+from cas.clients.reapi.protos.storage_pb2 import ActionResult
 from cas.digest import Digest, HashFunction
-from cas.reapi.protos.storage_pb2 import ActionResult
 from cas.server.reapi.errors import store_full
 
 SMALL_BYTES = 512 << 10  # A blob up to this size never gets a file of its own.

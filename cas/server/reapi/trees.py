@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from google.protobuf.message import DecodeError
 
+from cas.clients.reapi import wire
+from cas.clients.reapi.directories import MAX_DIRECTORY_BYTES
+from cas.clients.reapi.protos.storage_pb2 import Directory
+from cas.clients.reapi.upload import batches
 from cas.digest import Digest
 from cas.errors import InputError, NotFoundError
-from cas.reapi import wire
-from cas.reapi.directories import MAX_DIRECTORY_BYTES
-from cas.reapi.protos.storage_pb2 import Directory
-from cas.reapi.upload import batches
 from cas.server.reapi.errors import not_found
 from cas.server.reapi.store import Store
-from cas.text import quoted
+from cas.util.text import quoted
 
 _READ_BYTES = 2 << 20
 

@@ -12,17 +12,17 @@ from typing import TypeVar
 import trio
 from google.rpc import code_pb2
 
+from cas.clients.reapi import wire
+from cas.clients.reapi.channel import Channel
+from cas.clients.reapi.protos import storage_pb2
+from cas.clients.reapi.protos.storage_pb2 import ActionResult
+from cas.clients.reapi.push import read_bytes, read_file
+from cas.clients.reapi.storage import Storage
+from cas.clients.reapi.upload import FullError, Uploader, batches
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, NotFoundError
 from cas.fetching.origin import BatchTooLargeError
 from cas.fetching.retry import stall_limit
-from cas.reapi import wire
-from cas.reapi.channel import Channel
-from cas.reapi.protos import storage_pb2
-from cas.reapi.protos.storage_pb2 import ActionResult
-from cas.reapi.push import read_bytes, read_file
-from cas.reapi.storage import Storage
-from cas.reapi.upload import FullError, Uploader, batches
 from cas.server.reapi.errors import CallError, not_found, store_full
 from cas.server.reapi.store import Store
 

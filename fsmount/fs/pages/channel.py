@@ -15,8 +15,8 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
-from cas.fetching.threads import run_blocking
-from fsmount.fs.eagerness import StayAwake
+from cas.util.threads import run_blocking
+from fsmount.fs.busy_polling import BusyPoller
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +37,8 @@ _PATIENCE = 120.0
 class PageChannel:
     """`add` files and then `send` them, while `is_free`."""
 
-    def __init__(self, awake: StayAwake) -> None:
-        self._awake = awake
+    def __init__(self, poller: BusyPoller) -> None:
+        self._poller = poller
         self.is_free = False
         self.is_running = False
         self._senders = trio.lowlevel.ParkingLot()
@@ -88,7 +88,7 @@ class PageChannel:
             self.is_free = False
             with suppress(OSError):  # It has gone, which `_run_storer` is about to see.
                 self._control.send(struct.pack("=I", used))
-                self._awake.expect_more()
+                self._poller.expect_more()
 
     async def run(self, session: int) -> None:
         for _ in range(_MOST_STARTS):
@@ -101,7 +101,7 @@ class PageChannel:
             except OSError as error:
                 log.warning("scans will be slower than they could be: %s", error)
                 return
-            self._awake.watch(self._control.fileno())
+            self._poller.watch(self._control.fileno())
             try:
                 while True:
                     await trio.lowlevel.wait_readable(self._control)
@@ -112,7 +112,7 @@ class PageChannel:
             except OSError:
                 pass
             finally:
-                self._awake.forget(self._control.fileno())
+                self._poller.forget(self._control.fileno())
                 self.is_free = self.is_running = False
                 self._senders.unpark_all()
                 self._control.close()

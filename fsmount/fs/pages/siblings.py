@@ -9,9 +9,9 @@ from itertools import chain
 from operator import attrgetter
 
 from cas.tree import File
-from fsmount.fs.nodes import Node
 from fsmount.fs.pages.channel import PageChannel
-from fsmount.fs.view import View
+from fsmount.view.nodes import Node
+from fsmount.view.view import View
 
 _LARGEST_FILE = 512 << 10  # A larger one pays for its own round trips.
 _FILES_PER_FILE_READ = 8

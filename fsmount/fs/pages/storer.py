@@ -1,6 +1,6 @@
 """A process of its own that writes the daemon's "store" and "forget" messages to the kernel.
 
-Such a write waits, past any signal, for a page or directory with a request in flight. A daemon
+Such a write waits, past any signal, for a page or directory with a request in task. A daemon
 killed in it would never answer that request, and so never die. Here the write is on a clone of the
 FUSE device: when the daemon dies, the kernel fails the reads that it had taken, and this process
 fails the others. Run with only the standard library.

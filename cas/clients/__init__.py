@@ -1,0 +1,1 @@
+"""Wire protocols, which sources and servers share."""

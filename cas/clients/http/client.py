@@ -1,0 +1,199 @@
+"""One HTTP request at a time, for trio: no retries and no redirects, which callers decide."""
+
+import threading
+import time
+import warnings
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from urllib.parse import unquote
+from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
+
+import urllib3
+from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
+
+from cas.clients.http.policy_pools import confine
+from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
+from cas.fetching.origin_policy import OriginPolicy
+from cas.util.text import quoted, redacted
+from cas.util.threads import ThreadedChunks, run_blocking
+
+Body = bytes | Iterable[bytes] | None
+
+_READ_BYTES = 1 << 20
+_LEAST_BULK_BYTES = 16 << 10
+_BULK_SECONDS = 0.1
+_CONNECTIONS_PER_HOST = 16
+_LONGEST_RETRY_AFTER = 300
+
+
+class Response:
+    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str) -> None:
+        self._raw = raw
+        self.name = name
+        self.status = raw.status
+        self.headers = raw.headers
+        self.is_decoded = False
+
+    def decode(self) -> None:
+        """Undo a Content-Encoding, which some servers apply unasked."""
+        if self.status == 200 and self.headers.get("Content-Encoding", "").lower().endswith("gzip"):
+            self.is_decoded = True
+            for name in ("Content-Length", "Accept-Ranges"):  # They are about the encoded bytes.
+                self.headers.discard(name)
+
+    def blocking_chunks(self) -> Iterator[bytes]:
+        if not self.is_decoded:
+            return self._raw_chunks()
+        from cas.util.compression import gzip_chunks
+
+        return gzip_chunks(self._raw_chunks())
+
+    def _raw_chunks(self) -> Iterator[bytes]:
+        try:
+            while chunk := self._raw.read1(_READ_BYTES):
+                yield chunk
+        except (HTTPError, OSError) as error:
+            raise _network_failure(self.name, error) from None
+
+    def bulk_chunks(self) -> ThreadedChunks:
+        """For a body that cannot be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
+
+        def read() -> Iterator[bytes]:
+            size, before = _LEAST_BULK_BYTES, time.monotonic()
+            try:
+                while chunk := self._raw.read(size):
+                    # A read waits for all its bytes, and a slow link must still show progress.
+                    is_fast = time.monotonic() - before < _BULK_SECONDS
+                    size = (
+                        min(2 * size, _READ_BYTES) if is_fast else max(size // 2, _LEAST_BULK_BYTES)
+                    )
+                    yield chunk
+                    before = time.monotonic()
+            except (HTTPError, OSError) as error:
+                raise _network_failure(self.name, error) from None
+
+        return ThreadedChunks(read())
+
+    def chunks(self) -> ThreadedChunks:
+        return ThreadedChunks(self.blocking_chunks())
+
+    async def body(self, limit: int, on_progress: Callable[[], None] = lambda: None) -> bytes:
+        pieces, size = [], 0
+        async for chunk in self.chunks():
+            size += len(chunk)
+            if size > limit:
+                raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
+            pieces.append(chunk)
+            on_progress()
+        return b"".join(pieces)
+
+    def failure(self) -> CasError:
+        """What a status that the caller did not expect means."""
+        message = f"{self.name}: HTTP {self.status} {self._raw.reason or ''}".rstrip()
+        if self.status in (401, 403, 407):
+            return DeniedError(message)
+        if self.status in (404, 410):
+            return NotFoundError(message)
+        if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
+            pause = self.headers.get("Retry-After", "")
+            seconds = int(pause) if pause.isdecimal() and len(pause) < 9 else 0
+            return UnavailableError(message, min(seconds, _LONGEST_RETRY_AFTER))
+        return CasError(message)
+
+
+class HttpClient:
+    def __init__(
+        self, timeout: float, *, verify: bool = True, policy: OriginPolicy | None = None
+    ) -> None:
+        self._policy = policy
+        self._timeout = timeout
+        self._cert_reqs = "CERT_REQUIRED" if verify else "CERT_NONE"
+        # A proxy would look names up for itself, out of the policy's sight.
+        self._proxies = {} if policy else getproxies_environment()
+        self._managers: dict[str, urllib3.PoolManager] = {}
+        self._lock = threading.Lock()
+        if not verify:
+            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
+
+    def close(self) -> None:
+        for manager in self._managers.values():
+            manager.clear()
+
+    def get(
+        self, url: str, headers: Mapping[str, str], name: str
+    ) -> AbstractAsyncContextManager[Response]:
+        return self.request("GET", url, headers, name)
+
+    @asynccontextmanager
+    async def request(
+        self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body = None
+    ) -> AsyncIterator[Response]:
+        """`name` stands for the URL in messages, as the URL may hold a secret."""
+        raw = await run_blocking(lambda: self._send(method, url, headers, name, body), abandon=True)
+        try:
+            yield Response(raw, name)
+        finally:
+            if raw.connection is not None:  # Unless it was read to its end, and is pooled again.
+                with suppress(ValueError, RuntimeError, OSError):
+                    raw.shutdown()  # Wakes a thread that is still reading.
+                raw.close()
+                raw.release_conn()
+
+    def _send(
+        self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body
+    ) -> urllib3.BaseHTTPResponse:
+        try:
+            return self._manager(url).request(
+                method,
+                url,
+                body=body,
+                headers={"user-agent": "fsmount", **headers},
+                preload_content=False,
+                decode_content=False,
+                redirect=False,
+                retries=False,
+                timeout=self._timeout,  # Ends the thread if the request was abandoned.
+            )
+        except LocationValueError:
+            raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
+        except (HTTPError, OSError) as error:
+            raise _network_failure(name, error) from None
+
+    def _manager(self, url: str) -> urllib3.PoolManager:
+        parts = urllib3.util.parse_url(url)
+        proxy = self._proxies.get(parts.scheme or "") or self._proxies.get("all", "")
+        if proxy and proxy_bypass_environment(parts.netloc or "", self._proxies):
+            proxy = ""
+        with self._lock:
+            if proxy not in self._managers:
+                self._managers[proxy] = self._new_manager(proxy)
+            return self._managers[proxy]
+
+    def _new_manager(self, proxy: str) -> urllib3.PoolManager:
+        if not proxy:
+            manager = urllib3.PoolManager(
+                64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs
+            )
+            if self._policy:
+                confine(manager, self._policy, self._timeout)
+            return manager
+        parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
+        if parts.scheme not in ("http", "https"):
+            raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")
+        return urllib3.ProxyManager(
+            parts._replace(auth=None).url,
+            proxy_headers=urllib3.make_headers(proxy_basic_auth=parts.auth and unquote(parts.auth)),
+            maxsize=_CONNECTIONS_PER_HOST,
+            cert_reqs=self._cert_reqs,
+        )
+
+
+def _network_failure(name: str, error: BaseException) -> CasError:
+    is_tls = isinstance(error, SSLError)
+    # urllib3 wraps the cause several times, in messages that repeat the URL.
+    while inner := error.__cause__ or next((a for a in error.args if isinstance(a, OSError)), None):
+        error = inner
+    if reason := getattr(error, "verify_message", None):
+        return CasError(f"{name}: its certificate is not trusted: {reason}")
+    cause = getattr(error, "strerror", None) or redacted(str(error))
+    return UnavailableError(f"{name}: {'TLS: ' if is_tls else ''}{cause}")

@@ -1,0 +1,156 @@
+"""Indexes, manifests and configs, wherever they are stored."""
+
+import platform
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from cas.clients.http.files import Work
+from cas.digest import FUNCTIONS
+from cas.errors import CorruptError, InputError
+from cas.util.chunks import joined
+from cas.util.documents import Fields, json_object
+from cas.util.text import quoted
+
+T = TypeVar("T")
+
+INDEX = "application/vnd.oci.image.index.v1+json"
+MANIFEST = "application/vnd.oci.image.manifest.v1+json"
+CONFIG = "application/vnd.oci.image.config.v1+json"
+GZIP_LAYER = "application/vnd.oci.image.layer.v1.tar+gzip"
+DOCUMENT_TYPES = (
+    MANIFEST,
+    INDEX,
+    "application/vnd.docker.distribution.manifest.v2+json",
+    "application/vnd.docker.distribution.manifest.list.v2+json",
+)
+MAX_DOCUMENT_BYTES = 32 << 20
+
+_MAX_INDEXES = 8
+_DIGEST = re.compile(r"sha256:[0-9a-f]{64}|sha384:[0-9a-f]{96}|sha512:[0-9a-f]{128}")
+_ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64", "armv7l": "arm", "i686": "386"}
+
+
+def is_digest(text: str) -> bool:
+    return _DIGEST.fullmatch(text) is not None
+
+
+def parse_digest(text: object, where: str) -> str:
+    """As ALGORITHM:HEX in lower case. Bare hex is SHA-256."""
+    digest = str(text).strip().lower()
+    digest = digest if ":" in digest else f"sha256:{digest}"
+    if not is_digest(digest):
+        raise InputError(
+            f"{where}: {quoted(str(text))} is not a digest such as sha256: and 64 hex digits"
+        )
+    return digest
+
+
+def sha256_of(data: bytes) -> str:
+    return f"sha256:{FUNCTIONS['sha256'].digest_of(data).hash.hex()}"
+
+
+def verified(chunks: Iterable[bytes], digest: str, origin: object) -> Iterator[bytes]:
+    """Raises in place of ending, unless the chunks have `digest`."""
+    algorithm = digest.partition(":")[0]
+    hasher = FUNCTIONS[algorithm].new()
+    for chunk in chunks:
+        hasher.update(chunk)
+        yield chunk
+    if (actual := f"{algorithm}:{hasher.digest().hex()}") != digest:
+        raise CorruptError(f"digest mismatch: {origin} hashes to {actual}, not {digest}")
+
+
+def blob_path(digest: str) -> str:
+    """In a layout."""
+    return f"blobs/{digest.replace(':', '/')}"
+
+
+class Descriptor(NamedTuple):
+    media_type: str
+    digest: str
+    size: int
+
+    def as_json(self) -> dict[str, object]:
+        return {"mediaType": self.media_type, "digest": self.digest, "size": self.size}
+
+
+@dataclass(frozen=True)
+class Image:
+    digest: str  # Of its manifest, or of its config if it has none.
+    labels: dict[str, str]
+    layers: dict[str, str]  # By diffID, what its store calls each.
+
+
+class ImageStore(ABC):
+    name: str
+
+    @abstractmethod
+    async def load(self) -> Image: ...
+
+    @abstractmethod
+    async def consume(self, blob: str, work: Work[T]) -> T:
+        """Give `work` a layer or a config, unchecked and as it is stored."""
+
+    async def read_manifest(self, digest: str) -> bytes:
+        return await self._read(digest)
+
+    async def _read(self, blob: str) -> bytes:
+        return await self.consume(blob, partial(joined, MAX_DOCUMENT_BYTES, f"{self.name}: {blob}"))
+
+    def _parse(self, data: bytes, digest: str, kind: str) -> Fields:
+        where = f"the {kind} of {self.name}"
+        return json_object(b"".join(verified([data], digest, where)), where)
+
+    async def _image_at(self, digest: str, data: bytes | None = None) -> Image:
+        """`digest` is that of a manifest or an index, and `data` that document, if at hand."""
+        for _ in range(_MAX_INDEXES):
+            manifest = self._parse(data or await self.read_manifest(digest), digest, "manifest")
+            if "manifests" not in manifest.values:
+                break
+            digest, data = for_this_platform(list(manifest.children("manifests")), self.name), None
+        else:
+            raise InputError(f"{self.name} has indexes nested deeper than {_MAX_INDEXES}")
+        if manifest.optional("schemaVersion", int) != 2:
+            manifest.refuse("only schemaVersion 2 is supported")
+        config = digest_in(manifest.child("config"))
+        layers = [digest_in(layer) for layer in manifest.children("layers")]
+        return image_of(digest, self._parse(await self._read(config), config, "config"), layers)
+
+
+def digest_in(descriptor: Fields) -> str:
+    return parse_digest(descriptor.required("digest", str), descriptor.where)
+
+
+def image_of(digest: str, config: Fields, layers: Sequence[str]) -> Image:
+    diff_ids = config.child("rootfs").optional("diff_ids", list) or []
+    if len(diff_ids) != len(layers):
+        config.refuse(f"it has {len(diff_ids)} diffIDs for {len(layers)} layers")
+    labels = config.child("config").child("Labels")
+    return Image(
+        digest,
+        {name: labels.optional(name, str) or "" for name in labels.values},
+        {parse_digest(i, config.where): blob for i, blob in zip(diff_ids, layers, strict=True)},
+    )
+
+
+def for_this_platform(descriptors: Sequence[Fields], name: str) -> str:
+    """Failing that, any image: what we read from one is seldom bound to a processor."""
+    machine = _ARCHITECTURES.get(platform.machine(), platform.machine())
+
+    def distance(descriptor: Fields) -> tuple[bool, bool]:
+        given = descriptor.mapping("platform")
+        return given.get("os", "linux") != "linux", given.get("architecture", machine) != machine
+
+    images = [
+        each
+        for each in descriptors
+        if each.optional("mediaType", str) in (None, *DOCUMENT_TYPES)
+        and each.mapping("platform").get("os") != "unknown"  # An attestation.
+    ]
+    if not images:
+        raise InputError(f"{name} holds no image")
+    return digest_in(min(images, key=distance))

@@ -1,0 +1,90 @@
+"""Pushes a finished draft to a registry: the blobs that it lacks, and then the manifest."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from urllib.parse import urljoin
+
+import trio
+
+from cas.clients.http.client import Body
+from cas.clients.http.session import Location, split_url
+from cas.clients.oci.draft import Draft
+from cas.clients.oci.image import Descriptor
+from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
+from cas.clients.oci.session import Session
+from cas.errors import CasError, InputError
+from cas.fetching.context import FetchContext
+from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.util.chunks import path_chunks
+from cas.util.documents import json_object
+from cas.util.tasks import run_all
+from cas.util.text import quoted
+
+_UPLOADS_AT_ONCE = 4
+_MAX_REPLY_BYTES = 1 << 20
+
+
+class _FileBody:
+    """It starts afresh whenever it is sent."""
+
+    def __init__(self, path: Path, timer: StallTimer) -> None:
+        self._path = path
+        self._patience = timer
+        self._token = trio.lowlevel.current_trio_token()
+
+    def __iter__(self) -> Iterator[bytes]:
+        for chunk in path_chunks(self._path):
+            self._token.run_sync_soon(self._patience.extend)
+            yield chunk
+
+
+class Push:
+    def __init__(self, name: InRegistry, draft: Draft, context: FetchContext) -> None:
+        self._name = name
+        self._draft = draft
+        self._context = context
+        self._session = Session(name, "pull,push", context)
+        self._retrying = partial(
+            retrying, timeout=context.timeout, name=name.registry, max_attempts=START_UP_ATTEMPTS
+        )
+
+    async def run(self, manifest: Descriptor) -> None:
+        location = await self._session.locate(f"manifests/{self._name.tag or DEFAULT_TAG}")
+        blobs = self._draft.blobs
+        with self._context.progress(str(self._name), sum(b.size for b in blobs)) as advance:
+            uploads = (partial(self._retrying, partial(self._upload, b, advance)) for b in blobs)
+            await run_all(uploads, _UPLOADS_AT_ONCE)
+        await self._retrying(partial(self._put, location, manifest, manifest.media_type))
+
+    async def _upload(
+        self, blob: Descriptor, advance: Callable[[int], None], timer: StallTimer
+    ) -> None:
+        location = await self._session.locate(f"blobs/{blob.digest}")
+        async with self._session.request(location, method="HEAD") as response:
+            await response.body(0)
+        if response.status != 200:
+            start = await self._session.locate("blobs/uploads/")
+            url = urljoin(start.url, await self._send("POST", start, {"content-length": "0"}, b""))
+            if split_url(url).scheme not in ("https", split_url(start.url).scheme):
+                raise CasError(f"{self._name.registry} asks for an upload without HTTPS")
+            target = Location(f"{url}{'&' if '?' in url else '?'}digest={blob.digest}")
+            await self._put(target, blob, "application/octet-stream", timer)
+        advance(blob.size)
+
+    async def _put(self, to: Location, blob: Descriptor, kind: str, timer: StallTimer) -> None:
+        headers = {"content-type": kind, "content-length": str(blob.size)}
+        await self._send("PUT", to, headers, _FileBody(self._draft.path_of(blob), timer))
+
+    async def _send(self, method: str, to: Location, headers: dict[str, str], body: Body) -> str:
+        """Returns the reply's Location."""
+        async with self._session.request(to, headers, method=method, body=body) as response:
+            reply = await response.body(_MAX_REPLY_BYTES)
+        if response.status in (200, 201, 202):
+            return str(response.headers.get("Location", ""))
+        failure = response.failure()
+        with suppress(InputError, StopIteration):
+            said = next(json_object(reply, "").children("errors")).required("message", str)
+            failure.args = (f"{failure}: {quoted(said)}",)
+        raise failure

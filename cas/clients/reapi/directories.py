@@ -1,0 +1,153 @@
+"""Directory and Tree messages as our tree model."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import trio
+from google.protobuf.message import DecodeError
+
+from cas.clients.reapi import wire
+from cas.clients.reapi.protos import storage_pb2
+from cas.digest import Digest, HashFunction
+from cas.errors import CasError, InputError
+from cas.tree import (
+    DEFAULT_MTIME_NS,
+    BlobReader,
+    Directory,
+    Entry,
+    File,
+    Listing,
+    Symlink,
+    read_whole,
+    representable,
+)
+from cas.util.threads import run_blocking
+
+MAX_DIRECTORY_BYTES = 128 << 20
+MAX_TREE_BYTES = 256 << 20
+
+_PARSE_IN_THREAD_BYTES = 256 << 10
+_DIRECTORIES_PER_TURN = 64
+
+
+class DirectoryStore:
+    """Where the Directory messages of one tree come from."""
+
+    def __init__(self, blobs: BlobReader) -> None:
+        self.blobs = blobs
+
+    async def read(self, digest: Digest) -> bytes:
+        return await read_whole(self.blobs, digest, MAX_DIRECTORY_BYTES)
+
+    def is_local(self, digest: Digest) -> bool:
+        return self.blobs.is_local(digest)
+
+    async def preload(self, root: Digest, budget: int) -> None:
+        """Level by level, which takes one round trip for each."""
+        level, seen = [root], {root}
+        with suppress(CasError):
+            while level:
+                await self.blobs.prefetch(level)
+                below = []
+                for count, digest in enumerate(level):
+                    for node in _parse(await self.read(digest), digest).directories:
+                        child = wire.digest_of(node.digest, digest.function)
+                        if child not in seen and child.size <= budget:
+                            seen.add(child)
+                            below.append(child)
+                            budget -= child.size
+                    if count % _DIRECTORIES_PER_TURN == 0:
+                        await trio.lowlevel.checkpoint()
+                level = below
+
+
+class MemoryStore(DirectoryStore):
+    """Directories that cannot be fetched one by one, such as those of a Tree message."""
+
+    def __init__(self, blobs: BlobReader, directories: Mapping[Digest, bytes]) -> None:
+        super().__init__(blobs)
+        self._directories = directories
+
+    async def read(self, digest: Digest) -> bytes:
+        return self._directories.get(digest) or await super().read(digest)
+
+    def is_local(self, digest: Digest) -> bool:
+        return digest in self._directories or super().is_local(digest)
+
+
+class ReapiDirectory(Directory):
+    __slots__ = ("_store", "digest")
+
+    def __init__(self, store: DirectoryStore, digest: Digest) -> None:
+        self._store = store
+        self.digest = digest
+
+    @property
+    def identity(self) -> bytes:
+        return b"d" + self.digest.key
+
+    def is_local(self) -> bool:
+        return self._store.is_local(self.digest)
+
+    async def preload(self, budget: int) -> None:
+        await self._store.preload(self.digest, budget)
+
+    async def list(self) -> Listing:
+        data = await self._store.read(self.digest)
+        if len(data) > _PARSE_IN_THREAD_BYTES:
+            return await run_blocking(lambda: self._listing(data))
+        return self._listing(data)
+
+    def _listing(self, data: bytes) -> Listing:
+        message = _parse(data, self.digest)
+        try:
+            return Listing(self._entries(message, self.digest.function))
+        except InputError as error:
+            raise InputError(f"the Directory {self.digest} is malformed: {error}") from None
+
+    def _entries(
+        self, message: storage_pb2.Directory, function: HashFunction
+    ) -> Iterator[tuple[bytes, Entry]]:
+        blobs = self._store.blobs
+        for node in message.files:
+            file = File(blobs, wire.digest_of(node.digest, function))
+            if node.is_executable:
+                file.mode = 0o755
+            if node.HasField("node_properties"):
+                file.mtime_ns = _mtime_ns(node.node_properties)
+                if node.node_properties.HasField("unix_mode"):
+                    file.mode = node.node_properties.unix_mode.value & 0o777
+            yield node.name, file
+        for child in message.directories:
+            yield child.name, ReapiDirectory(self._store, wire.digest_of(child.digest, function))
+        for link in message.symlinks:
+            yield link.name, Symlink(link.target, _mtime_ns(link.node_properties))
+
+
+def _mtime_ns(properties: storage_pb2.NodeProperties) -> int:
+    if not properties.HasField("mtime"):
+        return DEFAULT_MTIME_NS
+    return representable(properties.mtime.seconds * 10**9 + properties.mtime.nanos)
+
+
+def _parse(data: bytes, digest: Digest) -> storage_pb2.Directory:
+    try:
+        return storage_pb2.Directory.FromString(data)
+    except DecodeError:
+        raise InputError(f"{digest} is not a Directory message") from None
+
+
+async def open_tree_message(blobs: BlobReader, digest: Digest) -> ReapiDirectory:
+    data = await read_whole(blobs, digest, MAX_TREE_BYTES)
+
+    def index() -> ReapiDirectory:
+        try:
+            tree = storage_pb2.Tree.FromString(data)
+        except DecodeError:
+            raise InputError(f"{digest} is not a Tree message") from None
+        directories = {
+            digest.function.digest_of(each): each for each in (tree.root, *tree.children)
+        }
+        return ReapiDirectory(MemoryStore(blobs, directories), digest.function.digest_of(tree.root))
+
+    return await run_blocking(index)

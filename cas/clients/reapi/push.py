@@ -1,0 +1,173 @@
+"""Pushes a local file or directory to a Remote Asset server."""
+
+import logging
+import os
+import stat
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import trio
+
+from cas.clients.reapi import wire
+from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
+from cas.clients.reapi.channel import Channel
+from cas.clients.reapi.protos.asset_pb2 import PushRequest, PushResponse, Qualifier
+from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities
+from cas.clients.reapi.qualifiers import Asset, is_credential
+from cas.clients.reapi.remote import Remote
+from cas.clients.reapi.storage import get_capabilities
+from cas.clients.reapi.upload import ReadFrom, Uploader
+from cas.digest import SHA256, Digest, HashFunction
+from cas.errors import InputError, UnsupportedError
+from cas.fetching.context import Progress
+from cas.fetching.retry import START_UP_ATTEMPTS, retrying
+from cas.tree import MAX_DEPTH, Symlink
+from cas.util.text import without_user
+from cas.util.threads import run_blocking
+
+log = logging.getLogger(__name__)
+
+LATEST_TIME = 253_402_300_799  # The end of 9999, where the API's times end.
+
+_READ_BYTES = 1 << 20
+
+
+class Pushed(NamedTuple):
+    digest: Digest
+    blobs: int
+    uploaded: list[Digest]
+
+
+def read_bytes(data: bytes, offset: int) -> Iterator[bytes]:
+    return (data[start : start + _READ_BYTES] for start in range(offset, len(data), _READ_BYTES))
+
+
+def read_file(path: bytes, status: os.stat_result, offset: int) -> Iterator[bytes]:
+    """Of the file as it was when `status` was taken."""
+    # It may have become a pipe since.
+    with open(
+        path, "rb", 0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)
+    ) as file:
+        while chunk := os.pread(file.fileno(), min(_READ_BYTES, status.st_size - offset), offset):
+            yield chunk
+            offset += len(chunk)
+        now = os.fstat(file.fileno())
+    if (now.st_size, now.st_mtime_ns) != (offset, status.st_mtime_ns):
+        raise InputError(f"{os.fsdecode(path)} changed while it was being pushed; try again")
+
+
+class _Scan:
+    """Hashes what is at a path, and remembers where each blob is. Blocks."""
+
+    def __init__(self, function: HashFunction, advance: Callable[[int], None]) -> None:
+        self._function = function
+        self._advance = advance
+        self.blobs: dict[Digest, ReadFrom] = {}
+
+    def file(self, path: bytes, status: os.stat_result) -> Digest:
+        hasher, read = self._function.new(), partial(read_file, path, status)
+        for chunk in read(0):
+            hasher.update(chunk)
+            self._advance(len(chunk))
+        digest = Digest(self._function, hasher.digest(), status.st_size)
+        self.blobs[digest] = read
+        return digest
+
+    def directory(self, top: bytes, is_plain: bool) -> Digest:
+        root: DirectoryDraft = {}
+        pending = [(top, root, 0)]
+        while pending:
+            path, draft, depth = pending.pop()
+            if depth > MAX_DEPTH:
+                raise InputError(
+                    f"{os.fsdecode(top)} is nested deeper than {MAX_DEPTH} directories"
+                )
+            trio.from_thread.check_cancelled()
+            for name in os.listdir(path):
+                child = os.path.join(path, name)
+                status = os.lstat(child)
+                if stat.S_ISDIR(status.st_mode):
+                    below: DirectoryDraft = {}
+                    draft[name] = below
+                    pending.append((child, below, depth + 1))
+                elif stat.S_ISLNK(status.st_mode):
+                    draft[name] = Symlink(os.readlink(child), status.st_mtime_ns)
+                elif stat.S_ISREG(status.st_mode):
+                    draft[name] = FileDraft(
+                        self.file(child, status), status.st_mode, status.st_mtime_ns
+                    )
+                else:
+                    log.warning("leaving out the special file %s", os.fsdecode(child))
+        return build(root, self._keep, is_plain=is_plain)
+
+    def _keep(self, message: bytes) -> Digest:
+        digest = self._function.digest_of(message)
+        self.blobs[digest] = partial(read_bytes, message)
+        return digest
+
+
+def _best_function(offered: CacheCapabilities) -> HashFunction:
+    return next(iter(wire.known_functions(offered.digest_functions)), SHA256)
+
+
+async def push(
+    path: Path,
+    asset: Asset,
+    remote: Remote,
+    *,
+    function: HashFunction | None,
+    expire_after: float | None,
+    is_plain: bool,
+    timeout: float,
+    progress: Progress,
+) -> Pushed:
+    status = path.stat()
+    is_directory = stat.S_ISDIR(status.st_mode)
+    if not is_directory and not stat.S_ISREG(status.st_mode):
+        raise InputError(f"{path} is neither a directory nor a regular file")
+    with closing(Channel(remote, timeout)) as channel:
+        offered = await retrying(
+            lambda _: get_capabilities(channel), timeout, channel.name, START_UP_ATTEMPTS
+        )
+        with progress(f"hashing {path.name}", None if is_directory else status.st_size) as advance:
+            scan, name = _Scan(function or _best_function(offered), advance), os.fsencode(path)
+            digest = await run_blocking(
+                lambda: scan.directory(name, is_plain) if is_directory else scan.file(name, status),
+                abandon=True,
+            )
+        uploader = Uploader(channel, offered, timeout)
+        missing = await uploader.missing(list(scan.blobs))
+        with progress(f"uploading {path.name}", sum(each.size for each in missing)) as advance:
+            await uploader.upload({each: scan.blobs[each] for each in missing}, advance)
+        expire_at = None if expire_after is None else min(time.time() + expire_after, LATEST_TIME)
+        request = _request(asset, remote, digest, expire_at)
+        try:
+            method = "PushDirectory" if is_directory else "PushBlob"
+            await uploader.call(wire.PUSH + method, request, PushResponse)
+        except UnsupportedError:
+            raise UnsupportedError(
+                f"{channel.name} has no Push service, so it has the content without the name, "
+                f"as cas:{digest.hash.hex()}/{digest.size}"
+            ) from None
+    return Pushed(digest, len(scan.blobs), missing)
+
+
+def _request(asset: Asset, remote: Remote, digest: Digest, expire_at: float | None) -> PushRequest:
+    request = PushRequest(
+        instance_name=remote.instance,
+        uris=map(without_user, asset.uris),
+        qualifiers=[
+            Qualifier(name=name, value=value)
+            for name, value in sorted(asset.qualifiers.items())
+            if not is_credential(name)  # The server might store them.
+        ],
+        digest=wire.digest_message(digest),
+        digest_function=wire.function_name(digest.function),
+    )
+    if expire_at is not None:
+        request.expire_at.FromMilliseconds(int(expire_at * 1000))
+    return request

@@ -1,0 +1,97 @@
+"""What to fetch, in the Remote Asset API's terms: URIs that mirror each other, and qualifiers."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from urllib.parse import unquote_to_bytes, urlsplit
+
+from cas.errors import InputError
+from cas.tree import check_name
+from cas.util.text import quoted, redacted, without_user
+
+CHECKSUM = "checksum.sri"
+DIRECTORY = "directory"
+RESOURCE_TYPE = "resource_type"
+BRANCH = "vcs.branch"
+COMMIT = "vcs.commit"
+CANONICAL_ID = "bazel.canonical_id"
+
+_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS = "http_header:", "http_header_url:", "bazel.auth_headers"
+_CREDENTIALS = (_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS)
+_PROPOSED_NAMES = {"scm.branch": BRANCH, "git.ref": COMMIT}
+_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID)
+
+
+def is_credential(name: str) -> bool:
+    return name.startswith(_CREDENTIALS)
+
+
+def final_name(name: str) -> str:
+    return _PROPOSED_NAMES.get(name, name)
+
+
+def is_supported(name: str) -> bool:
+    """By the embedded fetcher."""
+    return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
+
+
+@dataclass(frozen=True)
+class Asset:
+    uris: tuple[str, ...] = field(repr=False)
+    qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    # Accept nothing that was fetched longer ago than this many seconds.
+    max_age: float | None = None
+    # The same for a server that can fetch it again, while one that cannot may answer anyway.
+    preferred_age: float | None = None
+
+    def __str__(self) -> str:
+        return redacted(self.uris[0])
+
+    @property
+    def identity(self) -> list[object]:
+        """What decides the content. Credentials are left out, so that they can be rotated."""
+        deciding = (item for item in self.qualifiers.items() if not is_credential(item[0]))
+        return [sorted(map(without_user, self.uris)), sorted(deciding)]
+
+    @property
+    def scope(self) -> str:
+        """What, beside its URI, tells one download from another."""
+        return self.qualifiers.get(CANONICAL_ID, "")
+
+    def accepts(self, fetched_at: float) -> bool:
+        """Whether what was fetched then may be used without asking the origin."""
+        return self.max_age is not None and 0 <= time.time() - fetched_at < self.max_age
+
+    def value(self, name: str) -> str | None:
+        """A qualifier, under its final name or the one that was proposed for it."""
+        names = [name, *(old for old, new in _PROPOSED_NAMES.items() if new == name)]
+        values = {self.qualifiers[each] for each in names if each in self.qualifiers}
+        if len(values) > 1:
+            raise InputError(f"the qualifiers {' and '.join(names)} disagree")
+        return values.pop() if values else None
+
+    def headers(self, index: int) -> dict[str, str]:
+        """The HTTP headers for the URI at `index`, in each of the ways that Bazel gives them."""
+        headers = {}
+        for prefix in (_HEADER, f"{_HEADER_FOR_URI}{index}:"):
+            for name, value in self.qualifiers.items():
+                if name.startswith(prefix):
+                    headers[name.removeprefix(prefix).lower()] = value
+        try:
+            legacy = json.loads(self.qualifiers.get(_AUTH_HEADERS, "{}")).get(self.uris[index], {})
+            for name, given in legacy.items():
+                headers[name.lower()] = given if isinstance(given, str) else ", ".join(given)
+        except (ValueError, AttributeError, TypeError, RecursionError):
+            raise InputError(f"{quoted(_AUTH_HEADERS)} is not a JSON object of objects") from None
+        return headers
+
+
+def file_name_of(uri: str) -> bytes:
+    """What to call the content if it is a single file."""
+    try:
+        name = unquote_to_bytes(urlsplit(uri).path.rstrip("/").rpartition("/")[2])
+        check_name(name)
+    except (ValueError, InputError):
+        return b"file"
+    return name

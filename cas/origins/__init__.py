@@ -1,1 +1,0 @@
-"""The embedded fetcher: sources that need no server of their own."""

@@ -1,0 +1,159 @@
+"""What every call goes through: who may make it, how it fails, and how it is counted."""
+
+import base64
+import logging
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple
+
+import grpc
+from google.protobuf.message import Message
+from google.rpc import code_pb2, status_pb2
+
+from cas.clients.reapi import wire
+from cas.digest import HashFunction
+from cas.errors import CasError, leaves
+from cas.server.exposure import Rights
+from cas.server.reapi.errors import CallError, disk_failure, invalid
+from cas.server.reapi.metrics import Metrics
+from cas.server.reapi.settings import Settings
+from cas.server.reapi.store import Store
+
+log = logging.getLogger(__name__)
+
+_CODES = {code.value[0]: code for code in grpc.StatusCode}
+_MAX_MESSAGE = 1000  # It travels in a header.
+
+
+class Call(NamedTuple):
+    context: grpc.ServicerContext
+    rights: Rights
+
+
+class Method(NamedTuple):
+    path: str
+    answer: Callable[[Any, Call], Any]
+    request_type: type[Message]
+    rights: Rights  # Any one of them will do.
+    streams: Literal["requests", "replies"] | None = None
+
+
+def function_for(store: Store, value: int, hex_hash: str = "") -> HashFunction:
+    """The function that a request names, or else the one that the length of a hash implies."""
+    if value:
+        function = wire.function_of(value)
+        if function not in store.functions:
+            raise invalid(f"the digest function {function} is not supported")
+        return function
+    fitting = (each for each in store.functions if 2 * len(each.empty_hash) == len(hex_hash))
+    return next(fitting, store.functions[0])
+
+
+class Router(grpc.GenericRpcHandler):
+    def __init__(self, methods: list[Method], settings: Settings, metrics: Metrics) -> None:
+        self._settings = settings
+        self._metrics = metrics
+        self._handlers = {method.path: self._handler(method) for method in methods}
+
+    def service(self, handler_call_details: grpc.HandlerCallDetails) -> Any:
+        return self._handlers.get(handler_call_details.method)
+
+    def _handler(self, method: Method) -> Any:
+        def answer_once(request: Any, context: grpc.ServicerContext) -> Any:
+            with self._serving(method, context) as call:
+                return method.answer(request, call)
+
+        def answer_often(request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
+            with self._serving(method, context) as call:
+                yield from method.answer(request, call)
+
+        def parse(data: bytes) -> Message:
+            self._metrics.received.inc(len(data))
+            return method.request_type.FromString(data)
+
+        def serialize(reply: Message) -> bytes:
+            data = reply.SerializeToString()
+            self._metrics.sent.inc(len(data))
+            return data
+
+        if method.streams == "replies":
+            return grpc.unary_stream_rpc_method_handler(answer_often, parse, serialize)
+        if method.streams == "requests":
+            return grpc.stream_unary_rpc_method_handler(answer_once, parse, serialize)
+        return grpc.unary_unary_rpc_method_handler(answer_once, parse, serialize)
+
+    @contextmanager
+    def _serving(self, method: Method, context: grpc.ServicerContext) -> Iterator[Call]:
+        name, started, code = method.path.rpartition("/")[2], time.monotonic(), "CANCELLED"
+        try:
+            yield Call(context, self._admit(method, context))
+            code = "OK"
+        except grpc.RpcError:  # The client has gone.
+            raise
+        except Exception as error:
+            failure = _as_call_error(leaves(error)[0], name)
+            code = _CODES[failure.code].name
+            _abort(context, failure)
+        finally:
+            self._metrics.calls.labels(name, code).inc()
+            self._metrics.seconds.labels(name).observe(time.monotonic() - started)
+
+    def _admit(self, method: Method, context: grpc.ServicerContext) -> Rights:
+        rights = self._rights(context)
+        if not rights:
+            raise CallError(
+                code_pb2.UNAUTHENTICATED, "send 'authorization: Bearer TOKEN' with a valid token"
+            )
+        if not rights & method.rights:
+            verb = "push" if method.rights is Rights.PUSH else "fetch"
+            raise CallError(code_pb2.PERMISSION_DENIED, f"these credentials may not {verb}")
+        return rights
+
+    def _rights(self, context: grpc.ServicerContext) -> Rights:
+        exposure, pushers = self._settings.exposure, self._settings.pushers
+        if not exposure.tokens and not exposure.client_authority:
+            return Rights.ALL
+        rights = Rights.FETCH
+        if exposure.tokens:
+            headers = context.invocation_metadata()
+            given = next((value for name, value in headers if name == "authorization"), "")
+            rights = exposure.tokens.rights_of(_token_in(str(given)))
+        if rights and pushers:
+            names = {name.decode(errors="replace") for name in context.peer_identities() or ()}
+            if pushers & {"*", *names}:
+                rights |= Rights.PUSH
+        return rights
+
+
+def _token_in(authorization: str) -> str:
+    """A bearer's, or the password of a client that reads .netrc."""
+    scheme, _, token = authorization.strip().rpartition(" ")
+    if scheme.strip().lower() != "basic":
+        return token
+    try:
+        return base64.b64decode(token).decode().partition(":")[2]
+    except ValueError:
+        return ""
+
+
+def _as_call_error(error: BaseException, method: str) -> CallError:
+    if isinstance(error, CallError):
+        return error
+    if isinstance(error, CasError):  # An origin's failures never get here, so it is the request's.
+        return invalid(str(error))
+    if isinstance(error, OSError | sqlite3.Error):
+        log.error("%s: %s", method, error)
+        return disk_failure(error)
+    log.error("%s: internal error: %r", method, error, exc_info=error)
+    return CallError(code_pb2.INTERNAL, "internal error; see the server's log")
+
+
+def _abort(context: grpc.ServicerContext, failure: CallError) -> None:
+    message = failure.message[:_MAX_MESSAGE]
+    if failure.detail is not None:
+        status = status_pb2.Status(code=failure.code, message=message)
+        status.details.add().Pack(failure.detail)
+        context.set_trailing_metadata((("grpc-status-details-bin", status.SerializeToString()),))
+    context.abort(_CODES[failure.code], message)

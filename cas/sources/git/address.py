@@ -1,0 +1,92 @@
+"""The address of a repository: its forms, its credentials, and addresses relative to it."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote
+
+from cas.clients.http.session import site_of, split_url
+from cas.errors import InputError
+from cas.util.text import quoted, redacted, without_user
+
+_SCP_STYLE = re.compile(r"(?P<host>([^@/:]+@)?(\[[^\]/]+\]|[^@/:]+)):(?!//|:)(?P<path>.*)", re.S)
+URL_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
+
+
+def is_scp_style(text: str) -> bool:
+    return _SCP_STYLE.fullmatch(text) is not None
+
+
+@dataclass(frozen=True)
+class Address:
+    url: str  # Never with a password, as git passes it on in arguments that anyone can see.
+    login: tuple[str, str] | None = field(default=None, repr=False)
+    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    # False if a repository named it, which puts it under git's stricter rules for protocols.
+    is_from_user: bool = True
+
+    @classmethod
+    def parse(
+        cls, text: str, headers: Mapping[str, str] | None = None, *, is_from_user: bool = True
+    ) -> "Address":
+        if text.startswith("-") or "://-" in text or "@-" in text or re.search(r"[\0-\x1f]", text):
+            raise InputError(f"{quoted(redacted(text))} is not the address of a repository")
+        login = None
+        if scheme := URL_SCHEME.match(text):
+            text = scheme[1].lower() + text[len(scheme[1]) :]
+            if text.startswith(("http:", "https:")):
+                if (parts := split_url(text)).username:
+                    login = unquote(parts.username), unquote(parts.password or "")
+                    text = without_user(text)
+                text = text.replace(" ", "%20")  # curl refuses a space.
+        elif not is_scp_style(text) and "::" not in text.partition("/")[0]:
+            text = os.path.abspath(text)
+        return cls(text, login, headers or {}, is_from_user)
+
+    def __str__(self) -> str:
+        return redacted(self.url)
+
+    @property
+    def is_http(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def local_path(self) -> Path | None:
+        if self.url.startswith("file://"):
+            return Path(unquote(split_url(self.url).path))
+        return Path(self.url) if self.url.startswith("/") else None
+
+    @property
+    def ssh(self) -> tuple[str, int | None, str] | None:
+        """The destination, port and path, if ssh is the way to it."""
+        if self.url.startswith("ssh://"):
+            parts = split_url(self.url)
+            user = f"{unquote(parts.username)}@" if parts.username else ""
+            return f"{user}{parts.hostname}", parts.port, unquote(parts.path)
+        match = None if "://" in self.url else _SCP_STYLE.fullmatch(self.url)
+        return match and (match["host"], None, match["path"])
+
+    def of_submodule(self, text: str) -> "Address":
+        """Credentials are handed on only within one site."""
+        if text.startswith(("./", "../")):
+            text = self._relative(text)
+        address = Address.parse(text, is_from_user=False)
+        if self.is_http and address.is_http and site_of(address.url) == site_of(self.url):
+            return Address(address.url, address.login or self.login, self.headers, False)
+        return address
+
+    def _relative(self, text: str) -> str:
+        # A repository counts as a directory, so `../other.git` is its neighbour.
+        match = re.match(r"[^/]*://[^/]*/?|[^/]*:/?|/", self.url)
+        prefix = match[0] if match else ""
+        names = [name for name in self.url.removeprefix(prefix).split("/") if name]
+        for name in text.split("/"):
+            if name == "..":
+                if not names:
+                    raise InputError(f"the submodule URL {quoted(text)} leads above {self}")
+                names.pop()
+            elif name not in ("", "."):
+                names.append(name)
+        return prefix + ("" if prefix.endswith(("/", ":")) else "/") + "/".join(names)

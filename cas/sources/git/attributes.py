@@ -1,0 +1,51 @@
+"""Asks git which files of a directory have `filter=lfs`."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from cas.errors import CasError
+from cas.fetching.context import FetchContext
+from cas.fetching.named_entry import NamedEntry
+from cas.sources.git import program
+from cas.sources.git.clone import Clone
+from cas.util.threads import run_blocking
+
+_MAX_ATTRIBUTES_BYTES = 16 << 20
+
+
+class AttributesFile(NamedTuple):
+    directory: bytes  # From the root, ending in a slash unless it is the root.
+    blob: NamedEntry
+
+
+async def names_in_lfs(
+    files: tuple[AttributesFile, ...], directory: bytes, names: list[bytes], context: FetchContext
+) -> frozenset[bytes]:
+    """`files` are the .gitattributes in `directory` and above it."""
+    texts = {each.directory: await each.blob.content(_MAX_ATTRIBUTES_BYTES) for each in files}
+    if not any(b"lfs" in text for text in texts.values()):
+        return frozenset()
+    with context.cache.folders.scratch() as folder:
+        await run_blocking(partial(_write_work_tree, folder, texts))
+        settings = [("core.bare", "false"), ("core.attributesFile", os.devnull)]
+        variables = {"GIT_WORK_TREE": str(folder / "tree"), "GIT_ATTR_NOSYSTEM": "1"}
+        done = await program.run(
+            ["git", "check-attr", "-z", "--stdin", "filter"],
+            program.environment(folder / "empty.git", settings, variables),
+            b"".join(b"./%b%b\0" % (directory, name) for name in names),
+            cwd=folder / "tree",
+        )
+    values = done.output.split(b"\0")[2::3]
+    if done.status or len(values) != len(names):
+        raise CasError(f"git check-attr failed: {done.said.strip()}")
+    return frozenset(name for name, value in zip(names, values, strict=True) if value == b"lfs")
+
+
+def _write_work_tree(folder: Path, texts: dict[bytes, bytes]) -> None:
+    Clone(folder / "empty.git").create("sha1")
+    for directory, text in texts.items():  # The names were checked when they were listed.
+        path = folder / "tree" / os.fsdecode(directory)
+        path.mkdir(parents=True, exist_ok=True)
+        (path / ".gitattributes").write_bytes(text)

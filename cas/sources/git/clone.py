@@ -1,0 +1,140 @@
+"""A bare repository of our own in the cache, and reading objects from it."""
+
+import fcntl
+import os
+import shutil
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import trio
+
+from cas.digest import SHA1, SHA256
+from cas.errors import UnavailableError
+from cas.fetching.ingest import Content
+from cas.sources.git import program
+from cas.util.threads import run_blocking
+
+_READ_BYTES = 1 << 20
+_LOCK_POLL_SECONDS = 0.02
+_LOCAL_ONLY = {"GIT_ALLOW_PROTOCOL": ""}
+
+# Given an object's name in hex, its type and its content, which it must use up.
+Take = Callable[[bytes, bytes, Content], None]
+
+
+class Clone:
+    def __init__(self, path: Path, *, is_fresh: bool = False) -> None:
+        """`is_fresh` if its objects are fetched, and so checked, just before they are read."""
+        self.path = path
+        self._is_fresh = is_fresh
+
+    @property
+    def hash_name(self) -> str | None:
+        """None if there is no repository here."""
+        try:
+            return "sha256" if b"sha256" in (self.path / "config").read_bytes() else "sha1"
+        except FileNotFoundError:
+            return None
+
+    def create(self, hash_name: str) -> None:
+        """By hand, which is quicker than `git init` and takes nothing from the user's templates."""
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        (self.path / "config").unlink(missing_ok=True)
+        for leftover in self.path.iterdir():
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+        for name in ("objects/pack", "refs"):
+            (self.path / name).mkdir(parents=True)
+        (self.path / "HEAD").write_text("ref: refs/heads/unused\n")
+        extensions = "[extensions]\nobjectFormat = sha256\n" if hash_name == "sha256" else ""
+        config = f"[core]\nrepositoryFormatVersion = 1\nbare = true\n{extensions}"
+        (self.path / "config").write_text(config)
+
+    def has_mark(self, name: str) -> bool:
+        return (self.path / f"fsmount-{name}").exists()
+
+    def mark(self, name: str) -> None:
+        (self.path / f"fsmount-{name}").touch()
+
+    @asynccontextmanager
+    async def locked(self, on_wait: Callable[[], None]) -> AsyncIterator[None]:
+        """Exclude other fetches into it. Theirs have deadlines, so waiting counts as progress."""
+        self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(self.path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            seen = None
+            while True:
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    if seen != (seen := self._incoming_bytes()):
+                        on_wait()
+                    await trio.sleep(_LOCK_POLL_SECONDS)
+            for pattern in ("*.lock", "refs/*/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
+                for leftover in self.path.glob(pattern):  # From a git that was killed.
+                    leftover.unlink(missing_ok=True)
+            yield
+        finally:
+            os.close(descriptor)
+
+    def _incoming_bytes(self) -> int:
+        try:
+            return sum(path.stat().st_size for path in self.path.glob("objects/pack/*"))
+        except FileNotFoundError:
+            return -1
+
+    async def run(self, *arguments: str, given: bytes = b"") -> program.Outcome:
+        return await program.run(["git", *arguments], self._environment, given)
+
+    @property
+    def _environment(self) -> dict[str, str]:
+        return program.environment(self.path, variables=_LOCAL_ONLY)
+
+    async def read(self, names: Sequence[bytes], take: Take) -> None:
+        """Pass each of the objects that are here to `take`, in a worker thread."""
+        if names and self.hash_name:
+            command = ["git", "cat-file", "--batch", "--buffer"]
+            given = b"\n".join(names) + b"\n"
+            async with program.started(command, self._environment, given) as (_, output, _):
+                await run_blocking(
+                    partial(_read_objects, output, len(names), take, self._is_fresh), abandon=True
+                )
+
+
+class DamagedCloneError(UnavailableError):
+    def __init__(self, *_: object) -> None:
+        super().__init__("git could not read its copy in the cache")
+
+
+def _read_objects(output: IO[bytes], count: int, take: Take, is_fresh: bool) -> None:
+    for _ in range(count):
+        header = output.readline().split()
+        if header[-1:] in ([b"missing"], [b"ambiguous"]):
+            continue
+        if len(header) != 3:
+            raise DamagedCloneError
+        name, kind, size = header[0], header[1], int(header[2])
+        if is_fresh and size <= _READ_BYTES and len(content := output.read(size)) == size:
+            take(name, kind, content)
+        else:
+            chunks = _verified(output, name, kind, size)
+            take(name, kind, b"".join(chunks) if size <= _READ_BYTES else chunks)
+        output.read(1)
+
+
+def _verified(output: IO[bytes], name: bytes, kind: bytes, size: int) -> Iterator[bytes]:
+    """git checks an object when it arrives, but not when it reads it from the disk again."""
+    hasher = (SHA1 if len(name) == 40 else SHA256).new()
+    hasher.update(b"%b %d\0" % (kind, size))
+    while size:
+        chunk = output.read(min(size, _READ_BYTES))
+        if not chunk:
+            raise DamagedCloneError
+        hasher.update(chunk)
+        size -= len(chunk)
+        yield chunk
+    if hasher.digest().hex().encode() != name:
+        raise DamagedCloneError

@@ -1,0 +1,151 @@
+"""Git LFS as an origin: pointers, and the batch API."""
+
+import json
+import re
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cas.clients.http.download import chunks_from
+from cas.clients.http.session import HttpSession, Location, site_of
+from cas.digest import SHA256, Digest
+from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
+from cas.fetching.context import FetchContext
+from cas.fetching.origin import Origin, Replica
+from cas.sources.git.lfs_endpoint import find_endpoint
+from cas.sources.git.local import common_directory
+from cas.sources.git.transport import Transport
+from cas.util.chunks import file_chunks
+from cas.util.tasks import SharedTasks, run_all
+from cas.util.text import quoted
+from cas.util.threads import ThreadedChunks
+
+POINTER_SIZES = range(100, 1024)
+
+_POINTER = re.compile(
+    rb"version https://(?:git-lfs|hawser)\.github\.com/spec/v1\r?\n"
+    rb"oid sha256:([0-9a-f]{64})\r?\nsize (\d{1,19})\s*"
+)
+_JSON = dict.fromkeys(("accept", "content-type"), "application/vnd.git-lfs+json")
+_MAX_REPLY_BYTES = 16 << 20
+_OBJECTS_PER_REQUEST = 100  # What servers commonly allow.
+_DOWNLOADS_AT_ONCE = 8
+
+
+def pointed_at(content: bytes) -> Digest | None:
+    match = _POINTER.fullmatch(content)
+    try:
+        return match and SHA256.parse(match[1].decode(), int(match[2]))
+    except InputError:
+        return None
+
+
+class LocalLfs(Origin):
+    """The objects that a repository on this machine has beside it."""
+
+    def __init__(self, repository: Path) -> None:
+        self.name = str(repository)
+        self._repository = repository
+
+    async def replicas(self, digest: Digest) -> Sequence[Replica]:
+        return [Replica(self.name, partial(self._read, digest))]
+
+    @asynccontextmanager
+    async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:
+        name = digest.hash.hex()
+        objects = await common_directory(self._repository) / "lfs/objects"
+        path = objects / name[:2] / name[2:4] / name
+        if not path.is_file():
+            raise NotFoundError(f"{self.name} lacks this LFS object; run 'git lfs fetch' there")
+        with path.open("rb") as file:
+            yield ThreadedChunks(file_chunks(file.fileno(), offset))
+
+
+class LfsServer(Origin):
+    batch_bytes = 3 << 19
+
+    def __init__(
+        self,
+        transport: Transport,
+        configured_url: str | None,
+        session: HttpSession,
+        context: FetchContext,
+    ) -> None:
+        self.name = f"the LFS server of {transport.name}"
+        self._transport = transport
+        self._configured_url = configured_url
+        self._session = session
+        self._endpoint: Location | None = None
+        self._finding: SharedTasks[None, Location] = SharedTasks(context.nursery)
+        self._was_refused = False
+
+    async def replicas(self, digest: Digest) -> Sequence[Replica]:
+        return [Replica(self.name, partial(self._read, digest))]
+
+    @asynccontextmanager
+    async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:
+        location = (await self._locate([digest]))[digest]
+        if isinstance(location, CasError):
+            raise location
+        async with chunks_from(self._session, location, offset, decode=True) as (_, chunks):
+            yield chunks
+
+    async def fetch_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+        results: dict[Digest, bytes | CasError] = {}
+
+        async def download(digest: Digest, location: Location | CasError) -> None:
+            try:
+                if isinstance(location, CasError):
+                    raise location
+                async with self._session.request(location) as response:
+                    if response.status != 200:
+                        raise response.failure()
+                    response.decode()
+                    results[digest] = await response.body(digest.size)
+            except CasError as error:
+                results[digest] = error
+
+        for start in range(0, len(digests), _OBJECTS_PER_REQUEST):
+            located = await self._locate(digests[start : start + _OBJECTS_PER_REQUEST])
+            await run_all(
+                (partial(download, *each) for each in located.items()), _DOWNLOADS_AT_ONCE
+            )
+        return results
+
+    async def renew(self, cause: CasError) -> bool:
+        if isinstance(cause, DeniedError):
+            self._was_refused, self._endpoint = True, None
+        return isinstance(cause, DeniedError)
+
+    async def _locate(self, digests: Sequence[Digest]) -> dict[Digest, Location | CasError]:
+        find = partial(
+            find_endpoint, self._transport, self._configured_url, was_refused=self._was_refused
+        )
+        endpoint = self._endpoint = self._endpoint or await self._finding.join(None, find).wait()
+        objects = [{"oid": digest.hash.hex(), "size": digest.size} for digest in digests]
+        body = json.dumps({"operation": "download", "transfers": ["basic"], "objects": objects})
+        batch = Location(f"{endpoint.url.rstrip('/')}/objects/batch", endpoint.headers)
+        async with self._session.request(
+            batch, _JSON, method="POST", body=body.encode()
+        ) as response:
+            if response.status != 200:
+                raise response.failure()
+            reply = await response.body(_MAX_REPLY_BYTES)
+        try:
+            items = {item["oid"]: item for item in json.loads(reply)["objects"]}
+            return {each: self._location(items.get(each.hash.hex()), endpoint) for each in digests}
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise CasError(f"{batch} did not answer as a Git LFS server does") from None
+
+    def _location(self, item: dict[str, Any] | None, endpoint: Location) -> Location | CasError:
+        if item is None:
+            return UnavailableError(f"{self.name} left the object out of its reply")
+        if item.get("error"):
+            return NotFoundError(f"{self.name}: {quoted(str(item['error'].get('message')))}")
+        action = item["actions"]["download"]
+        is_same_site = site_of(action["href"]) == site_of(endpoint.url)
+        inherited = endpoint.headers if is_same_site and not item.get("authenticated") else {}
+        own = {name.lower(): str(value) for name, value in (action.get("header") or {}).items()}
+        return Location(action["href"], {**inherited, **own})

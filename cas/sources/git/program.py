@@ -1,0 +1,162 @@
+"""Runs git: without a terminal or a prompt, and with no child left behind."""
+
+import fcntl
+import os
+import signal
+import subprocess
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import trio
+
+from cas.errors import CasError
+from cas.util.threads import run_blocking
+
+Settings = Sequence[tuple[str, str]]
+
+_KEPT_ERROR_BYTES = 8 << 10
+_PIPE_BYTES = 1 << 20
+# These would point git at the repository that we were started in.
+_AMBIENT = (
+    "GIT_DIR",
+    "GIT_WORK_TREE",
+    "GIT_COMMON_DIR",
+    "GIT_INDEX_FILE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+    "GIT_SHALLOW_FILE",
+    "GIT_NAMESPACE",
+    "GIT_CONFIG",
+    "GIT_DEFAULT_HASH",
+)
+_UNATTENDED = {
+    "GIT_TERMINAL_PROMPT": "0",
+    "GIT_ASKPASS": "",
+    "SSH_ASKPASS_REQUIRE": "never",
+    "GCM_INTERACTIVE": "never",
+    "GIT_NO_LAZY_FETCH": "1",  # Against a server of static files, it would call itself for ever.
+    "GIT_NO_REPLACE_OBJECTS": "1",
+    "GIT_PROGRESS_DELAY": "0",
+    "LC_ALL": "C",  # We read its messages.
+}
+
+
+class Outcome(NamedTuple):
+    status: int
+    output: bytes
+    said: str
+
+
+def environment(
+    repository: Path | None,
+    settings: Settings = (),
+    variables: Mapping[str, str] | None = None,
+    base: Mapping[str, str] = os.environ,
+) -> dict[str, str]:
+    """Settings go here and not in arguments, which any user can list."""
+    result = {name: value for name, value in base.items() if name not in _AMBIENT}
+    result |= {**_UNATTENDED, **(variables or {}), "GIT_DIR": str(repository or os.devnull)}
+    inherited = result.get("GIT_CONFIG_COUNT", "")
+    first = int(inherited) if inherited.isdecimal() else 0
+    for number, (key, value) in enumerate(settings, first):
+        result[f"GIT_CONFIG_KEY_{number}"], result[f"GIT_CONFIG_VALUE_{number}"] = key, value
+    return result | {"GIT_CONFIG_COUNT": str(first + len(settings))}
+
+
+def _spawn(
+    command: Iterable[str], env: Mapping[str, str], given: bytes, cwd: Path | str
+) -> subprocess.Popen[bytes]:
+    with open(os.memfd_create("input"), "w+b") as stdin:  # Unlike a pipe, it never blocks us.
+        stdin.write(given)
+        stdin.seek(0)
+        pipe = subprocess.PIPE
+        return subprocess.Popen(
+            [*command],
+            env=env,
+            cwd=cwd,
+            stdin=stdin,
+            stdout=pipe,
+            stderr=pipe,
+            start_new_session=True,
+            bufsize=_PIPE_BYTES,
+        )
+
+
+def _end(process: subprocess.Popen[bytes], *, has_finished: bool) -> None:
+    # After a normal end, what is left in the group is meant to stay: a credential cache, say.
+    if not has_finished:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+@asynccontextmanager
+async def started(
+    command: Sequence[str], env: Mapping[str, str], given: bytes = b"", cwd: Path | str = "/"
+) -> AsyncIterator[tuple[subprocess.Popen[bytes], IO[bytes], IO[bytes]]]:
+    """The process, its output and its errors. Leaving kills it, unless it has been waited for."""
+    try:
+        process = await run_blocking(partial(_spawn, command, env, given, cwd))
+    except FileNotFoundError:
+        raise CasError(f"{command[0]} is not installed; install it and try again") from None
+    except OSError as error:
+        raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
+    assert process.stdout
+    assert process.stderr
+    with suppress(OSError):  # Fewer, larger reads. A user's share of such pipes is limited.
+        fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    try:
+        yield process, process.stdout, process.stderr
+    finally:
+        with trio.CancelScope(shield=True):
+            await run_blocking(partial(_end, process, has_finished=process.returncode is not None))
+            await run_blocking(process.stdout.close)  # Waits for a thread that is still reading.
+        process.stderr.close()
+
+
+async def run(
+    command: Sequence[str],
+    env: Mapping[str, str],
+    given: bytes = b"",
+    on_progress: Callable[[], None] = lambda: None,
+    cwd: Path | str = "/",
+) -> Outcome:
+    output, said = bytearray(), bytearray()
+
+    def take(pipe: IO[bytes], into: bytearray) -> bool:
+        with suppress(BlockingIOError):
+            while chunk := os.read(pipe.fileno(), 1 << 16):
+                into += chunk
+                del said[_KEPT_ERROR_BYTES:-_KEPT_ERROR_BYTES]  # Between them is only progress.
+                on_progress()
+            return False
+        return True
+
+    async def collect(pipe: IO[bytes], into: bytearray) -> None:
+        while take(pipe, into):
+            await trio.lowlevel.wait_readable(pipe.fileno())
+
+    async with started(command, env, given, cwd) as (process, stdout, stderr):
+        pipes = ((stdout, output), (stderr, said))
+        async with trio.open_nursery() as nursery:
+            for pipe, into in pipes:
+                os.set_blocking(pipe.fileno(), False)
+                nursery.start_soon(collect, pipe, into)
+            # Not until the pipes close: ssh may leave a master connection that holds them.
+            await run_blocking(process.wait, abandon=True)
+            nursery.cancel_scope.cancel()
+        for pipe, into in pipes:
+            take(pipe, into)
+    return Outcome(process.returncode, bytes(output), said.decode(errors="replace"))
+
+
+async def read_settings(text: bytes) -> dict[bytes, bytes]:
+    """A file in git's own format for settings, such as .gitmodules."""
+    command = ["git", "config", "--no-includes", "--file", "-", "--null", "--list"]
+    done = await run(command, environment(None), text)
+    if done.status:
+        raise CasError(done.said.strip().removeprefix("fatal: ").partition(" in ")[0])
+    return dict(item.partition(b"\n")[::2] for item in done.output.split(b"\0") if item)

@@ -1,0 +1,184 @@
+"""Git trees as our tree model, with their submodules and the files that LFS holds."""
+
+import re
+import stat
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from hashlib import sha256
+
+from cas.digest import Digest
+from cas.errors import InputError
+from cas.fetching.context import FetchContext
+from cas.fetching.named import NamedBlobs
+from cas.fetching.named_entry import NamedEntry
+from cas.sources.git.attributes import AttributesFile, names_in_lfs
+from cas.sources.git.lfs import POINTER_SIZES, pointed_at
+from cas.sources.git.objects import BLOB, TREE
+from cas.tree import BlobReader, Directory, Entry, File, Listing, Symlink, check_name
+from cas.util.tasks import SharedTasks
+from cas.util.threads import run_blocking
+
+_MAX_TREE_BYTES = 128 << 20
+_PARSE_IN_THREAD_BYTES = 128 << 10
+_SUBMODULE_MODE = 0o160000
+_ENTRY = {
+    size: re.compile(rb"([0-7]{5,6}) ([^\0]+)\0(.{%d})" % size, re.DOTALL) for size in (20, 32)
+}
+
+
+@dataclass(frozen=True)
+class Checkout:
+    """What all the directories of one commit share."""
+
+    trees: NamedBlobs
+    blobs: NamedBlobs
+    lfs: Callable[[], Awaitable[BlobReader]]
+    open_submodule: Callable[[bytes, str], Awaitable[Directory]]
+    mtime_ns: int
+    context: FetchContext
+
+
+class GitDirectory(Directory):
+    __slots__ = ("_attributes", "_checkout", "_id", "_path")
+
+    def __init__(
+        self,
+        checkout: Checkout,
+        tree_id: bytes,
+        path: bytes = b"",
+        attributes: tuple[AttributesFile, ...] = (),
+    ) -> None:
+        self._checkout = checkout
+        self._id = tree_id
+        self._path = path
+        self._attributes = attributes
+
+    @property
+    def identity(self) -> bytes:
+        rules = _rules_key(self._attributes, self._path)
+        return b"g%d %b%b" % (self._checkout.mtime_ns, self._id, rules)
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._checkout.mtime_ns
+
+    async def list(self) -> Listing:
+        data = await NamedEntry(self._checkout.trees, TREE + self._id).content(_MAX_TREE_BYTES)
+        try:
+            if len(data) > _PARSE_IN_THREAD_BYTES:
+                return await run_blocking(lambda: Listing(self._entries(data)))
+            return Listing(self._entries(data))
+        except InputError as error:
+            raise InputError(f"the git tree {self._id.hex()} is malformed: {error}") from None
+
+    def _entries(self, data: bytes) -> Iterator[tuple[bytes, Entry]]:
+        items = _ENTRY[len(self._id)].findall(data)
+        if sum(len(mode) + len(name) + 2 + len(self._id) for mode, name, _ in items) != len(data):
+            raise InputError("it does not parse")
+        checkout, attributes = self._checkout, self._attributes
+        for mode, name, object_id in items:
+            if name == b".gitattributes" and stat.S_ISREG(int(mode, 8)):
+                blob = NamedEntry(checkout.blobs, BLOB + object_id)
+                attributes += (AttributesFile(self._path, blob),)
+        rules = _LfsRules(checkout, attributes, self._path, [name for _, name, _ in items])
+        for mode_text, name, object_id in items:
+            check_name(name)
+            if name.lower() == b".git":  # git refuses it too: it could plant hooks or settings.
+                raise InputError("it has an entry named .git")
+            mode, path = int(mode_text, 8), self._path + name
+            if stat.S_ISDIR(mode):
+                yield name, GitDirectory(checkout, object_id, path + b"/", attributes)
+            elif stat.S_IFMT(mode) == _SUBMODULE_MODE:
+                yield name, _Submodule(checkout, path, object_id.hex())
+            elif attributes and not stat.S_ISLNK(mode):
+                yield name, _MaybeInLfs(rules, name, BLOB + object_id, _file_mode(mode))
+            else:
+                key, is_link = BLOB + object_id, stat.S_ISLNK(mode)
+                yield (
+                    name,
+                    NamedEntry(
+                        checkout.blobs, key, _file_mode(mode), checkout.mtime_ns, is_link=is_link
+                    ),
+                )
+
+
+def _file_mode(mode: int) -> int:
+    return 0o755 if mode & 0o100 else 0o644
+
+
+def _rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
+    """What, beside an object's id, decides whether it shows as a pointer or as content."""
+    parts = [each.directory + each.blob.key for each in attributes]
+    return sha256(b"".join([*parts, path])).digest() if parts else b""
+
+
+class _Submodule(Directory):
+    may_be_guessed = False
+
+    def __init__(self, checkout: Checkout, path: bytes, commit: str) -> None:
+        self._checkout = checkout
+        self._path = path
+        self._commit = commit
+
+    @property
+    def identity(self) -> bytes:
+        return b"s%d %b" % (self._checkout.mtime_ns, self._commit.encode())
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._checkout.mtime_ns
+
+    async def list(self) -> Listing:
+        return await (await self._checkout.open_submodule(self._path, self._commit)).list()
+
+
+class _LfsRules:
+    """Of one directory. They are read only if one of its files looks like a pointer."""
+
+    def __init__(
+        self,
+        checkout: Checkout,
+        attributes: tuple[AttributesFile, ...],
+        path: bytes,
+        names: list[bytes],
+    ) -> None:
+        self.checkout = checkout
+        self.key = _rules_key(attributes, path)
+        self._question = attributes, path, names, checkout.context
+        self._asking: SharedTasks[None, frozenset[bytes]] = SharedTasks(checkout.context.nursery)
+        self._in_lfs: frozenset[bytes] | None = None
+
+    async def apply_to(self, name: bytes) -> bool:
+        if self._in_lfs is None:
+            task = self._asking.join(None, lambda: names_in_lfs(*self._question))
+            self._in_lfs = await task.wait()
+        return name in self._in_lfs
+
+
+class _MaybeInLfs(NamedEntry):
+    __slots__ = ("_name", "_rules")
+
+    def __init__(self, rules: _LfsRules, name: bytes, key: bytes, mode: int) -> None:
+        super().__init__(rules.checkout.blobs, key, mode, rules.checkout.mtime_ns)
+        self._rules = rules
+        self._name = name
+
+    @property
+    def identity(self) -> bytes:
+        return super().identity + self._rules.key
+
+    def peek(self) -> File | Symlink | None:
+        file = super().peek()
+        if isinstance(file, File) and file.size in POINTER_SIZES:
+            assert isinstance(file.content, Digest)
+            content = self.fetcher.peek_small(file.content)
+            return None if content is None or pointed_at(content) else file
+        return file
+
+    async def resolve(self) -> File | Symlink:
+        file = await super().resolve()
+        if isinstance(file, File) and file.size in POINTER_SIZES:
+            digest = pointed_at(await self.content(POINTER_SIZES.stop))
+            if digest is not None and await self._rules.apply_to(self._name):
+                return File(await self._rules.checkout.lfs(), digest, self.mode, self.mtime_ns)
+        return file

@@ -1,0 +1,149 @@
+"""Stores a local tree in Keep: its blocks first, then the manifest that names them."""
+
+import logging
+import os
+import re
+from dataclasses import dataclass
+from functools import partial
+from hashlib import sha256
+from pathlib import Path
+
+import trio
+
+from cas.clients.arvados.api import Api
+from cas.clients.arvados.block_writer import BlockWriter
+from cas.clients.arvados.connection import Connection
+from cas.clients.arvados.locator import format_locator, portable_data_hash
+from cas.clients.arvados.normalize import normalized
+from cas.digest import MD5, Digest
+from cas.errors import CorruptError, InputError
+from cas.fetching.context import Progress
+from cas.sources.keep.block_packing import Packing, read_block
+from cas.sources.keep.journal import Journal
+from cas.tree import Extent
+from cas.util.durable import write_whole
+from cas.util.tasks import run_all
+from cas.util.text import printable
+from cas.util.threads import run_blocking
+
+log = logging.getLogger(__name__)
+
+_BLOCKS_AT_ONCE = 3  # Each is held in memory.
+_USUAL_REPLICAS = 2
+
+
+@dataclass(frozen=True)
+class Upload:
+    path: Path
+    journals: Path
+    replicas: int | None = None
+    name: str | None = None
+    project: str | None = None
+    manifest_file: Path | None = None  # Written in place of creating a collection.
+
+
+async def put(upload: Upload, timeout: float, progress: Progress) -> str:
+    """Returns the portable data hash."""
+    async with trio.open_nursery() as nursery:
+        connection = Connection(nursery, timeout)
+        try:
+            return await _put(upload, connection, progress)
+        finally:
+            nursery.cancel_scope.cancel()
+            connection.close()
+
+
+async def _put(upload: Upload, connection: Connection, progress: Progress) -> str:
+    services, has_cluster = await connection.services(), bool(connection.settings.api_url)
+    target = upload.manifest_file
+    if not has_cluster and (upload.name or upload.project):
+        raise InputError("--name and --project need a cluster; set ARVADOS_API_HOST")
+    if not has_cluster and target is None:
+        target = Path(f"{upload.path.name or 'root'}.manifest").absolute()
+    owner = ""
+    # Whatever can be wrong at the end should be found before hours of uploading.
+    if target is None:
+        api = connection.api
+        owner = (await (api.project(upload.project) if upload.project else api.current_user()))[
+            "uuid"
+        ]
+    elif not _can_replace(target):
+        raise InputError(f"cannot write the manifest to {target}; choose another with --manifest")
+    elif target.resolve().is_relative_to(upload.path.resolve()):
+        raise InputError(f"{target} is inside what is stored; choose another with --manifest")
+    replicas = upload.replicas or (
+        await connection.api.default_replicas()
+        if has_cluster
+        else min(_USUAL_REPLICAS, len({service.url for service in services}))
+    )
+    key = repr((upload.path, sorted(service.url for service in services), replicas))
+    journal = await run_blocking(
+        partial(Journal, upload.journals / sha256(key.encode()).hexdigest())
+    )
+    writer = BlockWriter(connection, services, replicas)
+    manifest = await _store_blocks(upload.path, writer, journal, progress)
+    name = format_locator(await run_blocking(partial(portable_data_hash, manifest)))
+    if target is None:
+        await _create(connection.api, upload, owner, manifest, name)
+    else:
+        await run_blocking(partial(write_whole, target.resolve(), manifest))
+        log.info("wrote the manifest to %s", target)
+    await run_blocking(journal.remove)
+    return name
+
+
+async def _store_blocks(
+    path: Path, writer: BlockWriter, journal: Journal, progress: Progress
+) -> bytes:
+    packing = await run_blocking(partial(Packing, path), abandon=True)
+    digests: dict[int, Digest] = {}
+    hints: dict[Digest, str] = {}
+    journal_lock = trio.Lock()
+
+    async def store(number: int) -> None:
+        data = await run_blocking(partial(read_block, packing.blocks[number]))
+        block = digests[number] = await run_blocking(partial(MD5.digest_of, data))
+        earlier = journal.hints.get(block)
+        if block not in hints and earlier is not None and await writer.accepts(block, earlier):
+            hints[block] = earlier
+        if block in hints:
+            advance(block.size)
+            return
+        hints[block] = await writer.store(block, data, advance)
+        async with journal_lock:
+            await run_blocking(partial(journal.add, block, hints[block]))
+
+    with progress(str(path), packing.size) as advance:
+        await run_all((partial(store, n) for n in range(len(packing.blocks))), _BLOCKS_AT_ONCE)
+
+    def describe() -> bytes:
+        directories = {
+            names: {
+                name: [Extent(digests[number], *span) for number, *span in places]
+                for name, places in files.items()
+            }
+            for names, files in packing.directories.items()
+        }
+        return normalized(directories, hints)
+
+    return await run_blocking(describe)
+
+
+async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expected: str) -> None:
+    name = upload.name or printable(upload.path.name) or "root"
+    same = [("owner_uuid", "=", owner), ("portable_data_hash", "=", expected)]
+    for found in await api.find_collections(same):
+        # The server adds a time in parentheses to a name that is taken.
+        if re.fullmatch(rf"{re.escape(name)}( \([\dT:.-]+Z\))?", found.get("name") or ""):
+            return log.info("already stored as %r, %s", found["name"], found["uuid"])
+    record = {"name": name, "owner_uuid": owner, "manifest_text": manifest.decode()}
+    created = await api.create_collection(record | {"replication_desired": upload.replicas})
+    if created["portable_data_hash"] != expected:
+        raise CorruptError(f"{api.name} changed the manifest of {created['uuid']}")
+    return log.info("stored as %r, %s", created["name"], created["uuid"])
+
+
+def _can_replace(path: Path) -> bool:
+    """Not a device or a pipe, such as /dev/null, whose place a file would take."""
+    is_special = path.exists() and not path.is_file()
+    return not is_special and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK)

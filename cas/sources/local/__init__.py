@@ -1,0 +1,1 @@
+"""Directories on this machine."""

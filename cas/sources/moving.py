@@ -1,0 +1,200 @@
+"""A directory that follows something which moves: a branch, a collection, a set of sources."""
+
+import copy
+import logging
+import math
+import time
+from collections.abc import Awaitable, Callable, Hashable, Mapping
+
+import trio
+
+from cas.errors import CasError, explained
+from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
+from cas.util.tasks import SharedTasks
+
+log = logging.getLogger(__name__)
+
+# Given the old directory and the new, makes a holder forget what differs.
+Revoke = Callable[[Directory, Directory], Awaitable[None]]
+
+_LEASE_SECONDS = 1.0
+_LEASE_MARGIN = 0.03  # The kernel starts counting later than we do, and in whole ticks.
+_RETRY_SECONDS = 1.0
+_LONGEST_RETRY_SECONDS = 60.0
+_READER_WAIT_SECONDS = 5.0
+
+
+class MovingDirectory(Directory):
+    """Stands for one immutable directory at a time, and changes to the next atomically.
+
+    Whoever caches an answer about it takes a `lease`. A change waits until all leases have run out
+    or been revoked, and grants none meanwhile, so nobody sees old and new mixed.
+
+    It has state, so a source must hand out one object for each `identity`.
+    """
+
+    may_be_guessed = False
+
+    def __init__(
+        self,
+        identity: bytes,
+        load: Callable[[], Awaitable[Directory]],
+        nursery: trio.Nursery,
+        max_staleness: float = math.inf,
+        first: Directory | None = None,
+    ) -> None:
+        """`identity` names the place. Without `first`, nothing is loaded until it is used."""
+        self._identity = identity
+        self._load = load
+        self._loading: SharedTasks[None, None] = SharedTasks(nursery)
+        self._max_staleness = max_staleness
+        self._current = first
+        self._fresh_until = -math.inf if first is None else trio.current_time() + max_staleness
+        self._leased_until = -math.inf
+        self._held_until = -math.inf
+        self._holders: dict[Hashable, Revoke] = {}
+        self._settled = trio.Event()
+        self.unlisted: Mapping[bytes, Entry] = {}  # Beside whatever it stands for.
+        self._switches = trio.Lock()
+        self._retry_pause = _RETRY_SECONDS
+        self._is_overdue = False
+        self._generation = 0
+        self._changed_ns = time.time_ns()
+        self.last_error: CasError | None = None
+
+    @property
+    def max_staleness(self) -> float:
+        return self._max_staleness
+
+    @max_staleness.setter
+    def max_staleness(self, seconds: float) -> None:
+        if self._current is not None and math.isinf(seconds) != math.isinf(self._max_staleness):
+            self._fresh_until = trio.current_time() + seconds
+        self._max_staleness = seconds
+
+    @property
+    def identity(self) -> bytes:
+        return b"~" + self._identity
+
+    @property
+    def mtime_ns(self) -> int:
+        """Moves on as soon as the content is in doubt, which makes the kernel list it again."""
+        base = DEFAULT_MTIME_NS if self._current is None else self._current.mtime_ns
+        is_stale = self._current is not None and trio.current_time() >= self._fresh_until
+        return base + self._generation + is_stale
+
+    @property
+    def changed_ns(self) -> int:
+        inner = self._current
+        return max(self._changed_ns, inner.changed_ns if isinstance(inner, MovingDirectory) else 0)
+
+    @property
+    def loaded(self) -> Directory | None:
+        inner = self._current
+        return inner.loaded if isinstance(inner, MovingDirectory) else inner
+
+    async def current(self) -> Directory:
+        """The immutable directory of the moment: the last known one, if the origin is down."""
+        is_stale = trio.current_time() >= self._fresh_until
+        if self._current is None and is_stale:
+            self._loading.join(None, self._reload)
+            await self._settled.wait()
+        elif is_stale:
+            task = self._loading.join(None, self._reload_quietly)
+            if self.last_error is None and not self._is_overdue:
+                with trio.move_on_after(_READER_WAIT_SECONDS) as timer:
+                    await task.wait_quietly()
+                self._is_overdue = timer.cancelled_caught
+        if self._current is None:
+            raise copy.copy(self.last_error or CasError("it could not be loaded"))
+        return await self._current.current()
+
+    def lease(
+        self, shown: Directory | None, holder: tuple[Hashable, Revoke] | None = None
+    ) -> float:
+        """For how many seconds an answer that came from `shown` stays true.
+
+        A `holder` that can be told to forget gets as long as the content is fresh.
+        """
+        if shown is not self.loaded or self._switches.locked():
+            return 0.0
+        now = trio.current_time()
+        seconds = _LEASE_SECONDS
+        if self._current is not None and self.last_error is None and not self._is_overdue:
+            seconds = max(0.0, min(math.inf if holder else seconds, self._fresh_until - now))
+        if isinstance(self._current, MovingDirectory):
+            seconds = min(seconds, self._current.lease(shown, holder))
+        if holder and seconds > _LEASE_SECONDS:
+            self._holders[holder[0]] = holder[1]
+            self._held_until = max(self._held_until, now + seconds + _LEASE_MARGIN)
+        elif seconds:
+            self._leased_until = max(self._leased_until, now + seconds + _LEASE_MARGIN)
+        return seconds
+
+    async def refresh(self) -> None:
+        """Ask the origin now. When this returns, every new lookup sees its answer."""
+        if self._current is None and None in self._loading:
+            return await self._loading.join(None, self._reload).wait()
+        if None in self._loading:  # That load may have asked before the caller's change.
+            await self._loading.join(None, self._reload).wait_quietly()
+        return await self._loading.join(None, self._reload).wait()
+
+    async def _reload_quietly(self) -> None:
+        was_failing = self.last_error is not None
+        try:
+            await self._reload()
+        except CasError as error:
+            if not was_failing:
+                log.warning("serving what was last known: %s", error)
+            raise
+
+    async def _reload(self) -> None:
+        try:
+            await self.switch_to(await self._load())
+        except Exception as error:
+            if explained(error) is None:
+                log.exception("loading a source failed")
+            self.last_error = explained(error) or CasError(f"internal error: {error!r}")
+            if self._current is None or self.max_staleness < math.inf:
+                self._fresh_until = trio.current_time() + self._retry_pause
+            if self._current is not None:
+                self._retry_pause = min(2 * self._retry_pause, _LONGEST_RETRY_SECONDS)
+            self._settle()
+            raise self.last_error from None
+        finally:
+            self._is_overdue = False
+
+    async def switch_to(self, directory: Directory) -> None:
+        previous = self._current
+        if previous is None or previous.identity != directory.identity:
+            async with self._switches:
+                if (old := self.loaded) is not None:
+                    await self._end_leases(old, directory)
+                self._current = directory
+                self._changed_ns = time.time_ns()
+                self._generation += 2 * (previous is not None)
+        self._fresh_until = trio.current_time() + self.max_staleness
+        self._retry_pause = _RETRY_SECONDS
+        self.last_error = None
+        self._settle()
+
+    async def _end_leases(self, old: Directory, new: Directory) -> None:
+        if self._held_until > trio.current_time() + _LEASE_SECONDS:
+            for revoke in list(self._holders.values()):
+                await revoke(old, new)
+        else:
+            await trio.sleep_until(self._held_until)
+        await trio.sleep_until(self._leased_until)
+
+    def _settle(self) -> None:
+        self._settled.set()
+        self._settled = trio.Event()
+
+    async def list(self) -> Listing:
+        return await (await self.current()).list()
+
+    async def find_unlisted(self, name: bytes) -> Entry | None:
+        return await (await self.current()).find_unlisted(name)
+
+    def is_local(self) -> bool:
+        return False

@@ -1,0 +1,1 @@
+"""Helpers that know no tree: text, documents, files, threads, tasks and compression."""

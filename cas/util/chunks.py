@@ -1,0 +1,47 @@
+"""Bytes as a blocking iterator of chunks, for worker threads."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from stat import S_ISREG
+
+from cas.errors import InputError, NotFoundError
+
+CHUNK_BYTES = 1 << 20
+
+
+def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
+    while chunk := os.pread(descriptor, CHUNK_BYTES, offset):
+        yield chunk
+        offset += len(chunk)
+
+
+def path_chunks(path: Path) -> Iterator[bytes]:
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            if not S_ISREG(os.fstat(descriptor).st_mode):
+                raise InputError(f"{path} is not a regular file")
+            yield from file_chunks(descriptor, 0)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
+        kind = NotFoundError if is_absent else InputError
+        raise kind(f"cannot read {path}: {error.strerror}") from None
+
+
+def joined(limit: int, name: str, chunks: Iterable[bytes]) -> bytes:
+    pieces, size = [], 0
+    for chunk in chunks:
+        size += len(chunk)
+        if size > limit:
+            raise InputError(f"{name} is larger than the limit of {limit:,} bytes")
+        pieces.append(chunk)
+    return b"".join(pieces)
+
+
+def counted(chunks: Iterable[bytes], advance: Callable[[int], None]) -> Iterator[bytes]:
+    for chunk in chunks:
+        advance(len(chunk))
+        yield chunk

@@ -1,1 +1,0 @@
-"""Reading a tree without mounting it."""

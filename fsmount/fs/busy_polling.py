@@ -1,0 +1,35 @@
+"""Keeps the daemon awake between the requests of a busy reader.
+
+Waking a sleeping processor costs more than answering most requests, above all in a virtual
+machine. So after an answer, the event loop looks for the next request briefly before it sleeps.
+"""
+
+import os
+import select
+import time
+
+import trio
+
+_AWAKE_SECONDS = 0.001
+
+
+class BusyPoller(trio.abc.Instrument):
+    def __init__(self) -> None:
+        self._watched = select.poll()
+        self._until = 0.0
+        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
+
+    def watch(self, descriptor: int) -> None:
+        self._watched.register(descriptor, select.POLLIN)
+
+    def forget(self, descriptor: int) -> None:
+        self._watched.unregister(descriptor)
+
+    def expect_more(self) -> None:
+        if self._has_spare_core:
+            self._until = time.monotonic() + _AWAKE_SECONDS
+
+    def before_io_wait(self, timeout: float) -> None:
+        if timeout > _AWAKE_SECONDS:
+            while time.monotonic() < self._until and not self._watched.poll(0):
+                os.sched_yield()

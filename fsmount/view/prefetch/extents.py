@@ -1,0 +1,61 @@
+"""Fetches the next blobs where files and blobs are not one to one, as in Keep.
+
+That is when a file of several blobs is read from front to back, and when a scan goes through the
+files that are packed in one. A sweep leaves such a blob alone, as it is far larger than its files.
+"""
+
+from contextlib import suppress
+from itertools import accumulate
+
+import trio
+from cachetools import LRUCache
+
+from cas.digest import Digest
+from cas.tree import BlobReader, File, PackedBlobs
+from fsmount.view.nodes import Node
+
+_STEP_BYTES = 1 << 20
+_GAIN = 32
+_JITTER_BYTES = 4 << 20  # The kernel's read-ahead sends several requests, in any order.
+_FILES_OF_A_SCAN = 8
+_NEIGHBOURS = 4
+
+
+class ExtentPrefetch:
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self._streaks: LRUCache[int, tuple[int, int]] = LRUCache(64)
+        self._files_read: LRUCache[Digest, set[int]] = LRUCache(64)
+        self._send, self._receive = trio.open_memory_channel[tuple[BlobReader, list[Digest]]](4)
+
+    def note_read(self, node: Node, file: File, offset: int, length: int) -> None:
+        if offset == 0:
+            self._note_file(node, file)
+        end = offset + length
+        last_end, before = self._streaks.get(node.number, (offset, 0))
+        if abs(offset - last_end) > _JITTER_BYTES:
+            before = 0
+        streak = before + length
+        self._streaks[node.number] = (end, streak)
+        if streak // _STEP_BYTES > max(1, before // _STEP_BYTES):
+            ahead = file.extents(end, end + min(_GAIN * streak, self._window))
+            self._ask(file.blobs, [blob for blob, _, _ in ahead if blob.size <= self._window])
+
+    def _note_file(self, node: Node, file: File) -> None:
+        blob = file.extents(0, 1)[0].blob
+        files = self._files_read.setdefault(blob, set())
+        files.add(node.number)
+        if len(files) == _FILES_OF_A_SCAN:
+            files.clear()
+            if isinstance(file.blobs, PackedBlobs):
+                following = file.blobs.following(blob, _NEIGHBOURS)
+                ends = accumulate(each.size for each in following)
+                self._ask(file.blobs, following[: sum(end <= self._window for end in ends)])
+
+    def _ask(self, blobs: BlobReader, digests: list[Digest]) -> None:
+        with suppress(trio.WouldBlock):  # The next step will ask again.
+            self._send.send_nowait((blobs, digests))
+
+    async def run(self) -> None:
+        async for blobs, digests in self._receive:
+            await blobs.prefetch(digests)

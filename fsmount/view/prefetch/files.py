@@ -1,0 +1,250 @@
+"""Fetches files ahead of a reader that is scanning.
+
+Each file read earns credit, and speculation spends it, so what is wasted stays in proportion to
+what is read. Credit comes fast for a scan, and slowly for a build (see scan_detector.py). A sweep
+starts where the reader last missed: its siblings, then what follows in the order of a walk, then
+what precedes. It stays at most a window ahead, and within the part of the tree that the reader has
+shown interest in.
+"""
+
+import logging
+from bisect import bisect_left
+from collections.abc import Hashable, Iterable
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import trio
+from cachetools import LRUCache
+
+from cas.digest import Digest
+from cas.errors import CasError
+from cas.tree import Deferred, Directory, Entry, File, Listing, Prefetcher
+from fsmount.view.listings import Listings, loaded_directory
+from fsmount.view.nodes import Node
+from fsmount.view.prefetch.directories import DirectoryPrefetch
+from fsmount.view.prefetch.scan_detector import ScanDetector
+
+log = logging.getLogger(__name__)
+
+_READS_BEFORE_GUESSING = 3
+_STORED_GAIN = 3
+_SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
+_ENTRY_COST = 128  # Looking at an entry is work too.
+_GROUP_BYTES = 3 << 19
+_LARGE_BYTES = 1 << 20  # A larger blob pays for its own round trip, so no sweep waits for it.
+_PAUSE_SECONDS = 2.0
+_IDLE_SECONDS = 10.0
+_DEEPEST_SWEEP = 64
+
+
+class _RedirectedError(Exception):
+    """The reader is elsewhere now."""
+
+
+class FilePrefetch:
+    def __init__(self, listings: Listings, directories: DirectoryPrefetch, window: int) -> None:
+        self._listings = listings
+        self._directories = directories
+        self._window = window
+        self._stride = min(window // 4, _GROUP_BYTES)
+        self._wake = trio.Event()
+        self._is_redirected = False
+        self._start: Node | None = None
+        self._last_read = self._last_activity = 0.0
+        self._group: dict[Prefetcher[Any], list[Hashable]] = {}
+        self._group_bytes = 0
+        self._forget_scan()
+
+    def _forget_scan(self) -> None:
+        self._files_read: LRUCache[int, bool] = LRUCache(1024)
+        self._detector = ScanDetector()
+        self._credit = 0
+        self._scope: Node | None = None
+        self._directory: Node | None = None
+        self._ahead: dict[Hashable, int] = {}  # Asked for but unread, oldest first, with sizes.
+        self._ahead_bytes = 0
+        self._swept: set[int] = set()
+
+    # The reader's side
+
+    def _note_activity(self) -> float:
+        now = trio.current_time()
+        if now - self._last_activity > _IDLE_SECONDS:
+            self._forget_scan()
+            self._redirect(None)
+        self._last_activity = now
+        return now
+
+    def note_listing(self, listing: Listing) -> None:
+        self._note_activity()
+        self._detector.note_listing(listing)
+
+    def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
+        self._last_read = self._note_activity()
+        if blob in self._ahead:
+            self._write_off(blob)
+        if node.parent is None or node.number in self._files_read:
+            return
+        self._files_read[node.number] = True
+        gain = self._detector.gain_for(node)
+        self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
+        if node.parent is not self._directory:
+            self._enter(node.parent)
+        if len(self._files_read) >= _READS_BEFORE_GUESSING and not fetcher.is_local(blob):
+            # Some guesses were wrong. Give up on the oldest, or they would fill the window.
+            while self._ahead_bytes > self._window * 3 // 4:
+                self._write_off(next(iter(self._ahead)))
+            self._redirect(node)
+        elif self._room() >= self._stride:
+            self._wake.set()
+
+    def note_stored(self, blob: Hashable, size: int) -> None:
+        """Nobody knows whether it will be read, so it earns little more than it cost."""
+        if blob in self._ahead:
+            self._write_off(blob)
+        self._credit = min(self._credit + _STORED_GAIN * size, self._window)
+        if self._room() >= self._stride:
+            self._wake.set()
+
+    def is_ahead(self, blob: Hashable) -> bool:
+        return blob in self._ahead
+
+    @property
+    def scanned_files(self) -> int:
+        count = len(self._files_read)
+        is_recent = trio.current_time() - self._last_read < _PAUSE_SECONDS
+        return (
+            count
+            if is_recent and self._detector.is_scanning and count >= _READS_BEFORE_GUESSING
+            else 0
+        )
+
+    def _enter(self, directory: Node) -> None:
+        self._directory = directory
+        scope = directory.common_ancestor(self._scope or directory)
+        while scope.parent is not None and scope.parent.was_listed:
+            scope = scope.parent
+        self._scope = scope
+
+    def _write_off(self, blob: Hashable) -> None:
+        self._ahead_bytes -= self._ahead.pop(blob)
+
+    def _redirect(self, start: Node | None) -> None:
+        self._start, self._is_redirected = start, True
+        self._wake.set()
+
+    def _room(self) -> int:
+        return min(self._credit, self._window - self._ahead_bytes)
+
+    # The sweep's side
+
+    async def run(self) -> None:
+        while True:
+            while not self._is_redirected:
+                await self._sleep()
+            self._is_redirected = False
+            try:
+                if self._start is not None:
+                    await self._sweep_from(self._start)
+            except _RedirectedError:
+                pass
+            except Exception:
+                log.exception("prefetching failed")
+            await self._send()
+
+    async def _sleep(self) -> None:
+        self._wake = trio.Event()
+        await self._wake.wait()
+
+    async def _sweep_from(self, start: Node) -> None:
+        preceding = []
+        for child in start.lineage():
+            directory = child.parent
+            if directory is None or self._scope is None or child.number == self._scope.number:
+                break
+            entries = await self._entries(directory)
+            position = bisect_left(entries, child.name, key=itemgetter(0))
+            before, after = entries[:position][::-1], entries[position + 1 :]
+            if child is start:
+                await self._sweep(directory, _files(chain(after, before)), 0)
+                await self._send()
+            await self._sweep(directory, after, 0)
+            preceding.append((directory, before))
+        for directory, before in preceding:
+            await self._sweep(directory, before, 0)
+
+    async def _sweep(
+        self, parent: Node, entries: Iterable[tuple[bytes, Entry]], depth: int
+    ) -> bool:
+        """True if nothing was left out."""
+        is_complete = True
+        for name, entry in entries:
+            if isinstance(entry, File):
+                content = entry.content
+                if isinstance(content, Digest):
+                    is_complete &= await self._want(entry.blobs, content, content.size)
+                    continue
+                for blob, _, _ in entry.extents(0, self._window):
+                    is_complete &= await self._want(entry.blobs, blob, blob.size)
+            elif isinstance(entry, Deferred):
+                is_complete &= await self._want(entry.fetcher, entry.key, entry.weight)
+            elif isinstance(entry, Directory) and entry.may_be_guessed and depth < _DEEPEST_SWEEP:
+                node = Node(parent, name, entry)
+                if node.number in self._swept:
+                    continue
+                if await self._sweep(node, await self._entries(node), depth + 1):
+                    self._swept.add(node.number)
+                else:
+                    is_complete = False
+        return is_complete
+
+    async def _entries(self, directory: Node) -> list[tuple[bytes, Entry]]:
+        await self._wait_for_room(_ENTRY_COST)
+        if not self._listings.is_at_hand(directory) and self._scope is not None:
+            await self._send()
+            await self._directories.preload(directory, self._scope, self._credit // 4).wait()
+        await trio.lowlevel.checkpoint()
+        if (loaded := loaded_directory(directory)) is None:
+            return []
+        try:
+            listing = await self._listings.of(directory, loaded)
+        except CasError:
+            return []  # A reader that gets there will be told.
+        self._credit -= min(_ENTRY_COST * (len(listing) + 1), self._credit // 2 + _ENTRY_COST)
+        return list(listing) if listing.may_be_swept else []
+
+    async def _want(self, fetcher: Prefetcher[Any], blob: Hashable, size: int) -> bool:
+        if blob in self._ahead or fetcher.is_local(blob):
+            return True
+        if size > _LARGE_BYTES and size > min(self._credit, self._window // 2):
+            return False
+        if self._is_redirected or self._room() < size:
+            await self._wait_for_room(size)
+        self._credit -= size
+        self._ahead[blob] = size
+        self._ahead_bytes += size
+        self._group.setdefault(fetcher, []).append(blob)
+        self._group_bytes += size + _ENTRY_COST
+        if self._group_bytes >= _GROUP_BYTES:
+            await self._send()
+        return True
+
+    async def _wait_for_room(self, size: int) -> None:
+        while not self._is_redirected:
+            if self._room() >= size:
+                return
+            if self._group:
+                await self._send()
+            else:
+                await self._sleep()
+        raise _RedirectedError
+
+    async def _send(self) -> None:
+        group, self._group, self._group_bytes = self._group, {}, 0
+        for fetcher, blobs in group.items():
+            await fetcher.prefetch(blobs)
+
+
+def _files(entries: Iterable[tuple[bytes, Entry]]) -> Iterable[tuple[bytes, Entry]]:
+    return (item for item in entries if isinstance(item[1], File | Deferred))

@@ -1,0 +1,146 @@
+"""Fetches a whole tree ahead of its use: into the cache, or into a pin that is never evicted."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import trio
+
+from cas.cache import pins
+from cas.cache.blocks import BLOCK_BYTES
+from cas.errors import CasError
+from cas.fetching.context import FetchContext
+from cas.tree import Deferred, Directory, File
+from cas.util.text import format_size
+from cas.util.threads import run_blocking
+from fsmount.sources import open_source
+from fsmount.view.nodes import Node
+from fsmount.view.paths import naming, resolve, resolved, walk
+from fsmount.view.view import View
+from fsmount.workspace.mounted_source import MountedSource
+
+_BYTES_PER_RECORD = 200  # The least that the cache needs beside the content.
+
+
+@dataclass
+class Progress:
+    label: str = ""
+    files: int = 0
+    done: int = 0
+    total: int | None = None
+
+
+async def prefetch(mounted: MountedSource, path: str, progress: Progress) -> None:
+    def check(size: int) -> None:
+        room = mounted.context.cache.size * 3 // 4
+        if size > room:
+            raise CasError(
+                f"it takes at least {format_size(size)}, and the cache is sure to keep only "
+                f"{format_size(room)}; raise --cache-size"
+            )
+
+    root = await mounted.directory.current()
+    await _measure(root, path, mounted.context, progress, check)
+    await _read_all(root, path, mounted.context, progress, partial(trio.sleep, 0))
+    await mounted.context.cache.flush()
+
+
+async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
+    """Returns the pin's size.
+
+    The source is opened once more through a cache that is observed. Whatever it takes to open and
+    read the tree is thereby what gets pinned, for every kind of source alike.
+    """
+    root, resolution = await mounted.directory.current(), mounted.resolution
+    cache, identifier = mounted.context.cache, mounted.pin_id(path)
+    assert resolution
+    await run_blocking(partial(pins.check_room, cache, identifier, 0))
+    room = await run_blocking(partial(pins.room_for_pin, cache, identifier))
+    await _measure(root, path, mounted.context, progress, partial(pins.check_fits, room=room))
+    with pins.drafting_pin(cache, identifier) as draft:
+
+        async def keep_up() -> None:
+            await trio.lowlevel.checkpoint()
+            if draft.needs_writing:
+                await run_blocking(draft.write)
+
+        async with mounted.context.apart(cache.observed(draft.add)) as apart:
+            context = replace(apart, last_known=True)
+            again = await open_source(mounted.source, context)
+            if again.revision != resolution.revision:  # What is shown may be an earlier pin's.
+                context = apart.recalling()
+                again = await open_source(mounted.source, context)
+            if again.revision != resolution.revision:
+                raise CasError(f"{mounted.source} has moved on; run 'fsmount refresh' first")
+            await _read_all(again.root, path, context, progress, keep_up)
+        size = await run_blocking(partial(draft.finish, str(mounted.source), path, again.revision))
+    await cache.flush()
+    await mounted.notice_pins()
+    return size
+
+
+async def _visit_all(
+    root: Directory,
+    path: str,
+    context: FetchContext,
+    visit: Callable[[View, Node], Awaitable[None]],
+) -> None:
+    view = View(root, context)
+    try:
+        top = await resolve(view, path, follow_last=True)
+        await visit(view, top)
+        await walk(view, top, lambda _, node: visit(view, node), recursive=True)
+    finally:
+        view.close()
+
+
+async def _measure(
+    root: Directory,
+    path: str,
+    context: FetchContext,
+    progress: Progress,
+    check: Callable[[int], None],
+) -> None:
+    """From the listings alone where they have sizes. Otherwise, until it is too much."""
+    blobs: set[object] = set()
+    needed = total = 0
+
+    async def add(view: View, node: Node) -> None:
+        nonlocal needed, total
+        await trio.lowlevel.checkpoint()
+        entry = node.entry
+        if isinstance(entry, Deferred) and entry.size is not None:
+            size, parts = entry.size, [(entry.key, entry.size)]
+        elif isinstance(file := await resolved(view, node), File):
+            size = file.size
+            parts = [(blob.key, blob.size) for blob, _, _ in file.extents(0, size)]
+        else:
+            return
+        total += size
+        progress.done += size
+        for key, length in parts:
+            needed += 0 if key in blobs else length + _BYTES_PER_RECORD
+            blobs.add(key)
+        check(needed)
+
+    progress.done, progress.total = 0, None
+    await _visit_all(root, path, context, add)
+    progress.done, progress.total = 0, total
+
+
+async def _read_all(
+    root: Directory,
+    path: str,
+    context: FetchContext,
+    progress: Progress,
+    pause: Callable[[], Awaitable[None]],
+) -> None:
+    async def read(view: View, node: Node) -> None:
+        if isinstance(file := await resolved(view, node), File):
+            progress.files += 1
+            for offset in range(0, file.size, BLOCK_BYTES):
+                await pause()
+                with naming(node):
+                    progress.done += len(await view.read(node, offset, BLOCK_BYTES))
+
+    await _visit_all(root, path, context, read)

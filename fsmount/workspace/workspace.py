@@ -1,0 +1,186 @@
+"""The root of a mount: one source, or a directory of named ones that can change."""
+
+import logging
+import math
+import os
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.clients.reapi.remote import Remote
+from cas.errors import CasError, InputError, NotFoundError, explained
+from cas.fetching.context import FetchContext
+from cas.sources.moving import MovingDirectory
+from cas.tree import Directory, Entry, FixedDirectory, Resolution
+from cas.util.text import quoted
+from cas.util.threads import run_blocking
+from fsmount.config.lock import LockFile
+from fsmount.settings import DIGESTS_NAME, MountPlan, Source
+from fsmount.workspace.mounted_source import MountedSource
+
+log = logging.getLogger(__name__)
+
+WHOLE = "."  # The name of a source that is mounted by itself.
+DEFAULT_STALENESS = 300.0
+
+_FIRST_USE_PATIENCE = 5.0
+_RELEASE_SECONDS = 3.0
+
+
+class Workspace:
+    root: Directory
+
+    def __init__(self, plan: MountPlan, context: FetchContext) -> None:
+        self._plan = plan
+        self.context = context
+        self.sources: dict[str, MountedSource] = {}
+        self._declared: dict[str, tuple[Source, float]] = {}
+        self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
+        self._writing = trio.Lock()
+        self._declarations: Counter[str] = Counter()
+        self._removed: list[MountedSource] = []
+        self._has_removed = trio.Event()
+        self._digests: dict[Remote, Directory] = {}
+
+    async def open(self) -> None:
+        if self._plan.source is None:
+            self.root = MovingDirectory(b"", self._load_config, self.context.nursery)
+            await self.root.current()
+            return
+        if self._lock and self._lock.is_binding:
+            await run_blocking(self._lock.read)
+        source = self._plan.source
+        mounted = self.sources[WHOLE] = self._follow(WHOLE, source, math.inf, math.inf)
+        self.root = mounted.directory
+        shown = await mounted.directory.current()
+        if self._plan.writable:
+            self.root = shown
+        elif source.remote:
+            mounted.directory.unlisted = {DIGESTS_NAME.encode(): self._by_digest(source.remote)}
+
+    async def reload(self) -> None:
+        """Read the config again. If it is wrong, nothing changes."""
+        if self._plan.config is None:
+            raise CasError(f"{self._plan.mount_point} was not mounted from a config file")
+        self.check_may_change()
+        assert isinstance(self.root, MovingDirectory)
+        await self.root.refresh()
+
+    @property
+    def config_error(self) -> str | None:
+        """Why the last reload changed nothing."""
+        error = (
+            self._plan.config and isinstance(self.root, MovingDirectory) and self.root.last_error
+        )
+        return str(error) if error else None
+
+    def check_may_change(self) -> None:
+        if self._plan.writable:
+            raise CasError("the tree beneath --writable holds still; mount it again to change it")
+
+    def locate(self, path: str) -> list[tuple[MountedSource, str]]:
+        """The sources at or below `path` in the mount, each with the path inside it."""
+        if WHOLE in self.sources:
+            return [(self.sources[WHOLE], path)]
+        name, _, rest = path.partition("/")
+        if not name:
+            return [(each, "") for each in self.sources.values()]
+        if name not in self.sources:
+            raise NotFoundError(f"{quoted(name)} is not a source in {self._plan.mount_point}")
+        return [(self.sources[name], rest)]
+
+    def note_error(self, path: str, message: str) -> None:
+        if mounted := self.sources.get(WHOLE) or self.sources.get(
+            path.lstrip("/").partition("/")[0]
+        ):
+            mounted.note_error(message)
+
+    async def _load_config(self) -> Directory:
+        from fsmount.config.file import load_config
+
+        assert self._plan.config
+        self._check_outside(self._plan.config, "the config")
+        config = await run_blocking(partial(load_config, self._plan.config, self._plan.remote))
+        if self._lock and self._lock.is_binding:
+            await run_blocking(self._lock.read)
+        staleness = self._plan.max_staleness or config.max_staleness or DEFAULT_STALENESS
+        declared = {name: (source, staleness) for name, source in config.sources.items()}
+        sources = {}
+        for name, source in config.sources.items():
+            self._check_outside(source.local_path, f"the source {quoted(name)}")
+            is_same = self._declared.get(name) == declared[name]
+            kept = self.sources[name] if is_same and not self._has_new_lock(name, source) else None
+            sources[name] = kept or self._follow(name, source, staleness, _FIRST_USE_PATIENCE)
+        self._removed += [
+            each for name, each in self.sources.items() if sources.get(name) is not each
+        ]
+        self._has_removed.set()
+        self.sources, self._declared = sources, declared
+        if self._lock:
+            await self._write_lock()
+        entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
+        if config.remote:
+            entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
+        return FixedDirectory(entries)
+
+    def _has_new_lock(self, name: str, source: Source) -> bool:
+        if self._lock is None or not self._lock.is_binding:
+            return False
+        return self._lock.exact(name, source)[1] != self.sources[name].locked_revision
+
+    def _check_outside(self, path: Path | None, what: str) -> None:
+        """The daemon would wait for itself."""
+        if path and path.is_relative_to(self._plan.mount_point):
+            raise InputError(f"{what} is inside the mount point; choose another mount point")
+
+    def _by_digest(self, remote: Remote) -> Directory:
+        from cas.sources.reapi.by_digest import DigestPaths
+
+        if remote not in self._digests:
+            self._digests[remote] = DigestPaths(remote, self.context)
+        return self._digests[remote]
+
+    def _follow(
+        self, name: str, source: Source, staleness: float, patience: float
+    ) -> MountedSource:
+        async def on_resolved(resolution: Resolution) -> None:
+            if self._lock and self.sources.get(name) is mounted:
+                self._lock.note(name, source, resolution)
+                await self._write_lock()
+
+        exact, revision = source, None
+        if self._lock and self._lock.is_binding:
+            exact, revision = self._lock.exact(name, source)
+        # The same from one daemon to the next, unless the source is declared anew in one.
+        self._declarations[name] += 1
+        identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
+        mounted = MountedSource(name, source, self.context, identity, staleness)
+        mounted.source, mounted.locked_revision = exact, revision
+        mounted.patience, mounted.on_resolved = patience, on_resolved
+        path = source.local_path
+        is_covered = path is not None and path.is_relative_to(self._plan.mount_point)
+        mounted.holds_still = self._plan.writable is not None or is_covered
+        return mounted
+
+    async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:
+        """Close each removed source once nothing in it is open. Runs for ever."""
+        while True:
+            await self._has_removed.wait()
+            await trio.sleep(_RELEASE_SECONDS)
+            for each in list(self._removed):
+                if is_let_go(os.fsencode(each.name), each.directory):
+                    self._removed.remove(each)
+                    each.context.resources.close()
+            if not self._removed:
+                self._has_removed = trio.Event()
+
+    async def _write_lock(self) -> None:
+        assert self._lock
+        async with self._writing:
+            try:
+                await run_blocking(partial(self._lock.write, set(self.sources)))
+            except (OSError, InputError) as error:
+                log.warning("the lock file is left as it is: %s", explained(error))
