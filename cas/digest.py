@@ -1,7 +1,7 @@
 """Digests: the names of blobs."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Protocol, Self
 
@@ -12,6 +12,8 @@ from cas.util.text import quoted
 
 
 class Hasher(Protocol):
+    """What hashlib's objects and their likes have in common."""
+
     def update(self, data: bytes, /) -> object: ...
     def digest(self) -> bytes: ...
 
@@ -36,6 +38,13 @@ class HashFunction:
         hasher = self.new()
         hasher.update(data)
         return Digest(self, hasher.digest(), len(data))
+
+    def digest_of_chunks(self, chunks: Iterable[bytes]) -> "Digest":
+        hasher, size = self.new(), 0
+        for chunk in chunks:
+            hasher.update(chunk)
+            size += len(chunk)
+        return Digest(self, hasher.digest(), size)
 
     def parse(self, hex_hash: str, size: int) -> "Digest":
         try:

@@ -1,12 +1,19 @@
 """Failures that a user can act on. The class decides whether a retry can help."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import Self
 
 
 class CasError(Exception):
     """A failure whose message is fit to show as it is: one line, without secrets."""
+
+    def __copy__(self) -> Self:
+        """Not through `__init__`, which may build on a message that is finished already."""
+        copied = type(self).__new__(type(self), *self.args)
+        copied.__dict__.update(self.__dict__)
+        return copied
 
 
 class InputError(CasError):
@@ -19,6 +26,14 @@ class PageError(InputError):
 
 class NotFoundError(CasError):
     """The origin does not have what was asked for."""
+
+
+class NoRepositoryError(NotFoundError):
+    """The address answers, but not as a repository."""
+
+
+class AddressError(CasError):
+    """An address has never worked, in a way that waiting will not cure: an unknown host, say."""
 
 
 class DeniedError(CasError):
@@ -56,6 +71,19 @@ class OfflineError(CasError):
         super().__init__(f"{what} is not in the cache; read it once without --offline")
 
 
+# The origin could not be asked, which is not the same as its saying no.
+OUTAGES = (UnavailableError, TimedOutError, AddressError)
+_MOST_TELLING = (DeniedError, *OUTAGES, CorruptError)
+
+
+def combined(failures: Collection[CasError]) -> CasError:
+    """One failure for several alternatives: every cause, in the class that is most telling."""
+    ranked: list[CasError] = [f for kind in _MOST_TELLING for f in failures if isinstance(f, kind)]
+    ranked += sorted(failures, key=lambda each: isinstance(each, NotFoundError))
+    ranked[0].args = ("; ".join(dict.fromkeys(map(str, failures))),)
+    return ranked[0]
+
+
 def explained(error: BaseException) -> CasError | None:
     """None if it is our own fault, and so deserves a traceback."""
     if isinstance(error, MemoryError):
@@ -71,6 +99,15 @@ def leaves(error: BaseException) -> list[BaseException]:
     if isinstance(error, BaseExceptionGroup):
         return [leaf for inner in error.exceptions for leaf in leaves(inner)]
     return [error]
+
+
+@contextmanager
+def ungrouped() -> Iterator[None]:
+    """Around a nursery: raises its first failure as it is, for callers that catch by class."""
+    try:
+        yield
+    except ExceptionGroup as group:
+        raise leaves(group)[0] from None
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from bisect import bisect_left
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
 from itertools import accumulate
@@ -26,13 +26,18 @@ def representable(time_ns: int) -> int:
 
 
 K_contra = TypeVar("K_contra", bound=Hashable, contravariant=True)
+OnArrival = Callable[[bytes, int], None]  # Given a name, and the size that it turned out to have.
 
 
 class Prefetcher(Protocol[K_contra]):
+    """What a guess is handed to."""
+
     def is_local(self, key: K_contra, /) -> bool:
         """Whether the content is cached or already on its way."""
 
-    async def prefetch(self, keys: Iterable[K_contra], /) -> None:
+    async def prefetch(
+        self, keys: Iterable[K_contra], /, on_arrival: OnArrival | None = None
+    ) -> None:
         """Start fetching what may be read soon; waits only for capacity and never fails."""
 
 
@@ -91,6 +96,8 @@ class Extents:
 
 @dataclass(slots=True)
 class File:
+    """A regular file: one whole blob, or pieces of several."""
+
     blobs: BlobReader
     content: Digest | Extents
     mode: int = 0o644
@@ -112,6 +119,11 @@ class File:
         if isinstance(self.content, Digest):
             return [Extent(self.content, start, end - start)]
         return list(self.content.between(start, end))
+
+    async def read(self, offset: int, length: int) -> bytes:
+        """Less only at the end of the file."""
+        extents = self.extents(offset, offset + length)
+        return b"".join([await self.blobs.read(*extent) for extent in extents])
 
 
 @dataclass(slots=True)

@@ -1,1 +1,1 @@
-"""Merging, batching, retries and verification, written once for all sources."""
+"""The fetch engine: merging, batching, ranges, retries and verification, for every source."""

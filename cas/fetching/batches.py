@@ -1,138 +1,201 @@
-"""Fetches small blobs many to a request, each at most once at a time."""
+"""Fetches many blobs to a request, each at most once at a time."""
 
-from collections import deque
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
+from itertools import islice
+from typing import Generic
 
 import trio
 
 from cas.cache.blocks import BLOCK_BYTES
 from cas.digest import Digest
-from cas.errors import CasError, CorruptError, UnavailableError
+from cas.errors import CasError, NotFoundError
+from cas.fetching.batch_limit import BatchLimit
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import BatchTooLargeError, Origin
-from cas.fetching.retry import stall_limit
+from cas.fetching.origin import BatchTooLargeError, K, Origin
+from cas.fetching.progress import ProgressMeter, Slots
+from cas.fetching.receiver import Receiver
+from cas.fetching.retry import StallTimer, stall_limit
+from cas.fetching.transfers import Received
 from cas.util.tasks import SharedTask
-from cas.util.threads import run_blocking
-
-# Separate allowances, so that a reader never queues behind speculation.
-DEMAND_REQUESTS = 16
-SPECULATIVE_REQUESTS = 8
 
 _ITEM_OVERHEAD = 200  # A digest and framing, which some servers count toward their limit.
-_SLOWEST_PACE = 32 << 10
+_QUEUED_BATCHES = 4
+# Guesses that travel with a reader's request, which must stay quick.
+_PASSENGER_KEYS = 128
+_PASSENGER_BYTES = 256 << 10
 
-Results = Mapping[Digest, bytes | CasError]
 
+class _Batch(Generic[K]):
+    """The keys of one request, and the readers that wait for it."""
 
-class _Batch:
     def __init__(self) -> None:
-        self.digests: list[Digest] = []
+        self.keys: list[K] = []
         self.cost = 0
-        self.task: SharedTask[Results] = SharedTask()
+        self.wanted: dict[K, int] = {}
+        self.timers: set[StallTimer] = set()
+        self.failure: CasError | None = None  # It stands for each key that has no result.
+        self.task: SharedTask[Receiver[K]] = SharedTask()
 
 
-class Batcher:
-    def __init__(self, origin: Origin, context: FetchContext) -> None:
-        self._origin = origin
+class Batcher(Generic[K]):
+    """Sends a reader's key at once or with all others that wait, and guesses as slots come free."""
+
+    def __init__(
+        self,
+        origin: Origin[K],
+        context: FetchContext,
+        on_done: Callable[[list[K], Mapping[bytes, Digest | CasError]], None],
+    ) -> None:
+        self.origin = origin
+        self.limit = BatchLimit()
         self._context = context
-        self._limit = origin.batch_bytes
-        self._pace = self._limit  # Less on a link that is too slow for whole batches.
-        self._batch_of: dict[Digest, _Batch] = {}
-        self._gathering: _Batch | None = None
-        self._demand_slots = trio.Semaphore(DEMAND_REQUESTS)
-        self._speculative_slots = trio.Semaphore(SPECULATIVE_REQUESTS)
+        self._on_done = on_done
+        self._batch_of: dict[K, _Batch[K]] = {}
+        self._gathering: _Batch[K] | None = None
+        self._reader_slots = Slots(origin.reader_batches)
+        self._speculative_slots = trio.Semaphore(origin.speculative_batches)
+        self._guesses: dict[K, int] = {}  # With their costs.
+        self._guessed_cost = 0
+        self._guesses_taken = trio.Event()
+        self._is_sending_guesses = False
 
-    def accepts(self, digest: Digest) -> bool:
-        return digest.size <= min(BLOCK_BYTES, self._limit - _ITEM_OVERHEAD)
+    def __contains__(self, key: K) -> bool:
+        return key in self._batch_of or key in self._guesses
 
-    def __contains__(self, digest: Digest) -> bool:
-        return digest in self._batch_of
+    def cost_of(self, key: K) -> int | None:
+        """None if it has to be streamed."""
+        origin = self.origin
+        size = origin.size_of(key)
+        cost = (size or 0) + _ITEM_OVERHEAD
+        if not origin.has_streams:
+            return cost
+        is_small = size is not None and size <= BLOCK_BYTES and origin.keys_per_batch
+        return cost if is_small and cost <= min(origin.batch_bytes, self.limit.accepted) else None
 
-    async def fetch(self, digest: Digest) -> bytes:
-        """One attempt. Requests made while every slot is busy leave together."""
-        batch = self._batch_of.get(digest)
+    async def fetch(self, key: K, cost: int, block: int, timer: StallTimer) -> Received:
+        """One attempt."""
+        batch = self._batch_of.get(key)
         if batch is None:
             batch = self._gathering
-            if batch is None or not self._fits(batch, digest.size):
-                batch = self._gathering = _Batch()
-                self._context.nursery.start_soon(self._send_when_free, batch)
-            self._add(batch, digest, digest.size)
-        result = (await batch.task.wait()).get(digest)
-        if result is None:
-            raise UnavailableError(f"{self._origin.name} left the blob out of its reply")
-        if isinstance(result, CasError):
-            raise result
-        return result
+            if batch is None or not self._fits(batch, cost):
+                batch = self._gathering = self._start_batch()
+            self._add(batch, key, cost)
+        received = await self._outcome(batch, key, block, timer)
+        if received is None and len(batch.keys) > 1:
+            # One key that the origin lacks can fail all that travelled with it.
+            self._add(batch := self._start_batch(), key, cost)
+            received = await self._outcome(batch, key, block, timer)
+        if received is None:
+            raise copy(batch.failure or NotFoundError(f"{self.origin.name} does not have it"))
+        return received
 
-    async def speculate(self, digests: Iterable[Digest]) -> None:
-        """Returns once all are sent. Failures are left for a reader to meet and retry."""
-        waiting, cache = deque(digests), self._context.cache
-        while waiting:
+    async def _outcome(
+        self, batch: _Batch[K], key: K, block: int, timer: StallTimer
+    ) -> Received | None:
+        """None if it was not found, which may be another key's fault."""
+        batch.wanted.setdefault(key, block)
+        batch.timers.add(timer)
+        receiver = await batch.task.wait()
+        result = receiver.results.get(key)
+        if result is None and isinstance(batch.failure, NotFoundError | None):
+            return None
+        if not isinstance(result, Digest):
+            raise copy(result or batch.failure or CasError())
+        return Received(result, receiver.records.get(key, []))
+
+    def _fits(self, batch: _Batch[K], cost: int) -> bool:
+        most = min(self.origin.batch_bytes, self.limit.accepted, self.limit.pace)
+        return len(batch.keys) < self.origin.keys_per_batch and batch.cost + cost <= most
+
+    def _add(self, batch: _Batch[K], key: K, cost: int) -> None:
+        self._guessed_cost -= self._guesses.pop(key, 0)
+        batch.keys.append(key)
+        batch.cost += cost
+        self._batch_of[key] = batch
+
+    def _start_batch(self) -> _Batch[K]:
+        async def send_when_free() -> None:
+            async with self._reader_slots.held(batch.timers):
+                if self._gathering is batch:
+                    self._gathering = None
+                    self._take_guesses(batch, _PASSENGER_KEYS, _PASSENGER_BYTES)
+                await self._send(batch)
+
+        batch: _Batch[K] = _Batch()
+        self._context.nursery.start_soon(send_when_free)
+        return batch
+
+    async def wait_for_room(self) -> None:
+        """Guesses pile up while requests are under way, so requests grow with a scan."""
+        most_keys = _QUEUED_BATCHES * self.origin.keys_per_batch
+        while self._guesses and (
+            len(self._guesses) >= most_keys or self._guessed_cost >= self.origin.batch_bytes
+        ):
+            await self._guesses_taken.wait()
+
+    def guess(self, key: K, cost: int) -> None:
+        """It is never retried: a reader that needs it will meet the failure."""
+        self._guesses[key] = cost
+        self._guessed_cost += cost
+        if not self._is_sending_guesses:
+            self._is_sending_guesses = True
+            self._context.nursery.start_soon(self._send_guesses)
+
+    async def _send_guesses(self) -> None:
+        async def send(batch: _Batch[K]) -> None:
+            await self._send(batch)
+            self._speculative_slots.release()
+
+        while self._guesses:
             await self._speculative_slots.acquire()
             # Chosen only now: until a blob is really asked for, a reader may fetch it sooner.
-            batch = _Batch()
-            largest = min(BLOCK_BYTES, self._limit - _ITEM_OVERHEAD)
-            while waiting:
-                size = waiting[0].size
-                if batch.digests and not self._fits(batch, size):
-                    break
-                digest = waiting.popleft()
-                if 0 < size <= largest and digest not in self._batch_of and digest not in cache:
-                    self._add(batch, digest, size)
-            self._context.nursery.start_soon(self._send, batch, self._speculative_slots)
+            self._take_guesses(batch := _Batch[K](), self.origin.keys_per_batch, math.inf)
+            self._context.nursery.start_soon(send, batch)
+        self._is_sending_guesses = False
 
-    def _fits(self, batch: _Batch, size: int) -> bool:
-        return batch.cost + size + _ITEM_OVERHEAD <= min(self._limit, self._pace)
+    def _take_guesses(self, batch: _Batch[K], most_keys: int, most_cost: float) -> None:
+        for key, cost in list(islice(self._guesses.items(), most_keys)):
+            if batch.keys and (batch.cost + cost > most_cost or not self._fits(batch, cost)):
+                break
+            self._add(batch, key, cost)
+        self._guesses_taken.set()
+        self._guesses_taken = trio.Event()
 
-    def _add(self, batch: _Batch, digest: Digest, size: int) -> None:
-        batch.digests.append(digest)
-        batch.cost += size + _ITEM_OVERHEAD
-        self._batch_of[digest] = batch
+    async def _send(self, batch: _Batch[K]) -> None:
+        if not batch.keys:
+            return
+        await batch.task.run(partial(self._request, batch))
+        for key in batch.keys:
+            if self._batch_of.get(key) is batch:
+                del self._batch_of[key]
+        if isinstance(batch.failure, BatchTooLargeError):  # The guesses go again, fewer at a time.
+            for key in batch.keys:
+                if key not in batch.wanted and key not in self and (cost := self.cost_of(key)):
+                    self.guess(key, cost)
+        await self._context.cache.wait_for_room()
 
-    async def _send_when_free(self, batch: _Batch) -> None:
-        await self._demand_slots.acquire()
-        if self._gathering is batch:
-            self._gathering = None
-        await self._send(batch, self._demand_slots)
+    async def _request(self, batch: _Batch[K]) -> Receiver[K]:
+        def report(count: int) -> None:
+            stall.extend()
+            if any([timer.advance(count) for timer in batch.timers]):  # noqa: C419  Each is told.
+                self._reader_slots.note_progress()
 
-    async def _send(self, batch: _Batch, slots: trio.Semaphore) -> None:
-        if batch.digests:
-            await batch.task.run(partial(self._request, batch))
-            for digest in batch.digests:
-                del self._batch_of[digest]
-            await self._context.cache.wait_for_room()
-        slots.release()
-
-    async def _request(self, batch: _Batch) -> Results:
-        statistics = self._context.statistics
-        statistics.requests += 1
-        started = trio.current_time()
+        origin, timeout, started = self.origin, self._context.timeout, trio.current_time()
+        meter = ProgressMeter(report)
+        receiver = Receiver(origin, self._context, batch.wanted, meter)
         try:
-            with stall_limit(self._context.timeout, self._origin.name):
-                received = await self._origin.fetch_batch(batch.digests)
-        except BatchTooLargeError:
-            self._limit = min(self._limit, batch.cost // 2)
-            raise
-        finally:
-            is_slow = trio.current_time() - started > self._context.timeout / 4
-            pace = min(self._pace, batch.cost // 2) if is_slow else self._pace + batch.cost
-            self._pace = max(_SLOWEST_PACE, min(pace, self._limit))
-        size = sum(len(data) for data in received.values() if isinstance(data, bytes))
-        statistics.bytes_fetched += size
-        verify = partial(self._verify_and_store, received)
-        # Changing threads costs more than hashing a little.
-        return await run_blocking(verify) if size > 2 * BLOCK_BYTES else verify()
-
-    def _verify_and_store(self, received: Results) -> Results:
-        results = dict(received)
-        records = []
-        for digest, data in received.items():
-            if isinstance(data, bytes):
-                try:
-                    digest.check(digest.function.digest_of(data))
-                    records.append((digest.key, data))
-                except CorruptError as error:
-                    results[digest] = CorruptError(f"{self._origin.name}: {error}")
-        self._context.cache.put_nowait(records)
-        return results
+            with stall_limit(timeout, origin.name) as stall:
+                await origin.fetch_batch(batch.keys, receiver)
+            self.limit.note_success()
+            self._reader_slots.note_progress()
+        except CasError as error:
+            batch.failure = error
+            if isinstance(error, BatchTooLargeError):
+                self.limit.note_refusal(batch.cost)
+        if origin.has_streams:  # Only then is there another way to bring a large blob.
+            self.limit.note_time(batch.cost, is_slow=trio.current_time() - started > timeout / 4)
+        self._on_done(batch.keys, receiver.results)
+        return receiver

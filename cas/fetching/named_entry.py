@@ -3,19 +3,27 @@
 from collections.abc import Iterable
 
 from cas.digest import Digest
-from cas.fetching.named import NamedBlobs
-from cas.tree import DEFAULT_MTIME_NS, MAX_TARGET_BYTES, Deferred, File, Symlink, read_whole
+from cas.fetching.fetcher import Fetcher
+from cas.tree import (
+    DEFAULT_MTIME_NS,
+    MAX_TARGET_BYTES,
+    Deferred,
+    File,
+    OnArrival,
+    Symlink,
+    read_whole,
+)
 
 
 class NamedEntry(Deferred):
     """A file or symlink by name. It is also the reader of its own blob, which needs that name."""
 
     __slots__ = ("fetcher", "is_link", "key", "mode", "mtime_ns", "size")
-    fetcher: NamedBlobs
+    fetcher: Fetcher[bytes]
 
     def __init__(
         self,
-        fetcher: NamedBlobs,
+        fetcher: Fetcher[bytes],
         name: bytes,
         mode: int = 0o644,
         mtime_ns: int = DEFAULT_MTIME_NS,
@@ -38,7 +46,7 @@ class NamedEntry(Deferred):
         digest = self.fetcher.known(self.key)
         if digest is None or not self.is_link:
             return None if digest is None else File(self, digest, self.mode, self.mtime_ns)
-        target = self.fetcher.peek_small(digest) if digest.size <= MAX_TARGET_BYTES else None
+        target = self.fetcher.blocks.block(digest, 0) if digest.size <= MAX_TARGET_BYTES else None
         return Symlink(target, self.mtime_ns) if target and b"\0" not in target else None
 
     async def resolve(self) -> File | Symlink:
@@ -51,11 +59,10 @@ class NamedEntry(Deferred):
         return await read_whole(self, await self.fetcher.digest_of(self.key), limit)
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:
-        return await self.fetcher.read(self.key, digest, offset, length)
+        return await self.fetcher.read(digest, offset, length, self.key)
 
     def is_local(self, digest: Digest) -> bool:
         return self.fetcher.is_local(self.key)
 
-    async def prefetch(self, digests: Iterable[Digest]) -> None:
-        if not self.fetcher.is_local(self.key):
-            await self.fetcher.prefetch([self.key])
+    async def prefetch(self, _: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
+        await self.fetcher.prefetch([self.key])

@@ -1,43 +1,74 @@
-"""What a protocol provides. It only moves bytes: it neither retries, verifies nor caches."""
+"""What a source gives the engine. It only moves bytes: it neither retries, checks nor caches."""
 
-from abc import ABC, abstractmethod
-from collections.abc import AsyncIterable, Callable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
+import math
+from collections.abc import AsyncIterable, Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from cas.digest import Digest
 from cas.errors import CasError, UnavailableError
+from cas.fetching.checks import Check
+from cas.util.threads import ThreadedChunks
 
+if TYPE_CHECKING:
+    from cas.fetching.receiver import Receiver
+
+K = TypeVar("K", bound=bytes)
 Chunks = AbstractAsyncContextManager[AsyncIterable[bytes]]
 
 
-@dataclass(frozen=True)
-class Replica:
+class Replica(NamedTuple):
     """One place that may have a blob."""
 
     name: str
     # Streams the blob from an offset to its end. The reader may leave early.
     open: Callable[[int], Chunks]
-    # If false, the offset is always 0.
-    seekable: bool = True
+    seekable: bool = True  # If not, the offset is always 0.
+
+
+def local_replica(name: str, read_from: Callable[[int], Iterator[bytes]]) -> Replica:
+    """`read_from` is a generator, so all that it does happens in a worker thread."""
+    return Replica(name, lambda offset: nullcontext(ThreadedChunks(read_from(offset))))
 
 
 class BatchTooLargeError(UnavailableError):
     """The origin has a lower limit on batches than it said."""
 
 
-class Origin(ABC):
+class Origin(Generic[K]):
+    """Where content comes from, by key: in streams, in batches, or both.
+
+    A key is a `Digest`, or else a name. A name must stand for one content in the whole cache, so
+    it starts with its kind, as in `git-blob:`.
+    """
+
     name: str
-    # The most that one batch may ask for; 0 if blobs can only be streamed.
-    batch_bytes = 0
+    needs_network = True  # If not, it is also asked offline, and must refuse what it cannot do.
+    may_be_guessed = True
+    has_streams = True  # If not, everything comes in batches, however large.
+    keys_per_batch = 0
+    batch_bytes: float = math.inf
+    # Batches at a time. The two are apart so that a reader never queues behind speculation.
+    reader_batches = 16
+    speculative_batches = 8
 
-    @abstractmethod
-    async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        """Where to stream `digest` from, best first."""
+    async def replicas(self, key: K) -> Sequence[Replica]:
+        """Where to stream `key` from, best first."""
+        raise NotImplementedError
 
-    async def fetch_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
-        """Several whole blobs in one request. Each may fail alone."""
-        raise BatchTooLargeError(f"{self.name} takes no batches")
+    async def fetch_batch(self, keys: Sequence[K], receiver: "Receiver[K]") -> None:
+        """Hand `keys` to `receiver`, and whatever else comes with them."""
+        raise NotImplementedError
+
+    def check_for(self, name: K, size: int | None) -> Check:
+        """An origin of names must have one. `size` is given if it was known before the bytes."""
+        raise NotImplementedError
+
+    def size_of(self, key: K) -> int | None:
+        return key.size if isinstance(key, Digest) else None
+
+    def describe(self, key: K) -> str:
+        return f"blob {key!r}" if isinstance(key, Digest) else key.decode(errors="replace")
 
     async def renew(self, cause: CasError) -> bool:
         """Try to cure a refusal or a missing blob; true if it is worth asking again."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
-from cas.errors import DeniedError, InputError, NotFoundError, UnavailableError
+from cas.errors import AddressError, DeniedError, InputError, UnavailableError
 from cas.util.text import quoted
 
 IpAddress = IPv4Address | IPv6Address
@@ -99,7 +99,7 @@ class OriginPolicy:
             found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         except (OSError, ValueError) as error:
             may_pass = getattr(error, "errno", None) == socket.EAI_AGAIN
-            kind = UnavailableError if may_pass else NotFoundError
+            kind = UnavailableError if may_pass else AddressError
             raise kind(f"cannot find the host {quoted(host)}") from None
         return self.permitted(host, port, (str(each[4][0]) for each in found))
 

@@ -10,6 +10,8 @@ _KERNEL_READ_BYTES = 16 << 10  # A blob this small is read in one request, so no
 
 
 class CachedBlocks:
+    """The cache, with the blocks that were used last kept in memory."""
+
     def __init__(self, context: FetchContext) -> None:
         self._cache = context.cache
         self._recent = context.recent

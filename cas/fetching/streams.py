@@ -1,131 +1,108 @@
 """Feeds a transfer from an origin's replicas: bounded, resuming, and failing over."""
 
-import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from functools import partial
+from typing import Generic
 
 import trio
 from cachetools import TTLCache
 
-from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, UnavailableError
+from cas.errors import CasError, CorruptError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import Origin, Replica
-from cas.fetching.retry import StallTimer, stall_limit
-from cas.fetching.transfers import Transfer
+from cas.fetching.origin import K, Origin, Replica
+from cas.fetching.progress import ProgressMeter, Slots
+from cas.fetching.retry import StallTimer, first_success, stall_limit
+from cas.fetching.transfers import Received, Transfer
 from cas.util.threads import feed, run_blocking
 
 STREAMS = 8
-
-_NOTE_SECONDS = 0.05  # Waking the event loop for every chunk would slow a fast stream.
 _SUSPECT_SECONDS = 30.0
-_LONGEST_FAILOVER_WAIT = 10.0
-# When every replica fails, the first of these among the failures decides what happens next.
-_MOST_TELLING = (DeniedError, UnavailableError, CorruptError, NotFoundError, CasError)
+_LONGEST_HEAD_START = 10.0
 
 
-class Download:
-    """One transfer across all its attempts."""
+class Streamer(Generic[K]):
+    """Asks the next replica when one fails or is slow to answer. The first to answer is read."""
 
-    def __init__(self, transfer: Transfer) -> None:
-        self.transfer = transfer
-        # Only bytes beyond these count as progress, or a server that always broke off at the
-        # same point would be tried for ever.
-        self.furthest: dict[str, int] = {}
-
-
-class Streamer:
-    def __init__(self, origin: Origin, context: FetchContext) -> None:
-        self._origin = origin
+    def __init__(self, origin: Origin[K], context: FetchContext) -> None:
+        self.origin = origin
         self._context = context
-        self._slots = trio.Semaphore(STREAMS)
-        self._queued: set[StallTimer] = set()
+        self._slots = Slots(STREAMS)
         self._suspects: TTLCache[str, bool] = TTLCache(1024, _SUSPECT_SECONDS)
 
-    async def attempt(self, download: Download, timer: StallTimer) -> None:
+    async def attempt(self, key: K, transfer: Transfer, timer: StallTimer) -> Received:
         """Try each replica once."""
-        replicas = await self._origin.replicas(download.transfer.digest)
-        ordered = sorted(replicas, key=lambda replica: replica.name in self._suspects)
-        failures: list[CasError] = []
-        async with self._slot(timer):
-            for replica in ordered:
-                wait = self._context.timeout
-                if replica is not ordered[-1]:
-                    wait = min(wait / len(ordered), _LONGEST_FAILOVER_WAIT)
-                try:
-                    with stall_limit(wait, replica.name) as stall:
-                        return await self._receive(download, replica, timer, stall)
-                except CorruptError as error:
-                    download.transfer.restart()
-                    failures.append(CorruptError(f"{replica.name}: {error}"))
-                except UnavailableError as error:
-                    self._suspects[replica.name] = True
-                    failures.append(error)
-                except CasError as error:
-                    failures.append(error)
-        raise self._summary(failures)
+        if transfer.position == transfer.size:  # It is empty, or broke after the last byte.
+            return await run_blocking(transfer.finish)
+        replicas = sorted(await self.origin.replicas(key), key=lambda r: r.name in self._suspects)
+        if not replicas:
+            raise NotFoundError(f"{self.origin.name} names no server for the blob")
+        timeout, reading = self._context.timeout, trio.Semaphore(1)
+        head_start = min(timeout / len(replicas), _LONGEST_HEAD_START)
 
-    @asynccontextmanager
-    async def _slot(self, timer: StallTimer) -> AsyncIterator[None]:
-        # A queue that moves is progress too, so whoever waits here is extended by others' bytes.
-        self._queued.add(timer)
-        try:
-            await self._slots.acquire()
-        finally:
-            self._queued.discard(timer)
-        try:
-            yield
-        finally:
-            self._slots.release()
+        async def wait_until_overdue() -> None:
+            await trio.sleep(head_start)
+            async with reading:
+                pass
+
+        async def ask(replica: Replica) -> Received:
+            stall_seconds = timeout if replica is replicas[-1] else head_start
+            try:
+                return await self._receive(replica, transfer, timer, reading, stall_seconds)
+            except (UnavailableError, trio.Cancelled):  # It has failed, or has been overtaken.
+                self._suspects[replica.name] = True
+                raise
+            except CasError:
+                self._note_position(timer, 0, replica)  # An answer, though not the one we want.
+                raise
+
+        async with self._slots.held([timer]):
+            return await first_success([partial(ask, r) for r in replicas], wait_until_overdue)
+
+    def _note_position(self, timer: StallTimer, position: int, replica: Replica) -> None:
+        if timer.reached(position, replica.name):
+            self._slots.note_progress()
 
     async def _receive(
-        self, download: Download, replica: Replica, timer: StallTimer, stall: StallTimer
-    ) -> None:
-        transfer, statistics = download.transfer, self._context.statistics
-        if transfer.position == transfer.digest.size:  # It broke after the last byte.
-            return await run_blocking(transfer.finish)
-        offset = noted = transfer.position if replica.seekable else 0
-        token, next_note = trio.lowlevel.current_trio_token(), 0.0
+        self,
+        replica: Replica,
+        transfer: Transfer,
+        timer: StallTimer,
+        reading: trio.Semaphore,
+        stall_seconds: float,
+    ) -> Received:
+        offset = transfer.position if replica.seekable else 0
+        statistics, is_reading = self._context.statistics, False
 
-        def count_bytes() -> bool:
-            nonlocal noted
-            before, noted = noted, offset
-            statistics.bytes_fetched += noted - before
-            return noted > before
-
-        def note_progress() -> None:
-            if not count_bytes():
-                return
+        def report(_: int) -> None:
             stall.extend()
-            if noted > download.furthest.get(replica.name, 0):
-                download.furthest[replica.name] = noted
-                for waiting in (timer, *self._queued):
-                    waiting.extend()
+            self._note_position(timer, offset, replica)
 
         def take(chunk: bytes) -> bool:
-            nonlocal offset, next_note
+            nonlocal offset
             new_bytes = chunk[max(0, transfer.position - offset) :]
             offset += len(chunk)
-            if (now := time.monotonic()) >= next_note:
-                next_note = now + _NOTE_SECONDS
-                token.run_sync_soon(note_progress)
+            statistics.bytes_fetched += len(chunk)
+            meter.add(len(chunk))
             return bool(new_bytes) and transfer.add(new_bytes)
 
-        statistics.requests += 1
+        meter = ProgressMeter(report)
         try:
             async with replica.open(offset) as chunks:
-                await feed(chunks, take)
-        except trio.Cancelled:
-            count_bytes()  # They came before a long silence, so they earn no more time.
+                await reading.acquire()
+                is_reading = True
+                if offset > transfer.position:
+                    raise UnavailableError(f"{replica.name}: the transfer has started again")
+                with stall_limit(stall_seconds, replica.name) as stall:
+                    try:
+                        await feed(chunks, take)
+                    except CasError:
+                        meter.flush()
+                        raise
+            meter.flush()
+            return await run_blocking(transfer.finish)
+        except CasError as error:
+            if is_reading and isinstance(error, CorruptError):
+                transfer.restart()
+                error.args = (f"{replica.name}: {error}",)
+            if is_reading:  # After a success, no other replica may go on.
+                reading.release()
             raise
-        finally:
-            note_progress()
-        return await run_blocking(transfer.finish)
-
-    def _summary(self, failures: list[CasError]) -> CasError:
-        if not failures:
-            return NotFoundError(f"{self._origin.name} names no server for the blob")
-        telling = next(
-            failure for kind in _MOST_TELLING for failure in failures if isinstance(failure, kind)
-        )
-        telling.args = ("; ".join(dict.fromkeys(map(str, failures))),)
-        return telling

@@ -148,7 +148,7 @@ async def _open_either(
     """A URL does not say whether it is a repository. Its name only says which to try first."""
     if name.lower().endswith(b".git"):
         return await as_git()
-    from cas.sources.git.transport import NoRepositoryError
+    from cas.errors import NoRepositoryError
 
     if _EXTENSION.search(name):
         try:

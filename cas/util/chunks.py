@@ -7,7 +7,13 @@ from stat import S_ISREG
 
 from cas.errors import InputError, NotFoundError
 
+Content = bytes | Iterable[bytes]
+
 CHUNK_BYTES = 1 << 20
+
+
+def chunks_of(content: Content) -> Iterable[bytes]:
+    return [content] if isinstance(content, bytes) else content
 
 
 def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
@@ -16,13 +22,13 @@ def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
         offset += len(chunk)
 
 
-def path_chunks(path: Path) -> Iterator[bytes]:
+def path_chunks(path: Path, offset: int = 0) -> Iterator[bytes]:
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         try:
             if not S_ISREG(os.fstat(descriptor).st_mode):
                 raise InputError(f"{path} is not a regular file")
-            yield from file_chunks(descriptor, 0)
+            yield from file_chunks(descriptor, offset)
         finally:
             os.close(descriptor)
     except OSError as error:

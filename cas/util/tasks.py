@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import trio
 
-from cas.errors import leaves
+from cas.errors import ungrouped
 
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
@@ -41,6 +41,8 @@ class SharedTask(Generic[T]):
 
 
 class SharedTasks(Generic[K, T]):
+    """At most one task for each key, owned by a nursery so that it outlives any one waiter."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._under_way: dict[K, SharedTask[T]] = {}
@@ -69,9 +71,7 @@ async def run_all(jobs: Iterable[Callable[[], Awaitable[object]]], at_once: int)
         for job in waiting:
             await job()
 
-    try:
+    with ungrouped():
         async with trio.open_nursery() as nursery:
             for _ in range(at_once):
                 nursery.start_soon(work)
-    except ExceptionGroup as group:
-        raise leaves(group)[0] from None

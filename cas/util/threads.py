@@ -30,7 +30,7 @@ class ThreadedChunks:
     """A blocking iterator as an async one. Its owner must unblock it after a cancellation."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = chunks
+        self.blocking = chunks
         self._error: Exception | None = None
 
     def __aiter__(self) -> Self:
@@ -67,7 +67,7 @@ class ThreadedChunks:
         pieces, size = [], 0
         deadline = time.monotonic() + _GATHER_SECONDS
         try:
-            for piece in self._chunks:
+            for piece in self.blocking:
                 pieces.append(piece)
                 size += len(piece)
                 if size >= _GATHER_BYTES or (size and time.monotonic() > deadline):

@@ -6,9 +6,9 @@ import trio
 
 from cas.cache.blocks import BLOCK_BYTES
 from cas.digest import SHA256, Digest
+from cas.fetching.aliases import alias_record, known_digest
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
-from cas.fetching.supplier import alias_record, known_digest
 from cas.tree import Deferred, File
 from fsmount.view.nodes import Node
 

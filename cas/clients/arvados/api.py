@@ -14,7 +14,7 @@ from cas.clients.arvados.services import Service
 from cas.clients.arvados.settings import Settings
 from cas.clients.http.client import HttpClient, Response
 from cas.errors import CasError, DeniedError, InputError, NotFoundError
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.fetching.retry import StallTimer, retrying, stall_limit
 from cas.tree import DEFAULT_MTIME_NS, representable
 from cas.util.text import printable
 from cas.util.threads import run_blocking
@@ -178,12 +178,14 @@ class Api:
             async with self._http.request(method, url, headers, self.name, body) as response:
                 if response.status != 200:
                     raise await _failure(response)
-                return await response.body(MAX_MANIFEST_BYTES, timer.extend)
+                return await response.body(MAX_MANIFEST_BYTES, timer.advance)
 
-        # A second POST could create a second record.
-        attempts = 1 if body else START_UP_ATTEMPTS
         try:
-            reply = await retrying(attempt, self._timeout, self.name, attempts)
+            if body:  # A second POST could create a second record.
+                with stall_limit(self._timeout, self.name) as timer:
+                    reply = await attempt(timer)
+            else:
+                reply = await retrying(attempt, self._timeout, self.name)
         except CasError as error:
             remedies = [remedy for cause, remedy in _REMEDIES.items() if cause in str(error)]
             error.args = ("; ".join([str(error), *remedies]),)

@@ -11,7 +11,7 @@ from cas.clients.arvados.locator import format_locator, parse_locator
 from cas.clients.arvados.services import Service, rendezvous_order
 from cas.digest import Digest
 from cas.errors import CasError, DeniedError, InputError, UnavailableError
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying, stall_limit
+from cas.fetching.retry import StallTimer, retrying, stall_limit
 
 _CHUNK_BYTES = 1 << 20
 _MAX_LOCATOR_BYTES = 4096
@@ -84,7 +84,7 @@ class BlockWriter:
                 f"{self._replicas} replicas: {causes}"
             )
 
-        return await retrying(attempt, self._connection.timeout, "Keep", START_UP_ATTEMPTS)
+        return await retrying(attempt, self._connection.timeout, "Keep")
 
     async def _put(
         self,
@@ -107,7 +107,7 @@ class BlockWriter:
             for start in range(0, block.size, _CHUNK_BYTES):
                 yield data[start : start + _CHUNK_BYTES]
                 token.run_sync_soon(stall.extend)
-                token.run_sync_soon(timer.extend)
+                token.run_sync_soon(timer.reached, start, service.url)
                 token.run_sync_soon(on_sent, start)
 
         url, http = f"{service.url}/{block.hash.hex()}", self._connection.http

@@ -1,10 +1,13 @@
 """One HTTP request at a time, for trio: no retries and no redirects, which callers decide."""
 
+import re
+import socket
 import threading
 import time
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from functools import partial
 from urllib.parse import unquote
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
@@ -12,7 +15,14 @@ import urllib3
 from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
 
 from cas.clients.http.policy_pools import confine
-from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
+from cas.errors import (
+    AddressError,
+    CasError,
+    DeniedError,
+    InputError,
+    NotFoundError,
+    UnavailableError,
+)
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.text import quoted, redacted
 from cas.util.threads import ThreadedChunks, run_blocking
@@ -24,9 +34,14 @@ _LEAST_BULK_BYTES = 16 << 10
 _BULK_SECONDS = 0.1
 _CONNECTIONS_PER_HOST = 16
 _LONGEST_RETRY_AFTER = 300
+_TLS_MISMATCH = re.compile(
+    "VERSION|PROTOCOL$|RECORD_LAYER|HANDSHAKE_FAILURE|CERTIFICATE|_CA$|_NAME$"
+)
 
 
 class Response:
+    """The status and headers of a reply, and ways to read its body."""
+
     def __init__(self, raw: urllib3.BaseHTTPResponse, name: str) -> None:
         self._raw = raw
         self.name = name
@@ -77,14 +92,14 @@ class Response:
     def chunks(self) -> ThreadedChunks:
         return ThreadedChunks(self.blocking_chunks())
 
-    async def body(self, limit: int, on_progress: Callable[[], None] = lambda: None) -> bytes:
+    async def body(self, limit: int, advance: Callable[[int], object] = lambda _: None) -> bytes:
         pieces, size = [], 0
         async for chunk in self.chunks():
             size += len(chunk)
             if size > limit:
                 raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
             pieces.append(chunk)
-            on_progress()
+            advance(len(chunk))
         return b"".join(pieces)
 
     def failure(self) -> CasError:
@@ -102,6 +117,8 @@ class Response:
 
 
 class HttpClient:
+    """Pools of connections, direct or through the environment's proxies."""
+
     def __init__(
         self, timeout: float, *, verify: bool = True, policy: OriginPolicy | None = None
     ) -> None:
@@ -112,6 +129,7 @@ class HttpClient:
         self._proxies = {} if policy else getproxies_environment()
         self._managers: dict[str, urllib3.PoolManager] = {}
         self._lock = threading.Lock()
+        self._have_answered: set[str] = set()
         if not verify:
             warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
 
@@ -129,7 +147,12 @@ class HttpClient:
         self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body = None
     ) -> AsyncIterator[Response]:
         """`name` stands for the URL in messages, as the URL may hold a secret."""
-        raw = await run_blocking(lambda: self._send(method, url, headers, name, body), abandon=True)
+        send, site = partial(self._send, method, url, headers, name, body), url.split("/")[2:3]
+        try:
+            raw = await run_blocking(send, abandon=True)
+        except AddressError as error:
+            raise UnavailableError(str(error)) if self._have_answered & {*site} else error from None
+        self._have_answered.update(site)
         try:
             yield Response(raw, name)
         finally:
@@ -196,4 +219,7 @@ def _network_failure(name: str, error: BaseException) -> CasError:
     if reason := getattr(error, "verify_message", None):
         return CasError(f"{name}: its certificate is not trusted: {reason}")
     cause = getattr(error, "strerror", None) or redacted(str(error))
-    return UnavailableError(f"{name}: {'TLS: ' if is_tls else ''}{cause}")
+    is_unknown = isinstance(error, socket.gaierror) and error.errno != socket.EAI_AGAIN
+    is_mistake = is_unknown or _TLS_MISMATCH.search(getattr(error, "reason", None) or "")
+    kind = AddressError if is_mistake else UnavailableError
+    return kind(f"{name}: {'TLS: ' if is_tls else ''}{cause}")

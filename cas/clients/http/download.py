@@ -10,13 +10,12 @@ from cas.clients.http.client import Response
 from cas.clients.http.session import HttpSession, Location
 from cas.errors import CasError, UnavailableError
 from cas.fetching.context import FetchContext
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.fetching.retry import StallTimer, retrying
 from cas.util.threads import ThreadedChunks
 
 Version = dict[str, str]
 
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19}|\*)")
-_CATCH_UPS = 3  # In a row, that count as progress.
 
 
 def content_range(response: Response) -> tuple[int, int, int | None]:
@@ -52,6 +51,9 @@ async def chunks_from(
     async with session.request(
         location, {"range": f"bytes={offset}-"} if offset else {}
     ) as response:
+        if response.status == 416:  # The last stream broke after its last byte.
+            yield response, ThreadedChunks(iter(()))
+            return
         if response.status not in (200, 206):
             raise response.failure()
         if decode:
@@ -77,7 +79,6 @@ class Download:
         self.takes_ranges = False
         self._decode = decode
         self._is_decoded = False
-        self._resumes = 0
         self._session = session
         self._location = location
         self._context = context
@@ -116,7 +117,7 @@ class Download:
                 self.takes_ranges = offered and "range" not in headers
             return True
 
-        return await retrying(attempt, self._context.timeout, self.name, START_UP_ATTEMPTS)
+        return await retrying(attempt, self._context.timeout, self.name)
 
     async def read(self) -> bytes:
         return await retrying(self._read_once, self._context.timeout, self.name)
@@ -151,7 +152,6 @@ class Download:
             if validator and not self._is_decoded
             else {}
         )
-        self._resumes += 1
         response = await self._send(headers)
         if response.status == 416 and self.size is None:  # A first part was the whole.
             self.size = self._position
@@ -176,10 +176,8 @@ class Download:
                 raise
             if chunk:
                 if new_bytes := self._beyond_position(chunk):
-                    self._resumes = 0
                     return new_bytes
-                if self._resumes <= _CATCH_UPS:
-                    timer.extend()
+                timer.reached(self._offset)
                 continue
             await self.aclose()
             if self.size is not None or self._is_partial or self._offset < self._position:

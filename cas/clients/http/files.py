@@ -2,20 +2,21 @@
 
 import os
 import re
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
-from cas.clients.http.download import Download
+from cas.clients.http.download import Download, chunks_from
 from cas.clients.http.session import HttpSession, Location, split_url
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
+from cas.fetching.retry import on_disk
 from cas.tree import File
-from cas.util.chunks import joined, path_chunks
+from cas.util.chunks import CHUNK_BYTES, joined, path_chunks
 from cas.util.text import quoted, redacted, without_user
 from cas.util.threads import read_ahead, run_blocking
 
@@ -24,7 +25,6 @@ T = TypeVar("T")
 PathOrUrl = Path | Location
 Work = Callable[[Iterator[bytes]], T]  # Runs in a worker thread.
 
-_READ_BYTES = 1 << 20
 _SCHEME = re.compile(r"([a-z][a-z0-9+.-]*)://", re.I)
 
 
@@ -52,44 +52,43 @@ def public_url(location: Location) -> str:
     return split_url(without_user(location.url))._replace(query="").geturl()
 
 
-async def _feed(read: Callable[[], Awaitable[bytes]], work: Work[T], context: FetchContext) -> T:
-    """Give `work` what `read` gives, until that is nothing."""
-    with read_ahead(context.nursery, read) as chunks:
-        return await run_blocking(partial(work, chunks), abandon=True)
-
-
 async def consume_file(file: File, work: Work[T], context: FetchContext) -> T:
     """As `FileReader.consume`, for a file in a tree."""
-    offsets = iter(range(0, file.size, _READ_BYTES))
-
-    async def read() -> bytes:
-        start = next(offsets, file.size)
-        extents = file.extents(start, start + _READ_BYTES)
-        return b"".join([await file.blobs.read(*extent) for extent in extents])
-
-    return await _feed(read, work, context)
+    offsets = iter(range(0, file.size, CHUNK_BYTES))
+    with read_ahead(context.nursery, lambda: file.read(next(offsets, file.size), CHUNK_BYTES)) as c:
+        return await run_blocking(partial(work, c), abandon=True)
 
 
 class FileReader:
+    """Reads a file that may be on the disk or on a server."""
+
     def __init__(self, context: FetchContext, session: HttpSession | None = None) -> None:
         self._context = context
         self._session = session or context.shared(FileReader, partial(HttpSession, context))
 
+    @asynccontextmanager
+    async def open(self, place: PathOrUrl, offset: int = 0) -> AsyncIterator[Iterator[bytes]]:
+        """Its chunks, for a worker thread. From an offset, the caller has to check them."""
+        if isinstance(place, Path):
+            chunks = path_chunks(place, offset)
+            first = await on_disk(lambda: next(chunks, b""), self._context.timeout, place)
+            yield chain([first], chunks)
+        elif offset:
+            async with chunks_from(self._session, place, offset, decode=False) as (_, rest):
+                yield rest.blocking
+        else:
+            async with aclosing(Download(self._session, place, self._context)) as download:
+                await download.start({})
+                if len(first := await download.read()) == download.size:
+                    yield iter([first])  # Most are, and then need no second task.
+                    return
+                with read_ahead(self._context.nursery, download.read) as chunks:
+                    yield chain([first], chunks)
+
     async def consume(self, place: PathOrUrl, work: Work[T]) -> T:
         """If the file is not there, `work` is not called."""
-        if isinstance(place, Path):
-
-            def from_disk() -> T:
-                chunks = path_chunks(place)
-                return work(chain([next(chunks, b"")], chunks))
-
-            return await run_blocking(from_disk, abandon=True)
-        async with aclosing(Download(self._session, place, self._context)) as download:
-            await download.start({})
-            first = await download.read()
-            if len(first) == download.size:  # Most are, and then need no second task.
-                return await run_blocking(partial(work, iter([first])), abandon=True)
-            return await _feed(download.read, lambda on: work(chain([first], on)), self._context)
+        async with self.open(place) as chunks:
+            return await run_blocking(partial(work, chunks), abandon=True)
 
     async def read(self, place: PathOrUrl, limit: int) -> bytes:
         return await self.consume(place, partial(joined, limit, str(place)))

@@ -3,14 +3,15 @@
 import platform
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from cas.clients.http.files import Work
 from cas.digest import FUNCTIONS
-from cas.errors import CorruptError, InputError
+from cas.errors import InputError
+from cas.fetching.checks import Check
 from cas.util.chunks import joined
 from cas.util.documents import Fields, json_object
 from cas.util.text import quoted
@@ -53,15 +54,9 @@ def sha256_of(data: bytes) -> str:
     return f"sha256:{FUNCTIONS['sha256'].digest_of(data).hash.hex()}"
 
 
-def verified(chunks: Iterable[bytes], digest: str, origin: object) -> Iterator[bytes]:
-    """Raises in place of ending, unless the chunks have `digest`."""
-    algorithm = digest.partition(":")[0]
-    hasher = FUNCTIONS[algorithm].new()
-    for chunk in chunks:
-        hasher.update(chunk)
-        yield chunk
-    if (actual := f"{algorithm}:{hasher.digest().hex()}") != digest:
-        raise CorruptError(f"digest mismatch: {origin} hashes to {actual}, not {digest}")
+def digest_check(digest: str) -> Check:
+    algorithm, _, hex_hash = digest.partition(":")
+    return Check("digest", FUNCTIONS[algorithm].new(), bytes.fromhex(hex_hash))
 
 
 def blob_path(digest: str) -> str:
@@ -103,7 +98,7 @@ class ImageStore(ABC):
 
     def _parse(self, data: bytes, digest: str, kind: str) -> Fields:
         where = f"the {kind} of {self.name}"
-        return json_object(b"".join(verified([data], digest, where)), where)
+        return json_object(b"".join(digest_check(digest).verified([data], where)), where)
 
     async def _image_at(self, digest: str, data: bytes | None = None) -> Image:
         """`digest` is that of a manifest or an index, and `data` that document, if at hand."""

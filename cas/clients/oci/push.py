@@ -16,7 +16,7 @@ from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
 from cas.clients.oci.session import Session
 from cas.errors import CasError, InputError
 from cas.fetching.context import FetchContext
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.fetching.retry import StallTimer, retrying
 from cas.util.chunks import path_chunks
 from cas.util.documents import json_object
 from cas.util.tasks import run_all
@@ -27,28 +27,28 @@ _MAX_REPLY_BYTES = 1 << 20
 
 
 class _FileBody:
-    """It starts afresh whenever it is sent."""
+    """A request's body, which starts afresh whenever it is sent."""
 
     def __init__(self, path: Path, timer: StallTimer) -> None:
         self._path = path
-        self._patience = timer
+        self._timer = timer
         self._token = trio.lowlevel.current_trio_token()
 
     def __iter__(self) -> Iterator[bytes]:
-        for chunk in path_chunks(self._path):
-            self._token.run_sync_soon(self._patience.extend)
+        for number, chunk in enumerate(path_chunks(self._path)):
+            self._token.run_sync_soon(self._timer.reached, number)
             yield chunk
 
 
 class Push:
+    """The upload of one image."""
+
     def __init__(self, name: InRegistry, draft: Draft, context: FetchContext) -> None:
         self._name = name
         self._draft = draft
         self._context = context
         self._session = Session(name, "pull,push", context)
-        self._retrying = partial(
-            retrying, timeout=context.timeout, name=name.registry, max_attempts=START_UP_ATTEMPTS
-        )
+        self._retrying = partial(retrying, timeout=context.timeout, name=name.registry)
 
     async def run(self, manifest: Descriptor) -> None:
         location = await self._session.locate(f"manifests/{self._name.tag or DEFAULT_TAG}")

@@ -11,7 +11,7 @@ from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
 from cas.clients.oci.session import Session
 from cas.errors import NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.fetching.retry import StallTimer, retrying
 
 T = TypeVar("T")
 
@@ -56,9 +56,9 @@ class RegistryImage(ImageStore):
                     raise NotFoundError(f"the registry has no image {self.name}")
                 if response.status != 200:
                     raise response.failure()
-                return await response.body(MAX_DOCUMENT_BYTES, timer.extend)
+                return await response.body(MAX_DOCUMENT_BYTES, timer.advance)
 
-        return await retrying(attempt, self._context.timeout, self.name, START_UP_ATTEMPTS)
+        return await retrying(attempt, self._context.timeout, self.name)
 
     async def consume(self, blob: str, work: Work[T]) -> T:
         if self._context.offline:

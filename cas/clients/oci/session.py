@@ -14,9 +14,9 @@ from cas.clients.http.client import Body, Response
 from cas.clients.http.session import HttpSession, Location, basic_authorization, site_of, split_url
 from cas.clients.oci.credentials import Login, find_login
 from cas.clients.oci.reference import InRegistry
-from cas.errors import DeniedError, UnavailableError
+from cas.errors import AddressError, DeniedError, UnavailableError
 from cas.fetching.context import FetchContext
-from cas.fetching.retry import START_UP_ATTEMPTS, retrying
+from cas.fetching.retry import retrying
 from cas.util.documents import json_object
 
 _MAX_TOKEN_BYTES = 1 << 20
@@ -71,13 +71,13 @@ class Session(HttpSession):
         """`path` is below the repository."""
         if not self._base:
             host = self._name.host
-            await retrying(lambda _: self._connect(), self._timeout, host, START_UP_ATTEMPTS)
+            await retrying(lambda _: self._connect(), self._timeout, host)
         return Location(f"{self._base}{self._name.repository}/{path}")
 
     async def _connect(self) -> None:
         try:
             await self._greet("https")
-        except UnavailableError:
+        except (UnavailableError, AddressError):
             if not may_be_plain(self._name.host):
                 raise
             await self._greet("http")

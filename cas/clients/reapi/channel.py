@@ -1,11 +1,14 @@
 """A gRPC channel for trio. grpcio's own async API is tied to asyncio."""
 
 import os
+import re
 import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
+
+from cas.errors import AddressError
 
 # Read once, on import. We never fork without exec, and we report failures ourselves.
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
@@ -41,6 +44,11 @@ _REQUEST_METADATA = (
 )
 _MAX_PEM_BYTES = 4 << 20
 _SHORTEST_SECRET = 6
+_WRONG_ADDRESS = re.compile(
+    r"UNAVAILABLE: .*(DNS resolution failed|errors resolving|http1\.x server|SSL routines|"
+    r"certificate|hostname verification|peer name)",
+    re.I,
+)
 
 
 def read_pem(path: Path | None) -> bytes | None:
@@ -73,6 +81,7 @@ class Channel:
         self._tls = _tls(remote) if remote.address.secure else None
         self._longest_silence = timeout / 2
         self._silent_since: float | None = None
+        self._has_answered = False
         self._channel = self._connect()
 
     def close(self) -> None:
@@ -131,9 +140,11 @@ class Channel:
             raise
         self._silent_since = None
         try:
-            return future.result()
+            reply = future.result()
         except grpc.RpcError as error:
             raise self._failure(error, headers) from None
+        self._has_answered = True
+        return reply
 
     @asynccontextmanager
     async def stream(
@@ -170,5 +181,7 @@ class Channel:
                 message = message.replace(secret, "...")
         if isinstance(failure, DeniedError):
             message += "; check --header, --credential-helper or --tls-cert"
+        if not self._has_answered and _WRONG_ADDRESS.search(message):
+            return AddressError(message)
         failure.args = (message,)
         return failure

@@ -11,8 +11,8 @@ from cas.clients.reapi.protos.storage_pb2 import GetTreeRequest, GetTreeResponse
 from cas.clients.reapi.status import RejectedError
 from cas.digest import Digest
 from cas.errors import CasError, UnsupportedError
-from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.retry import stall_limit
 from cas.util.threads import run_blocking
 
@@ -20,7 +20,9 @@ _PAGE_DIRECTORIES = 1000
 
 
 class GetTreeStore(DirectoryStore):
-    def __init__(self, blobs: Blobs, channel: Channel, context: FetchContext) -> None:
+    """Falls back to a round trip for each level if the server has no GetTree."""
+
+    def __init__(self, blobs: Fetcher[Digest], channel: Channel, context: FetchContext) -> None:
         super().__init__(blobs)
         self._channel = channel
         self._context = context

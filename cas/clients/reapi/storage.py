@@ -33,8 +33,9 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
-from cas.fetching.context import FetchContext
+from cas.fetching.context import FetchContext, Statistics
 from cas.fetching.origin import BatchTooLargeError, Origin, Replica
+from cas.fetching.receiver import Receiver
 from cas.util.compression import zstd_chunks
 from cas.util.threads import ThreadedChunks
 
@@ -53,18 +54,31 @@ async def get_capabilities(channel: Channel) -> CacheCapabilities:
     return reply.cache_capabilities
 
 
-class Storage(Origin):
-    def __init__(self, channel: Channel, capabilities: CacheCapabilities) -> None:
+class Storage(Origin[Digest]):
+    """The blobs of one instance of a CAS."""
+
+    keys_per_batch = 8192
+    batch_bytes = _BATCH_BYTES
+
+    def __init__(self, channel: Channel, statistics: Statistics) -> None:
         self.name = channel.name
         self._channel = channel
-        advertised = capabilities.max_batch_total_size_bytes
-        self.batch_bytes = min(advertised, _BATCH_BYTES) if advertised > 0 else _BATCH_BYTES
-        self._has_zstd = Compressor.ZSTD in capabilities.supported_compressors
+        self._statistics = statistics
+        self._has_zstd = False
         self._assembled: Callable[[Digest], Awaitable[AsyncIterable[bytes] | None]] | None = None
         # Brings content back after it has left the CAS. Only a Remote Asset source can.
         self.refetch: Callable[[], Awaitable[object]] | None = None
 
-    async def fetch_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+    def use(self, offered: CacheCapabilities) -> None:
+        if offered.max_batch_total_size_bytes > 0:
+            self.batch_bytes = min(offered.max_batch_total_size_bytes, _BATCH_BYTES)
+        self._has_zstd = Compressor.ZSTD in offered.supported_compressors
+
+    async def fetch_batch(self, keys: Sequence[Digest], receiver: Receiver[Digest]) -> None:
+        await receiver.add_all(await self.read_batch(keys))
+
+    async def read_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+        self._statistics.requests += 1
         asked = {(digest.hash.hex(), digest.size): digest for digest in digests}
         request = BatchReadBlobsRequest(
             instance_name=self._channel.instance,
@@ -79,7 +93,8 @@ class Storage(Origin):
             )
         except (RejectedError, UnsupportedError) as error:
             raise BatchTooLargeError(str(error)) from None
-        results: dict[Digest, bytes | CasError] = {}
+        absent = UnavailableError(f"{self.name} left the blob out of its reply")
+        results: dict[Digest, bytes | CasError] = dict.fromkeys(digests, absent)
         for item in reply.responses:  # Matched by digest: servers reorder and merge them.
             if digest := asked.get((item.digest.hash, item.digest.size_bytes)):
                 results[digest] = self._content(item, digest)
@@ -119,6 +134,7 @@ class Storage(Origin):
     async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:
         # Buildbarn ignores the offset of a compressed read, and it and bazel-remote refuse a
         # read_limit. So a read from an offset is plain and open-ended, and the reader cancels it.
+        self._statistics.requests += 1
         compressed = self._has_zstd and offset == 0
         kind = "compressed-blobs/zstd" if compressed else "blobs"
         request = ReadRequest(

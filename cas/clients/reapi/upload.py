@@ -15,7 +15,7 @@ from cas.clients.reapi.protos import bytestream_pb2, storage_pb2
 from cas.clients.reapi.status import ExhaustedError, RejectedError, error_of
 from cas.digest import Digest
 from cas.errors import CasError, DeniedError, NotFoundError, UnsupportedError
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
+from cas.fetching.retry import StallTimer, retrying
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 
@@ -76,7 +76,7 @@ class Uploader:
             return await attempt(timer)
 
         name = self._channel.name
-        return await retrying(with_fresh_credentials, self._timeout, name, 2 * START_UP_ATTEMPTS)
+        return await retrying(with_fresh_credentials, self._timeout, name)
 
     async def missing(self, digests: Sequence[Digest]) -> list[Digest]:
         asked = [digest for digest in digests if digest.size]
@@ -143,7 +143,7 @@ class Uploader:
                     offset += len(chunk)
                     advance(max(0, offset - furthest))
                     furthest = max(furthest, offset)
-                    token.run_sync_soon(timer.extend)
+                    token.run_sync_soon(timer.reached, offset)
             except (CasError, OSError, trio.RunFinishedError) as error:
                 unreadable.append(error)
                 return

@@ -122,7 +122,7 @@ async def _copy_files(files: Sequence[_File], writer: BlobWriter, store: Store) 
 
     group_bytes = 0
     for draft, name, file in files:
-        content = await _read(file, 0) if file.size <= SMALL_BYTES else _chunks(file)
+        content = await file.read(0, file.size) if file.size <= SMALL_BYTES else _chunks(file)
         group.append((draft, name, file, content))
         if (group_bytes := group_bytes + file.size) >= _GROUP_BYTES:
             await run_blocking(write_group)
@@ -130,13 +130,7 @@ async def _copy_files(files: Sequence[_File], writer: BlobWriter, store: Store) 
     await run_blocking(write_group)
 
 
-async def _read(file: File, offset: int) -> bytes:
-    return b"".join(
-        [await file.blobs.read(*each) for each in file.extents(offset, offset + CHUNK_BYTES)]
-    )
-
-
 def _chunks(file: File) -> Iterator[bytes]:
     """For a worker thread."""
     for offset in range(0, file.size, CHUNK_BYTES):
-        yield trio.from_thread.run(_read, file, offset)
+        yield trio.from_thread.run(file.read, offset, CHUNK_BYTES)

@@ -21,6 +21,7 @@ from cas.clients.reapi.storage import Storage
 from cas.clients.reapi.upload import FullError, Uploader, batches
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, NotFoundError
+from cas.fetching.context import Statistics
 from cas.fetching.origin import BatchTooLargeError
 from cas.fetching.retry import stall_limit
 from cas.server.reapi.errors import CallError, not_found, store_full
@@ -44,7 +45,8 @@ class UpstreamStore(Store):
         self.drafts = drafts
         self._channel = channel
         self._timeout = timeout
-        self._storage = Storage(channel, offered)
+        self._storage = Storage(channel, Statistics())
+        self._storage.use(offered)
         self._uploader = Uploader(channel, offered, timeout)
         self._token = trio.lowlevel.current_trio_token()
         self._draft_room = limit
@@ -75,7 +77,7 @@ class UpstreamStore(Store):
         if batch[0].size >= self._uploader.batch_bytes:
             return {}
         try:
-            results = await self._uploader.persist(lambda _: self._storage.fetch_batch(batch))
+            results = await self._uploader.persist(lambda _: self._storage.read_batch(batch))
         except BatchTooLargeError:
             return {}
         return {

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from cas.errors import CorruptError, InputError
-from cas.fetching.ingest import Content
+from cas.util.chunks import Content
 
 MAX_MEMBERS = 2_000_000
 FREE_EXPANSION_BYTES = 8 << 30

@@ -1,23 +1,28 @@
 """A zip on a server that takes ranges: its index is fetched at once, and members when read."""
 
-from collections.abc import AsyncIterator, Sequence
+import struct
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
 
-from cas.cache.blocks import encode
+from zlib_ng import zlib_ng
+
 from cas.clients.http.client import Response
 from cas.clients.http.download import content_range
 from cas.clients.http.session import HttpSession, Location
-from cas.digest import SHA256, Digest
+from cas.digest import Digest
 from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
+from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
+from cas.fetching.origin import Origin, Replica
 from cas.fetching.reading import CachedBlocks
-from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
-from cas.fetching.supplier import Delivery, Supplier
+from cas.fetching.receiver import Receiver
+from cas.fetching.retry import StallTimer, retrying
+from cas.fetching.transfers import store_blob
 from cas.sources.archives.layout import Folder, Layout
 from cas.sources.archives.members import ByteStream, Kind
 from cas.sources.archives.zip import (
@@ -28,12 +33,14 @@ from cas.sources.archives.zip import (
     read_index,
 )
 from cas.tree import Directory, Listing
+from cas.util.chunks import chunks_of
 from cas.util.tasks import run_all
 from cas.util.text import quoted, without_user
-from cas.util.threads import run_blocking
+from cas.util.threads import ThreadedChunks, run_blocking
 
 _GAP_BYTES = 64 << 10  # Cheaper to read through than to ask again.
 _RANGES_AT_ONCE = 4
+_SIZE_AND_CRC = struct.Struct(">QI")
 
 
 class NoRangesError(UnsupportedError):
@@ -45,9 +52,24 @@ class ZipVersion(NamedTuple):
     size: int
 
 
-class RangedZip(Supplier):
-    names_per_request = 1024
-    speculative_requests = 3
+class _Crc:
+    """The size and CRC of a member, as a hasher."""
+
+    size = crc = 0
+
+    def update(self, data: bytes) -> None:
+        self.size, self.crc = self.size + len(data), zlib_ng.crc32(data, self.crc)
+
+    def digest(self) -> bytes:
+        return _SIZE_AND_CRC.pack(self.size, self.crc)
+
+
+class RangedZip(Origin[bytes]):
+    """One version of a zip. Small members come in batches, and a large one as a stream."""
+
+    keys_per_batch = 1024
+    reader_batches = 8
+    speculative_batches = 3
 
     def __init__(
         self, session: HttpSession, location: Location, version: ZipVersion, context: FetchContext
@@ -57,7 +79,7 @@ class RangedZip(Supplier):
         self._location = location
         self._version = version
         self._context = context
-        self._named = NamedBlobs(self, context)
+        self._named = Fetcher(self, context)
         # An ETag means something only with its URL.
         identity = sha256(repr((without_user(location.url), *version)).encode()).digest()
         self._prefix = b"zip:" + identity[:20]
@@ -66,7 +88,8 @@ class RangedZip(Supplier):
     async def open(self, known_tail: Digest | None) -> tuple[Directory, Digest]:
         """Also returns the digest of the archive's end, under which the cache has it."""
         size = self._version.size
-        tail = await self._cached(known_tail) or await self._read(max(0, size - TAIL_BYTES), size)
+        tail = known_tail and CachedBlocks(self._context).peek(known_tail, 0, known_tail.size)
+        tail = tail or await self._read(max(0, size - TAIL_BYTES), size)
         while True:
             try:
                 root = await run_blocking(partial(self._lay_out, tail))
@@ -75,21 +98,8 @@ class RangedZip(Supplier):
                 tail = await self._read(error.args[0], size - len(tail)) + tail
             except (CorruptError, InputError, UnsupportedError) as error:
                 raise InputError(f"cannot unpack {self.name}: {error}") from None
-        digest, records = await run_blocking(partial(encode, SHA256, tail))
-        if digest.key not in self._context.cache:
-            self._context.cache.put_nowait(records)
+        digest = (await run_blocking(partial(store_blob, self._context.cache, tail))).digest
         return _ZipDirectory(root, self._prefix), digest
-
-    async def _cached(self, digest: Digest | None) -> bytes | None:
-        async def missing(*_: object) -> bytes:
-            raise LookupError
-
-        try:
-            return digest and await CachedBlocks(self._context).read(
-                digest, 0, digest.size, missing
-            )
-        except LookupError:
-            return None
 
     def _lay_out(self, tail: bytes) -> Folder[NamedEntry]:
         layout: Layout[NamedEntry] = Layout()
@@ -116,23 +126,43 @@ class RangedZip(Supplier):
                 raise CasError(f"{self.name} has changed on its server; mount it again")
             if response.status == 200 or content_range(response)[:2] != (start, end):
                 raise NoRangesError(f"{self.name} no longer sends the ranges that are asked for")
-            self._context.statistics.bytes_fetched += end - start
             yield response
 
     async def _read(self, start: int, end: int) -> bytes:
         async def attempt(timer: StallTimer) -> bytes:
             async with self._range(start, end) as response:
-                data = await response.body(end - start, timer.extend)
+                data = await response.body(end - start, timer.advance)
+            self._context.statistics.bytes_fetched += len(data)
             if len(data) < end - start:
                 raise UnavailableError(f"{self.name}: the data ended early")
             return data
 
-        return await retrying(attempt, self._context.timeout, self.name, START_UP_ATTEMPTS)
+        return await retrying(attempt, self._context.timeout, self.name)
 
     def describe(self, name: bytes) -> str:
         return f"the member {quoted(self._entries[name].member.path)}"
 
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
+    def size_of(self, name: bytes) -> int:
+        return self._entries[name].member.size
+
+    def check_for(self, name: bytes, size: int | None) -> Check:
+        return Check("CRC", _Crc(), _SIZE_AND_CRC.pack(self.size_of(name), self._entries[name].crc))
+
+    async def replicas(self, name: bytes) -> Sequence[Replica]:
+        entry = self._entries[name]
+
+        def content(response: Response) -> Iterator[bytes]:
+            stream = ByteStream(response.blocking_chunks(), entry.start)
+            yield from chunks_of(entry_content(stream, entry))
+
+        @asynccontextmanager
+        async def open_member(_: int) -> AsyncIterator[ThreadedChunks]:
+            async with self._range(entry.start, entry.end) as response:
+                yield ThreadedChunks(content(response))
+
+        return [Replica(self.name, open_member, seekable=False)]
+
+    async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         runs: list[list[bytes]] = []
         end = -_GAP_BYTES - 1
         for name in sorted(set(names), key=lambda name: self._entries[name].start):
@@ -140,27 +170,29 @@ class RangedZip(Supplier):
                 runs.append([])
             runs[-1].append(name)
             end = self._entries[name].end
-        await run_all((partial(self._supply_run, run, delivery) for run in runs), _RANGES_AT_ONCE)
+        await run_all((partial(self._fetch_run, run, receiver) for run in runs), _RANGES_AT_ONCE)
 
-    async def _supply_run(self, names: list[bytes], delivery: Delivery) -> None:
+    async def _fetch_run(self, names: list[bytes], receiver: Receiver[bytes]) -> None:
         start, end = self._entries[names[0]].start, self._entries[names[-1]].end
 
         def take(response: Response) -> None:
-            stream = ByteStream(delivery.watching(response.blocking_chunks()), start)
-            with delivery.ingester() as ingester:
-                for name in names:
-                    try:
-                        delivery.add(ingester, name, entry_content(stream, self._entries[name]))
-                    except CorruptError as error:
-                        delivery.fail(name, error)
+            stream = ByteStream(receiver.watching(response.blocking_chunks()), start)
+            for name in names:
+                try:
+                    receiver.add(name, entry_content(stream, self._entries[name]))
+                except CorruptError as error:
+                    receiver.results[name] = error
             for _ in stream.rest():  # Lets the connection be used again.
                 pass
 
         async with self._range(start, end) as response:
+            self._context.statistics.bytes_fetched += end - start
             await run_blocking(partial(take, response), abandon=True)
 
 
 class _ZipDirectory(Directory):
+    """A directory as the zip's index has it."""
+
     __slots__ = ("_folder", "_identity")
 
     def __init__(self, folder: Folder[NamedEntry], identity: bytes) -> None:

@@ -2,7 +2,6 @@
 
 import base64
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +11,11 @@ from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import CHECKSUM, Asset, file_name_of
 from cas.digest import SHA256, Digest
 from cas.errors import OfflineError
-from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.sources.archives.inputs import Input, open_input
-from cas.sources.archives.plain_file import SingleFile
+from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_zip import NoRangesError, RangedZip, ZipVersion
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import ZIP_NAME, Format, recognise
@@ -103,9 +102,8 @@ class ArchiveSource:
         if "file_size" in root:
             checksum = root["checksums"][0]
             digest = Digest(SHA256, base64.b64decode(checksum.partition("-")[2]), root["file_size"])
-            is_offline = self._context.offline and not isinstance(self._address, Path)
-            origin = SingleFile(self._address, root["version"], self._session)
-            file = File(Blobs(origin, replace(self._context, offline=is_offline)), digest)
+            origin = PlainFile(self._address, root["version"], self._session)
+            file = File(Fetcher(origin, self._context), digest)
             only = FixedDirectory({self._file_name: file})
             return Resolution(only, checksum, exact_qualifiers={CHECKSUM: checksum})
         if "zip_size" not in root:

@@ -11,15 +11,17 @@ from cas.clients.reapi.directories import MemoryStore, ReapiDirectory
 from cas.digest import SHA256, Digest
 from cas.errors import NotFoundError
 from cas.fetching.context import FetchContext
-from cas.fetching.ingest import Ingester
-from cas.fetching.named import NamedBlobs
-from cas.fetching.supplier import Delivery, Supplier
+from cas.fetching.fetcher import fetcher_for
+from cas.fetching.origin import Origin
+from cas.fetching.receiver import Receiver
+from cas.fetching.transfers import store_blob
 from cas.sources.archives.inputs import Input
 from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import Kind, Member
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import recognise
 from cas.tree import Directory, Symlink
+from cas.util.chunks import Content, chunks_of
 
 log = logging.getLogger(__name__)
 
@@ -48,11 +50,13 @@ def lay_out(
     return build(layout.root, store)
 
 
-class UnpackedArchive(Supplier):
-    """Its names are the keys of digests. It is also the `BlobReader` of its files."""
+class UnpackedArchive(Origin[Digest]):
+    """The files and directories of an archive, which only a pass over all of it can bring."""
 
-    names_per_request = 4096
-    demand_requests = 1  # One pass serves everyone who is waiting.
+    needs_network = has_streams = False
+    may_be_guessed = False  # A pass brings the neighbours anyway.
+    keys_per_batch = 4096
+    reader_batches = 1  # One pass serves everyone who is waiting.
 
     def __init__(
         self,
@@ -65,20 +69,23 @@ class UnpackedArchive(Supplier):
         self._file_name = file_name
         self._reopen = reopen
         self._context = context
-        self._named = NamedBlobs(self, context)
         self._directories: dict[Digest, bytes] = {}
         self._searched: dict[str, str] = {}
         self._lost: set[bytes] = set()
         self.content_bytes = 0
 
     def root(self, digest: Digest) -> Directory:
-        return ReapiDirectory(MemoryStore(self, self._directories), digest)
+        store = MemoryStore(fetcher_for(self, self._context), self._directories)
+        return ReapiDirectory(store, digest)
 
     def unpack(self, members: Iterator[Member]) -> Digest:
-        with Ingester(self._context.cache) as ingester:
-            keep_directory = partial(self._keep_directory, ingester.add)
-            root = lay_out(members, lambda member: ingester.add(member.content), keep_directory)
-        self.content_bytes = ingester.total_bytes
+        def store(content: Content) -> Digest:
+            digest = store_blob(self._context.cache, content).digest
+            self.content_bytes += digest.size
+            return digest
+
+        keep_directory = partial(self._keep_directory, store)
+        root = lay_out(members, lambda member: store(member.content), keep_directory)
         if not self._fits():
             log.warning(
                 "%s does not fit in the cache, so reading it takes several passes", self.name
@@ -94,70 +101,49 @@ class UnpackedArchive(Supplier):
     def _fits(self) -> bool:
         return self.content_bytes <= self._context.cache.size * 3 // 4
 
-    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
-        return await self._named.read(digest.key, digest, offset, length)
-
-    def is_local(self, digest: Digest) -> bool:
-        return True  # Guessing gains nothing: a pass brings the neighbours anyway.
-
-    async def prefetch(self, digests: Iterable[Digest]) -> None:
-        pass
-
-    def describe(self, name: bytes) -> str:
-        return f"blob {Digest.from_key(name)}"
-
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
+    async def fetch_batch(self, keys: Sequence[Digest], receiver: Receiver[Digest]) -> None:
         async with self._reopen() as source:
             await source.start({})
             # No second pass over a version that has been found to lack them.
             if source.version != self._searched or not self._searched:
                 self._searched, self._lost = source.version, set()
-            if not self._lost.issuperset(names):
+            if not self._lost.issuperset(keys):
                 kind, head = await recognise(source, self._file_name)
                 again = ArchiveReader(source, kind, head, self._file_name, self._context)
-                recover = partial(self._recover, names, delivery)
-                await again.run(recover, lambda _: delivery.progress())
-        for name in set(names) - set(delivery.results):
-            self._lost.add(name)
-            delivery.fail(name, NotFoundError(f"{self.name} has changed; mount it again"))
+                recover = partial(self._recover, keys, receiver)
+                await again.run(recover, lambda chunk: receiver.progress(len(chunk)))
+        for key in set(keys).difference(receiver.results):
+            self._lost.add(key)
+            receiver.results[key] = NotFoundError(f"{self.name} has changed; mount it again")
 
     def _recover(
-        self, names: Sequence[bytes], delivery: Delivery, members: Iterator[Member]
+        self, keys: Sequence[Digest], receiver: Receiver[Digest], members: Iterator[Member]
     ) -> None:
         """Keep what is asked for, and what follows it as far as the cache has room."""
-        missing = set(names)
-        by_size = {Digest.from_key(name).size: name for name in names}
+        missing = set(keys)
+        by_size = {key.size: key for key in keys}
         room = self.content_bytes if self._fits() else 0
 
         def store_file(member: Member) -> Digest:
             nonlocal room
-            likely = by_size.get(member.size, b"" if member.size else names[0])
+            likely = by_size.get(member.size, None if member.size else keys[0])
             if not likely and room <= 0:
                 if self._directories and not missing:
                     raise _DoneError
-                return _digest_of(member, delivery)
-            digest = delivery.add_unnamed(ingester, member.content, likely)
+                return SHA256.digest_of_chunks(receiver.watching(chunks_of(member.content)))
+            digest = receiver.add_unidentified(member.content, likely)
             room -= member.size
-            if digest.key in missing:
-                missing.remove(digest.key)
+            if digest in missing:
+                missing.remove(digest)
                 room = max(room, self._context.cache.size // 4)
             return digest
 
         def store(message: bytes) -> Digest:
-            return delivery.add_unnamed(ingester, message, by_size.get(len(message), b""))
+            return receiver.add_unidentified(message, by_size.get(len(message)))
 
-        with delivery.ingester() as ingester, suppress(_DoneError):
+        with suppress(_DoneError):
             lay_out(members, store_file, partial(self._keep_directory, store))
 
 
 class _DoneError(Exception):
     """The rest of the archive is of no use."""
-
-
-def _digest_of(member: Member, delivery: Delivery) -> Digest:
-    hasher, size = SHA256.new(), 0
-    for chunk in [member.content] if isinstance(member.content, bytes) else member.content:
-        hasher.update(chunk)
-        size += len(chunk)
-        delivery.progress()
-    return Digest(SHA256, hasher.digest(), size)

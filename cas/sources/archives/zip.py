@@ -13,7 +13,6 @@ from typing import NamedTuple
 from zlib_ng import zlib_ng
 
 from cas.errors import CorruptError, InputError, UnsupportedError
-from cas.fetching.ingest import Content
 from cas.sources.archives.members import (
     MAX_MEMBERS,
     WHOLE_BYTES,
@@ -23,6 +22,7 @@ from cas.sources.archives.members import (
     check_expansion,
 )
 from cas.tree import DEFAULT_MTIME_NS, MAX_TARGET_BYTES
+from cas.util.chunks import Content
 from cas.util.compression import (
     ZlibError,
     bzip2_chunks,

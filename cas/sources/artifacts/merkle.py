@@ -2,10 +2,11 @@
 
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from hashlib import sha256
 
-from cas.errors import CorruptError, InputError
+from cas.errors import InputError
+from cas.fetching.checks import Check
 from cas.util.text import quoted
 
 _BLOCK_BYTES = 8192
@@ -43,30 +44,24 @@ class _Level:
         self._above = self._above or _Level(self._number + 1)
         self._above.update(hashes)
 
-    def finish(self) -> str:
+    def digest(self) -> bytes:
         if self._number and not self._offset and len(self._pending) == 32:
-            return self._pending.hex()
+            return self._pending
         if self._pending or not self._offset:
             self._raise(self._hash(self._pending))
         assert self._above
-        return self._above.finish()
+        return self._above.digest()
 
 
 def merkle_root(chunks: Iterable[bytes]) -> str:
     level = _Level(0)
     for chunk in chunks:
         level.update(chunk)
-    return level.finish()
+    return level.digest().hex()
 
 
-def verified(chunks: Iterable[bytes], root: str, origin: object) -> Iterator[bytes]:
-    """Raises in place of ending, unless the chunks have `root`."""
-    level = _Level(0)
-    for chunk in chunks:
-        level.update(chunk)
-        yield chunk
-    if (actual := level.finish()) != root:
-        raise CorruptError(f"merkle root mismatch: the bytes of {origin} hash to {actual}")
+def merkle_check(root: str) -> Check:
+    return Check("merkle root", _Level(0), bytes.fromhex(root))
 
 
 def parse_root(text: object, where: str) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from cas.errors import InputError, NotFoundError
 from cas.sources.artifacts.blobs import REQUESTS_AT_ONCE, blobs_of_package
 from cas.sources.artifacts.far import MAGIC
-from cas.sources.artifacts.merkle import merkle_root, parse_root, verified
+from cas.sources.artifacts.merkle import merkle_check, merkle_root, parse_root
 from cas.sources.artifacts.package import MAX_META_FAR_BYTES, build_meta_far
 from cas.util.chunks import joined, path_chunks
 from cas.util.documents import read_json
@@ -101,7 +101,7 @@ class Staging:
         source = self._source_of(root)
         if isinstance(source, bytes):
             return iter([source])
-        return verified(path_chunks(source), root, source)
+        return merkle_check(root).verified(path_chunks(source), source)
 
     async def _read_meta_far(self, root: str) -> bytes:
         return await run_blocking(partial(joined, MAX_META_FAR_BYTES, root, self._chunks(root)))

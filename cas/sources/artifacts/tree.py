@@ -1,49 +1,25 @@
 """A lock as a tree. A package is opened when it is listed, and a blob fetched when it is used."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 from hashlib import sha256
 
 from cas.digest import Digest
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs
+from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.named_entry import NamedEntry
-from cas.fetching.supplier import Delivery, Supplier
-from cas.sources.artifacts.blobs import REQUESTS_AT_ONCE, StoreBlobs, store_blobs
+from cas.sources.artifacts.blobs import StoreBlobs, name_of, root_of, store_blobs
 from cas.sources.artifacts.lock import Locked
 from cas.sources.artifacts.package import MAX_META_FAR_BYTES, read_package
 from cas.tree import Directory, Entry, Extent, Extents, File, Listing, Resolution
 from cas.util.threads import run_blocking
 
 _MODE = 0o755  # Stores record no modes, and packages hold programs.
-_PREFIX = b"merkle:"
 
 
-class _BlobSupplier(Supplier):
-    speculative_requests = REQUESTS_AT_ONCE
-
-    def __init__(self, blobs: StoreBlobs) -> None:
-        self.name = blobs.name
-        self._blobs = blobs
-
-    def describe(self, name: bytes) -> str:
-        return f"blob {_root_of(name)}"
-
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
-        def take(name: bytes, chunks: Iterator[bytes]) -> None:
-            with delivery.ingester() as ingester:
-                delivery.add(ingester, name, chunks)
-
-        for name in names:
-            await self._blobs.consume(_root_of(name), partial(take, name))
-
-
-def _root_of(name: bytes) -> str:
-    return name.removeprefix(_PREFIX).decode()
-
-
-def _blob(named: NamedBlobs, root: str) -> NamedEntry:
-    return NamedEntry(named, _PREFIX + root.encode(), _MODE)
+def _blob(fetcher: Fetcher[bytes], root: str) -> NamedEntry:
+    return NamedEntry(fetcher, name_of(root), _MODE)
 
 
 class _PathsDirectory(Directory):
@@ -80,6 +56,8 @@ def _listing(entries: Mapping[bytes, Entry]) -> Listing:
 
 
 class _PackageDirectory(Directory):
+    """A package's files, the content of its meta.far, and its subpackages."""
+
     __slots__ = ("_meta_far",)
 
     def __init__(self, meta_far: NamedEntry) -> None:
@@ -101,24 +79,28 @@ class _PackageDirectory(Directory):
         return await run_blocking(partial(self._open, digest, data))
 
     def _open(self, digest: Digest, data: bytes) -> Listing:
-        named = self._meta_far.fetcher
-        package = read_package(data, f"the package {_root_of(self._meta_far.key)}")
-        entries: dict[bytes, Entry] = {p: _blob(named, r) for p, r in package.contents.items()}
+        fetcher = self._meta_far.fetcher
+        package = read_package(data, f"the package {root_of(self._meta_far.key)}")
+        entries: dict[bytes, Entry] = {p: _blob(fetcher, r) for p, r in package.contents.items()}
         for path, span in package.meta.items():
             entries[path] = File(self._meta_far, Extents([Extent(digest, *span)]), _MODE)
         taken, folder = {path.partition(b"/")[0] for path in entries}, b"subpackages"
         while folder in taken:
             folder += b"_"
         for name, root in package.subpackages.items():
-            entries[folder + b"/" + name] = _PackageDirectory(_blob(named, root))
+            entries[folder + b"/" + name] = _PackageDirectory(_blob(fetcher, root))
         return _listing(entries)
 
 
 def open_lock(artifacts: Sequence[Locked], context: FetchContext) -> Resolution:
+    stores: defaultdict[str, dict[StoreBlobs, int]] = defaultdict(dict)
+
     def entry(artifact: Locked) -> Entry:
-        blobs = store_blobs(artifact.folders, context)
-        named = context.shared(blobs, lambda: NamedBlobs(_BlobSupplier(blobs), context))
-        blob = _blob(named, artifact.merkle)
+        # By its store's name, so that it follows a store that moves. Two may have one name.
+        blobs, namesakes = store_blobs(artifact.folders, context), stores[artifact.store]
+        number = namesakes.setdefault(blobs, len(namesakes))
+        fetcher = fetcher_for(blobs, context, (artifact.store, number))
+        blob = _blob(fetcher, artifact.merkle)
         return _PackageDirectory(blob) if artifact.is_package else blob
 
     root = _PathsDirectory({artifact.path: entry(artifact) for artifact in artifacts})

@@ -1,23 +1,24 @@
 """Fetches an asset by reading its layer, and keeps the other assets that are in there too."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 
 import trio
 
-from cas.clients.oci.image import verified
+from cas.clients.oci.image import digest_check
 from cas.digest import Digest
-from cas.errors import CasError, CorruptError, NotFoundError, UnavailableError
-from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs
-from cas.fetching.supplier import Delivery, Supplier
+from cas.errors import NotFoundError
+from cas.fetching.checks import Check
+from cas.fetching.origin import Origin
+from cas.fetching.receiver import Receiver
+from cas.fetching.retry import first_success
 from cas.sources.archives.members import ByteStream, Kind, check_expansion
 from cas.sources.archives.tar import HEADER_BYTES, tar_members
 from cas.sources.buildpacks.caches import AssetCache, Offer
-from cas.util.chunks import counted
+from cas.util.chunks import chunks_of
 from cas.util.compression import decompressor_for
 
 _PREFIX = b"asset:"
@@ -33,21 +34,12 @@ def _digest_of(name: bytes) -> str:
     return name.removeprefix(_PREFIX).decode()
 
 
-class Assets(NamedBlobs):
-    def __init__(self, offers: Mapping[str, Sequence[Offer]], context: FetchContext) -> None:
-        super().__init__(_LayerSupplier(offers), context)
-
-    def is_local(self, name: bytes) -> bool:
-        # So nothing is guessed: assets are large, and neighbours by hash have nothing in common.
-        return True
-
-
 class _Layer:
     """One reader goes through it at a time, and may bring what those behind it want."""
 
     def __init__(self) -> None:
         self.lock = trio.Lock()
-        self.waiting: list[tuple[bytes, Delivery]] = []
+        self.waiting: list[tuple[bytes, Receiver[bytes]]] = []
 
 
 class _Meter:
@@ -55,29 +47,26 @@ class _Meter:
 
     def __init__(self, layer: _Layer) -> None:
         self._layer = layer
-        self._stored = self._unpacked = self._served = 0
+        self._totals = Counter[str]()
 
-    def stored(self, count: int) -> None:
-        self._stored += count
-        self._note()
-
-    def unpacked(self, count: int) -> None:
-        self._unpacked += count
-        self._note()
-
-    def served(self, count: int) -> None:
-        """More than was unpacked, if a file is sparse."""
-        self._served += count
-        self._note()
-
-    def _note(self) -> None:
-        check_expansion(max(self._unpacked, self._served), self._stored)
-        for _, delivery in list(self._layer.waiting):
-            delivery.progress()
+    def counted(self, stage: str, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """More is served than was unpacked, if a file is sparse."""
+        for chunk in chunks:
+            self._totals[stage] += len(chunk)
+            check_expansion(max(self._totals.values()), self._totals["stored"])
+            for _, receiver in list(self._layer.waiting):
+                receiver.progress(len(chunk))
+            yield chunk
 
 
-class _LayerSupplier(Supplier):
+class Layers(Origin[bytes]):
+    """The layers that hold the assets on offer. An asset's name is `asset:` and its digest."""
+
     name = "the asset cache"
+    needs_network = has_streams = False
+    may_be_guessed = False  # Assets are large, and neighbours by hash have nothing in common.
+    keys_per_batch = 1
+    reader_batches = 8
 
     def __init__(self, offers: Mapping[str, Sequence[Offer]]) -> None:
         self._offers = offers
@@ -86,53 +75,45 @@ class _LayerSupplier(Supplier):
     def describe(self, name: bytes) -> str:
         return f"asset {_digest_of(name)}"
 
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
-        for name in names:
-            failures = []
-            for offer in self._offers[_digest_of(name)]:
-                try:
-                    await self._take(name, offer, delivery)
-                    break
-                except CasError as error:
-                    failures.append(error)
-            else:
-                raise next((f for f in failures if isinstance(f, UnavailableError)), failures[0])
+    def check_for(self, name: bytes, size: int | None) -> Check:
+        return digest_check(_digest_of(name))
 
-    async def _take(self, name: bytes, offer: Offer, delivery: Delivery) -> None:
+    async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
+        [name] = names
+        if offers := self._offers.get(_digest_of(name)):
+            await first_success([partial(self._take, name, offer, receiver) for offer in offers])
+
+    async def _take(self, name: bytes, offer: Offer, receiver: Receiver[bytes]) -> None:
         asset, holder = offer
         cache = holder if isinstance(holder, AssetCache) else await holder.open()
         layer = self._layers[asset.diff_id]
-        layer.waiting.append((name, delivery))
+        layer.waiting.append((name, receiver))
         try:
             async with layer.lock:
-                if not isinstance(delivery.results.get(name), Digest):
-                    unpack = partial(self._unpack, layer, cache.store.name, delivery)
+                if not isinstance(receiver.results.get(name), Digest):
+                    unpack = partial(self._unpack, layer, receiver)
                     await cache.store.consume(cache.layer_of(asset), unpack)
         finally:
-            layer.waiting.remove((name, delivery))
-        result = delivery.results.get(name)
+            layer.waiting.remove((name, receiver))
+        result = receiver.results.get(name)
         if not isinstance(result, Digest):
-            delivery.results.pop(name, None)
+            receiver.results.pop(name, None)
             raise result or NotFoundError(f"it is not in its layer of {cache.store.name}")
 
-    def _unpack(self, layer: _Layer, image: str, own: Delivery, chunks: Iterator[bytes]) -> None:
+    def _unpack(self, layer: _Layer, own: Receiver[bytes], chunks: Iterator[bytes]) -> None:
         """The layer's own digest is not checked, as that of each asset says more."""
         meter = _Meter(layer)
-        stream = ByteStream(counted(_decompressed(counted(chunks, meter.stored)), meter.unpacked))
+        stream = ByteStream(
+            meter.counted("unpacked", _decompressed(meter.counted("stored", chunks)))
+        )
         for member in tar_members(stream):
             match = _ASSET_PATH.fullmatch(member.path)
             digest = f"{(match[1] or b'sha256').decode()}:{match[2].decode()}" if match else ""
             if member.kind is not Kind.FILE or digest not in self._offers:
                 continue
             name = name_of(digest)
-            delivery = dict(list(layer.waiting)).get(name, own)
-            content = [member.content] if isinstance(member.content, bytes) else member.content
-            checked = verified(counted(content, meter.served), digest, f"its file in {image}")
-            try:
-                with delivery.ingester() as ingester:
-                    delivery.add(ingester, name, checked)
-            except CorruptError as error:
-                delivery.fail(name, error)
+            receiver = dict(list(layer.waiting)).get(name, own)
+            receiver.add(name, meter.counted("served", chunks_of(member.content)))
         for _ in zip(range(4), stream.rest(), strict=False):  # Lets the connection be used again.
             pass
 

@@ -7,27 +7,27 @@ from typing import Any
 
 from cas.clients.http.files import FileReader, consume_file
 from cas.clients.oci.draft import Draft, tar_chunks
-from cas.clients.oci.image import Descriptor, verified
+from cas.clients.oci.image import Descriptor, digest_check
 from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.buildpacks.caches import gather, open_cache
 from cas.sources.buildpacks.config import Config, Wanted
 from cas.sources.buildpacks.labels import Asset, write_labels
-from cas.sources.buildpacks.layers import Assets, name_of
+from cas.sources.buildpacks.layers import Layers, name_of
 from cas.sources.buildpacks.tree import MODE
 from cas.tree import File
-from cas.util.chunks import counted
+from cas.util.chunks import counted, file_chunks
 from cas.util.tasks import run_all
 
 _ASSETS_AT_ONCE = 4
-_READ_BYTES = 1 << 20
 
 
 async def build(config: Config, name: str, draft: Draft, context: FetchContext) -> Descriptor:
     """Returns the manifest. An asset's own entry wins over an included one with its digest."""
     caches = [await open_cache(each, context) for each in config.includes]
     offers = await gather(caches, context)
-    included = Assets(offers, context)
+    included = Fetcher(Layers(offers), context)
     own = {each.digest for each in config.assets}
     assets: list[Asset] = []
 
@@ -58,9 +58,9 @@ def _pack(
 ) -> Asset:
     # A tar header has the size, which a download need not say before its end.
     with tempfile.TemporaryFile(dir=draft.folder) as spool:
-        spool.writelines(verified(counted(chunks, advance), digest, origin))
+        spool.writelines(digest_check(digest).verified(counted(chunks, advance), origin))
         size = spool.tell()
-        spool.seek(0)
-        content = iter(partial(spool.read, _READ_BYTES), b"")
+        spool.flush()
+        content = file_chunks(spool.fileno(), 0)
         diff_id = draft.add_layer(tar_chunks([(f"cnb/assets/{digest}", size, content)], MODE))
     return Asset(digest, diff_id, details, size)

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from cas.digest import SHA256
 from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.buildpacks.caches import Offer
-from cas.sources.buildpacks.layers import Assets, name_of
+from cas.sources.buildpacks.layers import Layers, name_of
 from cas.tree import Entry, File, FixedDirectory
 
 MODE = 0o755  # As pack gives them.
@@ -16,7 +17,7 @@ class AssetDirectory(FixedDirectory):
     """Lists `sha256:HEX`, as the draft has it. Bare `HEX`, as pack has it, opens too."""
 
     def __init__(self, offers: Mapping[str, Sequence[Offer]], context: FetchContext) -> None:
-        assets = Assets(offers, context)
+        assets = fetcher_for(Layers(offers), context)
         entries = {digest.encode(): _entry(assets, each) for digest, each in offers.items()}
         super().__init__(entries)
         self._by_hex = {name.partition(b":")[2]: entry for name, entry in entries.items()}
@@ -25,7 +26,7 @@ class AssetDirectory(FixedDirectory):
         return self._by_hex.get(name)
 
 
-def _entry(assets: Assets, offers: Sequence[Offer]) -> Entry:
+def _entry(assets: Fetcher[bytes], offers: Sequence[Offer]) -> Entry:
     digest = offers[0].asset.digest
     named = NamedEntry(assets, name_of(digest), MODE)
     algorithm, _, hex_hash = digest.partition(":")

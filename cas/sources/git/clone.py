@@ -3,7 +3,7 @@
 import fcntl
 import os
 import shutil
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -13,23 +13,31 @@ import trio
 
 from cas.digest import SHA1, SHA256
 from cas.errors import UnavailableError
-from cas.fetching.ingest import Content
+from cas.fetching.checks import Check
 from cas.sources.git import program
+from cas.util.chunks import Content
 from cas.util.threads import run_blocking
 
 _READ_BYTES = 1 << 20
 _LOCK_POLL_SECONDS = 0.02
 _LOCAL_ONLY = {"GIT_ALLOW_PROTOCOL": ""}
 
-# Given an object's name in hex, its type and its content, which it must use up.
-Take = Callable[[bytes, bytes, Content], None]
+# Given an object's id in hex, its type, its size and its unchecked content, which it must use up.
+Take = Callable[[bytes, bytes, int, Content], None]
+
+
+def object_check(kind: bytes, raw_id: bytes, size: int | None) -> Check:
+    """git checks an object when it arrives, but not when it reads it from the disk again."""
+    hasher = (SHA1 if len(raw_id) == len(SHA1.empty_hash) else SHA256).new()
+    hasher.update(b"%b %d\0" % (kind, size or 0))
+    return Check("git id", hasher, raw_id)
 
 
 class Clone:
-    def __init__(self, path: Path, *, is_fresh: bool = False) -> None:
-        """`is_fresh` if its objects are fetched, and so checked, just before they are read."""
+    """A bare repository at a path, which need not exist yet."""
+
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self._is_fresh = is_fresh
 
     @property
     def hash_name(self) -> str | None:
@@ -42,7 +50,7 @@ class Clone:
     def create(self, hash_name: str) -> None:
         """By hand, which is quicker than `git init` and takes nothing from the user's templates."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (self.path / "config").unlink(missing_ok=True)
+        self.discard()
         for leftover in self.path.iterdir():
             shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
         for name in ("objects/pack", "refs"):
@@ -59,7 +67,7 @@ class Clone:
         (self.path / f"fsmount-{name}").touch()
 
     @asynccontextmanager
-    async def locked(self, on_wait: Callable[[], None]) -> AsyncIterator[None]:
+    async def locked(self, on_wait: Callable[[int], object]) -> AsyncIterator[None]:
         """Exclude other fetches into it. Theirs have deadlines, so waiting counts as progress."""
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(self.path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
@@ -71,7 +79,7 @@ class Clone:
                     break
                 except BlockingIOError:
                     if seen != (seen := self._incoming_bytes()):
-                        on_wait()
+                        on_wait(1)
                     await trio.sleep(_LOCK_POLL_SECONDS)
             for pattern in ("*.lock", "refs/*/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
                 for leftover in self.path.glob(pattern):  # From a git that was killed.
@@ -99,42 +107,33 @@ class Clone:
             command = ["git", "cat-file", "--batch", "--buffer"]
             given = b"\n".join(names) + b"\n"
             async with program.started(command, self._environment, given) as (_, output, _):
-                await run_blocking(
-                    partial(_read_objects, output, len(names), take, self._is_fresh), abandon=True
-                )
+                await run_blocking(partial(_read_objects, output, len(names), take), abandon=True)
+
+    def discard(self) -> None:
+        """The next fetch starts it afresh."""
+        (self.path / "config").unlink(missing_ok=True)
 
 
 class DamagedCloneError(UnavailableError):
-    def __init__(self, *_: object) -> None:
+    """Fetching again cures it."""
+
+    def __init__(self) -> None:
         super().__init__("git could not read its copy in the cache")
 
 
-def _read_objects(output: IO[bytes], count: int, take: Take, is_fresh: bool) -> None:
+def _read_objects(output: IO[bytes], count: int, take: Take) -> None:
+    def read(size: int) -> bytes:
+        if len(data := output.read(size)) < size:
+            raise DamagedCloneError
+        return data
+
     for _ in range(count):
         header = output.readline().split()
         if header[-1:] in ([b"missing"], [b"ambiguous"]):
             continue
         if len(header) != 3:
             raise DamagedCloneError
-        name, kind, size = header[0], header[1], int(header[2])
-        if is_fresh and size <= _READ_BYTES and len(content := output.read(size)) == size:
-            take(name, kind, content)
-        else:
-            chunks = _verified(output, name, kind, size)
-            take(name, kind, b"".join(chunks) if size <= _READ_BYTES else chunks)
+        size = int(header[2])
+        chunks = (read(min(left, _READ_BYTES)) for left in range(size, 0, -_READ_BYTES))
+        take(header[0], header[1], size, read(size) if size <= _READ_BYTES else chunks)
         output.read(1)
-
-
-def _verified(output: IO[bytes], name: bytes, kind: bytes, size: int) -> Iterator[bytes]:
-    """git checks an object when it arrives, but not when it reads it from the disk again."""
-    hasher = (SHA1 if len(name) == 40 else SHA256).new()
-    hasher.update(b"%b %d\0" % (kind, size))
-    while size:
-        chunk = output.read(min(size, _READ_BYTES))
-        if not chunk:
-            raise DamagedCloneError
-        hasher.update(chunk)
-        size -= len(chunk)
-        yield chunk
-    if hasher.digest().hex().encode() != name:
-        raise DamagedCloneError

@@ -7,10 +7,9 @@ from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
 
-from cas.errors import InputError
+from cas.errors import CorruptError, InputError
 from cas.fetching.context import FetchContext
-from cas.fetching.ingest import Content
-from cas.sources.git.clone import Clone, DamagedCloneError
+from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.local import commit_named
 from cas.sources.git.transport import (
     DumbServerError,
@@ -20,6 +19,7 @@ from cas.sources.git.transport import (
     Transport,
 )
 from cas.tree import representable
+from cas.util.chunks import Content, chunks_of
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 
@@ -33,7 +33,7 @@ _ANCESTRY = re.compile(r"([~^]\d{0,9})+$")
 _NOT_IN_A_REF = re.compile(r"^[-+/]|[\0- \x7f~^:?*\[\\]|\.\.|@\{|//|[/.]$|(^|/)\.|\.lock(/|$)")
 _EVERY_REF = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
 
-Progress = Callable[[], None]
+Progress = Callable[[int], object]
 
 
 class Commit(NamedTuple):
@@ -48,6 +48,8 @@ def check_ref(ref: str) -> None:
 
 
 class Commits:
+    """Fetches commits, with their trees, from one address into its clone."""
+
     def __init__(self, transport: Transport, clone: Clone, context: FetchContext) -> None:
         self._transport = transport
         self._clone = clone
@@ -130,8 +132,12 @@ class Commits:
     async def _read(self, clone: Clone, name: str, ref: str) -> Commit:
         found: list[Commit] = []
 
-        def take(object_id: bytes, _: bytes, content: Content) -> None:
-            text = content if isinstance(content, bytes) else b"".join(content)
+        def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
+            check = object_check(kind, bytes.fromhex(object_id.decode()), size)
+            try:
+                text = b"".join(check.verified(chunks_of(content), clone.path))
+            except CorruptError:
+                raise DamagedCloneError from None
             header = text.partition(b"\n\n")[0]
             tree = re.match(rb"tree ([0-9a-f]+)\n", header)
             committed = re.search(rb"(?m)^committer .*> (-?\d{1,20}) ", header)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,11 @@ from cas.clients.http.session import HttpSession, Location, site_of
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import Origin, Replica
+from cas.fetching.origin import Origin, Replica, local_replica
+from cas.fetching.receiver import Receiver
 from cas.sources.git.lfs_endpoint import find_endpoint
-from cas.sources.git.local import common_directory
 from cas.sources.git.transport import Transport
-from cas.util.chunks import file_chunks
+from cas.util.chunks import path_chunks
 from cas.util.tasks import SharedTasks, run_all
 from cas.util.text import quoted
 from cas.util.threads import ThreadedChunks
@@ -42,28 +42,29 @@ def pointed_at(content: bytes) -> Digest | None:
         return None
 
 
-class LocalLfs(Origin):
+class LocalLfs(Origin[Digest]):
     """The objects that a repository on this machine has beside it."""
 
-    def __init__(self, repository: Path) -> None:
+    needs_network = False
+
+    def __init__(self, repository: Path, common_directory: Path) -> None:
         self.name = str(repository)
-        self._repository = repository
+        self._objects = common_directory / "lfs/objects"
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        return [Replica(self.name, partial(self._read, digest))]
+        def read_from(offset: int) -> Iterator[bytes]:
+            name = digest.hash.hex()
+            if not (path := self._objects / name[:2] / name[2:4] / name).is_file():
+                raise NotFoundError(f"{self.name} lacks this LFS object; run 'git lfs fetch' there")
+            yield from path_chunks(path, offset)
 
-    @asynccontextmanager
-    async def _read(self, digest: Digest, offset: int) -> AsyncIterator[ThreadedChunks]:
-        name = digest.hash.hex()
-        objects = await common_directory(self._repository) / "lfs/objects"
-        path = objects / name[:2] / name[2:4] / name
-        if not path.is_file():
-            raise NotFoundError(f"{self.name} lacks this LFS object; run 'git lfs fetch' there")
-        with path.open("rb") as file:
-            yield ThreadedChunks(file_chunks(file.fileno(), offset))
+        return [local_replica(self.name, read_from)]
 
 
-class LfsServer(Origin):
+class LfsServer(Origin[Digest]):
+    """The objects that a repository's LFS server has."""
+
+    keys_per_batch = 8192
     batch_bytes = 3 << 19
 
     def __init__(
@@ -92,7 +93,7 @@ class LfsServer(Origin):
         async with chunks_from(self._session, location, offset, decode=True) as (_, chunks):
             yield chunks
 
-    async def fetch_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+    async def fetch_batch(self, digests: Sequence[Digest], receiver: Receiver[Digest]) -> None:
         results: dict[Digest, bytes | CasError] = {}
 
         async def download(digest: Digest, location: Location | CasError) -> None:
@@ -112,7 +113,7 @@ class LfsServer(Origin):
             await run_all(
                 (partial(download, *each) for each in located.items()), _DOWNLOADS_AT_ONCE
             )
-        return results
+        await receiver.add_all(results)
 
     async def renew(self, cause: CasError) -> bool:
         if isinstance(cause, DeniedError):

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from functools import partial
 
-from cas.errors import NotFoundError
+from cas.errors import CorruptError, NotFoundError
+from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
-from cas.fetching.ingest import Content
-from cas.fetching.supplier import Delivery, Supplier
-from cas.sources.git.clone import Clone, DamagedCloneError
+from cas.fetching.origin import Origin
+from cas.fetching.receiver import Receiver
+from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, Commits
 from cas.sources.git.transport import DumbServerError, ObjectRefusedError, Transport
+from cas.util.chunks import Content
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 
@@ -22,7 +24,10 @@ def _hex(name: bytes) -> bytes:
     return name[len(TREE) :].hex().encode()
 
 
-class _Objects(Supplier):
+class _Objects(Origin[bytes]):
+    """Git objects of one type, named by a prefix and their raw ids."""
+
+    needs_network = has_streams = False
     prefix: bytes
 
     def __init__(
@@ -44,61 +49,68 @@ class _Objects(Supplier):
     def describe(self, name: bytes) -> str:
         return f"git {self.prefix[4:-1].decode()} {_hex(name).decode()}"
 
-    async def _deliver(self, clone: Clone, ids: Sequence[bytes], delivery: Delivery) -> None:
-        def take(object_id: bytes, kind: bytes, content: Content) -> None:
-            name = b"git-%b:%b" % (kind, bytes.fromhex(object_id.decode()))
-            delivery.add(ingester, name, content)
+    def check_for(self, name: bytes, size: int | None) -> Check:
+        kind, _, raw_id = name.removeprefix(b"git-").partition(b":")
+        return object_check(kind, raw_id, size)
 
-        ingester = delivery.ingester()
+    async def _deliver(self, clone: Clone, ids: Sequence[bytes], receiver: Receiver[bytes]) -> None:
+        def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
+            name = b"git-%b:%b" % (kind, bytes.fromhex(object_id.decode()))
+            receiver.add(name, content, size)
+            if isinstance(receiver.results[name], CorruptError):
+                raise DamagedCloneError
+
         try:
             await clone.read(ids, take)
         except DamagedCloneError:
-            (clone.path / "config").unlink(missing_ok=True)  # The next fetch starts it afresh.
+            clone.discard()
             raise
-        await run_blocking(ingester.flush)
 
 
 class Trees(_Objects):
-    prefix = TREE
-    demand_requests = 1
+    """Trees come with their commit, and so are in the clone unless it has lost them."""
 
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
+    prefix = TREE
+    keys_per_batch = reader_batches = 1
+
+    async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         """With the trees below, which costs little more."""
         [name] = names
-        if not await self._from_clone(name, delivery):
-            if self._clone.hash_name:  # It has lost trees, or has the commit without them.
-                (self._clone.path / "config").unlink(missing_ok=True)
-            await self._commits.fetch(self._commit, delivery.progress)
-            await self._from_clone(name, delivery)
+        if not await self._from_clone(name, receiver):
+            self._clone.discard()  # It has lost trees, or has the commit without them.
+            await self._commits.fetch(self._commit, receiver.progress)
+            await self._from_clone(name, receiver)
 
-    async def _from_clone(self, name: bytes, delivery: Delivery) -> bool:
+    async def _from_clone(self, name: bytes, receiver: Receiver[bytes]) -> bool:
         if self._clone.hash_name is None:
             return False
         listed = await self._clone.run("ls-tree", "-r", "-d", "-z", _hex(name).decode())
         below = (line.split(b"\t")[0].split() for line in listed.output.split(b"\0") if line)
         ids = dict.fromkeys([_hex(name), *(each[2] for each in below if each[1] == b"tree")])
         most = (self._context.cache.size >> 20) * _TREES_PER_MEBIBYTE
-        await self._deliver(self._clone, list(ids)[:most], delivery)
-        return name in delivery.results
+        await self._deliver(self._clone, list(ids)[:most], receiver)
+        return name in receiver.results
 
 
 class Blobs(_Objects):
+    """Blobs are fetched by id, or with their whole commit from a server that refuses that."""
+
     prefix = BLOB
     # Each request is a few processes and a handshake, on both sides, so they have to be large.
-    names_per_request = 2048
-    demand_requests = 3
-    speculative_requests = 2
+    keys_per_batch = 2048
+    reader_batches = 3
+    speculative_batches = 2
     _takes_ids = True
 
-    async def supply(self, names: Sequence[bytes], delivery: Delivery) -> None:
+    async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         if self._clone.has_mark(HAS_BLOBS):
-            await self._deliver(self._clone, [_hex(name) for name in names], delivery)
-        missing = [name for name in names if name not in delivery.results]
+            await self._deliver(self._clone, [_hex(name) for name in names], receiver)
+        missing = [name for name in names if name not in receiver.results]
         if not missing:
             return
         if self._takes_ids and not self._clone.has_mark(HAS_BLOBS):
             try:
-                await self._fetch(missing, delivery)
+                await self._fetch(missing, receiver)
                 return
             except ObjectRefusedError as error:
                 if "unadvertised" not in str(error):
@@ -106,20 +118,20 @@ class Blobs(_Objects):
             except DumbServerError:
                 pass
             self._takes_ids = False
-        await self._whole.join(None, partial(self._fetch_whole, delivery)).wait()
-        await self._deliver(self._clone, [_hex(name) for name in missing], delivery)
+        await self._whole.join(None, partial(self._fetch_whole, receiver)).wait()
+        await self._deliver(self._clone, [_hex(name) for name in missing], receiver)
 
-    async def _fetch_whole(self, delivery: Delivery) -> None:
-        await self._commits.fetch(self._commit, delivery.progress, with_blobs=True)
+    async def _fetch_whole(self, receiver: Receiver[bytes]) -> None:
+        await self._commits.fetch(self._commit, receiver.progress, with_blobs=True)
 
-    async def _fetch(self, names: Sequence[bytes], delivery: Delivery) -> None:
+    async def _fetch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         """Into a repository of their own, which goes once the cache has them."""
         ids = [_hex(name) for name in names]
         with self._context.cache.folders.scratch() as folder:
-            batch = Clone(folder / "batch.git", is_fresh=True)
+            batch = Clone(folder / "batch.git")
             await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
             wanted = [each.decode() for each in ids]
             await self._transport.fetch(
-                batch.path, ["--filter=blob:none"], wanted, delivery.progress, negotiate=False
+                batch.path, ["--filter=blob:none"], wanted, receiver.progress, negotiate=False
             )
-            await self._deliver(batch, ids, delivery)
+            await self._deliver(batch, ids, receiver)

@@ -121,7 +121,7 @@ async def run(
     command: Sequence[str],
     env: Mapping[str, str],
     given: bytes = b"",
-    on_progress: Callable[[], None] = lambda: None,
+    on_progress: Callable[[int], object] = lambda _: None,
     cwd: Path | str = "/",
 ) -> Outcome:
     output, said = bytearray(), bytearray()
@@ -131,7 +131,7 @@ async def run(
             while chunk := os.read(pipe.fileno(), 1 << 16):
                 into += chunk
                 del said[_KEPT_ERROR_BYTES:-_KEPT_ERROR_BYTES]  # Between them is only progress.
-                on_progress()
+                on_progress(len(chunk))
             return False
         return True
 

@@ -2,18 +2,16 @@
 
 import os
 import time
-from dataclasses import replace
 from hashlib import sha256
 
 from cas.cache.roots import RootRecord
 from cas.clients.http.session import HttpSession
 from cas.clients.reapi.qualifiers import BRANCH, COMMIT, Asset
 from cas.errors import CasError, InputError, OfflineError
-from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
-from cas.fetching.retry import START_UP_ATTEMPTS, retrying
+from cas.fetching.retry import retrying
 from cas.sources.git import local, objects, program
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
@@ -71,15 +69,14 @@ class Repository:
         started = time.time()
         known = self._known(ref)
         commit = self.commit = known or await retrying(
-            lambda timer: self._commits.fetch(ref, timer.extend),
+            lambda timer: self._commits.fetch(ref, timer.advance),
             self._context.timeout,
             self._transport.name,
-            START_UP_ATTEMPTS,
         )
         parts = self._transport, self._clone, self._commits, commit.id, self._context
         checkout = Checkout(
-            NamedBlobs(objects.Trees(*parts), self._context),
-            NamedBlobs(objects.Blobs(*parts), self._context),
+            Fetcher(objects.Trees(*parts), self._context),
+            Fetcher(objects.Blobs(*parts), self._context),
             self._lfs_objects,
             self._open_submodule,
             commit.time_ns,
@@ -149,10 +146,10 @@ class Repository:
         if self._lfs is None:
             url, path = await self._lfs_url(), self._address.local_path
             if path and not url:
-                blobs = Blobs(LocalLfs(path), replace(self._context, offline=False))
+                blobs = Fetcher(LocalLfs(path, await local.common_directory(path)), self._context)
             else:
                 server = LfsServer(self._transport, url, self._session, self._context)
-                blobs = Blobs(server, self._context)
+                blobs = Fetcher(server, self._context)
             self._lfs = self._lfs or blobs
         return self._lfs
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from cas.clients.http.session import checked_headers
 from cas.errors import (
+    AddressError,
     CasError,
     DeniedError,
+    NoRepositoryError,
     NotFoundError,
     OfflineError,
     UnavailableError,
@@ -31,12 +33,8 @@ _MAX_MESSAGE = 300
 _REFUSED_BY_PROXY = re.compile(r"SOCKS5 connection .*\(2\)")
 
 
-class NoRepositoryError(NotFoundError):
-    """The address answers, but not as a repository."""
-
-
 class NoSuchRefError(NotFoundError):
-    pass
+    """The repository has no such branch, tag or commit."""
 
 
 class ObjectRefusedError(UnsupportedError):
@@ -76,6 +74,10 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ),
     ("transport '.*' not allowed|find remote helper|certificate|No space left|error: 3", CasError),
 )
+_WRONG_ADDRESS = re.compile(
+    r"(resolve (host|proxy)|unable to look up)(?!.*Temporary)|unexpected TLS packet|wrong version|"
+    r"cannot run|[Bb]ad config|URL using bad|URL rejected|bad line length char|Unable to negotiate"
+)
 _NOISE = re.compile(
     r"^(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
     r"warning:|hint:|Please make sure|and the repository|From |fatal: Could not read from remote)"
@@ -83,12 +85,15 @@ _NOISE = re.compile(
 
 
 class Transport:
+    """Runs git with the settings and credentials for one address."""
+
     def __init__(self, address: Address, context: FetchContext) -> None:
         if context.policy:
             check_scheme(address.url)
         self.address = address
         self.name = str(address)
         self._context = context
+        self._has_answered = False
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -141,7 +146,7 @@ class Transport:
         repository: Path,
         options: Sequence[str],
         wanted: Sequence[str],
-        on_progress: Callable[[], None],
+        on_progress: Callable[[int], object],
         *,
         negotiate: bool = True,
     ) -> bool:
@@ -165,6 +170,7 @@ class Transport:
         statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
         if done.status:
             raise self._failure(done.said)
+        self._has_answered = True
         return "filtering not recognized" not in done.said
 
     def _failure(self, said: str) -> CasError:
@@ -191,6 +197,10 @@ class Transport:
                 else "set up a git credential helper"
             )
             cause = f"it needs credentials, or does not exist; {remedy}"
+        elif kind is None and not self._has_answered and _WRONG_ADDRESS.search(said):
+            kind = AddressError
+        elif kind is None and self.address.local_path:  # No outage of a network is to blame.
+            kind = CasError
         return (kind or UnavailableError)(f"{self.name}: {cause}")
 
 

@@ -9,7 +9,7 @@ from hashlib import sha256
 from cas.digest import Digest
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.fetching.named import NamedBlobs
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
 from cas.sources.git.lfs import POINTER_SIZES, pointed_at
@@ -30,8 +30,8 @@ _ENTRY = {
 class Checkout:
     """What all the directories of one commit share."""
 
-    trees: NamedBlobs
-    blobs: NamedBlobs
+    trees: Fetcher[bytes]
+    blobs: Fetcher[bytes]
     lfs: Callable[[], Awaitable[BlobReader]]
     open_submodule: Callable[[bytes, str], Awaitable[Directory]]
     mtime_ns: int
@@ -171,7 +171,7 @@ class _MaybeInLfs(NamedEntry):
         file = super().peek()
         if isinstance(file, File) and file.size in POINTER_SIZES:
             assert isinstance(file.content, Digest)
-            content = self.fetcher.peek_small(file.content)
+            content = self.fetcher.blocks.block(file.content, 0)
             return None if content is None or pointed_at(content) else file
         return file
 

@@ -10,8 +10,8 @@ from cas.clients.arvados.services import Service, reading_order
 from cas.clients.arvados.signatures import Signatures
 from cas.digest import Digest
 from cas.errors import CasError, DeniedError
-from cas.fetching.blobs import Blobs
-from cas.fetching.context import FetchContext
+from cas.fetching.context import FetchContext, Statistics
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.origin import Origin, Replica
 from cas.tree import PackedBlobs
 from cas.util.threads import ThreadedChunks
@@ -20,12 +20,15 @@ from cas.util.threads import ThreadedChunks
 _REFUSALS = (400, 401, 403, 422)
 
 
-class BlockServers(Origin):
+class BlockServers(Origin[Digest]):
+    """The servers that may have the blocks of one manifest, with its signatures."""
+
     name = "Keep"
 
-    def __init__(self, connection: Connection, signatures: Signatures) -> None:
+    def __init__(self, connection: Connection, signatures: Signatures, counts: Statistics) -> None:
         self._connection = connection
         self._signatures = signatures
+        self._counts = counts
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
         await self._signatures.keep_fresh()
@@ -43,6 +46,7 @@ class BlockServers(Origin):
         settings = self._connection.settings
         headers = settings.authorization if is_listed else settings.authorization_at(service.uuid)
         url = f"{service.url}/{format_locator(digest, self._signatures.of(digest))}"
+        self._counts.requests += 1
         async with self._connection.http.get(url, headers, service.url) as response:
             if response.status in _REFUSALS:
                 raise DeniedError(f"{response.failure()} (a wrong token, or an expired signature)")
@@ -57,10 +61,10 @@ class BlockServers(Origin):
         return True
 
 
-class OrderedBlocks(Blobs, PackedBlobs):
+class OrderedBlocks(Fetcher[Digest], PackedBlobs):
     """The blocks of one manifest, which know their neighbours in it."""
 
-    def __init__(self, origin: Origin, context: FetchContext, order: list[Digest]) -> None:
+    def __init__(self, origin: BlockServers, context: FetchContext, order: list[Digest]) -> None:
         super().__init__(origin, context)
         self._order = order
         self._positions = {block: position for position, block in enumerate(order)}

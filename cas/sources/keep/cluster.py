@@ -168,7 +168,8 @@ class Cluster:
             signatures = Signatures(load_signed, self._context.nursery)
             if signed is not None:
                 await signatures.adopt(signed)
-            blocks = OrderedBlocks(BlockServers(self.connection, signatures), self._context, order)
+            servers = BlockServers(self.connection, signatures, self._context.statistics)
+            blocks = OrderedBlocks(servers, self._context, order)
             content = self._contents[name] = Content(name, blocks, parsed)
         return content
 

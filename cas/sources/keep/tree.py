@@ -87,6 +87,8 @@ class CollectionRoot(KeepDirectory):
 
 
 class _InMemory:
+    """The `BlobReader` of a file that we make up."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
 
@@ -96,7 +98,7 @@ class _InMemory:
     def is_local(self, digest: Digest) -> bool:
         return True
 
-    async def prefetch(self, digests: Iterable[Digest]) -> None:
+    async def prefetch(self, _: Iterable[Digest], on_arrival: object = None) -> None:
         pass
 
 

@@ -5,7 +5,6 @@ import os
 import stat
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,18 +13,20 @@ from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
 from cas.clients.reapi.directories import MemoryStore, ReapiDirectory
 from cas.digest import SHA256, Digest
 from cas.errors import InputError, NotFoundError
-from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
-from cas.fetching.ingest import Ingester
+from cas.fetching.fetcher import Fetcher
 from cas.fetching.origin import Origin, Replica
+from cas.fetching.transfers import store_blob
 from cas.tree import MAX_DEPTH, Resolution, Symlink
 from cas.util.threads import ThreadedChunks, run_blocking
 
 log = logging.getLogger(__name__)
 
 
-class Snapshot(Origin):
+class Snapshot(Origin[Digest]):
     """Also the origin of whatever the cache evicts, for as long as the files stay unchanged."""
+
+    needs_network = False
 
     def __init__(self, path: Path, context: FetchContext) -> None:
         self.name = str(path)
@@ -34,7 +35,6 @@ class Snapshot(Origin):
         self._root = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         context.resources.callback(os.close, self._root)
         self._paths: dict[Digest, bytes] = {}
-        self._ingester = Ingester(context.cache)
         self.directories: dict[Digest, bytes] = {}
 
     def take(self) -> Digest:
@@ -54,8 +54,7 @@ class Snapshot(Origin):
                         pending.append((child, subdirectory))
                 elif entry := self._take_leaf(child, status):
                     draft[name] = entry
-        self._ingester.flush()
-        if self._ingester.total_bytes > self._context.cache.size * 3 // 4:
+        if sum(digest.size for digest in self._paths) > self._context.cache.size * 3 // 4:
             log.warning("%s does not fit in the cache, so it must stay unchanged", self.name)
         return build(root, self._keep_directory)
 
@@ -75,7 +74,7 @@ class Snapshot(Origin):
             if stat.S_ISLNK(status.st_mode):
                 return Symlink(os.readlink(path, dir_fd=self._root), status.st_mtime_ns)
             if stat.S_ISREG(status.st_mode):
-                digest = self._ingester.add(self._chunks(path, 0))
+                digest = store_blob(self._context.cache, self._chunks(path, 0)).digest
                 self._paths[digest] = path
                 return FileDraft(digest, status.st_mode, status.st_mtime_ns)
         except OSError as error:
@@ -122,6 +121,6 @@ async def open_snapshot(path: Path, context: FetchContext) -> Resolution:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     root = await run_blocking(snapshot.take)
-    blobs = Blobs(snapshot, replace(context, offline=False))  # A disk is no network.
+    blobs = Fetcher(snapshot, context)
     directory = ReapiDirectory(MemoryStore(blobs, snapshot.directories), root)
     return Resolution(directory, f"{root.hash.hex()}/{root.size}")

@@ -18,9 +18,9 @@ from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.storage import Storage, get_capabilities
 from cas.digest import FUNCTIONS, SHA256, Digest, HashFunction
 from cas.errors import InputError, OfflineError, UnsupportedError
-from cas.fetching.blobs import Blobs
 from cas.fetching.context import FetchContext
-from cas.fetching.retry import START_UP_ATTEMPTS, retrying
+from cas.fetching.fetcher import Fetcher
+from cas.fetching.retry import retrying
 from cas.sources.reapi.assets import AssetClient, Resolved
 from cas.tree import Directory, File, FixedDirectory, Resolution
 from cas.util.text import quoted
@@ -40,10 +40,11 @@ class Server:
         self._channel = channel
         self._context = context
         self._offered = list(offered.digest_functions)
-        self._storage = Storage(channel, offered)
+        self._storage = Storage(channel, context.statistics)
+        self._storage.use(offered)
         if offered.split_blob_support:
             self._storage.use_splitting(context)
-        self.blobs = Blobs(self._storage, context)
+        self.blobs = Fetcher(self._storage, context)
         self._directories = (
             DirectoryStore(self.blobs)
             if context.offline
@@ -150,4 +151,4 @@ class Server:
 
 
 async def _persist(call: Callable[[], Awaitable[T]], timeout: float, channel: Channel) -> T:
-    return await retrying(lambda _: call(), timeout, channel.name, START_UP_ATTEMPTS)
+    return await retrying(lambda _: call(), timeout, channel.name)

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 from grpc import StatusCode
 
-from cas.fetching.batches import DEMAND_REQUESTS, SPECULATIVE_REQUESTS
+from cas.fetching.origin import Origin
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, wait_until
@@ -71,7 +71,7 @@ def test_many_readers_cause_one_fetch_each_and_bounded_concurrency(product, serv
     with ThreadPoolExecutor(200) as pool:
         assert all(pool.map(lambda item: (mounted / item[0]).read_bytes() == item[1], wanted))
     assert set(server.served.values()) == {1}
-    assert server.most_active <= DEMAND_REQUESTS + SPECULATIVE_REQUESTS + 2
+    assert server.most_active <= Origin.reader_batches + Origin.speculative_batches + 2
 
 
 def test_stalled_reads_end_in_errors_and_hold_up_nothing_cached(product, server):

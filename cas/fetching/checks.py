@@ -1,0 +1,27 @@
+"""How content that is known by a name is told from any other."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from cas.digest import Hasher
+from cas.errors import CorruptError, concerning
+
+
+class Check(NamedTuple):
+    """A fresh hasher, and what it must give for the right bytes."""
+
+    kind: str  # For messages: "merkle root", "git id".
+    hasher: Hasher
+    expected: bytes
+
+    def verify(self) -> None:
+        if (actual := self.hasher.digest()) != self.expected:
+            raise CorruptError(f"{self.kind} mismatch: the bytes received hash to {actual.hex()}")
+
+    def verified(self, chunks: Iterable[bytes], origin: object) -> Iterator[bytes]:
+        """For content that bypasses the cache. Raises in place of ending, unless it is right."""
+        for chunk in chunks:
+            self.hasher.update(chunk)
+            yield chunk
+        with concerning(str(origin)):
+            self.verify()

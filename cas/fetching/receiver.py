@@ -1,0 +1,87 @@
+"""The receiving end of a batch: checks each blob that an origin brings, and stores it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import Generic
+
+from cas.cache.blocks import BLOCK_BYTES
+from cas.cache.segment import Record
+from cas.digest import Digest
+from cas.errors import CasError, CorruptError
+from cas.fetching.context import FetchContext
+from cas.fetching.origin import K, Origin
+from cas.fetching.progress import ProgressMeter
+from cas.fetching.transfers import Expected, Received, store_blob
+from cas.util.chunks import Content, counted
+from cas.util.threads import run_blocking
+
+
+class Receiver(Generic[K]):
+    """Takes the blobs of one batch. Each may fail alone. But for `add_all`, for worker threads."""
+
+    def __init__(
+        self,
+        origin: Origin[K],
+        context: FetchContext,
+        wanted: Mapping[K, int],
+        meter: ProgressMeter,
+    ) -> None:
+        """`wanted` has the block that a reader is waiting for, by key."""
+        self._origin = origin
+        self._context = context
+        self._wanted = wanted
+        # Call with the number of bytes whenever some arrive, or the readers give up.
+        self.progress = meter.add
+        self.results: dict[bytes, Digest | CasError] = {}
+        self.records: dict[bytes, list[Record]] = {}  # For those readers.
+
+    def add(self, key: K, content: Content, size: int | None = None) -> None:
+        try:
+            self._note(key, self._store(content, Expected(key, size, self._origin), key))
+        except CorruptError as error:
+            self.results[key] = error
+
+    def add_unidentified(self, content: Content, likely: K | None) -> Digest:
+        """For content whose key is its digest, and may turn out to be `likely`."""
+        received = self._store(content, Expected(), likely)
+        self._note(received.digest, received)
+        return received.digest
+
+    def watching(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        return counted(chunks, self.progress)
+
+    def _store(self, content: Content, expected: Expected, key: K | None) -> Received:
+        content = content if isinstance(content, bytes) else self.watching(content)
+        wanted = 0 if key is None else self._wanted.get(key, 0)
+        return store_blob(self._context.cache, content, expected, wanted)
+
+    def _note(self, key: bytes, received: Received) -> None:
+        self.results[key] = received.digest
+        if key in self._wanted:
+            self.records[key] = received.records
+        self.progress(1)
+
+    async def add_all(self, contents: Mapping[Digest, bytes | CasError]) -> None:
+        """Small blobs that have arrived together."""
+        size = sum(len(data) for data in contents.values() if isinstance(data, bytes))
+        self._context.statistics.bytes_fetched += size
+        add = partial(self._add_all, contents)
+        # Changing threads costs more than hashing a little.
+        return await run_blocking(add) if size > 2 * BLOCK_BYTES else add()
+
+    def _add_all(self, contents: Mapping[Digest, bytes | CasError]) -> None:
+        records: list[Record] = []
+        for digest, data in contents.items():
+            if isinstance(data, CasError):
+                self.results[digest] = data
+                continue
+            try:
+                digest.check(digest.function.digest_of(data))
+            except CorruptError as error:
+                self.results[digest] = CorruptError(f"{self._origin.name}: {error}")
+                continue
+            records.append((digest, data))
+            self.results[digest] = digest
+            if digest in self._wanted:
+                self.records[digest] = records[-1:]
+        self._context.cache.put_nowait(records)
