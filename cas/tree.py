@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from hashlib import sha256
 from itertools import accumulate
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -195,7 +195,7 @@ class Directory:
         return None
 
     async def current(self) -> "Directory":
-        """Itself, unless it is a `cas.sources.moving.MovingDirectory`."""
+        """Itself, unless it is a `MovingDirectory`."""
         return self
 
     def is_local(self) -> bool:
@@ -207,19 +207,6 @@ class Directory:
 
 
 Entry = File | Symlink | Deferred | Directory
-
-
-@dataclass(frozen=True)
-class Resolution:
-    """A source as it was at one moment."""
-
-    root: Directory
-    revision: str = ""  # Short, and equal only for equal content: a commit, a digest.
-    # The source text, if it differs, and the qualifiers that name exactly this revision.
-    exact_source: str | None = None
-    exact_qualifiers: Mapping[str, str] = field(default_factory=dict)
-    # After how many seconds to open the source again, for one that follows changes by default.
-    max_staleness: float | None = None
 
 
 def check_name(name: bytes) -> None:

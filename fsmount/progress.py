@@ -1,9 +1,12 @@
-"""A progress bar on the terminal, if there is one."""
+"""A progress bar, and notice of an outage, on the terminal if there is one."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 
+from cas.errors import CasError
 from cas.util.text import printable
 
 _LABEL_LENGTH = 40
@@ -36,3 +39,11 @@ def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None
             yield lambda count: bar.advance(task, count)
     finally:
         _is_showing = False
+
+
+def show_outage(error: CasError, timeout: float) -> None:
+    if sys.stderr.isatty():
+        _warn_once(f"{error}; trying again for up to {timeout:g} s")
+
+
+_warn_once = lru_cache(16)(logging.getLogger(__name__).warning)

@@ -1,6 +1,6 @@
-"""What all the sources in one process share."""
+"""The cache, the limits and the lifetime that a source works within."""
 
-from collections.abc import AsyncIterator, Callable, Hashable
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from cachetools import LRUCache
 
 from cas.cache.store import Cache
 from cas.digest import Digest
-from cas.errors import leaves
+from cas.errors import ungrouped
 from cas.fetching.origin_policy import OriginPolicy
 
 T = TypeVar("T")
@@ -28,6 +28,8 @@ def no_progress(label: str, total: int | None) -> AbstractContextManager[Callabl
 
 @dataclass
 class Statistics:
+    """What `status` shows for a source."""
+
     requests: int = 0
     bytes_fetched: int = 0
     cache_hits: int = 0
@@ -36,6 +38,8 @@ class Statistics:
 
 @dataclass
 class FetchContext:
+    """One for the process, and a `branch` of it for each source."""
+
     cache: Cache
     # Owns every transfer, so that one outlives the reader that happened to start it.
     nursery: trio.Nursery
@@ -59,10 +63,10 @@ class FetchContext:
         )
     )
 
-    _shared: dict[Hashable, Any] = field(default_factory=dict)
+    _shared: dict[object, Any] = field(default_factory=dict)
 
-    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
-        """One for the life of the context: a source may be opened again every few seconds."""
+    def shared(self, key: object, make: Callable[[], T]) -> T:
+        """One for the life of the source, whichever of its revisions or mirrors asks."""
         if key not in self._shared:
             self._shared[key] = make()
         made: T = self._shared[key]
@@ -75,30 +79,25 @@ class FetchContext:
         )
 
     @property
-    def recalls_roots(self) -> bool:
+    def recalls(self) -> bool:
         return self.offline or self.last_known
+
+    def part(self, key: object) -> "FetchContext":
+        """For a part of a source that has an origin of its own, such as a submodule."""
+        return self.shared(("part", key), lambda: replace(self, _shared={}))
 
     def branch(self) -> "FetchContext":
         """For one source among several, with counts and resources of its own."""
         resources = self.resources.enter_context(ExitStack())
         return replace(self, resources=resources, statistics=Statistics(), _shared={})
 
-    def recalling(self) -> "FetchContext":
-        """For opening a source whose origin is down."""
-        return self.shared(
-            "recalling",
-            lambda: replace(self, cache=self.cache.preferring_pins(), last_known=True, _shared={}),
-        )
-
     @asynccontextmanager
     async def apart(self, cache: Cache) -> AsyncIterator["FetchContext"]:
         """One that has read nothing yet, and ends with the block."""
-        try:
+        with ungrouped():
             async with open_context(cache, timeout=self.timeout, offline=self.offline) as context:
                 context.statistics, context.policy = self.statistics, self.policy
                 yield context
-        except ExceptionGroup as group:
-            raise leaves(group)[0] from None
 
 
 @asynccontextmanager

@@ -217,11 +217,11 @@ class Fetcher(Generic[K]):
         return renewed
 
 
-def fetcher_for(origin: Origin[K], context: FetchContext, part: object = None) -> Fetcher[K]:
+def fetcher_for(origin: Origin[K], context: FetchContext) -> Fetcher[K]:
     """A source's one fetcher for this kind of origin, which fetches from `origin` from now on.
 
     So an entry that the kernel has kept from an earlier revision, or another mirror, follows along.
     """
-    fetcher = context.shared((type(origin), part), partial(Fetcher, origin, context))
+    fetcher = context.shared(type(origin), partial(Fetcher, origin, context))
     fetcher.switch_to(origin)
     return fetcher

@@ -15,7 +15,7 @@ _REPORT_SECONDS = 0.05  # Waking the event loop for every chunk would slow a fas
 class ProgressMeter:
     """Counts bytes in any thread, and now and then reports the new ones on the event loop."""
 
-    def __init__(self, report: Callable[[int], None]) -> None:
+    def __init__(self, report: Callable[[int], object]) -> None:
         self._report = report
         self._token = trio.lowlevel.current_trio_token()
         self._counted = self._reported = 0

@@ -102,7 +102,7 @@ class Streamer(Generic[K]):
         except CasError as error:
             if is_reading and isinstance(error, CorruptError):
                 transfer.restart()
-                error.args = (f"{replica.name}: {error}",)
+                error.args = (f"{error} (from {replica.name})",)
             if is_reading:  # After a success, no other replica may go on.
                 reading.release()
             raise

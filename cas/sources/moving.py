@@ -9,11 +9,13 @@ from collections.abc import Awaitable, Callable, Hashable, Mapping
 import trio
 
 from cas.errors import CasError, explained
+from cas.fetching.last_known import ask_or_fall_back
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
 from cas.util.tasks import SharedTasks
 
 log = logging.getLogger(__name__)
 
+Load = Callable[[], Awaitable[Directory]]
 # Given the old directory and the new, makes a holder forget what differs.
 Revoke = Callable[[Directory, Directory], Awaitable[None]]
 
@@ -38,18 +40,17 @@ class MovingDirectory(Directory):
     def __init__(
         self,
         identity: bytes,
-        load: Callable[[], Awaitable[Directory]],
+        load: Load,
         nursery: trio.Nursery,
         max_staleness: float = math.inf,
-        first: Directory | None = None,
     ) -> None:
-        """`identity` names the place. Without `first`, nothing is loaded until it is used."""
+        """`identity` names the place. Nothing is loaded until it is used."""
         self._identity = identity
         self._load = load
         self._loading: SharedTasks[None, None] = SharedTasks(nursery)
         self._max_staleness = max_staleness
-        self._current = first
-        self._fresh_until = -math.inf if first is None else trio.current_time() + max_staleness
+        self._current: Directory | None = None
+        self._fresh_until = -math.inf
         self._leased_until = -math.inf
         self._held_until = -math.inf
         self._holders: dict[Hashable, Revoke] = {}
@@ -138,6 +139,23 @@ class MovingDirectory(Directory):
         if None in self._loading:  # That load may have asked before the caller's change.
             await self._loading.join(None, self._reload).wait_quietly()
         return await self._loading.join(None, self._reload).wait()
+
+    async def load_or_recall(
+        self, load: Load, recall: Load, name: object, wait: float = math.inf
+    ) -> Directory:
+        """Calls `load`. If nothing is shown yet, `recall` stands in for an origin that is down."""
+
+        async def show_last_known(cause: str) -> bool:
+            try:
+                directory = await recall()
+            except CasError:
+                return False  # There is none, and the first cause is the one to tell.
+            log.warning("showing what %s last was: %s", name, cause)
+            with trio.CancelScope(shield=True):
+                await self.switch_to(directory)
+            return True
+
+        return await (load() if self._current else ask_or_fall_back(load, show_last_known, wait))
 
     async def _reload_quietly(self) -> None:
         was_failing = self.last_error is not None

@@ -1,170 +1,167 @@
-"""The embedded fetcher: from URIs and Remote Asset qualifiers to a tree."""
+"""From a source's text to its revision: which kind it is, its mirrors, and `directory=`."""
 
 import logging
 import os
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
-from cas.clients.http.session import HttpSession, Location, split_url
-from cas.clients.reapi.qualifiers import (
-    BRANCH,
-    CHECKSUM,
-    COMMIT,
-    DIRECTORY,
-    RESOURCE_TYPE,
-    Asset,
-    file_name_of,
-    is_supported,
+from cas.clients.reapi import qualifiers
+from cas.clients.reapi.qualifiers import BRANCH, CHECKSUM, COMMIT, DIRECTORY, RESOURCE_TYPE, Asset
+from cas.errors import (
+    CasError,
+    DeniedError,
+    InputError,
+    NoRepositoryError,
+    NotFoundError,
+    OfflineError,
+    PageError,
 )
-from cas.errors import CasError, DeniedError, InputError, NotFoundError, OfflineError, PageError
 from cas.fetching.context import FetchContext
 from cas.fetching.origin_policy import check_scheme
-from cas.sources.git.address import URL_SCHEME, Address, is_scp_style
-from cas.tree import Resolution, subdirectory
+from cas.fetching.retry import first_success, on_disk
+from cas.sources import registry
+from cas.sources.registry import ARCHIVE, LOCAL_DIRECTORY, REPOSITORY, WEB_PAGE, Kind
+from cas.sources.source import Revision, Source
+from cas.sources.spec import SourceSpec
+from cas.tree import subdirectory
 from cas.util.text import quoted, redacted
+from cas.util.urls import is_scp_style, scheme_of, split_url
 
 log = logging.getLogger(__name__)
 
+Action = Callable[[Source], Awaitable[Revision]]
+NewSource = Callable[[SourceSpec, FetchContext], Source]
+
 GIT_TYPE = "application/x-git"
 DIRECTORY_TYPE = "inode/directory"
-
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
 
 
-OpenDownload = Callable[[Location, Asset], Awaitable[Resolution]]
-
-
-def names_repository(uri: str, asset: Asset) -> bool:
+def names_repository(asset: Asset) -> bool:
     """Whether the request itself says so. Other HTTP URLs may turn out to be one too."""
     has_ref = asset.value(BRANCH) is not None or asset.value(COMMIT) is not None
-    kind = asset.qualifiers.get(RESOURCE_TYPE, "").lower()
-    return has_ref or kind == GIT_TYPE or uri.lower().startswith(("git+", "git://", "ssh://"))
+    is_git = asset.uris[0].lower().startswith(("git+", "git://", "ssh://"))
+    return has_ref or is_git or asset.qualifiers.get(RESOURCE_TYPE, "").lower() == GIT_TYPE
 
 
-class Fetcher:
-    def __init__(self, context: FetchContext, open_download: OpenDownload | None = None) -> None:
-        """`open_download` is for a caller that unpacks to somewhere other than the cache."""
+class SourceResolver:
+    """Opens a source for the mount, `ls`, `cat`, `get` or the server, and keeps its `Source`."""
+
+    def __init__(
+        self, spec: SourceSpec, context: FetchContext, own: Mapping[Kind, NewSource] | None = None
+    ) -> None:
+        """`own` replaces kinds, for a server that unpacks to somewhere other than the cache."""
+        self._spec = spec
         self._context = context
-        self._open_download = open_download or self._open_archive
-        self._session = HttpSession(context)
+        self._own = own or {}
+        self._sources: dict[tuple[Kind, str], Source] = {}
 
-    async def open(self, asset: Asset) -> Resolution:
-        """From the first of the URIs that works."""
-        for name in asset.qualifiers:
-            if not is_supported(name):
-                raise InputError(
-                    f"the qualifier {quoted(name)} is unknown; only a --remote may take it"
-                )
-        failures: list[CasError] = []
-        for index in range(len(asset.uris)):
-            try:
-                resolution = await self._open_uri(asset, index)
-            except CasError as error:
-                failures.append(error)
-                continue
-            for failure in failures:
-                log.warning("using a mirror: %s", failure)
-            path = os.fsencode(asset.qualifiers.get(DIRECTORY, ""))
-            return replace(resolution, root=await subdirectory(resolution.root, path))
-        failures[0].args = ("; ".join(dict.fromkeys(map(str, failures))),)
-        raise failures[0]
+    async def resolve(self, preferred_age: float | None = None) -> Revision:
+        async def resolve(source: Source) -> Revision:
+            source.preferred_age = preferred_age
+            return await source.resolve()
 
-    async def _open_uri(self, asset: Asset, index: int) -> Resolution:
-        uri = asset.uris[index]
-        kind = asset.qualifiers.get(RESOURCE_TYPE, "").lower()
-        is_git = names_repository(uri, asset)
-        uri = uri[4:] if uri.lower().startswith("git+") else uri
-        if self._context.policy:
-            check_scheme(uri)
-        scheme = match[1].lower() if (match := URL_SCHEME.match(uri)) else ""
-        as_git = partial(self._open_git, uri, asset, index)
-        if is_git:
-            return await as_git()
-        if scheme in ("http", "https"):
-            location = Location(scheme + uri[len(scheme) :], asset.headers(index))
-            as_download = partial(self._open_download, location, asset)
-            if kind or CHECKSUM in asset.qualifiers or split_url(uri).query:
-                return await as_download()
-            as_page = partial(self._open_archive, location, asset, allow_page=True)
-            is_own = self._open_download == self._open_archive
-            return await _open_either(
-                file_name_of(uri), as_git, as_download, as_page if is_own else None
+        return await self._open(resolve)
+
+    async def recall(self) -> Revision:
+        return await self._open(lambda source: source.recall())
+
+    async def _open(self, action: Action) -> Revision:
+        spec = self._spec
+        if kind := registry.BY_SCHEME.get(spec.scheme):
+            _refuse_unused(source := self._source(kind, spec), kind)
+            revision = await action(source)
+        elif spec.remote:  # The mirrors and qualifiers are the server's affair.
+            return await action(self._source(registry.REMOTE_ASSET, spec))
+        elif unknown := [name for name in spec.qualifiers if not qualifiers.is_supported(name)]:
+            name = quoted(unknown[0])
+            raise InputError(f"the qualifier {name} is unknown; only a --remote may take it")
+        else:
+            revision = await first_success(
+                [partial(self._open_address, each, action) for each in spec.addresses()],
+                on_passed_over=partial(log.warning, "using a mirror: %s"),
             )
-        if scheme not in ("", "file") or uri.lower().startswith("urn:"):
-            raise InputError(f"{redacted(uri)} needs --remote, to say which server should fetch it")
-        path = Path(os.fsdecode(unquote_to_bytes(split_url(uri).path)) if scheme else uri)
-        if not scheme and is_scp_style(uri) and not os.path.lexists(path):
-            return await as_git()
-        return await self._open_path(path.absolute(), asset, kind)
+        path = os.fsencode(spec.qualifiers.get(DIRECTORY, ""))
+        return replace(revision, root=await subdirectory(revision.root, path))
 
-    async def _open_path(self, path: Path, asset: Asset, kind: str) -> Resolution:
-        if not path.is_dir():
-            return await self._open_archive(path, asset)
-        is_bare = (path / "HEAD").is_file() and (path / "objects").is_dir()
-        if kind != DIRECTORY_TYPE and (is_bare or os.path.lexists(path / ".git")):
-            if not is_bare:
-                log.info(
-                    "showing the last commit; for the files as they are now, add -q %s=%s",
-                    RESOURCE_TYPE,
-                    DIRECTORY_TYPE,
-                )
-            return await self._open_git(str(path), asset, 0)
-        if CHECKSUM in asset.qualifiers:
-            raise InputError(f"{CHECKSUM} does not apply to a directory")
-        from cas.sources.local.source import open_snapshot
+    def _source(self, kind: Kind, spec: SourceSpec) -> Source:
+        if (key := (kind, spec.text)) not in self._sources:
+            self._sources[key] = (self._own.get(kind) or kind.load())(spec, self._context)
+        return self._sources[key]
 
-        return await open_snapshot(path, self._context)
+    async def _open_address(self, spec: SourceSpec, action: Action) -> Revision:
+        def open_as(kind: Kind) -> Awaitable[Revision]:
+            return action(self._source(kind, spec))
 
-    # Each kind is imported when it is needed, as start-up time counts.
-
-    async def _open_git(self, uri: str, asset: Asset, index: int) -> Resolution:
-        from cas.sources.git.source import open_repository
-
-        if CHECKSUM in asset.qualifiers:
-            raise InputError(f"{CHECKSUM} does not apply to a git repository; name a commit")
-        address = Address.parse(uri, asset.headers(index))
-        return await open_repository(address, asset, self._session, self._context)
-
-    async def _open_archive(
-        self, address: Location | Path, asset: Asset, *, allow_page: bool = False
-    ) -> Resolution:
-        from cas.sources.archives.source import ArchiveSource
-
-        return await ArchiveSource(
-            address, asset, self._session, self._context, allow_page=allow_page
-        ).open()
+        is_git, resource_type = names_repository(spec.asset), spec.qualifiers.get(RESOURCE_TYPE, "")
+        spec = replace(spec, text=re.sub(r"(?i)^git\+", "", spec.text))
+        text, scheme = spec.text, scheme_of(spec.text)
+        if self._context.policy:
+            check_scheme(text)
+        if is_git:
+            return await open_as(REPOSITORY)
+        if scheme in ("http", "https"):
+            if resource_type or CHECKSUM in spec.qualifiers or split_url(text).query:
+                return await open_as(ARCHIVE)
+            return await _open_either(qualifiers.file_name_of(text), open_as)
+        if scheme not in ("", "file") or text.lower().startswith("urn:"):
+            raise InputError(
+                f"{redacted(text)} needs --remote, to say which server should fetch it"
+            )
+        if not scheme and not text.startswith("/") and is_scp_style(text):
+            return await open_as(REPOSITORY)
+        path = Path(os.fsdecode(unquote_to_bytes(split_url(text).path)) if scheme else text)
+        spec = replace(spec, text=str(path))
+        find_kind = partial(_kind_of_path, path, resource_type.lower())
+        return await open_as(await on_disk(find_kind, self._context.timeout, path))
 
 
-async def _open_either(
-    name: bytes,
-    as_git: Callable[[], Awaitable[Resolution]],
-    as_download: Callable[[], Awaitable[Resolution]],
-    as_page: Callable[[], Awaitable[Resolution]] | None,
-) -> Resolution:
+def _refuse_unused(source: Source, kind: Kind) -> None:
+    """An option that would be ignored is a mistake."""
+    spec = source.spec
+    if others := sorted(set(spec.qualifiers) - {DIRECTORY, *source.qualifiers}):
+        raise InputError(f"the qualifier {quoted(others[0])} does not apply to {spec}")
+    if spec.mirrors:
+        raise InputError(f"--mirror does not apply to {spec}")
+    if spec.remote and not kind.takes_remote:
+        raise InputError(f"--remote does not apply to {spec}")
+
+
+def _kind_of_path(path: Path, resource_type: str) -> Kind:
+    if not path.is_dir():
+        return ARCHIVE
+    is_bare = (path / "HEAD").is_file() and (path / "objects").is_dir()
+    if resource_type == DIRECTORY_TYPE or not (is_bare or os.path.lexists(path / ".git")):
+        return LOCAL_DIRECTORY
+    if not is_bare:
+        remedy = f"add -q {RESOURCE_TYPE}={DIRECTORY_TYPE}"
+        log.info("showing the last commit; for the files as they are now, %s", remedy)
+    return REPOSITORY
+
+
+async def _open_either(name: bytes, open_as: Callable[[Kind], Awaitable[Revision]]) -> Revision:
     """A URL does not say whether it is a repository. Its name only says which to try first."""
     if name.lower().endswith(b".git"):
-        return await as_git()
-    from cas.errors import NoRepositoryError
-
+        return await open_as(REPOSITORY)
     if _EXTENSION.search(name):
         try:
-            return await as_download()
+            return await open_as(ARCHIVE)
         except (PageError, NotFoundError, DeniedError, OfflineError) as error:
             try:
-                return await as_git()
+                return await open_as(REPOSITORY)
             except CasError:
-                if as_page is None or not isinstance(error, PageError):
+                if not isinstance(error, PageError):
                     raise error from None
-            return await as_page()  # Which is still refused under the name of an archive.
+            return await open_as(WEB_PAGE)  # Which is still refused under the name of an archive.
     try:
-        return await as_git()
+        return await open_as(REPOSITORY)
     except (NoRepositoryError, DeniedError, OfflineError) as error:
         try:
-            return await as_download()
+            return await open_as(ARCHIVE)
         except (PageError, NotFoundError, DeniedError):
             if isinstance(error, DeniedError):
                 raise error from None

@@ -8,21 +8,27 @@ from typing import TYPE_CHECKING
 
 import click
 
+from cas.sources.spec import SourceSpec
 from fsmount.cli.options import PATH, source_options
-from fsmount.settings import Access, Source
+from fsmount.settings import Access
 
 if TYPE_CHECKING:
     from fsmount.view.view import View
 
 
-def _with_view(source: Source, access: Access, action: Callable[["View"], Awaitable[None]]) -> None:
+def _with_view(
+    source: SourceSpec, access: Access, action: Callable[["View"], Awaitable[None]]
+) -> None:
     import trio
 
-    from fsmount.sources import open_view
+    from cas.sources.resolver import SourceResolver
+    from fsmount.access import open_access
+    from fsmount.view.view import View
 
     async def run() -> None:
-        async with open_view(source, access) as (view, _):
-            await action(view)
+        async with open_access(access) as context:
+            revision = await SourceResolver(source, context).resolve()
+            await action(View(revision.root, context))
 
     trio.run(run)
 
@@ -32,7 +38,7 @@ def _with_view(source: Source, access: Access, action: Callable[["View"], Awaita
 @click.argument("path", default="")
 @click.option("-l", "--long", is_flag=True, help="Show modes, sizes and the targets of links.")
 @click.option("-R", "--recursive", is_flag=True, help="Show everything below, as paths.")
-def ls(source: Source, access: Access, path: str, long: bool, recursive: bool) -> None:
+def ls(source: SourceSpec, access: Access, path: str, long: bool, recursive: bool) -> None:
     """List PATH in SOURCE, without mounting."""
     from fsmount.cli.listing import print_listing
 
@@ -42,7 +48,7 @@ def ls(source: Source, access: Access, path: str, long: bool, recursive: bool) -
 @click.command()
 @source_options
 @click.argument("path", default="")
-def cat(source: Source, access: Access, path: str) -> None:
+def cat(source: SourceSpec, access: Access, path: str) -> None:
     """Write the file PATH in SOURCE to standard output, without mounting."""
     from fsmount.view.export import write_file
 
@@ -53,7 +59,7 @@ def cat(source: Source, access: Access, path: str) -> None:
 @source_options
 @click.argument("path", default="")
 @click.option("-o", "--output", type=PATH, help="The copy's path.  [default: its name, here]")
-def get(source: Source, access: Access, path: str, output: Path | None) -> None:
+def get(source: SourceSpec, access: Access, path: str, output: Path | None) -> None:
     """Copy PATH in SOURCE, or all of SOURCE, to the local disk. Nothing is overwritten."""
     from fsmount.view.export import copy_out
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cas.errors import InputError
+from cas.sources.spec import SourceSpec
 from cas.util.text import format_size, printable, redacted
 from fsmount.cli.fetch_options import fetch_options, run_fetching
 from fsmount.cli.options import PATH
-from fsmount.settings import Source
 
 if TYPE_CHECKING:
     from cas.fetching.context import FetchContext
@@ -99,10 +99,10 @@ def package(
 @fetch_options
 def inspect(reference: str, as_json: bool, cache_dir: Path, timeout: float) -> None:
     """List the assets of an image, and the caches that it refers to, from its labels."""
-    from fsmount.schemes.cnb import open_caches
+    from cas.sources.buildpacks.source import AssetCacheSource
 
-    source = Source(f"cnb:{reference.removeprefix('cnb:')}").anchored(Path.cwd())
-    caches = run_fetching(cache_dir, timeout, partial(open_caches, source.text.partition(":")[2]))
+    source = SourceSpec(f"cnb:{reference.removeprefix('cnb:')}").anchored(Path.cwd())
+    caches = run_fetching(cache_dir, timeout, lambda c: AssetCacheSource(source, c).open_caches())
     if as_json:
         click.echo(json.dumps([_describe(cache) for _, cache in caches], indent=2))
         return

@@ -33,7 +33,7 @@ def run_fetching(
 ) -> T:
     import trio
 
-    from fsmount.sources import open_access
+    from fsmount.access import open_access
 
     async def run() -> T:
         async with open_access(Access(cache_dir, timeout=timeout)) as context:

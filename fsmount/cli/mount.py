@@ -14,6 +14,7 @@ from click.core import ParameterSource
 from setproctitle import setproctitle
 
 from cas.errors import CasError, InputError
+from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
 from cas.util.text import printable
 from fsmount.cli import options
@@ -25,7 +26,7 @@ from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import detach, mount_at
 from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount, prepare_mount_point
 from fsmount.logs import log_to_file
-from fsmount.settings import MountPlan, Source
+from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
 
 _EXIT_SECONDS = 30.0
@@ -138,7 +139,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     )
 
 
-def _apply_config(unnamed: Source, given: dict[str, Any]) -> Path:
+def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
     from fsmount.config.file import default_config_path, load_config
 
     path: Path = given["config"] or default_config_path()

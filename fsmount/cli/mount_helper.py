@@ -8,13 +8,13 @@ from pathlib import Path
 
 import click
 
+from cas.sources.spec import SourceSpec
 from cas.util.text import quoted
 from fsmount.cli.mount import mount
 from fsmount.cli.reporting import FAILED, WRONG_USAGE, exit_status
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import find_mount
 from fsmount.logs import log_to_terminal
-from fsmount.settings import Source
 
 # Meant for mount(8) or systemd, or true of our mounts anyway.
 _NOT_OURS = re.compile(
@@ -38,7 +38,7 @@ def _flags(options: str, *, is_sloppy: bool) -> Iterator[str]:
 def _is_mounted(mount_point: Path, source: str) -> bool:
     """`mount -a` cannot tell, as the type in the kernel's table is fuse.fsmount."""
     status = (found := find_mount(mount_point)) and ask(found, {"command": "status"})
-    wanted = (source, str(Source(source).anchored(Path.cwd())))
+    wanted = (source, str(SourceSpec(source).anchored(Path.cwd())))
     return bool(status and (status["config"] or status["source"]) in wanted)
 
 

@@ -11,13 +11,8 @@ import click
 from cas.clients.reapi.remote import Address, Remote
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
-from fsmount.settings import (
-    DEFAULT_FETCH_TIMEOUT,
-    DEFAULT_TIMEOUT,
-    Access,
-    Source,
-    default_cache_dir,
-)
+from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
+from fsmount.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
 from fsmount.units import parse_duration
 from fsmount.values import (
     gather_qualifiers,
@@ -205,9 +200,9 @@ def naming_options(command: Callable[..., T]) -> Callable[..., T]:
     return gathered
 
 
-def take_source(text: str, given: dict[str, Any]) -> Source:
+def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
     try:
-        source = Source(
+        source = SourceSpec(
             text,
             take_remote(given),
             given.pop("mirrors"),

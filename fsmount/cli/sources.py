@@ -10,12 +10,12 @@ from pathlib import Path
 import click
 
 from cas.errors import CasError, InputError
+from cas.sources.spec import SourceSpec
 from cas.util.text import printable
 from fsmount.cli.daemon_requests import command, results_for
 from fsmount.cli.options import PATH, naming_options
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
-from fsmount.settings import Source
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def _change(
 @click.argument("mountpoint", type=PATH)
 @click.argument("name")
 @naming_options
-def add(mountpoint: Path, name: str, source: Source) -> None:
+def add(mountpoint: Path, name: str, source: SourceSpec) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.config.editing import with_source
 

@@ -14,14 +14,14 @@ import tomlkit
 from tomlkit.items import InlineTable, Table
 
 from cas.errors import InputError
+from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.durable import replacing
 from cas.util.text import quoted
 from fsmount.config.file import parse_config, read_config_text
 from fsmount.config.table import normal_key
-from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source
 
 
-def with_source(text: str, name: str, source: Source) -> str:
+def with_source(text: str, name: str, source: SourceSpec) -> str:
     document = tomlkit.parse(text)
     sources = _sources(document)
     if name in sources:
@@ -59,7 +59,7 @@ def _sources(document: tomlkit.TOMLDocument) -> Any:
     return document[key]
 
 
-def _settings(source: Source) -> dict[str, Any]:
+def _settings(source: SourceSpec) -> dict[str, Any]:
     def seconds(value: float | None) -> str | None:
         return None if value is None else "never" if math.isinf(value) else f"{value:.9g}s"
 

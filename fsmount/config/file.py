@@ -14,11 +14,11 @@ from cas.clients.reapi.qualifiers import DIRECTORY
 from cas.clients.reapi.remote import Address, Remote
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
+from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, SourceSpec
 from cas.tree import check_name
 from cas.util.listen import Listen
 from cas.util.text import quoted, read_saved_text
 from fsmount.config.table import Table
-from fsmount.settings import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, Source
 from fsmount.units import parse_duration
 from fsmount.values import (
     gather_qualifiers,
@@ -39,7 +39,7 @@ def default_config_path() -> Path:
 
 @dataclass(frozen=True)
 class Config:
-    sources: Mapping[str, Source]
+    sources: Mapping[str, SourceSpec]
     remote: Remote | None
     max_staleness: float | None
     # Options of `fsmount mount`, by name. Those on the command line come first.
@@ -150,15 +150,15 @@ def _digest_function(text: str) -> str:
     return text.lower()
 
 
-def _source(table: Table, base: Path, inherited: Remote | None) -> Source:
+def _source(table: Table, base: Path, inherited: Remote | None) -> SourceSpec:
     text = table.value(str.strip, "source", "url", "uri") or ""
     directory = table.value(str, DIRECTORY)
     pairs = table.pairs("qualifiers", "qualifier") + (
         ((DIRECTORY, directory),) if directory else ()
     )
-    source = Source(
+    source = SourceSpec(
         text,
-        _remote(table, base, inherited if Source(text).suits_a_remote else None),
+        _remote(table, base, inherited if SourceSpec(text).suits_a_remote else None),
         table.texts("mirrors", "mirror"),
         gather_qualifiers(pairs, table.value(str.strip, "ref")),
         table.value(parse_duration, "max_age", numeric=True),

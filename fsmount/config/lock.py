@@ -8,17 +8,17 @@ from typing import Any
 
 from cas.clients.reapi.qualifiers import COMMIT, is_credential
 from cas.errors import InputError
-from cas.tree import Resolution
+from cas.sources.source import Revision
+from cas.sources.spec import SourceSpec
 from cas.util.durable import replacing
 from cas.util.text import quoted, read_saved_text, redacted
-from fsmount.settings import Source
 
 FORMAT = 1
 
 _MAX_LOCK_BYTES = 16 << 20
 
 
-def _declaration(source: Source) -> dict[str, Any]:
+def _declaration(source: SourceSpec) -> dict[str, Any]:
     """What the user asked for, less secrets, and less the paths of one machine."""
     qualifiers = {name: v for name, v in source.qualifiers.items() if not is_credential(name)}
     return {"source": redacted(source.written or source.text), "qualifiers": qualifiers}
@@ -52,7 +52,7 @@ class LockFile:
             raise InputError(f"{self.path} is not a lock file of fsmount's") from None
         return entries
 
-    def exact(self, name: str, source: Source) -> tuple[Source, str]:
+    def exact(self, name: str, source: SourceSpec) -> tuple[SourceSpec, str]:
         """The source that names what was locked, and the revision that it must turn out to be."""
         entry = self._entries.get(name)
         if entry is None or any(entry.get(k) != v for k, v in _declaration(source).items()):
@@ -68,12 +68,12 @@ class LockFile:
             source, qualifiers = replace(source, mirrors=()), {}
         return replace(source, text=text, qualifiers=qualifiers | exact), entry["revision"]
 
-    def note(self, name: str, source: Source, resolution: Resolution) -> None:
-        entry = _declaration(source) | {"revision": resolution.revision}
-        if (text := resolution.exact_source) and text == redacted(text):
+    def note(self, name: str, source: SourceSpec, revision: Revision) -> None:
+        entry = _declaration(source) | {"revision": revision.id}
+        if (text := revision.exact_source) and text == redacted(text):
             entry["exact_source"] = text
-        if resolution.exact_qualifiers:
-            entry["exact_qualifiers"] = dict(resolution.exact_qualifiers)
+        if revision.exact_qualifiers:
+            entry["exact_qualifiers"] = dict(revision.exact_qualifiers)
         self._noted[name] = entry
 
     def write(self, names: Collection[str]) -> None:

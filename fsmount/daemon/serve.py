@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
+from fsmount.access import open_access
 from fsmount.daemon import overlay
 from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
@@ -19,7 +20,6 @@ from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
 from fsmount.settings import MountPlan
-from fsmount.sources import open_access
 from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace
 

@@ -1,45 +1,50 @@
 """One source in a mount: resolved when it is used, and again when it has grown stale."""
 
-import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from hashlib import sha256
 from typing import Any
 
-import trio
-
 from cas.cache.pins import Pin, list_pins
-from cas.errors import CasError, TimedOutError, UnavailableError
+from cas.errors import OUTAGES, CasError
 from cas.fetching.context import FetchContext
 from cas.sources.moving import MovingDirectory
-from cas.tree import Directory, Resolution
+from cas.sources.resolver import SourceResolver
+from cas.sources.source import Revision
+from cas.sources.spec import SourceSpec
+from cas.tree import Directory
 from cas.util.threads import run_blocking
-from fsmount.settings import Source
-from fsmount.sources import open_source
-
-log = logging.getLogger(__name__)
 
 
 class MountedSource:
+    """A source, the directory that shows it, and what `status` says of it."""
+
     def __init__(
-        self, name: str, declared: Source, context: FetchContext, identity: bytes, staleness: float
+        self,
+        name: str,
+        declared: SourceSpec,
+        source: SourceSpec,
+        context: FetchContext,
+        identity: bytes,
+        staleness: float,
     ) -> None:
-        """`staleness` is for a source that has none of its own."""
+        """`source` is what a lock file makes of `declared`. `staleness` is the default."""
         self.name = name
         self.declared = declared
-        self.source = declared  # Or what a lock file says that it is.
+        self.source = source
         self.locked_revision: str | None = None
         self.holds_still = False
-        # After so many seconds without a first answer, the last known root is shown.
-        self.patience = math.inf
-        self.on_resolved: Callable[[Resolution], Awaitable[None]] | None = None
+        # After so many seconds without a first answer, the last known revision is shown.
+        self.first_wait = math.inf
+        self.on_resolved: Callable[[Revision], Awaitable[None]] | None = None
         self.context = context.branch()
         self.directory = MovingDirectory(identity, self._load, context.nursery)
-        self.resolution: Resolution | None = None
+        self.revision: Revision | None = None
         self.pins: list[Pin] = []
+        self._resolver = SourceResolver(source, self.context)
         self._default_staleness = staleness
         self._resolved_at: float | None = None
         self._is_last_known = self._is_asked = False
@@ -55,10 +60,10 @@ class MountedSource:
         """A revision that is pinned is not left unasked, or the pin would be of no use."""
         found = await run_blocking(partial(list_pins, self.context.cache))
         self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
-        if self.resolution:
-            is_pinned = any(pin.revision == self.resolution.revision for pin in self.pins)
+        if self.revision:
+            is_pinned = any(pin.revision == self.revision.id for pin in self.pins)
             is_fixed = self.holds_still or self.locked_revision is not None or self.context.offline
-            staleness = self.source.max_staleness or self.resolution.max_staleness
+            staleness = self.source.max_staleness or self.revision.max_staleness
             self.directory.max_staleness = (
                 math.inf if is_fixed or is_pinned else staleness or self._default_staleness
             )
@@ -75,76 +80,57 @@ class MountedSource:
             await self.directory.refresh()
         finally:
             self._is_asked = False
-        if self.resolution and isinstance(self.resolution.root, MovingDirectory):
-            await self.resolution.root.refresh()
+        if self.revision and isinstance(self.revision.root, MovingDirectory):
+            await self.revision.root.refresh()
 
     async def _load(self) -> Directory:
-        started = time.time()
         try:
-            resolution = await self._resolve()
+            if self.source.max_age is not None:  # The last known revision may be older.
+                return await self._resolve()
+            load_or_recall = self.directory.load_or_recall
+            return await load_or_recall(self._resolve, self._recall, self.source, self.first_wait)
         except CasError as error:
             self.note_error(str(error))
-            if isinstance(error, UnavailableError | TimedOutError):
-                self._is_last_known = self.resolution is not None
-                await self._show_last_known(str(error))
+            self._is_last_known |= isinstance(error, OUTAGES) and self.revision is not None
             raise
-        if self.holds_still and self.resolution:  # The last known root was shown meanwhile.
-            return self.resolution.root
-        self.resolution = resolution
-        await self.notice_pins()
-        self._resolved_at, self._is_last_known = started, self.context.offline
-        if self.on_resolved and not self.context.offline:
-            await self.on_resolved(resolution)
-        return resolution.root
 
-    async def _resolve(self) -> Resolution:
-        async def fall_back() -> None:
-            with waiting:
-                await trio.sleep(self.patience)
-                await self._show_last_known(f"no answer within {self.patience:g} s")
-
-        waiting = trio.CancelScope()
-        self.context.nursery.start_soon(fall_back)
-        try:
-            return await self._open(self.context)
-        finally:
-            waiting.cancel()
-
-    async def _open(self, context: FetchContext) -> Resolution:
+    async def _resolve(self) -> Directory:
+        started = time.time()
         staleness = 0.0 if self._is_asked else self.source.max_staleness or self._default_staleness
-        source = replace(self.source, preferred_age=staleness if staleness < math.inf else None)
-        resolution = await open_source(source, context)
-        if self.locked_revision not in (None, resolution.revision):
-            raise CasError(
-                f"{self.source} is at {resolution.revision}, but locked at {self.locked_revision}"
-            )
-        await resolution.root.list()  # A root that cannot be read must not replace one that can.
-        return resolution
+        revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
+        await self._check(revision)
+        if self.holds_still and self.revision:  # The last known one was shown meanwhile.
+            return self.revision.root
+        self.revision = revision
+        self._resolved_at, self._is_last_known = started, self.context.offline
+        await self.notice_pins()
+        if self.on_resolved and not self.context.offline:
+            await self.on_resolved(revision)
+        return revision.root
 
-    async def _show_last_known(self, cause: str) -> None:
-        if self.resolution is not None or self.source.max_age is not None:
-            return
-        try:
-            resolution = await self._open(self.context.recalling())
-        except CasError:
-            return  # There is none, and the first cause is the one to tell.
-        log.warning("showing what %s last was: %s", self.source, cause)
-        self.resolution, self._is_last_known = resolution, True
-        with trio.CancelScope(shield=True):
+    async def _recall(self) -> Directory:
+        await self._check(revision := await self._resolver.recall())
+        if self.revision is None:  # Unless the origin has answered meanwhile.
+            self.revision, self._is_last_known = revision, True
             await self.notice_pins()
-            await self.directory.switch_to(resolution.root)
+        return self.revision.root
+
+    async def _check(self, revision: Revision) -> None:
+        if (locked := self.locked_revision) not in (None, revision.id):
+            raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
+        await revision.root.list()  # A root that cannot be read must not replace one that can.
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics
         reads = counts.cache_hits + counts.cache_misses
-        if self.resolution:
+        if self.revision:
             state = "last known" if self._is_last_known or self.directory.last_error else "current"
         else:
             state = "failed" if self.directory.last_error else "unused"
         return {
             "source": str(self.source),
             "state": state,
-            "revision": self.resolution and self.resolution.revision,
+            "revision": self.revision and self.revision.id,
             "age_seconds": None
             if self._resolved_at is None or self.context.offline
             else round(time.time() - self._resolved_at, 3),

@@ -1,6 +1,7 @@
 """Fetches a whole tree ahead of its use: into the cache, or into a pin that is never evicted."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,12 +9,12 @@ import trio
 
 from cas.cache import pins
 from cas.cache.blocks import BLOCK_BYTES
-from cas.errors import CasError
+from cas.errors import CasError, OfflineError
 from cas.fetching.context import FetchContext
+from cas.sources.resolver import SourceResolver
 from cas.tree import Deferred, Directory, File
 from cas.util.text import format_size
 from cas.util.threads import run_blocking
-from fsmount.sources import open_source
 from fsmount.view.nodes import Node
 from fsmount.view.paths import naming, resolve, resolved, walk
 from fsmount.view.view import View
@@ -24,6 +25,8 @@ _BYTES_PER_RECORD = 200  # The least that the cache needs beside the content.
 
 @dataclass
 class Progress:
+    """How far a command has got, for the client that asked."""
+
     label: str = ""
     files: int = 0
     done: int = 0
@@ -51,9 +54,9 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
     The source is opened once more through a cache that is observed. Whatever it takes to open and
     read the tree is thereby what gets pinned, for every kind of source alike.
     """
-    root, resolution = await mounted.directory.current(), mounted.resolution
+    root, revision = await mounted.directory.current(), mounted.revision
     cache, identifier = mounted.context.cache, mounted.pin_id(path)
-    assert resolution
+    assert revision
     await run_blocking(partial(pins.check_room, cache, identifier, 0))
     room = await run_blocking(partial(pins.room_for_pin, cache, identifier))
     await _measure(root, path, mounted.context, progress, partial(pins.check_fits, room=room))
@@ -66,14 +69,15 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
 
         async with mounted.context.apart(cache.observed(draft.add)) as apart:
             context = replace(apart, last_known=True)
-            again = await open_source(mounted.source, context)
-            if again.revision != resolution.revision:  # What is shown may be an earlier pin's.
-                context = apart.recalling()
-                again = await open_source(mounted.source, context)
-            if again.revision != resolution.revision:
+            resolver = SourceResolver(mounted.source, context)
+            again = await resolver.resolve()
+            if again.id != revision.id:  # What is shown may be an earlier pin's.
+                with suppress(OfflineError):
+                    again = await resolver.recall()
+            if again.id != revision.id:
                 raise CasError(f"{mounted.source} has moved on; run 'fsmount refresh' first")
             await _read_all(again.root, path, context, progress, keep_up)
-        size = await run_blocking(partial(draft.finish, str(mounted.source), path, again.revision))
+        size = await run_blocking(partial(draft.finish, str(mounted.source), path, again.id))
     await cache.flush()
     await mounted.notice_pins()
     return size

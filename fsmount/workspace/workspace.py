@@ -5,6 +5,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -13,12 +14,15 @@ import trio
 from cas.clients.reapi.remote import Remote
 from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.context import FetchContext
+from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
-from cas.tree import Directory, Entry, FixedDirectory, Resolution
+from cas.sources.source import Revision
+from cas.sources.spec import DIGESTS_NAME, SourceSpec
+from cas.tree import Directory, Entry, FixedDirectory
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.config.lock import LockFile
-from fsmount.settings import DIGESTS_NAME, MountPlan, Source
+from fsmount.settings import MountPlan
 from fsmount.workspace.mounted_source import MountedSource
 
 log = logging.getLogger(__name__)
@@ -26,18 +30,20 @@ log = logging.getLogger(__name__)
 WHOLE = "."  # The name of a source that is mounted by itself.
 DEFAULT_STALENESS = 300.0
 
-_FIRST_USE_PATIENCE = 5.0
+_FIRST_WAIT_SECONDS = 5.0
 _RELEASE_SECONDS = 3.0
 
 
 class Workspace:
+    """The sources of one mount, kept in step with its config and its lock file."""
+
     root: Directory
 
     def __init__(self, plan: MountPlan, context: FetchContext) -> None:
         self._plan = plan
         self.context = context
         self.sources: dict[str, MountedSource] = {}
-        self._declared: dict[str, tuple[Source, float]] = {}
+        self._declared: dict[str, tuple[SourceSpec, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
         self._writing = trio.Lock()
         self._declarations: Counter[str] = Counter()
@@ -53,7 +59,10 @@ class Workspace:
         if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
         source = self._plan.source
-        mounted = self.sources[WHOLE] = self._follow(WHOLE, source, math.inf, math.inf)
+        if path := source.local_path:
+            path = Path(await on_disk(partial(os.path.realpath, path), self.context.timeout, path))
+            source = replace(source, is_covered=path.is_relative_to(self._plan.mount_point))
+        mounted = self.sources[WHOLE] = self._mount(WHOLE, source, math.inf, math.inf)
         self.root = mounted.directory
         shown = await mounted.directory.current()
         if self._plan.writable:
@@ -113,7 +122,7 @@ class Workspace:
             self._check_outside(source.local_path, f"the source {quoted(name)}")
             is_same = self._declared.get(name) == declared[name]
             kept = self.sources[name] if is_same and not self._has_new_lock(name, source) else None
-            sources[name] = kept or self._follow(name, source, staleness, _FIRST_USE_PATIENCE)
+            sources[name] = kept or self._mount(name, source, staleness, _FIRST_WAIT_SECONDS)
         self._removed += [
             each for name, each in self.sources.items() if sources.get(name) is not each
         ]
@@ -126,7 +135,7 @@ class Workspace:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)
 
-    def _has_new_lock(self, name: str, source: Source) -> bool:
+    def _has_new_lock(self, name: str, source: SourceSpec) -> bool:
         if self._lock is None or not self._lock.is_binding:
             return False
         return self._lock.exact(name, source)[1] != self.sources[name].locked_revision
@@ -143,12 +152,12 @@ class Workspace:
             self._digests[remote] = DigestPaths(remote, self.context)
         return self._digests[remote]
 
-    def _follow(
-        self, name: str, source: Source, staleness: float, patience: float
+    def _mount(
+        self, name: str, source: SourceSpec, staleness: float, first_wait: float
     ) -> MountedSource:
-        async def on_resolved(resolution: Resolution) -> None:
+        async def on_resolved(revision: Revision) -> None:
             if self._lock and self.sources.get(name) is mounted:
-                self._lock.note(name, source, resolution)
+                self._lock.note(name, source, revision)
                 await self._write_lock()
 
         exact, revision = source, None
@@ -157,12 +166,10 @@ class Workspace:
         # The same from one daemon to the next, unless the source is declared anew in one.
         self._declarations[name] += 1
         identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
-        mounted = MountedSource(name, source, self.context, identity, staleness)
-        mounted.source, mounted.locked_revision = exact, revision
-        mounted.patience, mounted.on_resolved = patience, on_resolved
-        path = source.local_path
-        is_covered = path is not None and path.is_relative_to(self._plan.mount_point)
-        mounted.holds_still = self._plan.writable is not None or is_covered
+        mounted = MountedSource(name, source, exact, self.context, identity, staleness)
+        mounted.locked_revision = revision
+        mounted.first_wait, mounted.on_resolved = first_wait, on_resolved
+        mounted.holds_still = self._plan.writable is not None or source.is_covered
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

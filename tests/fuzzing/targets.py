@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 from cas.clients.arvados.locator import parse_locator
 from cas.clients.arvados.manifest import Manifest, files_of
-from cas.clients.http.session import site_of
 from cas.clients.reapi.qualifiers import Asset, file_name_of
 from cas.clients.reapi.remote import Address
 from cas.digest import FUNCTIONS, SHA256
@@ -25,10 +24,11 @@ from cas.sources.archives.zip import zip_members
 from cas.sources.artifacts.package import build_meta_far, read_package
 from cas.sources.git import address as git
 from cas.sources.git.commits import check_ref
+from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
 from cas.util.text import printable
+from cas.util.urls import site_of
 from fsmount.config.file import parse_config
-from fsmount.settings import Source
 from fsmount.units import parse_duration, parse_size
 
 BLOCK = b"acbd18db4cc2f85cedef654fccc4a4d8+3"
@@ -74,7 +74,7 @@ def source_text(data):
         return address.ssh, address.local_path, address.of_submodule(second)
 
     for parse in (
-        lambda: printable(str(Source(text).anchored(Path("/absent")))),
+        lambda: printable(str(SourceSpec(text).anchored(Path("/absent")))),
         lambda: Asset((first,), {"bazel.auth_headers": second}).headers(0),
         git_address,
         *(

@@ -151,7 +151,7 @@ def test_the_last_known_root_is_served_when_the_origin_is_gone(product, config, 
     mounted = product.mount(*([] if from_config else source))
     assert model.differences(mounted / ("tree" if from_config else "."), version(1)) == []
     assert b"the last known" in product.run("status", mounted.path).stdout
-    assert "Connection refused" in product.mount_fails(*source, "--max-age", "0")
+    assert "Connection refused" in product.mount_fails(*source, "--max-age", "0", "--timeout", 1)
 
 
 def test_a_new_token_fetches_nothing_again_and_is_kept_nowhere(product, server):

@@ -8,7 +8,7 @@ import trio
 
 from cas.clients.arvados.api import Api
 from cas.clients.arvados.services import Service, services_from_urls
-from cas.clients.arvados.settings import load_settings
+from cas.clients.arvados.settings import Settings
 from cas.clients.http.client import HttpClient
 from cas.errors import CasError, InputError
 from cas.util.tasks import SharedTasks
@@ -17,8 +17,10 @@ _SERVICES_SECONDS = 60.0
 
 
 class Connection:
-    def __init__(self, nursery: trio.Nursery, timeout: float) -> None:
-        self.settings = load_settings()
+    """The HTTP client for one cluster, and its current list of block servers."""
+
+    def __init__(self, settings: Settings, nursery: trio.Nursery, timeout: float) -> None:
+        self.settings = settings
         self.http = HttpClient(timeout, verify=not self.settings.insecure)
         self.timeout = timeout
         self._services = services_from_urls(self.settings.service_urls)

@@ -1,7 +1,6 @@
 """A file by path or URL, read once from front to back."""
 
 import os
-import re
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
@@ -11,7 +10,7 @@ from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 from cas.clients.http.download import Download, chunks_from
-from cas.clients.http.session import HttpSession, Location, split_url
+from cas.clients.http.session import HttpSession, Location
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import on_disk
@@ -19,18 +18,17 @@ from cas.tree import File
 from cas.util.chunks import CHUNK_BYTES, joined, path_chunks
 from cas.util.text import quoted, redacted, without_user
 from cas.util.threads import read_ahead, run_blocking
+from cas.util.urls import scheme_of, split_url
 
 T = TypeVar("T")
 
 PathOrUrl = Path | Location
 Work = Callable[[Iterator[bytes]], T]  # Runs in a worker thread.
 
-_SCHEME = re.compile(r"([a-z][a-z0-9+.-]*)://", re.I)
-
 
 def path_or_url(text: str, base: Path) -> PathOrUrl:
     """A relative path starts at `base`."""
-    scheme = match[1].lower() if (match := _SCHEME.match(text)) else ""
+    scheme = scheme_of(text)
     if scheme in ("http", "https"):
         return Location(scheme + text[len(scheme) :])
     if scheme == "file":

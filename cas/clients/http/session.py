@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import SplitResult, unquote, urljoin, urlsplit
+from urllib.parse import unquote, urljoin
 
 from urllib3 import make_headers
 
@@ -16,6 +16,7 @@ from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.util.text import quoted, read_saved_text, redacted, without_user
 from cas.util.threads import run_blocking
+from cas.util.urls import site_of, split_url
 
 MAX_REDIRECTS = 10
 
@@ -39,21 +40,9 @@ def basic_authorization(user: str, password: str) -> str:
     ]
 
 
-def split_url(url: str) -> SplitResult:
-    try:
-        parts = urlsplit(url)
-        parts.port  # noqa: B018  Parsed only when it is asked for.
-    except ValueError:
-        raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
-    return parts
-
-
-def site_of(url: str) -> tuple[str, str | None, int]:
-    parts = split_url(url)
-    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
-
-
 class HttpSession:
+    """Follows redirects, and adds the login from a URL or from .netrc."""
+
     def __init__(self, context: FetchContext) -> None:
         self._context = context
         self._client = context.shared(

@@ -56,7 +56,7 @@ def sha256_of(data: bytes) -> str:
 
 def digest_check(digest: str) -> Check:
     algorithm, _, hex_hash = digest.partition(":")
-    return Check("digest", FUNCTIONS[algorithm].new(), bytes.fromhex(hex_hash))
+    return Check("digest", FUNCTIONS[algorithm].new(), bytes.fromhex(hex_hash), f"{algorithm}:")
 
 
 def blob_path(digest: str) -> str:
@@ -75,16 +75,21 @@ class Descriptor(NamedTuple):
 
 @dataclass(frozen=True)
 class Image:
+    """As much of a manifest and a config as we need."""
+
     digest: str  # Of its manifest, or of its config if it has none.
     labels: dict[str, str]
     layers: dict[str, str]  # By diffID, what its store calls each.
 
 
 class ImageStore(ABC):
+    """Where one image is kept: a registry, or files."""
+
     name: str
 
     @abstractmethod
-    async def load(self) -> Image: ...
+    async def image(self, *, recall: bool) -> Image:
+        """With `recall`, as it was last known."""
 
     @abstractmethod
     async def consume(self, blob: str, work: Work[T]) -> T:

@@ -9,7 +9,7 @@ from urllib.parse import urljoin
 import trio
 
 from cas.clients.http.client import Body
-from cas.clients.http.session import Location, split_url
+from cas.clients.http.session import Location
 from cas.clients.oci.draft import Draft
 from cas.clients.oci.image import Descriptor
 from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
@@ -21,6 +21,7 @@ from cas.util.chunks import path_chunks
 from cas.util.documents import json_object
 from cas.util.tasks import run_all
 from cas.util.text import quoted
+from cas.util.urls import split_url
 
 _UPLOADS_AT_ONCE = 4
 _MAX_REPLY_BYTES = 1 << 20

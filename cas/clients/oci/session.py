@@ -11,13 +11,14 @@ from urllib.parse import urlencode
 import trio
 
 from cas.clients.http.client import Body, Response
-from cas.clients.http.session import HttpSession, Location, basic_authorization, site_of, split_url
+from cas.clients.http.session import HttpSession, Location, basic_authorization
 from cas.clients.oci.credentials import Login, find_login
 from cas.clients.oci.reference import InRegistry
 from cas.errors import AddressError, DeniedError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import retrying
 from cas.util.documents import json_object
+from cas.util.urls import site_of, split_url
 
 _MAX_TOKEN_BYTES = 1 << 20
 _DEFAULT_TOKEN_SECONDS = 60

@@ -24,7 +24,6 @@ from cas.clients.reapi.upload import ReadFrom, Uploader
 from cas.digest import SHA256, Digest, HashFunction
 from cas.errors import InputError, UnsupportedError
 from cas.fetching.context import Progress
-from cas.fetching.retry import retrying
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.text import without_user
 from cas.util.threads import run_blocking
@@ -125,12 +124,12 @@ async def push(
     timeout: float,
     progress: Progress,
 ) -> Pushed:
-    status = path.stat()
+    status = await run_blocking(path.stat)
     is_directory = stat.S_ISDIR(status.st_mode)
     if not is_directory and not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path} is neither a directory nor a regular file")
-    with closing(Channel(remote, timeout)) as channel:
-        offered = await retrying(lambda _: get_capabilities(channel), timeout, channel.name)
+    with closing(await run_blocking(partial(Channel, remote, timeout))) as channel:
+        offered = await get_capabilities(channel, timeout)
         with progress(f"hashing {path.name}", None if is_directory else status.st_size) as advance:
             scan, name = _Scan(function or _best_function(offered), advance), os.fsencode(path)
             digest = await run_blocking(

@@ -1,7 +1,6 @@
 """What to fetch, in the Remote Asset API's terms: URIs that mirror each other, and qualifiers."""
 
 import json
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -27,17 +26,23 @@ def is_credential(name: str) -> bool:
     return name.startswith(_CREDENTIALS)
 
 
+def header_qualifiers(headers: Mapping[str, str]) -> dict[str, str]:
+    return {_HEADER + name: value for name, value in headers.items()}
+
+
 def final_name(name: str) -> str:
     return _PROPOSED_NAMES.get(name, name)
 
 
 def is_supported(name: str) -> bool:
-    """By the embedded fetcher."""
+    """By our own sources, which is all that a server has too."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
 
 
 @dataclass(frozen=True)
 class Asset:
+    """What a Fetch or a Push is about."""
+
     uris: tuple[str, ...] = field(repr=False)
     qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Accept nothing that was fetched longer ago than this many seconds.
@@ -58,10 +63,6 @@ class Asset:
     def scope(self) -> str:
         """What, beside its URI, tells one download from another."""
         return self.qualifiers.get(CANONICAL_ID, "")
-
-    def accepts(self, fetched_at: float) -> bool:
-        """Whether what was fetched then may be used without asking the origin."""
-        return self.max_age is not None and 0 <= time.time() - fetched_at < self.max_age
 
     def value(self, name: str) -> str | None:
         """A qualifier, under its final name or the one that was proposed for it."""

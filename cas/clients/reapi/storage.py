@@ -36,6 +36,7 @@ from cas.errors import (
 from cas.fetching.context import FetchContext, Statistics
 from cas.fetching.origin import BatchTooLargeError, Origin, Replica
 from cas.fetching.receiver import Receiver
+from cas.fetching.retry import retrying
 from cas.util.compression import zstd_chunks
 from cas.util.threads import ThreadedChunks
 
@@ -43,12 +44,11 @@ from cas.util.threads import ThreadedChunks
 _BATCH_BYTES = 3 << 19
 
 
-async def get_capabilities(channel: Channel) -> CacheCapabilities:
+async def get_capabilities(channel: Channel, timeout: float) -> CacheCapabilities:
     request = GetCapabilitiesRequest(instance_name=channel.instance)
+    ask = partial(channel.call, wire.CAPABILITIES + "GetCapabilities", request, ServerCapabilities)
     try:
-        reply = await channel.call(
-            wire.CAPABILITIES + "GetCapabilities", request, ServerCapabilities
-        )
+        reply = await retrying(lambda _: ask(), timeout, channel.name)
     except UnsupportedError:
         return CacheCapabilities()
     return reply.cache_capabilities

@@ -1,4 +1,4 @@
-"""Brings content from an origin into the store, through the embedded fetcher."""
+"""Brings content from an origin into the store, through the same sources as a mount's."""
 
 import json
 import logging
@@ -12,8 +12,15 @@ import trio
 
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
-from cas.clients.http.session import HttpSession, Location, site_of
-from cas.clients.reapi.qualifiers import CANONICAL_ID, CHECKSUM, RESOURCE_TYPE, Asset, file_name_of
+from cas.clients.http.session import HttpSession, Location
+from cas.clients.reapi.qualifiers import (
+    CANONICAL_ID,
+    CHECKSUM,
+    RESOURCE_TYPE,
+    Asset,
+    file_name_of,
+    header_qualifiers,
+)
 from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.integrity import Integrity, IntegrityCheck
@@ -27,10 +34,14 @@ from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import Format, recognise
-from cas.sources.resolver import GIT_TYPE, Fetcher, names_repository
-from cas.tree import FixedDirectory, Resolution, subdirectory
+from cas.sources.registry import ARCHIVE, WEB_PAGE
+from cas.sources.resolver import GIT_TYPE, SourceResolver, names_repository
+from cas.sources.source import Revision, Source
+from cas.sources.spec import SourceSpec
+from cas.tree import FixedDirectory, subdirectory
 from cas.util.text import redacted
 from cas.util.threads import run_blocking
+from cas.util.urls import site_of
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +51,14 @@ _AT_ONCE_FROM_A_SITE = 16  # So that one which has stalled leaves room for the o
 
 def is_download(query: Query) -> bool:
     """Whether its blob is what the URL gives, and not an archive of a repository."""
-    if names_repository(query.uri, Asset((query.uri,), query.qualifiers)):
+    if names_repository(Asset((query.uri,), query.qualifiers)):
         return False
     return CHECKSUM in query.qualifiers or not file_name_of(query.uri).lower().endswith(b".git")
 
 
 class Origins:
+    """Fetches under the origin policy, so many at a time."""
+
     def __init__(
         self,
         store: Store,
@@ -95,13 +108,12 @@ class Origins:
 
     async def download(self, query: Query, started: float) -> Record:
         async with self._reaching(query) as context:
-            return await self._download(query, Location(query.uri, query.headers), context, started)
+            return await self._download(query, started, context)
 
-    async def _download(
-        self, query: Query, location: Location, context: FetchContext, started: float
-    ) -> Record:
+    async def _download(self, query: Query, started: float, context: FetchContext) -> Record:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
+        location = Location(query.uri, query.headers)
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
         async with aclosing(Download(HttpSession(context), location, context)) as source:
             if not await source.start(known.version if known else {}):
@@ -134,31 +146,35 @@ class Origins:
 
     async def tree(self, query: Query, started: float) -> Record:
         whole, downloaded = query.whole(is_directory=True), []
+        download = partial(self._download, whole, started)
         async with self._reaching(query) as context:
 
-            async def open_download(location: Location, _: Asset) -> Resolution:
-                # It goes straight to the store, so the fetcher gets no tree to show.
-                downloaded.append(await self._download(whole, location, context, started))
-                return Resolution(FixedDirectory({}))
+            class ToStore(Source):
+                """A download that goes straight to the store, and so has no tree to show."""
 
-            resolution = await Fetcher(context, open_download).open(_asset(query))
+                async def resolve(self) -> Revision:
+                    downloaded.append(await download(context))
+                    return Revision(FixedDirectory({}))
+
+            own = dict.fromkeys((ARCHIVE, WEB_PAGE), ToStore)
+            revision = await SourceResolver(_spec(query), context, own).resolve()
             if not downloaded:
-                return await self._copy(query, resolution, started)
+                return await self._copy(query, revision, started)
         [record] = downloaded
         digest = await run_blocking(partial(descend, self._store, record.digest, query.directory))
         return replace(record, digest=digest)
 
-    async def _copy(self, query: Query, resolution: Resolution, started: float) -> Record:
+    async def _copy(self, query: Query, revision: Revision, started: float) -> Record:
         """A commit is copied once, however many names lead to it."""
-        key = query.commit_key(resolution.revision)
+        key = query.commit_key(revision.id)
         if known := await run_blocking(partial(self._records.find, key)):
             return replace(known, time=started)
         try:
-            root = await subdirectory(resolution.root, query.directory.encode())
+            root = await subdirectory(revision.root, query.directory.encode())
         except InputError as error:
             raise NotFoundError(str(error)) from None
         digest = await copy_tree(root, self._store, query.function, self._cache.size)
-        record = Record(digest, True, started, exact=resolution.exact_qualifiers)
+        record = Record(digest, True, started, exact=revision.exact_qualifiers)
         await run_blocking(partial(self._records.save, [key], record))
         return record
 
@@ -182,11 +198,10 @@ def _take(chunk: bytes, check: IntegrityCheck, draft: Draft) -> None:
     draft.write(chunk)
 
 
-def _asset(query: Query) -> Asset:
+def _spec(query: Query) -> SourceSpec:
     qualifiers = dict(query.whole(is_directory=True).qualifiers)
     if not query.is_directory and not is_download(query):
         qualifiers[RESOURCE_TYPE] = GIT_TYPE  # Any other describes the blob to be made.
-    # The fetcher keeps a clone and records for each scope, and one client's must not be another's.
+    # A source keeps a clone and records for each scope, and one client's must not be another's.
     qualifiers[CANONICAL_ID] = json.dumps([qualifiers.get(CANONICAL_ID), query.fingerprint])
-    headers = {f"http_header:{name}": value for name, value in query.headers.items()}
-    return Asset((query.uri,), qualifiers | headers)
+    return SourceSpec(query.uri, qualifiers=qualifiers | header_qualifiers(query.headers))

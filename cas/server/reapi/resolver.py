@@ -9,7 +9,7 @@ from typing import NamedTuple
 from google.rpc import code_pb2
 
 from cas.clients.reapi.qualifiers import CHECKSUM
-from cas.errors import CasError, DiskError, NotFoundError, leaves
+from cas.errors import CasError, DiskError, NotFoundError, combined, leaves
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
 from cas.server.reapi.query import Query, record_key
@@ -77,10 +77,8 @@ class Resolver:
                 if isinstance(error, DiskError):
                     raise CallError(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
                 failures[position] = error
-        # A mirror that merely lacks it is the least telling failure.
-        position = min(failures, key=lambda each: isinstance(failures[each], NotFoundError))
-        failures[position].args = ("; ".join(dict.fromkeys(map(str, failures.values()))),)
-        return Answer(position, failures[position])
+        telling = combined(failures.values())
+        return Answer(next(each for each in failures if failures[each] is telling), telling)
 
     async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
         if is_download(query) and not query.is_directory and not query.directory:

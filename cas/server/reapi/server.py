@@ -18,7 +18,6 @@ from cas.cache.store import Cache
 from cas.clients.reapi.storage import get_capabilities
 from cas.errors import DeniedError, InputError
 from cas.fetching.origin_policy import OriginPolicy
-from cas.fetching.retry import retrying
 from cas.server.exposure import Exposure
 from cas.server.reapi.action_service import ActionService
 from cas.server.reapi.asset_service import MOST_WAITING, AssetService
@@ -94,7 +93,7 @@ async def _open_store(settings: Settings, resources: ExitStack) -> Store:
             raise InputError(f"cannot open the store {settings.store}: {error}") from None
     channel = resources.enter_context(closing(Channel(settings.upstream, timeout)))
     try:
-        offered = await retrying(lambda _: get_capabilities(channel), timeout, channel.name)
+        offered = await get_capabilities(channel, timeout)
     except DeniedError as error:  # It names a mount's options.
         raise DeniedError(str(error).replace(" --", " --upstream-")) from None
     return UpstreamStore(channel, offered, settings.store / DRAFTS, limit, timeout)

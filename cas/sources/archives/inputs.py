@@ -2,19 +2,23 @@
 
 import os
 import stat
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
+
+import trio
 
 from cas.clients.http.download import Download, Version
-from cas.clients.http.session import HttpSession, Location, split_url
+from cas.clients.http.session import HttpSession, Location
 from cas.errors import CasError, InputError, NotFoundError
 from cas.fetching.context import FetchContext
-from cas.util.threads import run_blocking
+from cas.fetching.retry import on_disk
+from cas.util.chunks import CHUNK_BYTES
+from cas.util.urls import split_url
 
-_READ_BYTES = 1 << 20
+T = TypeVar("T")
 
 
 class Input(Protocol):
@@ -31,49 +35,55 @@ class Input(Protocol):
 
 
 class LocalFile:
+    """The `Input` for a path. Every call on it is in a thread, as its filesystem may stall."""
+
     takes_ranges = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, timeout: float) -> None:
         self.name = str(path)
         self.version: Version = {}
         self.size: int | None = None
         self.descriptor = -1
         self._position = 0
+        self._timeout = timeout
 
     async def start(self, known: Mapping[str, str], first_bytes: int | None = None) -> bool:
+        await self._on_disk(self._open)
+        return self.version != known
+
+    async def read(self) -> bytes:
+        return await self._on_disk(self._read)
+
+    async def _on_disk(self, function: Callable[[], T]) -> T:
         try:
-            self.descriptor = await run_blocking(
-                partial(os.open, self.name, os.O_RDONLY | os.O_NONBLOCK)
-            )
+            return await on_disk(function, self._timeout, self.name)
         except OSError as error:
             kind = NotFoundError if isinstance(error, FileNotFoundError) else InputError
             raise kind(f"cannot read {self.name}: {error.strerror}") from None
-        if not stat.S_ISREG(os.fstat(self.descriptor).st_mode):
+
+    def _open(self) -> None:
+        self.descriptor = os.open(self.name, os.O_RDONLY | os.O_NONBLOCK)
+        if not stat.S_ISREG((status := os.fstat(self.descriptor)).st_mode):
             raise InputError(f"{self.name} is neither a directory nor a regular file")
-        self.size, self.version = os.fstat(self.descriptor).st_size, self._version()
-        return self.version != known
+        self.size, self.version = status.st_size, _version(status)
 
-    def _version(self) -> Version:
-        status = os.fstat(self.descriptor)
-        marks = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        return {"stat": " ".join(map(str, marks))}
-
-    async def read(self) -> bytes:
-        try:
-            chunk = await run_blocking(
-                partial(os.pread, self.descriptor, _READ_BYTES, self._position)
-            )
-        except OSError as error:
-            raise CasError(f"cannot read {self.name}: {error.strerror}") from None
+    def _read(self) -> bytes:
+        chunk = os.pread(self.descriptor, CHUNK_BYTES, self._position)
         self._position += len(chunk)
-        if not chunk and self._version() != self.version:
+        if not chunk and _version(os.fstat(self.descriptor)) != self.version:
             raise CasError(f"{self.name} changed while it was being read; try again")
         return chunk
 
     async def aclose(self) -> None:
         if self.descriptor >= 0:
-            os.close(self.descriptor)
+            # Not waited for: closing asks the filesystem too.
+            trio.lowlevel.start_thread_soon(partial(os.close, self.descriptor), lambda _: None)
             self.descriptor = -1
+
+
+def _version(status: os.stat_result) -> Version:
+    marks = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return {"stat": " ".join(map(str, marks))}
 
 
 def wants_decoding(location: Location) -> bool:
@@ -86,7 +96,7 @@ async def open_input(
     address: Location | Path, session: HttpSession, context: FetchContext
 ) -> AsyncIterator[Input]:
     source = (
-        LocalFile(address)
+        LocalFile(address, context.timeout)
         if isinstance(address, Path)
         else Download(session, address, context, decode=wants_decoding(address))
     )

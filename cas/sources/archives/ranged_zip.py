@@ -48,6 +48,8 @@ class NoRangesError(UnsupportedError):
 
 
 class ZipVersion(NamedTuple):
+    """What every range must be a part of."""
+
     etag: str
     size: int
 
@@ -77,33 +79,38 @@ class RangedZip(Origin[bytes]):
         self.name = str(location)
         self._session = session
         self._location = location
-        self._version = version
+        self.version = version
         self._context = context
         self._named = Fetcher(self, context)
         # An ETag means something only with its URL.
         identity = sha256(repr((without_user(location.url), *version)).encode()).digest()
         self._prefix = b"zip:" + identity[:20]
         self._entries: dict[bytes, ZipEntry] = {}
+        self._root: Folder[NamedEntry] | None = None
 
-    async def open(self, known_tail: Digest | None) -> tuple[Directory, Digest]:
-        """Also returns the digest of the archive's end, under which the cache has it."""
-        size = self._version.size
+    async def root(self, tail: Digest) -> Directory:
+        if self._root is None:
+            await self.load_index(tail)
+        return _ZipDirectory(self._root or {}, self._prefix)
+
+    async def load_index(self, known_tail: Digest | None) -> Digest:
+        """Returns the digest of the archive's end, under which the cache has it."""
+        size = self.version.size
         tail = known_tail and CachedBlocks(self._context).peek(known_tail, 0, known_tail.size)
         tail = tail or await self._read(max(0, size - TAIL_BYTES), size)
         while True:
             try:
-                root = await run_blocking(partial(self._lay_out, tail))
+                self._root = await run_blocking(partial(self._lay_out, tail))
                 break
             except TailTooShortError as error:
                 tail = await self._read(error.args[0], size - len(tail)) + tail
             except (CorruptError, InputError, UnsupportedError) as error:
                 raise InputError(f"cannot unpack {self.name}: {error}") from None
-        digest = (await run_blocking(partial(store_blob, self._context.cache, tail))).digest
-        return _ZipDirectory(root, self._prefix), digest
+        return (await run_blocking(partial(store_blob, self._context.cache, tail))).digest
 
     def _lay_out(self, tail: bytes) -> Folder[NamedEntry]:
         layout: Layout[NamedEntry] = Layout()
-        for entry in read_index(tail, self._version.size):
+        for entry in read_index(tail, self.version.size):
             path, kind, mode, mtime_ns, size, _ = entry.member
             if kind is Kind.DIRECTORY:
                 layout.add_directory(path)
@@ -118,11 +125,11 @@ class RangedZip(Origin[bytes]):
 
     @asynccontextmanager
     async def _range(self, start: int, end: int) -> AsyncIterator[Response]:
-        headers = {"range": f"bytes={start}-{end - 1}", "if-match": self._version.etag}
+        headers = {"range": f"bytes={start}-{end - 1}", "if-match": self.version.etag}
         async with self._session.request(self._location, headers) as response:
             if response.status not in (200, 206, 412, 416):
                 raise response.failure()
-            if response.status > 400 or response.headers.get("ETag") != self._version.etag:
+            if response.status > 400 or response.headers.get("ETag") != self.version.etag:
                 raise CasError(f"{self.name} has changed on its server; mount it again")
             if response.status == 200 or content_range(response)[:2] != (start, end):
                 raise NoRangesError(f"{self.name} no longer sends the ranges that are asked for")

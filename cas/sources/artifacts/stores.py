@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cas.clients.http.files import PathOrUrl, below, path_or_url
-from cas.clients.http.session import Location, split_url
+from cas.clients.http.session import Location
 from cas.errors import InputError
 from cas.sources.artifacts.groups import FILE_NAME
 from cas.util.documents import Fields, suggestion
 from cas.util.text import quoted
+from cas.util.urls import split_url
 
 LOCAL, HTTP, TUF = "local", "http", "tuf"
 BLOBS = "blobs"

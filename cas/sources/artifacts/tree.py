@@ -12,7 +12,7 @@ from cas.fetching.named_entry import NamedEntry
 from cas.sources.artifacts.blobs import StoreBlobs, name_of, root_of, store_blobs
 from cas.sources.artifacts.lock import Locked
 from cas.sources.artifacts.package import MAX_META_FAR_BYTES, read_package
-from cas.tree import Directory, Entry, Extent, Extents, File, Listing, Resolution
+from cas.tree import Directory, Entry, Extent, Extents, File, Listing
 from cas.util.threads import run_blocking
 
 _MODE = 0o755  # Stores record no modes, and packages hold programs.
@@ -92,16 +92,15 @@ class _PackageDirectory(Directory):
         return _listing(entries)
 
 
-def open_lock(artifacts: Sequence[Locked], context: FetchContext) -> Resolution:
+def tree_of(artifacts: Sequence[Locked], context: FetchContext) -> Directory:
     stores: defaultdict[str, dict[StoreBlobs, int]] = defaultdict(dict)
 
     def entry(artifact: Locked) -> Entry:
         # By its store's name, so that it follows a store that moves. Two may have one name.
         blobs, namesakes = store_blobs(artifact.folders, context), stores[artifact.store]
         number = namesakes.setdefault(blobs, len(namesakes))
-        fetcher = fetcher_for(blobs, context, (artifact.store, number))
+        fetcher = fetcher_for(blobs, context.part((artifact.store, number)))
         blob = _blob(fetcher, artifact.merkle)
         return _PackageDirectory(blob) if artifact.is_package else blob
 
-    root = _PathsDirectory({artifact.path: entry(artifact) for artifact in artifacts})
-    return Resolution(root, root.identity.hex()[:32])
+    return _PathsDirectory({artifact.path: entry(artifact) for artifact in artifacts})

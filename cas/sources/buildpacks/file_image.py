@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from cas.clients.http.files import FileReader, Work, consume_file
-from cas.clients.http.session import HttpSession
 from cas.clients.oci.image import (
     Image,
     ImageStore,
@@ -20,11 +19,12 @@ from cas.clients.oci.image import (
     sha256_of,
 )
 from cas.clients.oci.reference import DEFAULT_TAG, InFiles
-from cas.clients.reapi.qualifiers import Asset
 from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
+from cas.fetching.retry import on_disk
 from cas.sources.archives.source import ArchiveSource
 from cas.sources.buildpacks.plain_tar import PlainTar
+from cas.sources.spec import SourceSpec
 from cas.tree import Deferred, Directory, Entry, File, Listing, Symlink
 from cas.util.documents import Fields, json_object, parse_json
 from cas.util.text import quoted
@@ -39,7 +39,7 @@ _MAX_LINKS = 8
 
 
 class FileImage(ImageStore):
-    """A blob is named by its digest, or as `docker save` does, by its path."""
+    """An image in files. A blob is named by its digest, or as `docker save` does, by its path."""
 
     def __init__(self, reference: InFiles, context: FetchContext) -> None:
         self.name = str(reference.place)
@@ -49,15 +49,17 @@ class FileImage(ImageStore):
         self._archive: Directory | None = None
         self._listings: dict[bytes, Listing] = {}
 
-    async def load(self) -> Image:
-        if isinstance(self._place, Path):
-            tar = PlainTar(self._place)
-            self._tar = tar if await run_blocking(tar.is_readable) else None
-        if not (self._tar or (isinstance(self._place, Path) and self._place.is_dir())):
-            source = ArchiveSource(
-                self._place, Asset(()), HttpSession(self._context), self._context
-            )
-            self._archive = (await source.open()).root
+    async def image(self, *, recall: bool) -> Image:
+        place, timeout = self._place, self._context.timeout
+        if isinstance(place, Path) and await on_disk(
+            (tar := PlainTar(place)).is_readable, timeout, place
+        ):
+            self._tar = tar
+        elif not (isinstance(place, Path) and await on_disk(place.is_dir, timeout, place)):
+            text = str(place) if isinstance(place, Path) else place.url
+            source = ArchiveSource(SourceSpec(text), self._context.part(text))
+            may_recall = recall and source.needs_network
+            self._archive = (await (source.recall() if may_recall else source.resolve())).root
         if self._choice and is_digest(self._choice):
             return await self._image_at(self._choice)
         # Docker's own list comes first, as its index can name images that were not saved.

@@ -7,20 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
-from cas.clients.http.session import site_of, split_url
 from cas.errors import InputError
 from cas.util.text import quoted, redacted, without_user
-
-_SCP_STYLE = re.compile(r"(?P<host>([^@/:]+@)?(\[[^\]/]+\]|[^@/:]+)):(?!//|:)(?P<path>.*)", re.S)
-URL_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
-
-
-def is_scp_style(text: str) -> bool:
-    return _SCP_STYLE.fullmatch(text) is not None
+from cas.util.urls import SCP_STYLE, is_scp_style, scheme_of, site_of, split_url
 
 
 @dataclass(frozen=True)
 class Address:
+    """Where a repository is, and how to log in there."""
+
     url: str  # Never with a password, as git passes it on in arguments that anyone can see.
     login: tuple[str, str] | None = field(default=None, repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -34,8 +29,8 @@ class Address:
         if text.startswith("-") or "://-" in text or "@-" in text or re.search(r"[\0-\x1f]", text):
             raise InputError(f"{quoted(redacted(text))} is not the address of a repository")
         login = None
-        if scheme := URL_SCHEME.match(text):
-            text = scheme[1].lower() + text[len(scheme[1]) :]
+        if scheme := scheme_of(text):
+            text = scheme + text[len(scheme) :]
             if text.startswith(("http:", "https:")):
                 if (parts := split_url(text)).username:
                     login = unquote(parts.username), unquote(parts.password or "")
@@ -65,7 +60,7 @@ class Address:
             parts = split_url(self.url)
             user = f"{unquote(parts.username)}@" if parts.username else ""
             return f"{user}{parts.hostname}", parts.port, unquote(parts.path)
-        match = None if "://" in self.url else _SCP_STYLE.fullmatch(self.url)
+        match = None if "://" in self.url else SCP_STYLE.fullmatch(self.url)
         return match and (match["host"], None, match["path"])
 
     def of_submodule(self, text: str) -> "Address":

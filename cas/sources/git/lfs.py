@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cas.clients.http.download import chunks_from
-from cas.clients.http.session import HttpSession, Location, site_of
+from cas.clients.http.session import HttpSession, Location
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
@@ -21,6 +21,7 @@ from cas.util.chunks import path_chunks
 from cas.util.tasks import SharedTasks, run_all
 from cas.util.text import quoted
 from cas.util.threads import ThreadedChunks
+from cas.util.urls import site_of
 
 POINTER_SIZES = range(100, 1024)
 

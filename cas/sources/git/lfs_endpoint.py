@@ -5,12 +5,13 @@ import os
 import re
 import shlex
 
-from cas.clients.http.session import Location, basic_authorization, site_of
+from cas.clients.http.session import Location, basic_authorization
 from cas.errors import InputError
 from cas.sources.git import program
 from cas.sources.git.address import Address
 from cas.sources.git.transport import Transport
 from cas.util.text import quoted
+from cas.util.urls import site_of
 
 
 async def find_endpoint(transport: Transport, url: str | None, *, was_refused: bool) -> Location:

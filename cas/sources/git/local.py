@@ -1,9 +1,11 @@
 """Asks a repository on this machine what no server could tell."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 from cas.sources.git import program
+from cas.util.threads import run_blocking
 
 
 async def ask(repository: Path, *arguments: str) -> str | None:
@@ -25,6 +27,10 @@ async def common_directory(repository: Path) -> Path:
 
 async def submodule_clone(repository: Path, name: str) -> Path | None:
     """What `git submodule update` has made for it."""
+
+    def find(modules: Path) -> Path | None:
+        path = Path(os.path.normpath(modules / name))
+        return path if path.is_relative_to(modules) and (path / "HEAD").is_file() else None
+
     modules = await common_directory(repository) / "modules"
-    path = Path(os.path.normpath(modules / name))
-    return path if path.is_relative_to(modules) and (path / "HEAD").is_file() else None
+    return await run_blocking(partial(find, modules), abandon=True)

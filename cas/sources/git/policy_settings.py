@@ -4,10 +4,10 @@ import os
 import re
 from functools import partial
 
-from cas.clients.http.session import site_of, split_url
 from cas.errors import InputError
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.threads import run_blocking
+from cas.util.urls import site_of, split_url
 
 _GIT_PORT = 9418
 _HARMLESS = ("PATH", "TMPDIR", "GIT_EXEC_PATH", "GIT_SSL_CAINFO", "GIT_SSL_CAPATH")

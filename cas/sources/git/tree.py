@@ -2,19 +2,17 @@
 
 import re
 import stat
-from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from hashlib import sha256
 
 from cas.digest import Digest
 from cas.errors import InputError
-from cas.fetching.context import FetchContext
-from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
+from cas.sources.git.checkout import Checkout
 from cas.sources.git.lfs import POINTER_SIZES, pointed_at
 from cas.sources.git.objects import BLOB, TREE
-from cas.tree import BlobReader, Directory, Entry, File, Listing, Symlink, check_name
+from cas.tree import Directory, Entry, File, Listing, Symlink, check_name
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 
@@ -26,19 +24,9 @@ _ENTRY = {
 }
 
 
-@dataclass(frozen=True)
-class Checkout:
-    """What all the directories of one commit share."""
-
-    trees: Fetcher[bytes]
-    blobs: Fetcher[bytes]
-    lfs: Callable[[], Awaitable[BlobReader]]
-    open_submodule: Callable[[bytes, str], Awaitable[Directory]]
-    mtime_ns: int
-    context: FetchContext
-
-
 class GitDirectory(Directory):
+    """A git tree at one path, with the .gitattributes that are above it."""
+
     __slots__ = ("_attributes", "_checkout", "_id", "_path")
 
     def __init__(
@@ -113,6 +101,8 @@ def _rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
 
 
 class _Submodule(Directory):
+    """Another repository's commit, which is not fetched until it is entered."""
+
     may_be_guessed = False
 
     def __init__(self, checkout: Checkout, path: bytes, commit: str) -> None:
@@ -133,7 +123,7 @@ class _Submodule(Directory):
 
 
 class _LfsRules:
-    """Of one directory. They are read only if one of its files looks like a pointer."""
+    """Which files of a directory are in LFS. Read only if one of them looks like a pointer."""
 
     def __init__(
         self,
@@ -156,6 +146,8 @@ class _LfsRules:
 
 
 class _MaybeInLfs(NamedEntry):
+    """A file that is shown as what it points at, if it turns out to be an LFS pointer."""
+
     __slots__ = ("_name", "_rules")
 
     def __init__(self, rules: _LfsRules, name: bytes, key: bytes, mode: int) -> None:

@@ -1,4 +1,4 @@
-"""Opens a Keep tree: from a manifest file, or from a collection on a cluster."""
+"""Opens a manifest: from a file, or from a collection on a cluster."""
 
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -9,18 +9,25 @@ from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
-from cas.cache.roots import RootRecord
 from cas.clients.arvados.api import Record, modified_ns
 from cas.clients.arvados.connection import Connection
 from cas.clients.arvados.identifiers import PORTABLE_DATA_HASH
-from cas.clients.arvados.locator import format_locator, portable_data_hash, without_hints
+from cas.clients.arvados.locator import (
+    format_locator,
+    parse_locator,
+    portable_data_hash,
+    without_hints,
+)
 from cas.clients.arvados.manifest import MAX_MANIFEST_BYTES, Manifest
+from cas.clients.arvados.settings import Settings
 from cas.clients.arvados.signatures import Signatures
 from cas.digest import MD5, Digest
 from cas.errors import CorruptError, InputError, NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
+from cas.fetching.last_known import Recorded
+from cas.fetching.retry import on_disk
+from cas.sources.keep.answers import keep_text, recall_text
 from cas.sources.keep.blocks import BlockServers, OrderedBlocks
-from cas.sources.keep.memory import Memory
 from cas.sources.keep.tree import CollectionRoot, Content, KeepDirectory
 from cas.tree import DEFAULT_MTIME_NS
 from cas.util.tasks import SharedTasks
@@ -37,11 +44,10 @@ _ROOTS_HELD = 16
 class Cluster:
     """The collections that are in use, each parsed once however it is reached."""
 
-    def __init__(self, context: FetchContext) -> None:
+    def __init__(self, settings: Settings, context: FetchContext) -> None:
         self._context = context
-        self.connection = Connection(context.nursery, context.timeout)
+        self.connection = Connection(settings, context.nursery, context.timeout)
         context.resources.callback(self.connection.close)
-        self.memory = Memory(context)
         self._roots: WeakValueDictionary[str, CollectionRoot] = WeakValueDictionary()
         # A mount of one directory does not hold its root, which spares fetching it all again.
         self._last_opened: deque[CollectionRoot] = deque(maxlen=_ROOTS_HELD)
@@ -55,7 +61,7 @@ class Cluster:
 
     async def open_manifest_file(self, path: Path) -> tuple[KeepDirectory, str]:
         """And its portable data hash."""
-        load = partial(run_blocking, partial(_read_manifest_file, path.absolute()))
+        load = partial(on_disk, partial(_read_manifest_file, path), self._context.timeout, path)
         text = await load()
         name = await run_blocking(partial(portable_data_hash, text))
         if not self._context.offline:
@@ -67,20 +73,21 @@ class Cluster:
         content = await self._content(name, str(path), text, text, load, same_text)
         return KeepDirectory(content, DEFAULT_MTIME_NS), format_locator(name)
 
-    async def open_collection(self, identifier: str) -> CollectionRoot:
-        """As it is now. `identifier` is a portable data hash or a UUID."""
-        return await self._opening.join(identifier, partial(self._open, identifier)).wait()
+    async def open_collection(self, identifier: str, *, recall: bool) -> CollectionRoot:
+        """As it is now, or was last known. `identifier` is a portable data hash or a UUID."""
+        collection = _Collection(identifier, self, self._context)
+        if recall:
+            return await collection.recall()
+        return await self._opening.join(identifier, collection.resolve).wait()
 
-    async def _open(self, identifier: str) -> CollectionRoot:
+    async def on_cluster(self, identifier: str) -> CollectionRoot:
         root = self._roots.get(identifier)
         if root is None or await self._has_changed(identifier, root):
-            opener = self._open_cached if self._context.recalls_roots else self._open_on_cluster
-            root = self._roots[identifier] = await opener(identifier)
-            self._last_opened.append(root)
+            root = await self._open_on_cluster(identifier)
         return root
 
     async def _has_changed(self, identifier: str, root: CollectionRoot) -> bool:
-        if PORTABLE_DATA_HASH.fullmatch(identifier) or self._context.recalls_roots:
+        if PORTABLE_DATA_HASH.fullmatch(identifier):
             return False
         now = await self.connection.api.collection_version(identifier)
         return any(now.get(k) != root.record.get(k) for k in ("portable_data_hash", "modified_at"))
@@ -92,29 +99,22 @@ class Cluster:
             record = {"uuid": identifier, "portable_data_hash": identifier}
         name, text = await self._checked(identifier, record["portable_data_hash"], signed)
         await self.connection.services()
-        root = await self._root(identifier, name, record, text, signed)
-        RootRecord(self._context.cache, "keep", identifier).save(
-            {"hash": name.hash.hex(), "size": name.size, "mtime_ns": root.mtime_ns}
-            | {"record": record}
-        )
-        return root
+        return await self._root(identifier, name, record, text, signed)
 
     async def _checked(self, identifier: str, expected: str, signed: bytes) -> tuple[Digest, bytes]:
         text = await run_blocking(partial(without_hints, signed))  # Signatures are secrets.
-        name = await self.memory.keep(text)
+        name = await keep_text(text, self._context)
         if format_locator(name) != expected:
             raise CorruptError(
                 f"the manifest of {identifier} does not match its portable data hash"
             )
         return name, text
 
-    async def _open_cached(self, identifier: str) -> CollectionRoot:
-        what = f"the collection {identifier}"
-        if (known := RootRecord(self._context.cache, "keep", identifier).load()) is None:
-            raise OfflineError(what)
-        name = MD5.parse(known["hash"], known["size"])
-        record = known.get("record", {"portable_data_hash": format_locator(name)})
-        return await self._root(identifier, name, record, await self.memory.recall(name, what))
+    async def in_cache(self, identifier: str, name: Digest, record: Record) -> CollectionRoot:
+        if (root := self._roots.get(identifier)) and root.record == record:
+            return root
+        text = recall_text(name, f"the collection {identifier}", self._context)
+        return await self._root(identifier, name, record, text)
 
     async def _root(
         self,
@@ -132,7 +132,7 @@ class Cluster:
 
         async def load_text() -> bytes:
             try:
-                return await self.memory.recall(name, f"the collection {identifier}")
+                return recall_text(name, f"the collection {identifier}", self._context)
             except OfflineError:
                 if self._context.offline:
                     raise
@@ -140,7 +140,10 @@ class Cluster:
             return (await self._checked(identifier, format_locator(name), again))[1]
 
         content = await self._content(name, identifier, text, signed, load_signed, load_text)
-        return CollectionRoot(content, modified_ns(record), record, load_text)
+        root = CollectionRoot(content, modified_ns(record), record, load_text)
+        self._roots[identifier] = root
+        self._last_opened.append(root)
+        return root
 
     async def _content(
         self,
@@ -172,6 +175,27 @@ class Cluster:
             blocks = OrderedBlocks(servers, self._context, order)
             content = self._contents[name] = Content(name, blocks, parsed)
         return content
+
+
+class _Collection(Recorded[CollectionRoot]):
+    """Which manifest and which record an identifier stands for."""
+
+    def __init__(self, identifier: str, cluster: Cluster, context: FetchContext) -> None:
+        self.name = f"the collection {identifier}"
+        self.key = "keep", identifier
+        self.context = context
+        self._identifier = identifier
+        self._cluster = cluster
+
+    async def ask(self, known: Record | None) -> tuple[Record, CollectionRoot]:
+        root = await self._cluster.on_cluster(self._identifier)
+        name, _ = parse_locator(root.record["portable_data_hash"].encode())
+        return {"hash": name.hash.hex(), "size": name.size, "record": root.record}, root
+
+    async def open(self, known: Record) -> CollectionRoot:
+        name = MD5.parse(known["hash"], known["size"])
+        record = known.get("record", {"portable_data_hash": format_locator(name)})
+        return await self._cluster.in_cache(self._identifier, name, record)
 
 
 def _read_manifest_file(path: Path) -> bytes:

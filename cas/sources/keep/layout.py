@@ -14,6 +14,7 @@ from cas.clients.arvados.api import Record, modified_ns
 from cas.clients.arvados.identifiers import PORTABLE_DATA_HASH, is_collection, is_project
 from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
+from cas.sources.keep.answers import Answer
 from cas.sources.keep.cluster import Cluster
 from cas.sources.keep.names import file_names, owner_name
 from cas.sources.keep.tree import record_file, text_file
@@ -23,7 +24,7 @@ from cas.util.text import quoted
 
 T = TypeVar("T")
 Find = Callable[[bytes], Awaitable[Entry | None]]
-Load = Callable[[], Awaitable[Directory]]
+Load = Callable[[bool], Awaitable[Directory]]  # Told whether to recall what was last known.
 
 KINDS = ("by_id", "by_pdh", "by_tag", "home", "shared")
 
@@ -58,7 +59,17 @@ class _Snapshot(FixedDirectory):
 
 
 class _Followed(MovingDirectory):
+    """A directory of the cluster. While that is down, it shows what was last known."""
+
     listed_mtime_ns = DEFAULT_MTIME_NS  # From its parent's listing, so `ls -t` loads nothing.
+
+    def __init__(
+        self, identity: bytes, name: str, load: Load, nursery: trio.Nursery, max_staleness: float
+    ) -> None:
+        async def load_current() -> Directory:
+            return await self.load_or_recall(partial(load, False), partial(load, True), name)
+
+        super().__init__(identity, load_current, nursery, max_staleness)
 
     @property
     def mtime_ns(self) -> int:
@@ -66,36 +77,38 @@ class _Followed(MovingDirectory):
 
 
 class Layout:
+    """Makes the directories of a cluster, and hands out one object for each."""
+
     def __init__(
         self, cluster: Cluster, context: FetchContext, refresh_seconds: float, slash: str | None
     ) -> None:
         """`slash` stands for "/" in names, in place of the cluster's choice."""
         self._cluster = cluster
-        self._nursery = context.nursery
+        self._context = context
         self._refresh_seconds = math.inf if context.offline else refresh_seconds
         self._slash = slash
         self._followed: WeakValueDictionary[str, _Followed] = WeakValueDictionary()
         self._salt = os.urandom(8)  # Another layout's objects must not pass for ours.
-        self._user: Record | None = None
+        self._user: Record = {}
 
-    async def everything(self) -> Directory:
+    async def find_user(self, *, recall: bool) -> None:
+        ask = self._cluster.connection.api.current_user
+        self._user = self._user or await self._ask("the current user", ask, recall)
+
+    def everything(self) -> Directory:
         entries: dict[bytes, Entry] = {b"README": text_file(_README, DEFAULT_MTIME_NS)}
         for kind in ("by_id", "by_tag", "home", "shared"):
-            entries[kind.encode()] = await self.of_kind(kind)
+            entries[kind.encode()] = self.of_kind(kind)
         return FixedDirectory(entries)
 
-    async def custom(self, kinds: Mapping[str, str]) -> Directory:
+    def custom(self, kinds: Mapping[str, str]) -> Directory:
         for name in kinds:
             check_name(os.fsencode(name))
-        return FixedDirectory({os.fsencode(n): await self.of_kind(k) for n, k in kinds.items()})
+        return FixedDirectory({os.fsencode(n): self.of_kind(k) for n, k in kinds.items()})
 
-    async def of_kind(self, kind: str, *, is_root: bool = False) -> Directory:
+    def of_kind(self, kind: str, *, is_root: bool = False) -> Directory:
         if kind not in KINDS:
             raise InputError(f"{quoted(kind)} is not one of {', '.join(KINDS)}")
-        if self._user is None:  # Also for the other kinds: wrong settings should fail the mount.
-            self._user = await self._ask(
-                "the current user", self._cluster.connection.api.current_user
-            )
         if kind == "home":
             return self.project(self._user["uuid"])
         if kind == "shared":
@@ -110,25 +123,28 @@ class Layout:
 
     def _collection(self, identifier: str) -> _Followed:
         seconds = math.inf if PORTABLE_DATA_HASH.fullmatch(identifier) else None
-        return self._follow(identifier, partial(self._cluster.open_collection, identifier), seconds)
+        load = partial(self._cluster.open_collection, identifier)
+        return self._follow(identifier, lambda recall: load(recall=recall), seconds)
 
     def _follow(self, place: str, load: Load, seconds: float | None = None) -> _Followed:
         if (followed := self._followed.get(place)) is None:
             identity = self._salt + place.encode(errors="surrogatepass")
-            followed = _Followed(identity, load, self._nursery, seconds or self._refresh_seconds)
+            seconds = seconds or self._refresh_seconds
+            followed = _Followed(identity, place, load, self._context.nursery, seconds)
             self._followed[place] = followed
         return followed
 
-    async def _ask(self, what: str, ask: Callable[[], Awaitable[T]]) -> T:
-        return await self._cluster.memory.answer(what, ask, self._cluster.connection.api.name)
+    async def _ask(self, what: str, ask: Callable[[], Awaitable[T]], recall: bool) -> T:
+        answer = Answer(what, self._cluster.connection.api.name, ask, self._context)
+        return await (answer.recall() if recall else answer.resolve())
 
-    async def _load_project(self, uuid: str, within: tuple[str, ...]) -> Directory:
+    async def _load_project(self, uuid: str, within: tuple[str, ...], recall: bool) -> Directory:
         api = self._cluster.connection.api
 
         async def ask() -> tuple[Record, list[Record]]:
             return await api.project(uuid), await api.contents(uuid)
 
-        record, items = await self._ask(f"the project {uuid}", ask)
+        record, items = await self._ask(f"the project {uuid}", ask, recall)
         if uuid in within:
             items = []
         elif record.get("group_class") == "filter":
@@ -138,17 +154,19 @@ class Layout:
         async def find(name: bytes) -> Entry | None:
             return described if name == b".arvados#project" else None
 
-        return _Snapshot(await self._entries(items, within), find, described.mtime_ns)
+        return _Snapshot(await self._entries(items, recall, within), find, described.mtime_ns)
 
-    async def _load_shared(self) -> Directory:
-        owners = await self._ask("what is shared", self._cluster.connection.api.shared)
-        return FixedDirectory(await self._entries([o | {"name": owner_name(o)} for o in owners]))
+    async def _load_shared(self, recall: bool) -> Directory:
+        owners = await self._ask("what is shared", self._cluster.connection.api.shared, recall)
+        named = [owner | {"name": owner_name(owner)} for owner in owners]
+        return FixedDirectory(await self._entries(named, recall))
 
     async def _entries(
-        self, items: Sequence[Record], within: tuple[str, ...] = ()
+        self, items: Sequence[Record], recall: bool, within: tuple[str, ...] = ()
     ) -> dict[bytes, Entry]:
         items = [each for each in items if is_project(each["uuid"]) or is_collection(each["uuid"])]
-        names = await self._names([(str(each.get("name") or ""), each["uuid"]) for each in items])
+        named = [(str(each.get("name") or ""), each["uuid"]) for each in items]
+        names = await self._names(named, recall)
         entries: dict[bytes, Entry] = {}
         for name, item in zip(names, items, strict=True):
             if len(entries) % _ENTRIES_PER_TURN == 0:
@@ -159,21 +177,21 @@ class Layout:
             entries[name] = followed
         return entries
 
-    async def _names(self, named: Sequence[tuple[str, str]]) -> list[bytes]:
+    async def _names(self, named: Sequence[tuple[str, str]], recall: bool) -> list[bytes]:
         if self._slash is None and any("/" in name for name, _ in named):
             ask = self._cluster.connection.api.slash_substitute
-            self._slash = await self._ask("the cluster's settings", ask)
+            self._slash = await self._ask("the cluster's settings", ask, recall)
         return file_names(named, self._slash or "_")
 
-    async def _load_tags(self) -> Directory:
-        tags = await self._ask("the list of tags", self._cluster.connection.api.tags)
-        names = await self._names([(tag, f"tag {number}") for number, tag in enumerate(tags)])
+    async def _load_tags(self, recall: bool) -> Directory:
+        tags = await self._ask("the list of tags", self._cluster.connection.api.tags, recall)
+        names = await self._names([(tag, f"tag {n}") for n, tag in enumerate(tags)], recall)
         tagged = [self._follow(f"tag {tag}", partial(self._load_tag, tag)) for tag in tags]
         return FixedDirectory(dict(zip(names, tagged, strict=True)))
 
-    async def _load_tag(self, tag: str) -> Directory:
+    async def _load_tag(self, tag: str, recall: bool) -> Directory:
         ask = partial(self._cluster.connection.api.tagged, tag)
-        found = filter(is_collection, await self._ask(f"the tag {tag!r}", ask))
+        found = filter(is_collection, await self._ask(f"the tag {tag!r}", ask, recall))
         return FixedDirectory({each.encode(): self._collection(each) for each in found})
 
     def _by_identifier(self, kind: str, is_root: bool) -> Directory:
@@ -196,7 +214,7 @@ class Layout:
             visited[name] = found
             return found
 
-        async def load() -> Directory:
+        async def load(_: bool) -> Directory:
             return _Snapshot(fixed | dict(visited), find)
 
         return self._follow(f"{kind} {is_root}", load, _VISITED_SECONDS)

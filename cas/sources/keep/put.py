@@ -15,6 +15,7 @@ from cas.clients.arvados.block_writer import BlockWriter
 from cas.clients.arvados.connection import Connection
 from cas.clients.arvados.locator import format_locator, portable_data_hash
 from cas.clients.arvados.normalize import normalized
+from cas.clients.arvados.settings import load_settings
 from cas.digest import MD5, Digest
 from cas.errors import CorruptError, InputError
 from cas.fetching.context import Progress
@@ -34,6 +35,8 @@ _USUAL_REPLICAS = 2
 
 @dataclass(frozen=True)
 class Upload:
+    """What `keep put` was asked for."""
+
     path: Path
     journals: Path
     replicas: int | None = None
@@ -45,7 +48,7 @@ class Upload:
 async def put(upload: Upload, timeout: float, progress: Progress) -> str:
     """Returns the portable data hash."""
     async with trio.open_nursery() as nursery:
-        connection = Connection(nursery, timeout)
+        connection = Connection(await run_blocking(load_settings), nursery, timeout)
         try:
             return await _put(upload, connection, progress)
         finally:
@@ -59,7 +62,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     if not has_cluster and (upload.name or upload.project):
         raise InputError("--name and --project need a cluster; set ARVADOS_API_HOST")
     if not has_cluster and target is None:
-        target = Path(f"{upload.path.name or 'root'}.manifest").absolute()
+        target = Path.cwd() / f"{upload.path.name or 'root'}.manifest"
     owner = ""
     # Whatever can be wrong at the end should be found before hours of uploading.
     if target is None:
@@ -67,10 +70,8 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
         owner = (await (api.project(upload.project) if upload.project else api.current_user()))[
             "uuid"
         ]
-    elif not _can_replace(target):
-        raise InputError(f"cannot write the manifest to {target}; choose another with --manifest")
-    elif target.resolve().is_relative_to(upload.path.resolve()):
-        raise InputError(f"{target} is inside what is stored; choose another with --manifest")
+    else:
+        target = await run_blocking(partial(_checked_target, target, upload.path))
     replicas = upload.replicas or (
         await connection.api.default_replicas()
         if has_cluster
@@ -86,7 +87,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     if target is None:
         await _create(connection.api, upload, owner, manifest, name)
     else:
-        await run_blocking(partial(write_whole, target.resolve(), manifest))
+        await run_blocking(partial(write_whole, target, manifest))
         log.info("wrote the manifest to %s", target)
     await run_blocking(journal.remove)
     return name
@@ -143,7 +144,11 @@ async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expecte
     return log.info("stored as %r, %s", created["name"], created["uuid"])
 
 
-def _can_replace(path: Path) -> bool:
+def _checked_target(target: Path, stored: Path) -> Path:
     """Not a device or a pipe, such as /dev/null, whose place a file would take."""
-    is_special = path.exists() and not path.is_file()
-    return not is_special and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK | os.X_OK)
+    real = Path(os.path.realpath(target))
+    if (real.exists() and not real.is_file()) or not os.access(real.parent, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write the manifest to {target}; choose another with --manifest")
+    if real.is_relative_to(os.path.realpath(stored)):
+        raise InputError(f"{target} is inside what is stored; choose another with --manifest")
+    return real

@@ -1,5 +1,6 @@
 """The Remote Asset client: asks a server which digest a URI stands for."""
 
+import math
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -21,16 +22,21 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
+from cas.fetching.retry import StallTimer
 
 _REPLY_SECONDS = 2.0  # Time for the server to report its own timeout, with the better message.
 
 
 class Resolved(NamedTuple):
+    """What a server has made of a URI."""
+
     digest: Digest
     is_directory: bool
 
 
 class AssetClient:
+    """Makes the Fetch calls for one asset."""
+
     def __init__(
         self, channel: Channel, asset: Asset, function: HashFunction, timeout: float
     ) -> None:
@@ -40,7 +46,8 @@ class AssetClient:
         self._timeout = timeout
         self._commit: str | None = None  # What the server said that it had fetched.
 
-    async def resolve(self) -> Resolved:
+    async def resolve(self, timer: StallTimer) -> Resolved:
+        timer.scope.deadline = math.inf  # Each call has the server's time to fetch as its limit.
         asset = self._asset
         may_move = "://" in asset.uris[0] and not {CHECKSUM, COMMIT} & set(asset.qualifiers)
         if may_move and asset.max_age is None and asset.preferred_age is not None:

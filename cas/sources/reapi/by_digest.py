@@ -7,7 +7,7 @@ from cas.clients.reapi.remote import Remote
 from cas.digest import FUNCTIONS, Digest, HashFunction
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.sources.reapi.source import Server
+from cas.sources.reapi.server import Server
 from cas.tree import Directory, Entry, File, FixedDirectory, Listing
 
 _KINDS = ("file", "executable", "directory", "tree")
@@ -57,6 +57,8 @@ class DigestPaths(Directory):
 
 
 class _Kind(Directory):
+    """The digests of one function, each shown as a file, an executable, a directory or a tree."""
+
     may_be_guessed = False
 
     def __init__(
@@ -82,7 +84,8 @@ class _Kind(Directory):
             return None
         if digest is None:
             return None
-        server = await Server.connect(self._remote, self._context)
+        server = await Server.of(self._remote, self._context)
+        await server.greet()
         if self._kind == "directory":
             return server.directory(digest)
         if self._kind == "tree":

@@ -43,6 +43,8 @@ class _RedirectedError(Exception):
 
 
 class FilePrefetch:
+    """The credit of one source's reader, and the sweep that spends it."""
+
     def __init__(self, listings: Listings, directories: DirectoryPrefetch, window: int) -> None:
         self._listings = listings
         self._directories = directories
@@ -106,6 +108,15 @@ class FilePrefetch:
         self._credit = min(self._credit + _STORED_GAIN * size, self._window)
         if self._room() >= self._stride:
             self._wake.set()
+
+    def _settle(self, blob: bytes, size: int) -> None:
+        """A guess at a file of unknown size has arrived. Debt stops guessing until it is repaid."""
+        if (charged := self._ahead.get(blob)) is not None and charged != size:
+            self._ahead[blob] = size
+            self._ahead_bytes += size - charged
+            self._credit -= size - charged
+            if size < charged and self._room() >= self._stride:
+                self._wake.set()
 
     def is_ahead(self, blob: Hashable) -> bool:
         return blob in self._ahead
@@ -211,7 +222,9 @@ class FilePrefetch:
             listing = await self._listings.of(directory, loaded)
         except CasError:
             return []  # A reader that gets there will be told.
-        self._credit -= min(_ENTRY_COST * (len(listing) + 1), self._credit // 2 + _ENTRY_COST)
+        self._credit -= min(
+            _ENTRY_COST * (len(listing) + 1), max(0, self._credit) // 2 + _ENTRY_COST
+        )
         return list(listing) if listing.may_be_swept else []
 
     async def _want(self, fetcher: Prefetcher[Any], blob: Hashable, size: int) -> bool:
@@ -243,7 +256,7 @@ class FilePrefetch:
     async def _send(self) -> None:
         group, self._group, self._group_bytes = self._group, {}, 0
         for fetcher, blobs in group.items():
-            await fetcher.prefetch(blobs)
+            await fetcher.prefetch(blobs, self._settle)
 
 
 def _files(entries: Iterable[tuple[bytes, Entry]]) -> Iterable[tuple[bytes, Entry]]:

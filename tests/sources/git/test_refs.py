@@ -100,7 +100,7 @@ def test_a_wrong_address(product, host, url, stack):
     assert "is empty or has no default branch" in product.mount_fails(url)
     assert "not found" in product.mount_fails(f"{host.url}/absent.git")
     down = f"git://{LOOPBACK}:{stack(RefusingPort())}/repo.git"
-    assert "Connection refused" in product.mount_fails(down)
+    assert "Connection refused" in product.mount_fails(down, "--timeout", 1)
     assert "does not appear to be" in product.mount_fails("git+--upload-pack=touch ran")
     assert "is not the address" in product.mount_fails("ssh://-oProxyCommand=touch${IFS}ran/x")
     assert "not allowed" in product.mount_fails("git+ext::touch ran")

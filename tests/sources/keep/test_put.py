@@ -112,7 +112,7 @@ def test_an_interrupted_upload_is_resumed(product, stack):
 
 def test_progress_moves_within_a_block(stack, tmp_path, monkeypatch):
     settings = Settings(service_urls=(stack(Proxy()).url,))
-    monkeypatch.setattr("cas.clients.arvados.connection.load_settings", lambda: settings)
+    monkeypatch.setattr("cas.sources.keep.put.load_settings", lambda: settings)
     (tmp_path / "file").write_bytes(noise(8 * MIB + 1))
     upload, steps = Upload(tmp_path / "file", tmp_path, 2, manifest_file=tmp_path / "m"), []
     trio.run(put, upload, 30, lambda *_: nullcontext(steps.append))
@@ -129,7 +129,7 @@ def test_what_cannot_be_stored_is_named(product, stack):
         ([source, "--manifest", "pipe"], server.environment, "cannot write the manifest"),
         ([source, "--replicas", 2], twice, "has 1 of 2 replicas"),
         ([source], {}, "set ARVADOS_KEEP_SERVICES"),
-        ([source], down, "Connection refused"),
+        ([source, "--timeout", 1], down, "Connection refused"),
         ([source], {"ARVADOS_API_HOST": f"{LOOPBACK}:{server.port}"}, "with http://"),
         (["absent"], server.environment, "absent: No such file"),
         ([source, "--replicas", 2], server.environment, "lower --replicas"),

@@ -79,7 +79,7 @@ def test_offline_serves_what_was_read_and_sends_nothing(product, server):
 
 def test_an_unreachable_server_is_named(product):
     with RefusingPort() as port:
-        said = product.mount_fails("urn:x", "--remote", f"grpc://{LOOPBACK}:{port}")
+        said = product.mount_fails("urn:x", "--remote", f"grpc://{LOOPBACK}:{port}", "--timeout", 1)
     assert f"grpc://{LOOPBACK}:{port}" in said
     assert "Connection refused" in said
 

@@ -1,0 +1,108 @@
+"""A local directory, copied into the cache as it is at one moment."""
+
+import logging
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
+from cas.digest import SHA256, Digest
+from cas.errors import InputError, NotFoundError
+from cas.fetching.context import FetchContext
+from cas.fetching.origin import Origin, Replica, local_replica
+from cas.fetching.transfers import store_blob
+from cas.tree import MAX_DEPTH, Symlink
+from cas.util.chunks import counted, file_chunks
+
+log = logging.getLogger(__name__)
+
+
+class Snapshot(Origin[Digest]):
+    """Also the origin of whatever the cache evicts, for as long as the files stay unchanged."""
+
+    needs_network = False
+
+    def __init__(self, name: str, path: Path, context: FetchContext) -> None:
+        self.name = name
+        self._root = os.fsencode(path) + b"/"
+        self._context = context
+        self._paths: dict[Digest, bytes] = {}
+        self.directories: dict[Digest, bytes] = {}
+
+    def take(self, advance: Callable[[int], None]) -> Digest:
+        root: DirectoryDraft = {}
+        cache_status = self._context.cache.path.stat()
+        pending = [(b".", root)]
+        while pending:
+            path, draft = pending.pop()
+            if path.count(b"/") > MAX_DEPTH:
+                raise InputError(f"{self.name} is nested deeper than {MAX_DEPTH} directories")
+            for name, status in self._scan(path):
+                child = path + b"/" + name
+                advance(1)
+                if stat.S_ISDIR(status.st_mode):
+                    if not os.path.samestat(status, cache_status):  # It would copy itself.
+                        subdirectory: DirectoryDraft = {}
+                        draft[name] = subdirectory
+                        pending.append((child, subdirectory))
+                elif entry := self._take_leaf(child, status, advance):
+                    draft[name] = entry
+        if sum(digest.size for digest in self._paths) > self._context.cache.size * 3 // 4:
+            log.warning("%s does not fit in the cache, so it must stay unchanged", self.name)
+        return build(root, self._keep_directory)
+
+    def _scan(self, path: bytes) -> list[tuple[bytes, os.stat_result]]:
+        try:
+            descriptor = os.open(self._root + path, os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY)
+            try:
+                with os.scandir(descriptor) as entries:
+                    return [(os.fsencode(e.name), e.stat(follow_symlinks=False)) for e in entries]
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            raise InputError(self._describe(path, error)) from None
+
+    def _take_leaf(
+        self, path: bytes, status: os.stat_result, advance: Callable[[int], None]
+    ) -> FileDraft | Symlink | None:
+        try:
+            if stat.S_ISLNK(status.st_mode):
+                return Symlink(os.readlink(self._root + path), status.st_mtime_ns)
+            if stat.S_ISREG(status.st_mode):
+                chunks = counted(self._chunks(path, 0), advance)
+                digest = store_blob(self._context.cache, chunks).digest
+                self._paths[digest] = path
+                return FileDraft(digest, status.st_mode, status.st_mtime_ns)
+        except OSError as error:
+            raise InputError(self._describe(path, error)) from None
+        log.warning("leaving out the special file %s", os.fsdecode(path))
+        return None
+
+    def _keep_directory(self, message: bytes) -> Digest:
+        digest = SHA256.digest_of(message)
+        self.directories[digest] = message
+        return digest
+
+    def _chunks(self, path: bytes, offset: int) -> Iterator[bytes]:
+        # The file may have become a link or a pipe since it was listed.
+        descriptor = os.open(self._root + path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        try:
+            yield from file_chunks(descriptor, offset)
+        finally:
+            os.close(descriptor)
+
+    def _describe(self, path: bytes, error: OSError) -> str:
+        return f"cannot read {Path(self.name, os.fsdecode(path))}: {error.strerror}"
+
+    async def replicas(self, digest: Digest) -> Sequence[Replica]:
+        def read_from(offset: int) -> Iterator[bytes]:
+            try:
+                if path is None or os.stat(self._root + path).st_size != digest.size:
+                    raise NotFoundError(f"it has changed in {self.name} since the snapshot")
+                yield from self._chunks(path, offset)
+            except OSError as error:
+                raise NotFoundError(self._describe(path or b".", error)) from None
+
+        path = self._paths.get(digest)
+        return [local_replica(self.name, read_from)]

@@ -1,0 +1,93 @@
+"""The connection to a REAPI server, which all that a source has on it shares."""
+
+import re
+from functools import partial
+
+from cas.clients.reapi import wire
+from cas.clients.reapi.channel import Channel
+from cas.clients.reapi.directories import DirectoryStore, ReapiDirectory, open_tree_message
+from cas.clients.reapi.get_tree import GetTreeStore
+from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities, DigestFunction
+from cas.clients.reapi.remote import Remote
+from cas.clients.reapi.storage import Storage, get_capabilities
+from cas.digest import FUNCTIONS, SHA256, Digest, HashFunction
+from cas.errors import InputError, UnsupportedError
+from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher
+from cas.fetching.retry import on_disk
+from cas.tree import Directory
+from cas.util.text import quoted
+
+
+class Server:
+    """A connection to a server, and the trees that can be opened through it."""
+
+    def __init__(self, channel: Channel, context: FetchContext) -> None:
+        self.channel = channel
+        self._context = context
+        self._offered: CacheCapabilities | None = None
+        self.storage = Storage(channel, context.statistics)
+        self.blobs = Fetcher(self.storage, context)
+        self._directories = (
+            DirectoryStore(self.blobs)
+            if context.offline
+            else GetTreeStore(self.blobs, channel, context)
+        )
+
+    @classmethod
+    async def of(cls, remote: Remote, context: FetchContext) -> "Server":
+        """One for each context, however often it is asked for. It is not contacted yet."""
+        servers: dict[Remote, Server] = context.shared(Server, dict)
+        if remote not in servers:
+            connect = partial(Channel, remote, context.timeout)  # It reads the files for TLS.
+            channel = await on_disk(connect, context.timeout, "a file for TLS")
+            context.resources.callback(channel.close)
+            servers.setdefault(remote, cls(channel, context))
+        return servers[remote]
+
+    async def greet(self) -> None:
+        """Learn what it offers. Until then, only what every server has is used."""
+        if self._offered is None and not self._context.recalls:
+            self._offered = await get_capabilities(self.channel, self._context.timeout)
+            self.storage.use(self._offered)
+            if self._offered.split_blob_support:
+                self.storage.use_splitting(self._context)
+
+    def directory(self, digest: Digest) -> Directory:
+        return ReapiDirectory(self._directories, digest)
+
+    async def tree(self, digest: Digest) -> Directory:
+        return await open_tree_message(self.blobs, digest)
+
+    def functions(self) -> list[HashFunction]:
+        """The digest functions that both sides know, best first."""
+        if not self._offered or not self._offered.digest_functions:
+            return list(FUNCTIONS.values())
+        shared = [
+            function
+            for function in FUNCTIONS.values()
+            if DigestFunction.Value.Value(wire.function_name(function))
+            in self._offered.digest_functions
+        ]
+        if not shared:
+            raise UnsupportedError(
+                f"{self.channel.name} offers none of the digest functions {', '.join(FUNCTIONS)}"
+            )
+        return shared
+
+    def parse_digest(self, text: str, function: HashFunction | None) -> Digest:
+        match = re.fullmatch(r"([0-9a-fA-F]+)/([0-9]{1,19})", text)
+        if match is None:
+            raise InputError(f"{quoted(text)} is not a digest; write it as HASH/SIZE")
+        hex_hash, size = match[1], int(match[2])
+        if function is not None:
+            return function.parse(hex_hash, size)
+        fitting = [
+            candidate.parse(hex_hash, size)
+            for candidate in (*self.functions(), *FUNCTIONS.values())
+            if 2 * len(candidate.empty_hash) == len(hex_hash)
+            and (size == 0) == (candidate.empty_hash.hex() == hex_hash.lower())
+        ]
+        # Offline there is no server to say whether 64 digits are SHA-256 or BLAKE3.
+        cached = [digest for digest in fitting if self.blobs.is_local(digest)]
+        return (cached or fitting or [SHA256.parse(hex_hash, size)])[0]

@@ -1,0 +1,38 @@
+"""Every kind of source. Each is imported only when it is used, as start-up time counts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from cas.sources.source import Source
+
+
+class Kind(NamedTuple):
+    """A `Source` class in the `source.py` of a folder, and what is known without importing it."""
+
+    folder: str
+    class_name: str
+    takes_path: bool = False  # What follows its scheme may be a relative path.
+    takes_remote: bool = False
+
+    def load(self) -> "type[Source]":
+        module = import_module(f"cas.sources.{self.folder}.source")
+        source_class: type[Source] = getattr(module, self.class_name)
+        return source_class
+
+
+BY_SCHEME = {
+    "cas": Kind("reapi", "DigestSource", takes_remote=True),
+    "tree": Kind("reapi", "DigestSource", takes_remote=True),
+    "keep": Kind("keep", "KeepSource"),
+    "manifest": Kind("keep", "ManifestSource", takes_path=True),
+    "artifacts": Kind("artifacts", "LockSource", takes_path=True),
+    "cnb": Kind("buildpacks", "AssetCacheSource", takes_path=True),
+}
+
+# For a URL or a path, which does not say what it is. resolver.py finds out.
+REMOTE_ASSET = Kind("reapi", "AssetSource", takes_remote=True)
+REPOSITORY = Kind("git", "GitSource")
+ARCHIVE = Kind("archives", "ArchiveSource")
+WEB_PAGE = Kind("archives", "PageSource")
+LOCAL_DIRECTORY = Kind("local", "DirectorySource")

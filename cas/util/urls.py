@@ -1,0 +1,33 @@
+"""The parts of URLs, and of the addresses that git takes beside them."""
+
+import re
+from urllib.parse import SplitResult, urlsplit
+
+from cas.errors import InputError
+from cas.util.text import quoted, redacted
+
+SCP_STYLE = re.compile(r"(?P<host>([^@/:]+@)?(\[[^\]/]+\]|[^@/:]+)):(?!//|:)(?P<path>.*)", re.S)
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
+
+
+def scheme_of(text: str) -> str:
+    """In lower case, or empty if it is no URL."""
+    return match[1].lower() if (match := _SCHEME.match(text)) else ""
+
+
+def split_url(url: str) -> SplitResult:
+    try:
+        parts = urlsplit(url)
+        parts.port  # noqa: B018  Parsed only when it is asked for.
+    except ValueError:
+        raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
+    return parts
+
+
+def site_of(url: str) -> tuple[str, str | None, int]:
+    parts = split_url(url)
+    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
+
+
+def is_scp_style(text: str) -> bool:
+    return SCP_STYLE.fullmatch(text) is not None
