@@ -1,35 +1,31 @@
 """Checking and emptying a cache, which daemons may be using meanwhile. These all block."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
 
-from cas.cache import segment
+from cas.cache import labels, segment
 from cas.cache.blocks import BLOCK_BYTES, block_key
-from cas.cache.segment import Segment
 from cas.cache.store import Cache
 from cas.digest import FUNCTIONS, Digest
 
 
-class Findings(NamedTuple):
-    records: int
-    damaged_segments: int
-    damaged_pins: list[Segment]
-
-
-def verify(cache: Cache, advance: Callable[[int], None]) -> Findings:
-    """Drops each segment that has damage in it. A damaged pin stays, as the rest of it is good."""
-    records, damaged = 0, []
+def verify(cache: Cache, advance: Callable[[int], None]) -> tuple[int, int]:
+    """Drops damaged segments and marks damaged pins. Counts the records, and the dropped."""
+    records, dropped = 0, cache.rotation.dropped
     for each in cache.rotation.readable:
-        is_sound = True
         for key, value in each.records():
             records += 1
             advance(len(value or b""))
-            is_sound &= value is not None and _matches_its_name(key, value)
-        damaged += [] if is_sound and not each.damaged else [each]
-    pins = [each for each in damaged if each in cache.rotation.pins]
-    for each in set(damaged) - set(pins):
-        segment.remove(each.path)
-    return Findings(records, len(damaged) - len(pins), pins)
+            each.damaged |= value is None or not _matches_its_name(key, value)
+        if each.damaged and each in cache.rotation.pins:
+            labels.mark_damaged(each.path)
+        elif each.damaged:
+            segment.remove(each.path)
+            dropped += 1
+        else:
+            with suppress(OSError):  # A pin may have been restored from a backup.
+                (each.path / labels.DAMAGE_MARK).unlink()
+    return records, dropped
 
 
 def _matches_its_name(key: bytes, value: bytes) -> bool:

@@ -5,11 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
-import lmdb
-
-from cas.cache import segment
+from cas.cache import labels, segment
+from cas.cache.labels import Pin as Pin
 from cas.cache.segment import Record, Segment
 from cas.cache.store import Cache
 from cas.errors import CasError
@@ -18,29 +16,15 @@ from cas.util.text import format_size
 
 MAX_PINS = 64
 
-_LABEL = "pin.json"
 _COMMIT_BYTES = 8 << 20
 
 
-class Pin(NamedTuple):
-    id: str  # The same for the same path in the same source, whatever the revision.
-    source: str
-    path: str
-    revision: str
-    bytes: int
-    folder: Path
-
-
 def list_pins(cache: Cache) -> list[Pin]:
-    pins = []
-    for folder in sorted(cache.rotation.directory.pins.glob("*")):
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            label = json.loads((folder / _LABEL).read_bytes())
-            texts = {name: str(label[name]) for name in ("id", "source", "path", "revision")}
-            if segment.NAME.fullmatch(folder.name):
-                size = (folder / "data.mdb").stat().st_size
-                pins.append(Pin(**texts, bytes=size, folder=folder))
-    return pins
+    found = []
+    for folder in segment.paths_in(cache.rotation.directory.pins):
+        with suppress(OSError):
+            found.append(labels.read_pin(Segment(folder, is_pin=True)))
+    return [pin for pin in found if pin.folder.exists()]  # Or it was removed meanwhile.
 
 
 def remove_pin(pin: Pin) -> None:
@@ -68,7 +52,7 @@ def check_fits(needed: int, room: int) -> None:
 
 
 class PinDraft:
-    """`add` is safe in any thread and does not block; the other methods block."""
+    """A pin being written. `add` is safe in any thread and does not block; the others block."""
 
     def __init__(self, cache: Cache, folder: Path, pin_id: str) -> None:
         self._cache = cache
@@ -92,7 +76,7 @@ class PinDraft:
         count, self._waiting_bytes = len(self._waiting), 0
         try:
             self._segment.write(self._waiting[:count])
-        except lmdb.Error as error:
+        except OSError as error:
             raise CasError(f"cannot write the pin in {self._cache.path}: {error}") from None
         del self._waiting[:count]
         check_room(self._cache, self._id, self._segment.disk_bytes())
@@ -100,11 +84,13 @@ class PinDraft:
     def finish(self, source: str, path: str, revision: str) -> int:
         """Returns its size."""
         self.write()
+        label = json.dumps({"id": self._id, "source": source, "path": path, "revision": revision})
+        self.add((labels.KEY, label.encode()))
+        self.write()  # In a commit of its own, so that either meta page leads to all the content.
         size, draft = self._segment.disk_bytes(), self._segment.path
-        self._segment.close()
-        with replacing(draft / _LABEL) as file:
-            label = {"id": self._id, "source": source, "path": path, "revision": revision}
-            file.write(json.dumps(label).encode())
+        self._segment.sync()
+        with replacing(draft / labels.FILE) as file:
+            file.write(label.encode())
         directory = self._cache.rotation.directory
         with directory.locked():
             check_room(self._cache, self._id, size)

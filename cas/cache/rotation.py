@@ -1,33 +1,24 @@
 """The segments of a cache, newest first: writing to the newest and dropping the oldest."""
 
 import logging
-import os
 import shutil
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import lmdb
-
 from cas.cache import segment
 from cas.cache.directory import CacheDirectory
 from cas.cache.folders import Folders
-from cas.cache.segment import Record, Segment
+from cas.cache.segment import Record, Segment, UnwritableError
 
 log = logging.getLogger(__name__)
 
 _RECORD_OVERHEAD = 2048  # Pages are 4 KiB, and a record wastes half of one on average.
 _MAX_COMMIT_BYTES = 4 << 20  # LMDB copies a commit twice, which is quick while it fits in the L3.
-_DAMAGE = (
-    lmdb.InvalidError,
-    lmdb.CorruptedError,
-    lmdb.PageNotFoundError,
-    lmdb.VersionMismatchError,
-)
 
 
 class Rotation:
-    """Only one thread may call the methods; any thread may read the attributes."""
+    """The open segments and pins. One thread may call the methods; any may read the attributes."""
 
     def __init__(self, directory: CacheDirectory) -> None:
         self.directory = directory
@@ -38,6 +29,7 @@ class Rotation:
         self.pins: tuple[Segment, ...] = ()
         self.readable: tuple[Segment, ...] = ()  # Both together.
         self.pinned_bytes = 0
+        self.dropped = 0  # Damaged segments.
         # Sequence numbers of the segments that have half a cache of newer data ahead of them.
         self.aging: frozenset[int] = frozenset()
         self.refresh()
@@ -85,7 +77,8 @@ class Rotation:
         self.size = self.directory.current_size()
         self.pins = self._found_in(self.directory.pins, self.pins)
         self.pinned_bytes = sum(each.disk_bytes() for each in self.pins)
-        self._use(self._found_in(self.directory.segments, self.segments))
+        found = self._found_in(self.directory.segments, self.segments)
+        self._use(tuple(each for each in found if self._is_sound(each)))
         newer_bytes, aging = 0, set()
         for each in self.segments:
             if newer_bytes >= (self.size - self.pinned_bytes) // 2:
@@ -101,32 +94,21 @@ class Rotation:
         self.segments, self.readable = segments, segments + self.pins
 
     def _found_in(self, folder: Path, opened: tuple[Segment, ...]) -> tuple[Segment, ...]:
-        known = {each.path.name: each for each in opened}
-        try:
-            names = sorted(filter(segment.NAME.fullmatch, os.listdir(folder)))
-        except FileNotFoundError:
-            names = []
-        found = (known.get(name) or self._open(folder / name) for name in reversed(names))
-        return tuple(each for each in found if each and self._is_sound(each))
+        known, found = {each.path.name: each for each in opened}, []
+        for path in reversed(segment.paths_in(folder)):
+            try:
+                if each := known.get(path.name):
+                    each.check_file()
+                found.append(each or Segment(path, is_pin=folder == self.directory.pins))
+            except OSError as error:
+                log.debug("cannot open the cache segment %s for now: %s", path.name, error)
+        return tuple(found)
 
-    @staticmethod
-    def _open(path: Path) -> Segment | None:
-        name = path.name
-        try:
-            return Segment(path)
-        except (*_DAMAGE, FileNotFoundError) as error:
-            if path.exists():
-                log.warning("dropping the damaged cache segment %s: %s", name, error)
-                segment.remove(path)
-        except (lmdb.Error, OSError) as error:
-            log.debug("cannot open the cache segment %s for now: %s", name, error)
-        return None
-
-    @staticmethod
-    def _is_sound(each: Segment) -> bool:
-        if each.damaged:
+    def _is_sound(self, each: Segment) -> bool:
+        if each.damaged and each.path.exists():
             log.warning("dropping the damaged cache segment %s", each.path.name)
             segment.remove(each.path)
+            self.dropped += 1
         return not each.damaged
 
     def write(self, records: Sequence[Record]) -> None:
@@ -158,11 +140,9 @@ class Rotation:
             try:
                 self.segments[0].write(group)
                 return
-            except lmdb.MapFullError:
+            except UnwritableError:
                 pass
-            except _DAMAGE:
-                self.segments[0].damaged = True
-            except lmdb.Error:
+            except OSError:
                 # Most likely the disk is full. Trade the oldest content for the newest.
                 self._drop_oldest()
                 if self.segments:

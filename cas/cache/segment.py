@@ -1,27 +1,26 @@
 """One LMDB environment of checksummed records, which is only ever added to or dropped whole."""
 
-import ctypes
-import importlib.util
+import errno
+import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import lmdb
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from cas.cache import _btree
 
 Record = tuple[bytes, bytes]
 
-NAME = re.compile(r"(\d{20})-(\d+)")
-_CHECKSUM_BYTES = 8
-_BOOKKEEPING_PAGES = 8
+NAME = re.compile(r"(\d{20})-(\d{1,15})")
 _MAX_READERS = 512
 _OVERHEAD = 64 << 10  # The lock file, at 64 bytes a reader, and the directory itself.
 
-if _guard := importlib.util.find_spec("cas.cache._bus"):
-    ctypes.CDLL(_guard.origin)
+
+class UnwritableError(OSError):
+    """The segment is full or damaged, and another may do."""
 
 
 def _checksum(key: bytes, value: bytes) -> bytes:
@@ -29,47 +28,56 @@ def _checksum(key: bytes, value: bytes) -> bytes:
     return xxh3_64_digest(value, seed=xxh3_64_intdigest(key))
 
 
-def _pages(stat: Mapping[str, Any]) -> int:
-    return int(stat["branch_pages"] + stat["leaf_pages"] + stat["overflow_pages"])
+def _commit(path: Path, capacity: int, records: list[Record]) -> None:
+    """Open only meanwhile: LMDB resets a lock file that nobody has open, damaged or not."""
+    import lmdb
 
-
-def _open_environment(path: Path, capacity: int) -> lmdb.Environment:
-    # The binding touches as many bytes as a record claims to have, which is up to 4 GiB if its
-    # length is damaged. Inside the map, bus.c makes that harmless.
+    _btree.set_writing(True)
     try:
-        return _open_with_map(path, capacity + (4 << 30))
-    except lmdb.MemoryError:  # The address space is limited.
-        return _open_with_map(path, capacity)
-
-
-def _open_with_map(path: Path, map_size: int) -> lmdb.Environment:
-    return lmdb.open(
-        str(path),
-        map_size=map_size,
-        create=False,
-        mode=0o700,
-        sync=False,  # What a power loss leaves is damage like any other, and is fetched again.
-        max_readers=_MAX_READERS,
-        lib_version=0,
-    )
+        with (
+            lmdb.open(
+                str(path),
+                map_size=capacity - _OVERHEAD,
+                create=False,
+                mode=0o700,
+                sync=False,  # What a power loss leaves is damage like any other.
+                max_readers=_MAX_READERS,
+                lib_version=0,
+            ) as environment,
+            environment.begin(write=True) as transaction,
+        ):
+            # One at a time, so that each copy reuses memory that the processor has at hand.
+            transaction.cursor().putmulti((k, b"".join((_checksum(k, v), v))) for k, v in records)
+    except lmdb.Error as error:
+        is_of_disk = type(error) in (lmdb.Error, lmdb.DiskError)
+        raise (OSError if is_of_disk else UnwritableError)(str(error)) from None
+    finally:
+        _btree.set_writing(False)
 
 
 class Segment:
-    """Not closed when it is dropped, since a reader in another thread may still hold it."""
+    """A file of records that any thread may read. Damage is a miss, and sets `damaged`."""
 
-    def __init__(self, path: Path) -> None:
-        """Raises lmdb.Error or OSError if the files are missing or not a whole database."""
+    def __init__(self, path: Path, is_pin: bool = False) -> None:
+        """Raises OSError only for what may pass, such as a lack of descriptors."""
         self.path = path
         self.sequence, self.capacity = map(int, path.name.split("-"))
         self.damaged = False
-        self._largest = 0
+        self._is_pin = is_pin
         self._data = path / "data.mdb"
-        if self._data.stat().st_size == 0:
-            raise lmdb.InvalidError("the file is empty")
-        self._environment = _open_environment(path, self.capacity)
-        pages = self._environment.info()["last_pgno"] + 1
-        if self._data.stat().st_size < pages * self._environment.stat()["psize"]:
-            raise lmdb.InvalidError("the file is truncated")
+        self._map: object = None
+        self._inode = 0
+        try:
+            with open(
+                self._data, "rb", 0, opener=lambda p, f: os.open(p, f | os.O_NONBLOCK)
+            ) as file:
+                status = os.fstat(file.fileno())
+                self._map = _btree.map(file.fileno(), status.st_size if is_pin else self.capacity)
+                self._inode = status.st_ino
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
+                raise
+        self.check_file()
 
     @classmethod
     def create(cls, parent: Path, sequence: int, capacity: int) -> "Segment":
@@ -77,86 +85,80 @@ class Segment:
         path = parent / f"{sequence:020d}-{capacity}"
         draft = path.with_suffix(".new")
         draft.mkdir(mode=0o700)
-        _open_environment(draft, capacity).close()
+        _commit(draft, capacity, [])
         return cls(draft.rename(path))
+
+    def check_file(self) -> None:
+        """Notice if the file is gone, replaced or of the wrong length, or its header is damaged."""
+        try:
+            length, status = _btree.length(self._map), self._data.stat()
+            extra = status.st_size - (length or status.st_size)  # A killed writer leaves some.
+            self.damaged |= (
+                status.st_ino != self._inode or extra < 0 or (self._is_pin and extra > 0)
+            )
+        except (ValueError, OSError):
+            self.damaged |= self.path.exists()  # One that was dropped has lost its folder too.
 
     def disk_bytes(self) -> int:
         try:
-            largest, size = self._largest, self._data.stat().st_size
-        except FileNotFoundError:
-            largest, size = self._largest, 0
-        # It only ever grows. One that was dropped has gone from its folder too.
-        self.damaged |= size < largest and self.path.exists()
-        self._largest = max(self._largest, size)
-        return size and size + _OVERHEAD
+            return self._data.stat().st_size + _OVERHEAD
+        except OSError:
+            return 0
 
     def get(self, key: bytes) -> bytes | None:
         try:
-            with self._environment.begin(buffers=True) as transaction:
-                stored = transaction.get(key)
-                if stored is None:
-                    return None
-                if len(stored) > self.capacity:
-                    raise lmdb.CorruptedError("a record is larger than its segment")
-                value = bytes(stored[_CHECKSUM_BYTES:])
-                return value if stored[:_CHECKSUM_BYTES] == _checksum(key, value) else None
-        except lmdb.Error as error:
-            self._note(error)
+            found = _btree.find(self._map, key, True)
+        except ValueError:
+            self.damaged = True
             return None
+        if found is None:
+            return None
+        if found[0] == _checksum(key, found[1]):
+            return found[1]
+        self.damaged |= self._is_pin  # Elsewhere the record is just written again.
+        return None
 
     def __contains__(self, key: bytes) -> bool:
         try:
-            with self._environment.begin(buffers=True) as transaction:
-                return transaction.cursor().set_key(key)  # Unlike `get`, touches no value.
-        except lmdb.Error as error:
-            self._note(error)
+            return _btree.find(self._map, key, False) is not None
+        except ValueError:
+            self.damaged = True
             return False
 
     def records(self) -> Iterator[tuple[bytes, bytes | None]]:
-        """Every key, with its value unless that is damaged."""
+        """The keys up to any damage in the tree, each with its value unless that is damaged."""
+        keys: list[bytes] = []
         try:
-            with self._environment.begin() as transaction:
-                keys = list(transaction.cursor().iternext(values=False))
-            yield from ((key, self.get(key)) for key in keys)
-        except lmdb.Error as error:
-            self._note(error)
-
-    def close(self) -> None:
-        """Only for one that no other thread has seen. All of it is then on the disk."""
-        self._environment.sync(True)
-        self._environment.close()
-
-    def _note(self, error: lmdb.Error) -> None:
-        if not isinstance(error, lmdb.ReadersFullError | lmdb.MemoryError):
+            _btree.list_keys(self._map, keys)
+        except ValueError:
             self.damaged = True
+        return ((key, self.get(key)) for key in keys)
+
+    def sync(self) -> None:
+        with self._data.open("rb") as file:
+            os.fsync(file.fileno())
 
     def write(self, records: Iterable[Record]) -> None:
-        """Store all of `records`, or none and raise lmdb.Error."""
+        """Store all of `records`, or none and raise OSError. Other writers must be kept out."""
         items = sorted(records)
-        with self._marked(), self._environment.begin(write=True) as transaction:
-            before = transaction.stat()
-            transaction.cursor().putmulti(
-                # One at a time, so that each copy reuses memory that the processor has at hand.
-                (key, b"".join((_checksum(key, value), value)))
-                for key, value in items
-            )
-            # At the worst, every page that was changed is copied to the end of the file.
-            index_pages = before["branch_pages"] + before["leaf_pages"]
-            copied = min(index_pages, len(items) + before["branch_pages"]) + _BOOKKEEPING_PAGES
-            replaced = sum(_CHECKSUM_BYTES + len(value) for _, value in items) // before["psize"]
-            added = max(_pages(transaction.stat()) - _pages(before), replaced)
-            pages = self._environment.info()["last_pgno"] + copied + added
-            if pages * before["psize"] > self.capacity - _OVERHEAD:
-                raise lmdb.MapFullError("the segment is full")
+        self.check_file()
+        try:
+            _btree.check(self._map, tuple(key for key, _ in items))
+        except ValueError:
+            self.damaged = True
+        if self.damaged:
+            raise UnwritableError("the file is damaged")
+        with self._marked():
+            _commit(self.path, self.capacity, items)
 
     @contextmanager
     def _marked(self) -> Iterator[None]:
-        """LMDB aborts a process that writes to some kinds of damage. No second one may try."""
+        """Whatever killed one writer must not get the chance to kill the next."""
         mark = self.path / "writing"
         try:
             mark.touch(exist_ok=False)
         except FileExistsError:
-            raise lmdb.MapFullError("a process died while it wrote to the segment") from None
+            raise UnwritableError("a process died while it wrote to the segment") from None
         except OSError:
             pass  # The write will say why.
         try:
@@ -164,10 +166,13 @@ class Segment:
         finally:
             mark.unlink(missing_ok=True)
 
-    def free_stale_readers(self) -> None:
-        """Reclaim the reader slots of killed processes."""
-        with suppress(lmdb.Error):
-            self._environment.reader_check()
+
+def paths_in(folder: Path) -> list[Path]:
+    """Oldest first."""
+    try:
+        return [folder / name for name in sorted(filter(NAME.fullmatch, os.listdir(folder)))]
+    except FileNotFoundError:
+        return []
 
 
 def remove(path: Path) -> None:

@@ -15,7 +15,7 @@ from cas.errors import InputError
 
 
 class Cache:
-    """Safe to use from any thread. Writes are buffered, and committed by the cache's own thread.
+    """Records by key, for any thread. Writes are buffered, and committed by a thread of its own.
 
     No failure to store or find a record is an error: the origin still has the content.
     """

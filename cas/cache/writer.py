@@ -2,11 +2,9 @@
 
 import logging
 import threading
-import time
 from collections.abc import Iterable
 
-import lmdb
-
+from cas.cache import labels
 from cas.cache.rotation import Rotation
 from cas.cache.segment import Record
 from cas.errors import CasError
@@ -17,14 +15,12 @@ _BUFFER_BYTES = 32 << 20
 _BUFFERED_RECORD_OVERHEAD = 200
 _ROOM_WAIT_SECONDS = 5.0
 _FLUSH_WAIT_SECONDS = 60.0
-_GATHER_SECONDS = (
-    0.02  # Each commit rewrites pages of the index, so let a few records gather first.
-)
+_GATHER_SECONDS = 0.02  # Each commit rewrites pages of the index, so let a few records gather.
 _REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
 
 
 class Writer:
-    """A record moves from `buffer` to `committing` to a segment. Look for it in that order."""
+    """Moves records from `buffer` to `committing` to a segment. Look for one in that order."""
 
     def __init__(self, rotation: Rotation) -> None:
         self._rotation = rotation
@@ -72,7 +68,6 @@ class Writer:
             )
 
     def _write_until_closed(self) -> None:
-        next_reader_check = 0.0
         is_last = False
         while not is_last:
             with self._changed:
@@ -84,15 +79,14 @@ class Writer:
                 self.buffer = {}
                 taken_bytes, is_last = self._buffered_bytes, self._closing
             self._commit(list(self.committing.items()))
+            for pin in self._rotation.pins:
+                if pin.damaged and labels.mark_damaged(pin.path):
+                    log.warning("%s", labels.read_pin(pin).complaint)
             with self._changed:
                 self.committing = {}
                 self._buffered_bytes -= taken_bytes
                 self._rounds += 1
                 self._changed.notify_all()
-            if time.monotonic() >= next_reader_check:
-                next_reader_check = time.monotonic() + _REFRESH_SECONDS
-                for segment in self._rotation.readable:
-                    segment.free_stale_readers()
 
     def _commit(self, records: list[Record]) -> None:
         try:
@@ -102,7 +96,7 @@ class Writer:
                 self._rotation.refresh()
             if self._rotation.folders.needs_measuring():
                 self._rotation.fit()
-        except (lmdb.Error, OSError, CasError) as error:
+        except (OSError, CasError) as error:
             if str(error) != self._last_failure:
                 log.warning(
                     "cannot write to the cache %s: %s", self._rotation.directory.path, error

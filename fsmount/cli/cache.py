@@ -42,10 +42,9 @@ def info(cache_dir: Path, as_json: bool) -> None:
     sizes = f"{format_size(used)} of {format_size(store.limit)}, {format_size(pinned)} pinned"
     click.echo(printable(f"{cache_dir}: {sizes}"))
     for pin in found:
-        what = f"{pin.source} {pin.path}".rstrip()
-        click.echo(
-            printable(f"  pin {pin.id}  {format_size(pin.bytes):>10}  {what} at {pin.revision}")
-        )
+        what = f"{pin.source} {pin.path}".rstrip() + f" at {pin.revision}"
+        state = "  (damaged: pin it again, or remove it)" if pin.damaged else ""
+        click.echo(printable(f"  pin {pin.id}  {format_size(pin.bytes):>10}  {what}{state}"))
 
 
 @cache.command()
@@ -54,14 +53,14 @@ def verify(cache_dir: Path) -> int:
     """Check every record, and drop what is damaged. Fails if anything was."""
     store = Cache(cache_dir)
     with progress_bar(str(cache_dir), store.disk_bytes()) as advance:
-        found = maintenance.verify(store, advance)
-    click.echo(f"checked {found.records:,} records")
-    if found.damaged_segments:
-        log.error("dropped %d damaged segments; they will be fetched again", found.damaged_segments)
-    for pin in pins.list_pins(store):
-        if pin.folder in [each.path for each in found.damaged_pins]:
-            log.error("the pin %s of %s is damaged; pin it again", pin.id, pin.source)
-    return FAILED if found.damaged_segments or found.damaged_pins else 0
+        records, dropped = maintenance.verify(store, advance)
+    click.echo(f"checked {records:,} records")
+    if dropped:
+        log.error("dropped %d damaged segments; they will be fetched again", dropped)
+    damaged = [pin for pin in pins.list_pins(store) if pin.damaged]
+    for pin in damaged:
+        log.error("%s", pin.complaint)
+    return FAILED if dropped or damaged else 0
 
 
 @cache.command()
