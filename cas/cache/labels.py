@@ -49,9 +49,6 @@ def read_pin(pin: Segment) -> Pin:
         return Pin(str(pin.sequence), "an unknown source", "", "?", size, pin.path, True)
 
 
-def mark_damaged(folder: Path) -> bool:
-    """Whether that is news."""
+def mark_damaged(folder: Path) -> None:
     with suppress(OSError):
-        (folder / DAMAGE_MARK).touch(mode=0o600, exist_ok=False)
-        return True
-    return False
+        (folder / DAMAGE_MARK).touch(mode=0o600)

@@ -68,6 +68,7 @@ class Writer:
             )
 
     def _write_until_closed(self) -> None:
+        reported: set[int] = set()
         is_last = False
         while not is_last:
             with self._changed:
@@ -80,7 +81,9 @@ class Writer:
                 taken_bytes, is_last = self._buffered_bytes, self._closing
             self._commit(list(self.committing.items()))
             for pin in self._rotation.pins:
-                if pin.damaged and labels.mark_damaged(pin.path):
+                if pin.damaged and pin.sequence not in reported:
+                    reported.add(pin.sequence)
+                    labels.mark_damaged(pin.path)
                     log.warning("%s", labels.read_pin(pin).complaint)
             with self._changed:
                 self.committing = {}
