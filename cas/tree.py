@@ -64,6 +64,8 @@ async def read_whole(blobs: BlobReader, digest: Digest, limit: int) -> bytes:
 
 
 class Extent(NamedTuple):
+    """A range of the bytes of a blob."""
+
     blob: Digest
     offset: int
     length: int

@@ -20,6 +20,8 @@ _WORD = re.compile(r"[^\s,;\"']+")  # Shells and spreadsheets add quotes.
 
 
 class Rights(Flag):
+    """What a token allows."""
+
     NONE = 0
     FETCH = auto()
     PUSH = auto()
@@ -68,6 +70,8 @@ def _fingerprint(token: str) -> bytes:
 
 @dataclass(frozen=True)
 class Exposure:
+    """A server's address, TLS files and tokens, in a combination that is safe."""
+
     listen: Listen
     certificate: Path | None = None
     key: Path | None = None

@@ -24,6 +24,8 @@ _REFRESHES_AT_ONCE = 8
 
 
 class Commands:
+    """Answers `status`, `refresh`, `prefetch`, `pin` and the like."""
+
     def __init__(self, plan: MountPlan, workspace: Workspace, operations: Operations) -> None:
         self._plan = plan
         self._workspace = workspace

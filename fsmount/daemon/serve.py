@@ -29,6 +29,8 @@ _READ_AHEAD_KB = 1024
 
 
 class Daemon:
+    """The life of one mount."""
+
     def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
         """`on_ready` is called once the mount is usable, and says where the log goes."""
         self._plan = plan

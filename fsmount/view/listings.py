@@ -13,6 +13,8 @@ _DIRECTORY_OVERHEAD = 2
 
 
 class Listings:
+    """The listings that were used last, each parsed once however many ask for it."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self._parsed: LRUCache[tuple[int, bytes], Listing] = LRUCache(
             _MAX_ENTRIES,

@@ -15,6 +15,8 @@ _NUMBER_MASK = 2**60 - 1  # The most that Python keeps in 32 bytes.
 
 
 class Node:
+    """An entry at one path."""
+
     __slots__ = (
         "entry",
         "is_in_kernel",

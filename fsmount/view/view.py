@@ -43,6 +43,8 @@ class _Prefetchers:
 
 
 class View:
+    """Finds, lists and reads nodes, and tells the prefetchers what the reader does."""
+
     def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
         self._blocks = CachedBlocks(context)

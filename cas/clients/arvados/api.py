@@ -46,6 +46,8 @@ def modified_ns(record: Record) -> int:
 
 
 class Api:
+    """Calls to one cluster's API server, with paging and retries."""
+
     def __init__(self, settings: Settings, http: HttpClient, timeout: float) -> None:
         if not settings.api_url:
             raise InputError("set ARVADOS_API_HOST and ARVADOS_API_TOKEN to reach a cluster")

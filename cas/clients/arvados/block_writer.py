@@ -20,6 +20,8 @@ _STALLS_PER_TIMEOUT = 3  # So that a silent server leaves time for the next.
 
 
 class BlockWriter:
+    """Stores each block until it has its replicas, asking the servers that failed lately last."""
+
     def __init__(self, connection: Connection, services: Sequence[Service], replicas: int) -> None:
         self._connection = connection
         self._services = [service for service in services if service.is_writable]

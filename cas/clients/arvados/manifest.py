@@ -57,6 +57,8 @@ def files_of(runs: Iterable[Run]) -> dict[bytes, Extents]:
 
 
 class Folder:
+    """A directory in the index: its subdirectories, and the runs of text that name its files."""
+
     __slots__ = ("depth", "folders", "runs")
 
     def __init__(self, depth: int = 0) -> None:
@@ -82,6 +84,8 @@ class Folder:
 
 
 class Manifest:
+    """A checked manifest: its blocks in order, and its directories."""
+
     def __init__(self, text: bytes) -> None:
         """Raises InputError, naming the line, unless all of `text` is valid."""
         self.root = Folder()

@@ -11,6 +11,8 @@ _CLUSTER_HINT = re.compile(r"\+K@([0-9a-z]{5})(?![^+])")
 
 
 class Service(NamedTuple):
+    """A block server, as the API lists it."""
+
     uuid: str
     url: str
     is_writable: bool = True

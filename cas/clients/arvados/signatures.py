@@ -16,6 +16,8 @@ _RETRY_SECONDS = 5.0
 
 
 class Signatures:
+    """The current hints for each block of one manifest."""
+
     def __init__(self, reload: Callable[[], Awaitable[bytes]], nursery: trio.Nursery) -> None:
         """`reload` gives a freshly signed manifest. Until one is adopted, none is known."""
         self._reload = reload

@@ -65,6 +65,8 @@ def blob_path(digest: str) -> str:
 
 
 class Descriptor(NamedTuple):
+    """How one document of an image refers to another, or to a layer."""
+
     media_type: str
     digest: str
     size: int

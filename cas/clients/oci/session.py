@@ -26,6 +26,8 @@ _PARAMETER = re.compile(r'(\w{1,64})\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*))')
 
 
 class Challenge(NamedTuple):
+    """What a 401 asks for, in WWW-Authenticate."""
+
     scheme: str
     parameters: dict[str, str]
 

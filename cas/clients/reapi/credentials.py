@@ -49,6 +49,8 @@ def choose_helper(helpers: Iterable[str], host: str) -> str | None:
 
 
 class Credentials:
+    """The headers for one server. A helper's are kept until they expire or are refused."""
+
     def __init__(self, remote: Remote) -> None:
         self._fixed = _checked(remote.headers)
         address = remote.address

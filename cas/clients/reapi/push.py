@@ -36,6 +36,8 @@ _READ_BYTES = 1 << 20
 
 
 class Pushed(NamedTuple):
+    """What a push stored, and how much of it had to be sent."""
+
     digest: Digest
     blobs: int
     uploaded: list[Digest]

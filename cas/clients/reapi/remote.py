@@ -25,6 +25,8 @@ _RESERVED_SEGMENTS = frozenset(
 
 @dataclass(frozen=True)
 class Address:
+    """Where a gRPC server listens."""
+
     target: str  # In gRPC's own naming.
     secure: bool
 
@@ -49,6 +51,8 @@ class Address:
 
 @dataclass(frozen=True)
 class Remote:
+    """A server's address, instance and credentials."""
+
     address: Address
     instance: str = ""
     ca_certificate: Path | None = None

@@ -30,6 +30,8 @@ _PLACE_PREFIX = b"chunk:"
 
 
 class Splitter:
+    """Assembles a large blob from the chunks that the cache has and those that it lacks."""
+
     def __init__(
         self, channel: Channel, read: Callable[[Digest, int], Chunks], context: FetchContext
     ) -> None:

@@ -8,6 +8,8 @@ from google.rpc import code_pb2
 
 
 class CallError(Exception):
+    """Ends a call with a gRPC status code."""
+
     def __init__(self, code: int, message: str, detail: Message | None = None) -> None:
         super().__init__(code, message, detail)
         self.code, self.message, self.detail = code, message, detail

@@ -17,6 +17,8 @@ _MOST_FETCHES = 1024
 
 
 class _Fetch:
+    """One fetch, and the calls that wait for it."""
+
     def __init__(self, oldest: float, deadline: float) -> None:
         self.oldest = oldest
         self.started = time.time()
@@ -25,6 +27,8 @@ class _Fetch:
 
 
 class Fetches:
+    """Merges equal requests into one fetch."""
+
     def __init__(
         self, resolver: Resolver, nursery: trio.Nursery, longest: float, metrics: Metrics
     ) -> None:

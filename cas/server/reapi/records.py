@@ -22,6 +22,8 @@ _REMEMBERED_LEASES = 10_000
 
 @dataclass(frozen=True)
 class Record:
+    """The digest that a URI stood for, and when."""
+
     digest: Digest
     is_directory: bool
     time: float  # Of the push, or of the start of the fetch.

@@ -21,12 +21,16 @@ from cas.util.threads import run_blocking
 
 
 class Answer(NamedTuple):
+    """The record or the failure that a Fetch replies with."""
+
     position: int  # Of the URI that it is about.
     result: Record | CasError
     is_pushed: bool = False
 
 
 class Resolver:
+    """Finds the cheapest way to answer a Fetch."""
+
     def __init__(self, store: Store, records: Records, origins: Origins, max_age: float) -> None:
         self._store = store
         self._records = records

@@ -28,11 +28,15 @@ _MAX_MESSAGE = 1000  # It travels in a header.
 
 
 class Call(NamedTuple):
+    """A call as its handler sees it."""
+
     context: grpc.ServicerContext
     rights: Rights
 
 
 class Method(NamedTuple):
+    """A gRPC method: its path, its handler and the right that it takes."""
+
     path: str
     answer: Callable[[Any, Call], Any]
     request_type: type[Message]
@@ -52,6 +56,8 @@ def function_for(store: Store, value: int, hex_hash: str = "") -> HashFunction:
 
 
 class Router(grpc.GenericRpcHandler):
+    """Hands each call to its method, once the caller has been admitted."""
+
     def __init__(self, methods: list[Method], settings: Settings, metrics: Metrics) -> None:
         self._settings = settings
         self._metrics = metrics

@@ -70,6 +70,8 @@ class Upload:
 
 
 class Uploads:
+    """The unfinished writes, by their resource names."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._by_name: dict[str, Upload] = {}

@@ -14,6 +14,8 @@ _MAX_LINKS = 40
 
 
 class Layout(Generic[Leaf]):
+    """The tree that grows as members are added. No member may leave it."""
+
     def __init__(self) -> None:
         self.root: Folder[Leaf] = {}
         self._count = 0

@@ -23,6 +23,8 @@ class Kind(Enum):
 
 
 class Member(NamedTuple):
+    """One entry of an archive, whatever its format."""
+
     path: bytes
     kind: Kind
     mode: int

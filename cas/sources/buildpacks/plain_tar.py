@@ -20,6 +20,8 @@ _READ_BYTES = 1 << 20
 
 
 class PlainTar:
+    """Finds each file of a tar by its headers."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._known: tuple[object, Spans] = None, {}

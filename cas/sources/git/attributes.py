@@ -16,6 +16,8 @@ _MAX_ATTRIBUTES_BYTES = 16 << 20
 
 
 class AttributesFile(NamedTuple):
+    """A .gitattributes, and the directory that it is in."""
+
     directory: bytes  # From the root, ending in a slash unless it is the root.
     blob: NamedEntry
 

@@ -45,6 +45,8 @@ _UNATTENDED = {
 
 
 class Outcome(NamedTuple):
+    """A finished program's exit status, standard output and standard error."""
+
     status: int
     output: bytes
     said: str

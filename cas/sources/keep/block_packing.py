@@ -16,13 +16,17 @@ _OWN_BLOCKS_BYTES = MAX_BLOCK_BYTES // 2  # Alone in its blocks, a file is store
 
 
 class Piece(NamedTuple):
+    """A part of a local file that goes into a block."""
+
     path: bytes
     version: tuple[int, int]  # The file's size and time when it was listed.
     start: int
     length: int
 
 
-class PathOrUrl(NamedTuple):
+class BlockSpan(NamedTuple):
+    """Where in which block a part of a file is."""
+
     block: int
     offset: int
     length: int
@@ -33,7 +37,7 @@ class Packing:
 
     def __init__(self, top: Path) -> None:
         self.blocks: list[list[Piece]] = []
-        self.directories: dict[tuple[bytes, ...], dict[bytes, list[PathOrUrl]]] = {}
+        self.directories: dict[tuple[bytes, ...], dict[bytes, list[BlockSpan]]] = {}
         self.size = 0
         self._room = 0
         path, status = os.fsencode(top), top.stat()
@@ -68,7 +72,7 @@ class Packing:
                     below.append(((*names, name), ancestors | {inode}))
             pending += reversed(below)
 
-    def _place(self, path: bytes, status: os.stat_result) -> list[PathOrUrl]:
+    def _place(self, path: bytes, status: os.stat_result) -> list[BlockSpan]:
         size, places = status.st_size, []
         is_alone = size > _OWN_BLOCKS_BYTES
         for start in range(0, size, MAX_BLOCK_BYTES):
@@ -76,7 +80,7 @@ class Packing:
             if is_alone or length > self._room:
                 self.blocks.append([])
                 self._room = MAX_BLOCK_BYTES
-            places.append(PathOrUrl(len(self.blocks) - 1, MAX_BLOCK_BYTES - self._room, length))
+            places.append(BlockSpan(len(self.blocks) - 1, MAX_BLOCK_BYTES - self._room, length))
             self.blocks[-1].append(Piece(path, _version(status), start, length))
             self._room = 0 if is_alone else self._room - length
         self.size += size

@@ -20,6 +20,8 @@ def in_order(runs: Sequence[Run]) -> list[Run] | None:
 
 
 class PagedListing(Listing):
+    """A listing that makes its entries a page at a time."""
+
     __slots__ = ("_lowest", "_make", "_others", "_pages", "_runs", "_starts")
     may_be_swept = False
 
@@ -65,6 +67,8 @@ class PagedListing(Listing):
 
 
 class _Column(Sequence[Any]):
+    """The names or the entries of a `PagedListing`, as one sequence."""
+
     def __init__(self, listing: PagedListing, name: str) -> None:
         self._listing = listing
         self._name = name

@@ -70,6 +70,8 @@ class KeepDirectory(Directory):
 
 
 class CollectionRoot(KeepDirectory):
+    """The top of a collection, which also has its record as `.arvados#collection`."""
+
     __slots__ = ("__weakref__", "_text", "record")
 
     def __init__(

@@ -19,6 +19,8 @@ _NEARBY = 3  # Empty files and links are passed over without a read.
 
 
 class ScanDetector:
+    """Judges from listings and reads whether the reader means to read everything."""
+
     def __init__(self) -> None:
         self._listed = 0
         self._seen = 1
