@@ -1,22 +1,19 @@
 """The cache directory: its ownership, format version, size setting and writers' lock."""
 
-import fcntl
 import json
 import os
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from cas.errors import InputError
+from cas.util.locks import locked
 
 FORMAT = 1
 DEFAULT_SIZE = 10 << 30
 MIN_SIZE = 16 << 20
 MAX_SIZE = 32 << 40  # The whole cache is mapped, and address space ends at 128 TiB.
 
-_LOCK_PATIENCE = 10.0
-_LOCK_POLL = 0.002
+_LOCK_SECONDS = 10.0
 
 
 class CacheDirectory:
@@ -72,23 +69,10 @@ class CacheDirectory:
             json.dump({"format": FORMAT, "size": self._size}, file)
         draft.replace(self._settings)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Exclude other writers. Polls, because a stopped holder must not hang us for ever."""
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        descriptor = os.open(self.segments, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            while True:
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        raise TimeoutError("another process keeps the cache locked") from None
-                    time.sleep(_LOCK_POLL)
-            yield
-        finally:
-            os.close(descriptor)
+    def locked(self) -> AbstractContextManager[None]:
+        """Exclude other writers. A stopped holder must not hang us for ever."""
+        busy = TimeoutError("another process keeps the cache locked")
+        return locked(self.segments, or_raise=busy, after=_LOCK_SECONDS)
 
 
 def _open_private(path: str, flags: int) -> int:

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cas.cache.directory import CacheDirectory
+from cas.util.locks import locked
 
 _SCRATCH = "scratch-"
 
@@ -89,17 +90,11 @@ class Folders:
 
     def _remove_if_free(self, path: Path) -> bool:
         try:
-            descriptor = os.open(path, os.O_RDONLY)
+            with locked(path, or_raise=BlockingIOError()):
+                # Renamed first, so that nobody finds half of it, even if we are killed.
+                doomed = path.rename(tempfile.mkdtemp(prefix=_SCRATCH, dir=self._path))
         except OSError:
             return False
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # Renamed first, so that nobody finds half of it, even if we are killed.
-            doomed = path.rename(tempfile.mkdtemp(prefix=_SCRATCH, dir=self._path))
-        except OSError:
-            return False
-        finally:
-            os.close(descriptor)
         shutil.rmtree(doomed, ignore_errors=True)
         return True
 

@@ -1,7 +1,6 @@
 """Files that are whole or absent, also after a crash or a power loss."""
 
 import errno
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -38,14 +37,3 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 def write_whole(path: Path, data: bytes, mode: int = 0o666) -> None:
     with replacing(path, mode) as file:
         file.write(data)
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Waits for whoever else holds the lock file `path`. A process that dies lets go of it."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)  # NFS locks only what is writable.
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)

@@ -1,6 +1,5 @@
 """Adds and removes sources in a config file, and keeps its comments and layout."""
 
-import fcntl
 import math
 import os
 import re
@@ -15,6 +14,7 @@ from tomlkit.items import InlineTable, Table
 
 from cas.errors import InputError
 from cas.util.durable import replacing
+from cas.util.locks import locked
 from cas.util.text import quoted
 from fsmount.config.file import parse_config, read_config_text
 from fsmount.config.table import normal_key
@@ -87,14 +87,10 @@ def _settings(source: Source) -> dict[str, Any]:
 @contextmanager
 def editing(path: Path) -> Iterator[str]:
     """The valid text of the file, while other editors wait."""
-    descriptor = os.open(path.resolve().parent, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    with locked(path.resolve().parent):
         text = read_config_text(path)
         parse_config(text, path)
         yield text
-    finally:
-        os.close(descriptor)
 
 
 def save(path: Path, text: str, *, has_secret: bool = False) -> None:

@@ -1,6 +1,5 @@
 """`--writable DIR`: the tree is mounted on DIR/lower, and an overlay of it on the mount point."""
 
-import fcntl
 import os
 import shutil
 import subprocess
@@ -11,6 +10,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError, InputError
+from cas.util.locks import locked
 from cas.util.threads import run_blocking
 from fsmount.daemon.mounts import Mount, detach, list_mounts
 from fsmount.daemon.preflight import clear_dead_mount
@@ -26,14 +26,8 @@ def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[
     if real.is_relative_to(mount_point) or mount_point.is_relative_to(real):
         raise InputError("--writable and the mount point must not be inside each other")
     real.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(real, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CasError(
-                f"{folder} holds the edits of another mount; unmount that first"
-            ) from None
+    busy = CasError(f"{folder} holds the edits of another mount; unmount that first")
+    with locked(real, or_raise=busy):
         names = set(os.listdir(real)) - {"lost+found"}
         if "upper" not in names and names - set(_PARTS):
             raise InputError(f"{folder} has other things in it; give --writable an empty directory")
@@ -43,8 +37,6 @@ def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[
         # An overlay reads the tree with our rights, whoever asks. Its root has this mode.
         (real / "upper").chmod(0o755 if allow_other else 0o700)
         yield real / "lower"
-    finally:
-        os.close(descriptor)
 
 
 async def lay_over(

@@ -4,6 +4,7 @@ import re
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from cas.server.keep.blocks import BlockApi
 from cas.server.keep.catalog import Catalog
 from cas.server.keep.discovery import discovery_document
 from cas.server.keep.signing import Signer
-from cas.server.keep.store import open_store, read_key
+from cas.server.keep.store import FORMAT, Store, read_key
 from cas.server.keep.web import MAX_CONNECTIONS, RefusalError, Reply, Request, serve_http
 from cas.util.listen import Listen
 from cas.util.threads import run_blocking
@@ -26,6 +27,8 @@ from cas.util.threads import run_blocking
 
 @dataclass(frozen=True)
 class Signing:
+    """How the signatures on locators are made, and whether reading a block needs one."""
+
     ttl: int
     key_file: Path | None = None
     guards_reads: bool = True
@@ -35,12 +38,19 @@ async def serve(
     exposure: Exposure, path: Path, signing: Signing, on_ready: Callable[[str], None]
 ) -> None:
     """Runs until it is cancelled. `on_ready` is given the URL."""
-    tls = _tls_context(exposure)
-    key = signing.key_file and read_key(signing.key_file)
-    with open_store(path) as store, _bind(exposure.listen) as bound:
-        signer = Signer(key or store.own_key(), signing.ttl)
-        blocks = BlockApi(store, signer, checks_signatures=signing.guards_reads)
-        records = RecordApi(await run_blocking(lambda: Catalog(path)), signer)
+    with ExitStack() as exits:
+
+        def open_apis() -> tuple[Signer, BlockApi, RecordApi]:
+            key = signing.key_file and read_key(signing.key_file)
+            exits.enter_context(FORMAT.claimed(path))
+            store = Store(path)
+            signer = Signer(key or store.own_key(), signing.ttl)
+            blocks = BlockApi(store, signer, checks_signatures=signing.guards_reads)
+            return signer, blocks, RecordApi(Catalog(path), signer)
+
+        tls = await run_blocking(lambda: _tls_context(exposure))
+        signer, blocks, records = await run_blocking(open_apis)
+        bound = exits.enter_context(_bind(exposure.listen))
         scheme = "https" if tls else "http"
 
         async def answer(request: Request) -> Reply:

@@ -1,24 +1,30 @@
 """The server's directory, and the blocks in it. Everything here blocks on the disk."""
 
-import fcntl
 import filecmp
 import hashlib
 import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from cas.digest import MD5, Digest
 from cas.errors import InputError
 from cas.server.keep.web import RefusalError
-from cas.util.durable import replacing, sync_directory
-from cas.util.text import quoted, read_saved_text
+from cas.server.store_format import StoreFormat
+from cas.util.durable import sync_directory, write_whole
+from cas.util.text import read_saved_text
 
-_FORMAT = "fsmount keep store 1"
+FORMAT = StoreFormat(
+    version=1,
+    marker_name="format",
+    marker=b"fsmount keep store %d\n",
+    version_in=lambda marker: int(marker.strip().removeprefix(b"fsmount keep store ")),
+    is_in_the_way=lambda name: name != "lost+found" and not name.endswith(".draft"),
+)
+
 _SHORTEST_KEY = 16
 _MAX_KEY_BYTES = 64 << 10
 
@@ -28,33 +34,6 @@ def read_key(path: Path) -> bytes:
     if len(key) < _SHORTEST_KEY or b"\n" in key:
         raise InputError(f"{path} must hold one line, a key of {_SHORTEST_KEY} or more characters")
     return key
-
-
-@contextmanager
-def open_store(path: Path) -> Iterator["Store"]:
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    lock = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another server is using {path}") from None
-        _check_format(path)
-        yield Store(path)
-    finally:
-        os.close(lock)
-
-
-def _check_format(path: Path) -> None:
-    marker = path / "format"
-    if not marker.exists():
-        if any(name != "lost+found" and not name.endswith(".draft") for name in os.listdir(path)):
-            raise InputError(f"{path} has other files in it; give --store an empty directory")
-        with replacing(marker) as file:
-            file.write(f"{_FORMAT}\n".encode())
-        sync_directory(path.parent)
-    elif (found := read_saved_text(marker, _MAX_KEY_BYTES).strip()) != _FORMAT.encode():
-        raise InputError(f"{path} has the format {quoted(found)}; this version reads '{_FORMAT}'")
 
 
 class Draft:
@@ -82,6 +61,8 @@ class Draft:
 
 
 class Store:
+    """The blocks and the signing key, in a directory that has been claimed."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._blocks, self._incoming = path / "blocks", path / "incoming"
@@ -93,8 +74,7 @@ class Store:
     def own_key(self) -> bytes:
         path = self.path / "signing-key"
         if not path.exists():
-            with replacing(path, 0o600) as file:
-                file.write(f"{secrets.token_hex(32)}\n".encode())
+            write_whole(path, f"{secrets.token_hex(32)}\n".encode(), 0o600)
         return read_key(path)
 
     def _path_of(self, block_hash: str) -> Path:

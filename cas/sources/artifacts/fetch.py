@@ -16,7 +16,7 @@ from cas.sources.artifacts.paths import check_paths
 from cas.sources.artifacts.staging import has_blob, write_blob
 from cas.sources.artifacts.stores import BLOBS
 from cas.util.chunks import counted
-from cas.util.durable import locked
+from cas.util.locks import locked_async
 from cas.util.tasks import run_all
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
@@ -29,8 +29,8 @@ async def fetch(artifacts: Sequence[Locked], output: Path, context: FetchContext
     paths = [f"{each.store}/{each.name.removesuffix('/0')}" for each in artifacts]
     check_paths(map(str.encode, paths), "without the '/0' of their names")
     folder = output / BLOBS
-    folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder / ".fetch.lock"):
+    await run_blocking(partial(folder.mkdir, parents=True, exist_ok=True))
+    async with locked_async(folder / ".fetch.lock", file_mode=0o666):
         with context.progress("fetching", None) as advance:
             await _Download(folder, advance, context).run(artifacts)
         links = {output / _NAMES / p: a.merkle for p, a in zip(paths, artifacts, strict=True)}
@@ -38,6 +38,8 @@ async def fetch(artifacts: Sequence[Locked], output: Path, context: FetchContext
 
 
 class _Download:
+    """Fills a folder with the blobs that it lacks, each fetched once."""
+
     def __init__(self, folder: Path, advance: Callable[[int], None], context: FetchContext) -> None:
         self._folder = folder
         self._advance = advance

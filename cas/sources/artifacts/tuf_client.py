@@ -16,7 +16,7 @@ from cas.fetching.context import FetchContext
 from cas.sources.artifacts.groups import FILE_NAME, MAX_GROUPS_BYTES
 from cas.sources.artifacts.stores import TUF_TARGETS
 from cas.util.documents import compact_json, json_object
-from cas.util.durable import locked
+from cas.util.locks import locked
 from cas.util.text import read_saved_text
 from cas.util.threads import run_blocking
 
@@ -45,16 +45,15 @@ class _Fetcher(FetcherInterface):
 async def read_signed_groups(
     top: PathOrUrl, root: Path, state: Path, context: FetchContext
 ) -> bytes:
-    trusted = read_saved_text(root, MAX_METADATA_BYTES)
+    return await run_blocking(partial(_read, top, root, state, context), abandon=True)
+
+
+def _read(top: PathOrUrl, root: Path, state: Path, context: FetchContext) -> bytes:
+    trusted, fetcher = read_saved_text(root, MAX_METADATA_BYTES), _Fetcher(top, context)
     identity = compact_json([str(top), json_object(trusted, str(root)).values])
     folder = state / sha256(identity.encode()).hexdigest()[:32]
-    read = partial(_read, _Fetcher(top, context), root, trusted, folder)
-    return await run_blocking(read, abandon=True)
-
-
-def _read(fetcher: _Fetcher, root: Path, trusted: bytes, folder: Path) -> bytes:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with locked(folder / "lock"), TemporaryDirectory() as scratch:
+    with locked(folder / "lock", file_mode=0o666), TemporaryDirectory() as scratch:
         try:
             updater = Updater(
                 str(folder), _BASE, scratch, _BASE + TUF_TARGETS, fetcher, bootstrap=trusted

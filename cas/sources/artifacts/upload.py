@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,8 @@ from cas.sources.artifacts.paths import check_paths
 from cas.sources.artifacts.staging import Staging
 from cas.sources.artifacts.stores import BLOBS
 from cas.util.documents import Fields, json_object, read_json
-from cas.util.durable import locked, write_whole
+from cas.util.durable import write_whole
+from cas.util.locks import locked, locked_async
 from cas.util.text import quoted, read_saved_text
 from cas.util.threads import run_blocking
 
@@ -75,32 +76,41 @@ class Upload:
         group = {"name": name, "attributes": attributes, "artifacts": entries}
         read_catalogue(Fields({"schema_version": SCHEMA, "artifact_groups": [group]}, "the upload"))
         check_paths((each.name.encode() for each in artifacts), "the names of the artifacts")
-        self.top.mkdir(parents=True, exist_ok=True)
-        with locked(self.top / _LOCK):
-            publisher = self._publisher()
-            document = self._document(publisher)
-            names = self._history()
-            if names and publisher.groups is None:
-                lost = "timestamp.json" if self.tuf_keys else FILE_NAME
-                raise InputError(
-                    f"{self.top} has lost its {lost}; restore that, "
-                    f"or remove {_HISTORY} to start again without any group"
-                )
-            names |= {each.name for each in read_catalogue(document).groups}
-            if name in names:
-                raise InputError(f"the store has or once had a group named {quoted(name)}")
-            groups = self._with_group(document, group)
+        await run_blocking(partial(self.top.mkdir, parents=True, exist_ok=True))
+        async with locked_async(self.top / _LOCK, file_mode=0o666):
+            publish = await run_blocking(partial(self._prepare, name, group))
             await staging.copy_to(self.top / BLOBS)
+            await run_blocking(publish)
+        return name
+
+    def _prepare(self, name: str, group: dict[str, Any]) -> Callable[[], None]:
+        """Checks that the store can take the group, and returns the step that adds it."""
+        publisher = self._publisher()
+        document = self._document(publisher)
+        names = self._history()
+        if names and publisher.groups is None:
+            lost = "timestamp.json" if self.tuf_keys else FILE_NAME
+            raise InputError(
+                f"{self.top} has lost its {lost}; restore that, "
+                f"or remove {_HISTORY} to start again without any group"
+            )
+        names |= {each.name for each in read_catalogue(document).groups}
+        if name in names:
+            raise InputError(f"the store has or once had a group named {quoted(name)}")
+        groups = self._with_group(document, group)
+
+        def publish() -> None:
             publisher.publish(groups)
             history = {"format": _HISTORY_FORMAT, "names": sorted({*names, name})}
             write_whole(self.top / _HISTORY, json.dumps(history, indent=0).encode())
-        return name
+
+        return publish
 
     def renew(self) -> None:
         """Sign the same groups again, before their signatures expire."""
         if not (self.top / "timestamp.json").exists():
             raise InputError(f"{self.top} is not a TUF repository, so there is nothing to renew")
-        with locked(self.top / _LOCK):
+        with locked(self.top / _LOCK, file_mode=0o666):
             publisher = self._publisher()
             if publisher.groups is None:
                 raise InputError(f"{self.top} has no {FILE_NAME}, so there is nothing to renew")

@@ -10,7 +10,8 @@ from cas.sources.archives.tar import is_tar
 from cas.sources.buildpacks.file_image import LAYOUT_VERSION, TAG_ANNOTATION
 from cas.util.chunks import path_chunks
 from cas.util.documents import compact_json, read_json
-from cas.util.durable import locked, replacing, write_whole
+from cas.util.durable import replacing, write_whole
+from cas.util.locks import locked
 
 _MARKER_NAME, _INDEX_NAME = "oci-layout", "index.json"
 _MARKER = compact_json({"imageLayoutVersion": LAYOUT_VERSION}).encode()
@@ -50,7 +51,7 @@ def save_archive(draft: Draft, manifest: Descriptor, tag: str, path: Path) -> No
 def save_layout(draft: Draft, manifest: Descriptor, tag: str, top: Path) -> None:
     """Images with other tags stay."""
     top.mkdir(exist_ok=True)
-    with locked(top / _MARKER_NAME):
+    with locked(top / _MARKER_NAME, file_mode=0o666):
         if not (top / _MARKER_NAME).stat().st_size:
             (top / _MARKER_NAME).write_bytes(_MARKER)
         index, others = _EMPTY_INDEX, []
