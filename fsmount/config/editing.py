@@ -13,11 +13,11 @@ import tomlkit
 from tomlkit.items import InlineTable, Table
 
 from cas.errors import InputError
+from cas.util.documents import normal_key
 from cas.util.durable import replacing
 from cas.util.locks import locked
 from cas.util.text import quoted
 from fsmount.config.file import parse_config, read_config_text
-from fsmount.config.table import normal_key
 from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source
 
 

@@ -9,7 +9,8 @@ from typing import Any
 from cas.clients.reapi.qualifiers import COMMIT, is_credential
 from cas.errors import InputError
 from cas.tree import Resolution
-from cas.util.durable import replacing
+from cas.util.documents import json_object
+from cas.util.durable import write_whole
 from cas.util.text import quoted, read_saved_text, redacted
 from fsmount.settings import Source
 
@@ -25,7 +26,7 @@ def _declaration(source: Source) -> dict[str, Any]:
 
 
 class LockFile:
-    """The methods that read and write block."""
+    """A binding one (--locked) is obeyed, and never written. Reading and writing block."""
 
     def __init__(self, path: Path, *, is_binding: bool) -> None:
         self.path = path
@@ -37,20 +38,23 @@ class LockFile:
         self._entries = self._read()
 
     def _read(self) -> dict[str, dict[str, Any]]:
+        data = read_saved_text(self.path, _MAX_LOCK_BYTES)
         try:
-            content = json.loads(read_saved_text(self.path, _MAX_LOCK_BYTES))
-            if int(content["version"]) > FORMAT:
-                raise InputError(f"{self.path} is from a newer fsmount; upgrade fsmount")
-            entries = {name: dict(entry) for name, entry in content["sources"].items()}
-            for entry in entries.values():
-                texts = (entry["revision"], entry.get("exact_source", ""))
-                "".join((*texts, *entry.get("exact_qualifiers", {}).values()))  # All must be text.
-        except json.JSONDecodeError as error:
-            problem = f"line {error.lineno}: {error.msg}"
-            raise InputError(f"{self.path}, {problem}; mend or delete it") from None
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"{self.path} is not a lock file of fsmount's") from None
-        return entries
+            document = json_object(data, str(self.path))
+        except InputError as error:
+            raise InputError(f"{error}; mend or delete it") from None
+        document.check_format("version", FORMAT)
+        if None in (document.values.get("version"), document.values.get("sources")):
+            document.refuse("it is not a lock file of fsmount's")
+        sources = document.child("sources")
+        for entry in map(sources.child, sources.values):
+            if entry.optional("revision", str) is None:
+                entry.refuse("'revision' is missing")
+            entry.optional("exact_source", str)
+            qualifiers = entry.child("exact_qualifiers")
+            for name in qualifiers.values:
+                qualifiers.required(name, str)
+        return sources.values
 
     def exact(self, name: str, source: Source) -> tuple[Source, str]:
         """The source that names what was locked, and the revision that it must turn out to be."""
@@ -60,7 +64,7 @@ class LockFile:
                 f"{self.path} does not have {quoted(name)} as it is now declared; "
                 "mount without --locked, and run 'fsmount refresh'"
             )
-        text, exact = entry.get("exact_source", source.text), entry.get("exact_qualifiers", {})
+        text, exact = entry.get("exact_source") or source.text, entry.get("exact_qualifiers") or {}
         qualifiers = {
             n: v for n, v in source.qualifiers.items() if (n, COMMIT in exact) != ("git.ref", True)
         }
@@ -84,6 +88,5 @@ class LockFile:
         before = self._read() if self.path.exists() else {}
         entries = {name: entry for name, entry in (before | noted).items() if name in names}
         if entries != before:
-            with replacing(self.path.resolve()) as file:
-                content = {"version": FORMAT, "sources": entries}
-                file.write(json.dumps(content, indent=2, sort_keys=True).encode() + b"\n")
+            text = json.dumps({"version": FORMAT, "sources": entries}, indent=2, sort_keys=True)
+            write_whole(self.path.resolve(), f"{text}\n".encode())

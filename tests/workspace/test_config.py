@@ -11,6 +11,7 @@ import pytest
 from cas.errors import InputError
 from fsmount.config.editing import without_source
 from fsmount.config.file import load_config
+from fsmount.config.lock import LockFile
 from tests.support import model
 from tests.support.environment import LOOPBACK, free_port, wait_until
 from tests.support.fake_reapi import FakeReapi
@@ -56,6 +57,8 @@ def test_a_config_reads_the_same_however_it_was_saved(config, saved):
         ("sources.app", "app", "line 5: app: no such setting; a source is [sources.app]"),
         ("sources.app", 'sources."a/b"', "line 5: sources.a/b: 'a/b' is not a valid name"),
         ('source = "./docs"', "", "line 3: sources.docs: it needs a line such as source ="),
+        ("ref =", 'REF = "a"\nref =', "line 8: sources.app.ref: it is given twice"),
+        ("# Café", 'offline = "yes"', "line 1: offline: it must be true or false"),
         ("# Café", "version = 2", "line 1: version: this fsmount reads version 1; upgrade"),
     ],
 )
@@ -184,3 +187,18 @@ def test_a_corrected_password_takes_effect_and_the_old_source_is_closed(
 def test_removing_a_source_keeps_the_comments_of_the_next():
     kept = '# About two.\n[sources.two]\nsource = "b"\n'
     assert without_source('[sources.one]\nsource = "a"  # Own.\n\n' + kept, "one") == kept
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{\n<<<<<<< HEAD", "line 2: not valid JSON.*mend or delete it"),
+        ('{"name": "other"}', "not a lock file"),
+        ('{"version": 1, "sources": {"a": {}}}', "sources, a: 'revision' is missing"),
+        ('{"version": 1, "sources": {"a": {"revision": 1}}}', "a: revision: it must be text"),
+    ],
+)
+def test_a_mistake_in_a_lock_is_placed(tmp_path, text, expected):
+    (tmp_path / "lock").write_text(text)
+    with pytest.raises(InputError, match=expected):
+        LockFile(tmp_path / "lock", is_binding=True).read()

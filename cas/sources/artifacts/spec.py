@@ -13,8 +13,8 @@ from cas.errors import InputError
 from cas.sources.artifacts.attributes import MAX, MIN, Attributes, KeyPath, frozen, leaves, value_at
 from cas.sources.artifacts.groups import Group
 from cas.sources.artifacts.stores import HTTP, LOCAL, TUF, Store, store_type
-from cas.util.documents import Fields, decoded, suggestion
-from cas.util.text import quoted, read_saved_text
+from cas.util.documents import Fields, read_text, suggestion
+from cas.util.text import quoted
 
 _MAX_SPEC_BYTES = 256 << 10
 
@@ -65,8 +65,7 @@ def parse_json5(text: str, where: str) -> Any:
 
 
 def read_json5(path: Path) -> Fields:
-    text = decoded(read_saved_text(path, _MAX_SPEC_BYTES), str(path))
-    return Fields(parse_json5(text, str(path)), str(path))
+    return Fields(parse_json5(read_text(path, _MAX_SPEC_BYTES), str(path)), str(path))
 
 
 def read_spec(path: Path) -> Spec:
@@ -88,10 +87,8 @@ def read_spec(path: Path) -> Spec:
 def _attributes(fields: Fields) -> Attributes:
     # The second is how `ffx pdk` spells it for an artifact.
     attributes = fields.mapping("attributes") or fields.mapping("attribtues")
-    try:
+    with fields.placing():
         frozen(attributes)
-    except InputError as error:
-        fields.refuse(str(error))
     return attributes
 
 

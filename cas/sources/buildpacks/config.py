@@ -2,8 +2,8 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time
 from pathlib import Path
@@ -13,15 +13,17 @@ from cas.clients.http.files import PathOrUrl, path_or_url, public_url
 from cas.clients.http.session import Location
 from cas.clients.oci.image import parse_digest
 from cas.clients.oci.reference import InFiles, Reference, parse_image_name
-from cas.errors import InputError, concerning
-from cas.util.documents import Fields, decoded
-from cas.util.text import read_saved_text
+from cas.errors import InputError
+from cas.util.documents import Fields, read_text
+from cas.util.toml import parse_toml
 
 _MAX_CONFIG_BYTES = 16 << 20
 _BARE_METADATA = re.compile(r"^[ \t]*\[metadata(?=[\].])", re.M)
 
 
 class Wanted(NamedTuple):
+    """An asset to package: where to get it, and what its label is to say."""
+
     digest: str
     place: PathOrUrl
     details: Mapping[str, Any]
@@ -36,8 +38,7 @@ class Config:
 
 def read_config(path: Path) -> Config:
     """Relative paths in it start beside it."""
-    text = decoded(read_saved_text(path, _MAX_CONFIG_BYTES), str(path))
-    document = Fields(_parse(text, path), str(path))
+    document = Fields(_parse(read_text(path, _MAX_CONFIG_BYTES), path), str(path))
     document.allow_only("asset-cache", "assets", "include")
     header = document.child("asset-cache")
     header.allow_only("name")
@@ -53,26 +54,18 @@ def read_config(path: Path) -> Config:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
-    # The specification's own example has [metadata] where it means [assets.metadata].
-    mended = _BARE_METADATA.sub("[assets.metadata", text)
-    try:
-        document = tomllib.loads(text)
-        if "metadata" not in document:
+    where = f"{path} is not valid TOML"
+    with suppress(InputError):  # Either the mending helps, or this is met again.
+        if "metadata" not in (document := parse_toml(text, where)):
             return document
-    except (ValueError, RecursionError):
-        pass  # Either the mending helps, or this is met again.
-    try:
-        return tomllib.loads(mended)
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply") from None
+    # The specification's own example has [metadata] where it means [assets.metadata].
+    return parse_toml(_BARE_METADATA.sub("[assets.metadata", text), where)
 
 
 def _read_asset(fields: Fields, base: Path) -> Wanted:
     fields.allow_only("uri", "digest", "name", "metadata")
     uri = fields.required("uri", str).strip()
-    with concerning(fields.where):
+    with fields.placing():
         place = path_or_url(uri, base)
     try:
         metadata = json.dumps(fields.mapping("metadata"), default=_iso_format, allow_nan=False)
@@ -96,7 +89,7 @@ def _read_include(fields: Fields, base: Path) -> Reference:
     image, uri = fields.optional("image", str), fields.optional("uri", str)
     if bool(image) == bool(uri):
         fields.refuse("give either 'image' or 'uri'")
-    with concerning(fields.where):
+    with fields.placing():
         if image:
             return parse_image_name(image.strip())
         address, _, choice = str(uri).strip().partition("#")
