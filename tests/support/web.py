@@ -48,8 +48,10 @@ class _Server(ThreadingHTTPServer):
 
 
 class WebServer:
+    port = 0
+
     def __init__(self, certificate=None):
-        self._server = _Server((LOOPBACK, 0), Exchange)
+        self._server = _Server((LOOPBACK, self.port), Exchange)
         self._server.owner = self
         self.port = self._server.server_port
         self.url = f"{'https' if certificate else 'http'}://{LOOPBACK}:{self.port}"
