@@ -1,7 +1,5 @@
 """A bare repository of our own in the cache, and reading objects from it."""
 
-import fcntl
-import os
 import shutil
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -9,17 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-import trio
-
 from cas.digest import SHA1, SHA256
 from cas.errors import UnavailableError
 from cas.fetching.checks import Check
 from cas.sources.git import program
 from cas.util.chunks import Content
+from cas.util.locks import locked_async
 from cas.util.threads import run_blocking
 
 _READ_BYTES = 1 << 20
-_LOCK_POLL_SECONDS = 0.02
 _LOCAL_ONLY = {"GIT_ALLOW_PROTOCOL": ""}
 
 # Given an object's id in hex, its type, its size and its unchecked content, which it must use up.
@@ -69,24 +65,22 @@ class Clone:
     @asynccontextmanager
     async def locked(self, on_wait: Callable[[int], object]) -> AsyncIterator[None]:
         """Exclude other fetches into it. Theirs have deadlines, so waiting counts as progress."""
-        self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor = os.open(self.path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
-        try:
-            seen = None
-            while True:
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if seen != (seen := self._incoming_bytes()):
-                        on_wait(1)
-                    await trio.sleep(_LOCK_POLL_SECONDS)
-            for pattern in ("*.lock", "refs/*/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
-                for leftover in self.path.glob(pattern):  # From a git that was killed.
-                    leftover.unlink(missing_ok=True)
+        seen = None
+
+        async def on_busy() -> None:
+            nonlocal seen
+            if seen != (seen := await run_blocking(self._incoming_bytes)):
+                on_wait(1)
+
+        async with locked_async(self.path.with_suffix(".lock"), file_mode=0o600, on_busy=on_busy):
+            await run_blocking(self._remove_leftovers)
             yield
-        finally:
-            os.close(descriptor)
+
+    def _remove_leftovers(self) -> None:
+        """Of a git that was killed."""
+        for pattern in ("*.lock", "refs/*/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
+            for leftover in self.path.glob(pattern):
+                leftover.unlink(missing_ok=True)
 
     def _incoming_bytes(self) -> int:
         try:
