@@ -11,8 +11,7 @@ import platformdirs
 from cas.errors import InputError
 from cas.util.text import printable, quoted
 from fsmount.cli.fetch_options import fetch_options, run_fetching
-from fsmount.cli.options import PATH, Parsed
-from fsmount.units import parse_duration
+from fsmount.cli.options import PATH, Parsed, parse_lifetime
 from fsmount.values import parse_path
 
 _MAX_KEYS = 32
@@ -46,12 +45,6 @@ def _nested(given: Iterable[tuple[list[str], Any]], attributes: dict[str, Any]) 
             raise click.UsageError(f"the attribute {quoted('.'.join(path))} is given twice")
         holder[path[-1]] = value
     return attributes
-
-
-def _lifetime(text: str) -> float:
-    if not 1 <= (seconds := parse_duration(text)) <= parse_duration("3650d"):
-        raise InputError("it must be between 1s and 3650d")
-    return seconds
 
 
 _NAMED_PATH = Parsed("[name=]path", _named_path)
@@ -105,7 +98,7 @@ def artifacts() -> None:
 @click.option("--tuf-keys", type=PATH, help="Sign with the keys here; a new store makes them.")
 @click.option(
     "--expires",
-    type=Parsed("duration", _lifetime),
+    type=Parsed("duration", parse_lifetime),
     default="30d",
     show_default=True,
     help="How long the signatures are good for.",

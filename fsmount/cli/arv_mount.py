@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -15,9 +14,9 @@ from cas.clients.arvados.identifiers import is_collection, is_project
 from cas.util.text import quoted
 from fsmount.cli.exec_command import CommandWithExec
 from fsmount.cli.mount import mount, unmount
-from fsmount.cli.options import PATH
+from fsmount.cli.options import PATH, with_options
 from fsmount.cli.reporting import exit_status
-from fsmount.daemon.mounts import Mount, detach, find_mount
+from fsmount.daemon.mounts import Mount, detach, find_mount, mount_table
 from fsmount.logs import log_to_terminal
 
 log = logging.getLogger(__name__)
@@ -55,28 +54,17 @@ class _Command(CommandWithExec):
         return super().parse_args(ctx, args)
 
 
-def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    options = [
-        *(click.option(_flag(k), is_flag=True, help=f"Only {what}.") for k, what in _KINDS.items()),
-        *(
-            click.option(
-                _flag(f"mount_{k}"), multiple=True, metavar="NAME", help=f"{_flag(k)} as NAME."
-            )
-            for k in _KINDS
-        ),
-        *(
-            click.option(_flag(name), is_flag=name == "read_write", hidden=True)
-            for name in _REFUSED
-        ),
-        *(
-            click.option(f, is_flag=True, hidden=True, expose_value=False)
-            for f in _IGNORED_FLAGS.split()
-        ),
-        *(click.option(f, hidden=True, expose_value=False) for f in _IGNORED_VALUES.split()),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def _generated_options() -> Iterator[Callable[[Any], Any]]:
+    for kind, what in _KINDS.items():
+        yield click.option(_flag(kind), is_flag=True, help=f"Only {what}.")
+    for kind in _KINDS:
+        text = f"{_flag(kind)} as NAME."
+        yield click.option(_flag(f"mount_{kind}"), multiple=True, metavar="NAME", help=text)
+    for name in _REFUSED:
+        yield click.option(_flag(name), is_flag=name == "read_write", hidden=True)
+    for flag in f"{_IGNORED_FLAGS} {_IGNORED_VALUES}".split():
+        is_flag = flag in _IGNORED_FLAGS.split()
+        yield click.option(flag, is_flag=is_flag, hidden=True, expose_value=False)
 
 
 @click.command(cls=_Command, context_settings={"help_option_names": ["-h", "--help"]})
@@ -86,7 +74,7 @@ def _generated_options(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.option("--custom", is_flag=True, help="Only what --mount-* options name.")
 @click.option("--collection", metavar="UUID_OR_PDH", help="Only this collection.")
 @click.option("--project", metavar="UUID", help="Only this project.")
-@_generated_options
+@with_options(list(_generated_options()))
 @click.option(
     "--refresh-time",
     type=click.IntRange(0),
@@ -159,12 +147,9 @@ def _options(given: dict[str, Any]) -> Iterator[str]:
 def _clear(top: Path, *, below: bool) -> None:
     """Any FUSE mount, as the one to be replaced may be arv-mount's own."""
     real = Path(os.path.realpath(top))
-    for line in reversed(Path("/proc/self/mounts").read_bytes().splitlines()):
-        _, escaped, kind, *_ = line.split(b" ")
-        path = Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), escaped)))
-        if kind.partition(b".")[0] == b"fuse" and (
-            path == real or (below and real in path.parents)
-        ):
+    for path, _, kind, *_ in reversed(list(mount_table())):
+        is_meant = path == real or (below and real in path.parents)
+        if is_meant and kind.partition(b".")[0] == b"fuse":
             if find_mount(path):
                 unmount.main(["--lazy", str(path)], "fsmount unmount", standalone_mode=False)
             else:

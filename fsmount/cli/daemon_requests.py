@@ -10,7 +10,7 @@ from fsmount.daemon.mounts import Mount, containing_mount
 from fsmount.progress import progress_bar
 
 
-class _Bars(ExitStack):
+class _ProgressBars(ExitStack):
     """One bar for each stage that the daemon reports."""
 
     _stage: object = None
@@ -30,7 +30,7 @@ class _Bars(ExitStack):
 
 
 def command(mount: Mount, request: Message) -> Message:
-    with _Bars() as bars:
+    with _ProgressBars() as bars:
         answer = ask(mount, request, bars.show)
     if answer is None:
         raise CasError(f"no daemon of yours serves {mount.path}; see 'fsmount status'")

@@ -10,7 +10,7 @@ import click
 import platformdirs
 
 from cas.errors import CasError
-from cas.util.durable import replacing
+from cas.util.durable import write_whole
 from cas.util.text import printable
 from fsmount.cli.options import PATH
 
@@ -49,9 +49,8 @@ def install(system: bool | None, root: Path | None) -> None:
         if path.exists() and not path.read_bytes().startswith(_MARK.encode()):
             raise CasError(f"{path} is not one that this command installed; move it away first")
     for path, text in sorted(units.items()):
-        with replacing(path, 0o644) as file:
-            command = f"/usr/bin/env {_as_word(program)}"
-            file.write(os.fsencode(_MARK + text.replace(_PLACEHOLDER, command)))
+        command = f"/usr/bin/env {_as_word(program)}"
+        write_whole(path, os.fsencode(_MARK + text.replace(_PLACEHOLDER, command)), 0o644)
         click.echo(printable(str(path)))
     if system:
         link = placed(Path("/sbin/mount.fsmount"))

@@ -10,26 +10,17 @@ from cas.clients.arvados.identifiers import is_project
 from cas.errors import InputError
 from cas.server.exposure import Exposure
 from cas.util.text import quoted
-from fsmount.cli.options import PATH, Parsed
+from fsmount.cli.options import PATH, TIMEOUT, Parsed, parse_lifetime
 from fsmount.cli.server_options import server_options
 from fsmount.progress import progress_bar
-from fsmount.units import parse_duration
-from fsmount.values import parse_timeout
 
 _DEFAULT_PORT = 25107  # keepstore's.
-_LONGEST_TTL = 3650 * 86400
 
 
 def _project(text: str) -> str:
     if not is_project(uuid := text.strip().lower()):
         raise InputError(f"{quoted(text)} is not a project's UUID (zzzzz-j7d0g-...)")
     return uuid
-
-
-def _ttl(text: str) -> int:
-    if not 1 <= (seconds := parse_duration(text)) <= _LONGEST_TTL:
-        raise InputError("a signature must last between 1s and 3650d")
-    return round(seconds)
 
 
 @click.group()
@@ -50,7 +41,7 @@ def keep() -> None:
 @click.option("--manifest", type=PATH, help="Write the manifest here, and create no collection.")
 @click.option(
     "--timeout",
-    type=Parsed("seconds", parse_timeout),
+    type=TIMEOUT,
     default="300",
     show_default=True,
     help="The longest to wait without progress.",
@@ -87,7 +78,7 @@ def put(
 @click.option("--signing-key", type=PATH, help="A file with the key.  [default: the store's own]")
 @click.option(
     "--signature-ttl",
-    type=Parsed("seconds", _ttl),
+    type=Parsed("seconds", parse_lifetime),
     default="14d",
     show_default=True,
     help="How long a signature lasts.",
@@ -97,7 +88,7 @@ def serve(
     exposure: Exposure,
     store: Path,
     signing_key: Path | None,
-    signature_ttl: int,
+    signature_ttl: float,
     unsigned_reads: bool,
 ) -> None:
     """Serve Keep blocks and collections from one machine, and print the address."""
@@ -111,7 +102,7 @@ def serve(
             click.echo(f"listening on {url}")
             nursery.start_soon(Supervisor().run)
 
-        signing = server.Signing(signature_ttl, signing_key, not unsigned_reads)
+        signing = server.Signing(round(signature_ttl), signing_key, not unsigned_reads)
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(server.serve, exposure, store, signing, on_ready)

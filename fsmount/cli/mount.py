@@ -14,11 +14,10 @@ from click.core import ParameterSource
 from setproctitle import setproctitle
 
 from cas.errors import CasError, InputError
-from cas.util.listen import Listen
 from cas.util.text import printable
 from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec, run_command
-from fsmount.cli.options import PATH, Parsed
+from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
 from fsmount.daemon.control import ask
@@ -46,7 +45,7 @@ _EXIT_SECONDS = 30.0
     default="first",
     help="With streaming, serve a large blob as it arrives, before it is checked.",
 )
-@click.option("--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics.")
+@click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
 @click.option("--noexec", is_flag=True, help="Let no file in the mount be run.")

@@ -1,7 +1,8 @@
 """The options of every command that opens a source."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,6 +12,7 @@ import click
 from cas.clients.reapi.remote import Address, Remote
 from cas.digest import FUNCTIONS
 from cas.errors import InputError
+from cas.util.listen import Listen
 from fsmount.settings import (
     DEFAULT_FETCH_TIMEOUT,
     DEFAULT_TIMEOUT,
@@ -34,6 +36,8 @@ T = TypeVar("T")
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
+    """An option's type, from a function that raises InputError."""
+
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
         self._parse = parse
@@ -45,6 +49,22 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
             self.fail(str(error), param, ctx)
 
 
+@contextmanager
+def as_wrong_usage() -> Iterator[None]:
+    """For mistakes in how options go together, which no one option's type can see."""
+    try:
+        yield
+    except InputError as error:
+        raise click.UsageError(str(error)) from None
+
+
+def parse_lifetime(text: str) -> float:
+    """Of a signature."""
+    if not 1 <= (seconds := parse_duration(text)) <= parse_duration("3650d"):
+        raise InputError("a signature must last between 1s and 3650d")
+    return seconds
+
+
 def _qualifier(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not name.strip() or not equals:
@@ -52,7 +72,7 @@ def _qualifier(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def parse_header(text: str) -> tuple[str, str]:
+def _header(text: str) -> tuple[str, str]:
     match = re.fullmatch(r"([^:=]+)[:=](.*)", text, re.DOTALL)
     if match is None:
         raise InputError("write it as NAME=VALUE")
@@ -68,7 +88,11 @@ class _PathType(Parsed):
 
 PATH = _PathType("path", parse_path)
 _FILE = _PathType("file", parse_path)
-_SECONDS = Parsed("seconds", parse_timeout)
+TIMEOUT = Parsed("seconds", parse_timeout)
+SECONDS = Parsed("seconds", parse_duration)
+HOST_PORT = Parsed("host:port", Listen.parse)
+ADDRESS = Parsed("address", Address.parse)
+HEADER = Parsed("name=value", _header)
 
 cache_dir_option = click.option(
     "--cache-dir",
@@ -81,7 +105,7 @@ cache_dir_option = click.option(
 _SERVER_OPTIONS = (
     click.option(
         "--remote",
-        type=Parsed("address", Address.parse),
+        type=ADDRESS,
         help="A REAPI server: grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH.",
     ),
     click.option("--instance", default="", metavar="NAME", help="The server's instance name."),
@@ -105,11 +129,7 @@ QUALIFIER_OPTIONS = (
     ),
 )
 _FETCH_OPTIONS = (
-    click.option(
-        "--max-age",
-        type=Parsed("seconds", parse_duration),
-        help="Accept nothing that was fetched longer ago.",
-    ),
+    click.option("--max-age", type=SECONDS, help="Accept nothing that was fetched longer ago."),
     click.option(
         "--max-staleness",
         type=Parsed("seconds", parse_staleness),
@@ -126,7 +146,7 @@ _CALL_OPTIONS = (
     click.option(
         "--header",
         "headers",
-        type=Parsed("name=value", parse_header),
+        type=HEADER,
         multiple=True,
         help="A header for every call to --remote. May be repeated.",
     ),
@@ -149,7 +169,7 @@ _NAMING_OPTIONS = (
     *_CALL_OPTIONS,
     click.option(
         "--fetch-timeout",
-        type=_SECONDS,
+        type=TIMEOUT,
         help="How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
     ),
 )
@@ -163,7 +183,7 @@ ACCESS_OPTIONS = (
     click.option("--offline", is_flag=True, help="Serve only what is in the cache."),
     click.option(
         "--timeout",
-        type=_SECONDS,
+        type=TIMEOUT,
         help="The longest that a call waits without progress.  [default: 60]",
     ),
 )
@@ -206,7 +226,7 @@ def naming_options(command: Callable[..., T]) -> Callable[..., T]:
 
 
 def take_source(text: str, given: dict[str, Any]) -> Source:
-    try:
+    with as_wrong_usage():
         source = Source(
             text,
             take_remote(given),
@@ -217,8 +237,6 @@ def take_source(text: str, given: dict[str, Any]) -> Source:
             given.pop("fetch_timeout") or given.get("timeout") or DEFAULT_FETCH_TIMEOUT,
             given.pop("max_staleness"),
         )
-    except InputError as error:
-        raise click.UsageError(str(error)) from None
     return source.anchored(Path.cwd())
 
 
@@ -227,13 +245,13 @@ def take_access(given: dict[str, Any]) -> Access:
     return Access(given.pop("cache_dir"), given.pop("cache_size"), timeout, given.pop("offline"))
 
 
-def take_remote(given: dict[str, Any]) -> Remote | None:
-    address = given.pop("remote")
+def take_remote(given: dict[str, Any], flag: str = "remote", prefix: str = "") -> Remote | None:
+    """From the option `flag`, and those that go with it, whose names start with `prefix`."""
     names = ("instance", "tls_ca", "tls_cert", "tls_key", "headers", "credential_helpers")
-    values = {name: given.pop(name) for name in names}
-    if address is not None:
-        return Remote(address, values.pop("instance").strip("/"), *values.values())
-    for name, value in values.items():
-        if value:
-            raise InputError(f"--{name.removesuffix('s').replace('_', '-')} needs --remote")
+    values = {prefix + name: given.pop(prefix + name) for name in names}
+    if (address := given.pop(flag)) is not None:
+        instance, *details = values.values()
+        return Remote(address, instance.strip("/"), *details)
+    if name := next(filter(values.get, values), None):
+        raise InputError(f"--{name.removesuffix('s').replace('_', '-')} needs --{flag}")
     return None

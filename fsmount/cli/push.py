@@ -9,20 +9,13 @@ import click
 
 from cas.clients.reapi.qualifiers import Asset
 from cas.digest import FUNCTIONS
-from cas.errors import InputError
 from cas.util.text import format_size
-from fsmount.cli.options import (
-    PATH,
-    QUALIFIER_OPTIONS,
-    REMOTE_OPTIONS,
-    Parsed,
-    take_remote,
-    with_options,
-)
+from fsmount.cli import options
+from fsmount.cli.options import PATH, TIMEOUT, Parsed, as_wrong_usage, take_remote
 from fsmount.progress import progress_bar
 from fsmount.settings import DEFAULT_TIMEOUT
 from fsmount.units import parse_duration
-from fsmount.values import gather_qualifiers, parse_timeout
+from fsmount.values import gather_qualifiers
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +23,7 @@ log = logging.getLogger(__name__)
 @click.command()
 @click.argument("path", type=PATH)
 @click.argument("uri")
-@with_options(REMOTE_OPTIONS + QUALIFIER_OPTIONS)
+@options.with_options(options.REMOTE_OPTIONS + options.QUALIFIER_OPTIONS)
 @click.option(
     "--expire-after",
     type=Parsed("duration", parse_duration),
@@ -38,9 +31,7 @@ log = logging.getLogger(__name__)
 )
 @click.option("--keep-times", is_flag=True, help="Record the times and modes of files too.")
 @click.option(
-    "--timeout",
-    type=Parsed("seconds", parse_timeout),
-    help="The longest that a call waits without progress.  [default: 60]",
+    "--timeout", type=TIMEOUT, help="The longest that a call waits without progress.  [default: 60]"
 )
 def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **given: Any) -> None:
     """Upload what --remote lacks of PATH, name it URI, and print its digest."""
@@ -48,14 +39,12 @@ def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **g
 
     from cas.clients.reapi.push import push as push_path
 
-    try:
+    with as_wrong_usage():
         remote = take_remote(given)
-        asset = Asset(
-            (uri, *given["mirrors"]), gather_qualifiers(given["qualifiers"], given["ref"])
-        )
+        qualifiers = gather_qualifiers(given["qualifiers"], given["ref"])
+        asset = Asset((uri, *given["mirrors"]), qualifiers)
+    try:
         "".join((*asset.uris, *asset.qualifiers, *asset.qualifiers.values())).encode()
-    except InputError as error:
-        raise click.UsageError(str(error)) from None
     except UnicodeError:
         raise click.UsageError("URIs and qualifiers must be UTF-8") from None
     if remote is None:

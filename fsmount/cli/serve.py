@@ -8,22 +8,26 @@ from typing import Any
 
 import click
 
-from cas.clients.reapi.remote import Address, Remote
+from cas.clients.reapi.remote import Remote
 from cas.errors import InputError
 from cas.fetching.origin_policy import Allowance
 from cas.server.exposure import Exposure
 from cas.server.reapi.settings import MAX_STORE_SIZE, MIN_STORE_SIZE, Settings
-from cas.util.listen import Listen
 from cas.util.text import quoted
-from fsmount.cli.options import PATH, Parsed, parse_header
+from fsmount.cli.options import (
+    ADDRESS,
+    HEADER,
+    HOST_PORT,
+    PATH,
+    SECONDS,
+    TIMEOUT,
+    Parsed,
+    take_remote,
+)
 from fsmount.cli.server_options import server_options
-from fsmount.units import parse_duration, parse_size
-from fsmount.values import parse_timeout
+from fsmount.units import parse_size
 
 log = logging.getLogger(__name__)
-
-_SECONDS = Parsed("seconds", parse_timeout)
-_UPSTREAM_DETAILS = ("instance", "tls_ca", "tls_cert", "tls_key", "header", "credential_helper")
 
 
 def _store_size(text: str) -> int:
@@ -33,7 +37,7 @@ def _store_size(text: str) -> int:
 
 
 @click.command()
-@server_options(default_port=8980)
+@server_options(port=8980)
 @click.option(
     "--store-size",
     type=Parsed("size", _store_size),
@@ -55,40 +59,38 @@ def _store_size(text: str) -> int:
 )
 @click.option(
     "--max-age",
-    type=Parsed("seconds", parse_duration),
+    type=SECONDS,
     help="Ask the origin again after this long, unless there is a checksum.  [default: never]",
 )
 @click.option(
     "--timeout",
-    type=_SECONDS,
+    type=TIMEOUT,
     default="60",
     show_default=True,
     help="The longest wait without progress for an origin or --upstream.",
 )
 @click.option(
     "--fetch-timeout",
-    type=_SECONDS,
+    type=TIMEOUT,
     default="1h",
     show_default=True,
     help="The longest that one fetch may take.",
 )
+@click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics there.")
 @click.option(
-    "--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics there."
-)
-@click.option(
-    "--upstream",
-    type=Parsed("address", Address.parse),
-    help="Keep blobs in this CAS, and records in its ActionCache.",
+    "--upstream", type=ADDRESS, help="Keep blobs in this CAS, and records in its ActionCache."
 )
 @click.option("--upstream-instance", default="", metavar="NAME", help="Its instance name.")
 @click.option(
     "--upstream-header",
-    type=Parsed("name=value", parse_header),
+    "upstream_headers",
+    type=HEADER,
     multiple=True,
     help="A header for every call to it.",
 )
 @click.option(
     "--upstream-credential-helper",
+    "upstream_credential_helpers",
     metavar="PROGRAM",
     multiple=True,
     help="A program that gives such headers.",
@@ -123,14 +125,8 @@ def serve(exposure: Exposure, store: Path, **given: Any) -> None:
 
 
 def _take_upstream(given: dict[str, Any]) -> Remote | None:
-    details = {name: given[f"upstream_{name}"] for name in _UPSTREAM_DETAILS}
-    if given["upstream"] is None:
-        for name, value in details.items():
-            if value:
-                raise click.UsageError(f"--upstream-{name.replace('_', '-')} needs --upstream")
-        return None
     try:
-        return Remote(given["upstream"], details.pop("instance").strip("/"), *details.values())
+        return take_remote(given, "upstream", prefix="upstream_")
     except InputError as error:
         raise click.UsageError(str(error).replace("--tls", "--upstream-tls")) from None
 

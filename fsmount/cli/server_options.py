@@ -2,27 +2,22 @@
 
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from cas.errors import InputError
 from cas.server.exposure import OPT_OUT, Exposure, Tokens
 from cas.util.listen import Listen
-from fsmount.cli.options import PATH, Parsed
+from fsmount.cli.options import HOST_PORT, PATH, as_wrong_usage, with_options
 
 T = TypeVar("T")
 
 
-def server_options(default_port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Hands them to the command as `exposure` and `store`."""
+def server_options(port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Hands them to the command as `exposure` and `store`. `port` is the default."""
     options = (
-        click.option(
-            "--listen",
-            type=Parsed("host:port", Listen.parse),
-            default=f"127.0.0.1:{default_port}",
-            show_default=True,
-        ),
+        click.option("--listen", type=HOST_PORT, default=f"127.0.0.1:{port}", show_default=True),
         click.option("--store", type=PATH, required=True, help="The directory for its data."),
         click.option("--tls-cert", type=PATH, help="The server's certificate chain, in PEM."),
         click.option("--tls-key", type=PATH, help="The key of --tls-cert."),
@@ -32,22 +27,15 @@ def server_options(default_port: int) -> Callable[[Callable[..., T]], Callable[.
     )
 
     def decorate(command: Callable[..., T]) -> Callable[..., T]:
+        @with_options(options)
         @wraps(command)
-        def gathered(**given: Any) -> T:
-            path = given.pop("tokens")
-            tokens = Tokens.load(path) if path else None
-            taken = [given.pop(name) for name in ("listen", "tls_cert", "tls_key", "tls_client_ca")]
-            try:
-                listen, certificate, key, authority = taken
-                exposure = Exposure(
-                    listen, certificate, key, authority, tokens, given.pop("opt_out")
-                )
-            except InputError as error:
-                raise click.UsageError(str(error)) from None
+        def gathered(listen: Listen, tokens: Path | None, opt_out: bool, **given: Any) -> T:
+            admitted = Tokens.load(tokens) if tokens else None
+            certificate, key, authority = map(given.pop, ("tls_cert", "tls_key", "tls_client_ca"))
+            with as_wrong_usage():
+                exposure = Exposure(listen, certificate, key, authority, admitted, opt_out)
             return command(exposure=exposure, **given)
 
-        for option in reversed(options):
-            gathered = option(gathered)
         return gathered
 
     return decorate

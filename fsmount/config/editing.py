@@ -13,11 +13,11 @@ import tomlkit
 from tomlkit.items import InlineTable, Table
 
 from cas.errors import InputError
-from cas.util.documents import normal_key
+from cas.util.documents import normal_key, read_text
 from cas.util.durable import replacing
 from cas.util.locks import locked
 from cas.util.text import quoted
-from fsmount.config.file import parse_config, read_config_text
+from fsmount.config.file import MAX_CONFIG_BYTES, parse_config
 from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source
 
 
@@ -88,7 +88,7 @@ def _settings(source: Source) -> dict[str, Any]:
 def editing(path: Path) -> Iterator[str]:
     """The valid text of the file, while other editors wait."""
     with locked(path.resolve().parent):
-        text = read_config_text(path)
+        text = read_text(path, MAX_CONFIG_BYTES)
         parse_config(text, path)
         yield text
 

@@ -45,12 +45,8 @@ class Config:
     options: Mapping[str, object] = field(default_factory=dict)
 
 
-def read_config_text(path: Path) -> str:
-    return read_text(path, MAX_CONFIG_BYTES)
-
-
 def load_config(path: Path, remote: Remote | None = None) -> Config:
-    return parse_config(read_config_text(path), path, remote)
+    return parse_config(read_text(path, MAX_CONFIG_BYTES), path, remote)
 
 
 def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:

@@ -12,6 +12,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import explained, leaves
+from cas.util.threads import run_blocking
 from fsmount.daemon.control import Message
 from fsmount.workspace.prefetch_and_pin import Progress
 
@@ -34,16 +35,18 @@ async def serve_control(
         with trio.socket.socket(trio.socket.AF_UNIX) as listener:
             await listener.bind(os.fspath(draft))
             listener.listen()
-            os.chmod(draft, 0o600)
-            os.rename(draft, path)
+            await run_blocking(partial(draft.chmod, 0o600))
+            await run_blocking(partial(draft.rename, path))
             task_status.started()
-            await trio.serve_listeners(partial(_converse, answer), [trio.SocketListener(listener)])
+            await trio.serve_listeners(
+                partial(_serve_caller, answer), [trio.SocketListener(listener)]
+            )
     finally:
-        with suppress(OSError):
-            os.unlink(path)
+        with trio.CancelScope(shield=True), suppress(OSError):
+            await run_blocking(path.unlink)
 
 
-async def _converse(answer: Answer, stream: trio.SocketStream) -> None:
+async def _serve_caller(answer: Answer, stream: trio.SocketStream) -> None:
     request, progress, reply = await _receive(stream), Progress(), Message()
     if request is None:
         return

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -14,6 +15,8 @@ from cas.errors import CasError
 
 @dataclass(frozen=True)
 class Mount:
+    """One of ours, as the kernel lists it."""
+
     path: Path
     device: str
     owner: int
@@ -25,17 +28,21 @@ def label_beneath(mount_point: Path) -> str:
     return "beneath-" + sha256(os.fsencode(mount_point)).hexdigest()[:16]
 
 
+def mount_table() -> Iterator[tuple[Path, str, bytes, bytes, bytes]]:
+    """The path, device, type, source and options of every mount, ours or not."""
+    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+        general, _, specific = line.partition(b" - ")
+        fields, (kind, source, options) = general.split(b" "), specific.split(b" ", 2)
+        path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
+        yield Path(os.fsdecode(path)), fields[2].decode(), kind, source, options
+
+
 def list_mounts() -> list[Mount]:
     by_label: dict[bytes, Mount] = {}
     mounts: list[Mount] = []
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        general, _, specific = line.partition(b" - ")
-        fields, (kind, source, *_) = general.split(b" "), specific.split(b" ")
-        raw_path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
-        path = Path(os.fsdecode(raw_path))
+    for path, device, kind, source, options in mount_table():
         if kind == b"fuse.fsmount":
-            owner = int(re.findall(rb"user_id=(\d+)", specific)[-1])
-            mounts.append(Mount(path, fields[2].decode(), owner))
+            mounts.append(Mount(path, device, int(re.findall(rb"user_id=(\d+)", options)[-1])))
             by_label[source] = mounts[-1]
         elif kind.endswith((b"overlay", b"overlayfs")):
             tree = by_label.get(label_beneath(path).encode())

@@ -8,6 +8,8 @@ import trio
 
 
 class Supervisor:
+    """The service manager that started us, if any, as sd_notify(3) reaches it."""
+
     def __init__(self) -> None:
         # Taken out of the environment, so that no child speaks in our name.
         self._address = os.environ.pop("NOTIFY_SOCKET", "")

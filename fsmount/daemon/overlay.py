@@ -71,7 +71,7 @@ async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
         # Only with the first can a directory of the tree be renamed, and not every kernel may.
         for extra in (",redirect_dir=on", ""):
             commands.append(["mount", "-t", "overlay", "-o", options + extra, "fsmount"])
-    if shutil.which("fuse-overlayfs"):
+    if has_fuse_overlay := await run_blocking(lambda: shutil.which("fuse-overlayfs")):
         sharing = ",allow_other" if allow_other else ""
         commands.append(["fuse-overlayfs", "-o", options + sharing])
     said = []
@@ -87,5 +87,5 @@ async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
             if done.returncode == 0:
                 return
             said += os.pread(errors.fileno(), 400, 0).decode(errors="replace").splitlines()[-2:]
-    remedy = [] if shutil.which("fuse-overlayfs") else ["install the package fuse-overlayfs"]
+    remedy = [] if has_fuse_overlay else ["install the package fuse-overlayfs"]
     raise CasError(f"cannot mount the overlay for --writable: {'; '.join(said + remedy)}")

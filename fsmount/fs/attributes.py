@@ -19,6 +19,8 @@ def needs_content(node: Node) -> bool:
 
 
 class Attributes:
+    """Makes the kernel's `stat` record of a node."""
+
     def __init__(self) -> None:
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()

@@ -14,6 +14,8 @@ _AWAKE_SECONDS = 0.001
 
 
 class BusyPoller(trio.abc.Instrument):
+    """Spins on the watched descriptors for a moment before the event loop sleeps."""
+
     def __init__(self) -> None:
         self._watched = select.poll()
         self._until = 0.0

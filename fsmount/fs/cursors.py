@@ -11,6 +11,8 @@ _EDITIONS = 128  # So that an offset fits in 31 bits.
 
 
 class Cursors:
+    """Packs which listing a reader is in, and where, into the offset of readdir."""
+
     def __init__(self) -> None:
         self._latest: LRUCache[int, int] = LRUCache(4096)
         self._shown: LRUCache[tuple[int, int], Directory] = LRUCache(256)

@@ -24,6 +24,8 @@ class _FailedRead(NamedTuple):
 
 
 class Failures:
+    """Logs and counts failed requests, and remembers the latest failed reads."""
+
     def __init__(self) -> None:
         self.observer: Callable[[str, str], None] = lambda path, message: None
         self.count = 0

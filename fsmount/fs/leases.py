@@ -11,6 +11,8 @@ FOREVER = 365 * 24 * 3600.0  # An inode never changes, so the kernel may keep wh
 
 
 class Leases:
+    """Gives each name the time for which the kernel may cache it."""
+
     def __init__(self, channel: PageChannel) -> None:
         self._channel = channel
 

@@ -70,6 +70,8 @@ def _stored_block(data: bytes, *, is_last: bool) -> bytes:
 
 
 class Draft:
+    """An image that layers are being added to."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._layers: dict[str, Descriptor] = {}

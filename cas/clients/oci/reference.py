@@ -24,6 +24,8 @@ _TRANSPORT = re.compile(r"(?:oci|oci-archive|docker-archive):([^:]+)(?::(.*))?")
 
 
 class InRegistry(NamedTuple):
+    """The name of an image in a registry."""
+
     registry: str
     repository: str
     tag: str | None
@@ -39,6 +41,8 @@ class InRegistry(NamedTuple):
 
 
 class InFiles(NamedTuple):
+    """An image in a layout directory or an archive."""
+
     place: PathOrUrl
     choice: str | None  # A tag or a digest, where there are several images.
 

@@ -23,8 +23,8 @@ from cas.errors import InputError
 from cas.server.keep.catalog import USER_UUID, Catalog
 from cas.server.keep.discovery import CLUSTER_ID
 from cas.server.keep.queries import page_of, parameter, selected
-from cas.server.keep.signing import Signer, Verdict
-from cas.server.keep.web import RefusalError, Reply, Request
+from cas.server.keep.signing import Signer, Validity
+from cas.server.keep.web import RefusalError, Reply, Request, json_reply
 from cas.util.threads import run_blocking
 
 MAX_REQUEST_BYTES = 128 << 20  # As in Arvados.
@@ -45,11 +45,9 @@ _USER = {
 }
 
 
-def json_reply(value: object) -> Reply:
-    return Reply(json.dumps(value).encode(), {"Content-Type": "application/json"})
-
-
 class RecordApi:
+    """The routes below /arvados/v1/."""
+
     def __init__(self, catalog: Catalog, signer: Signer) -> None:
         self._catalog = catalog
         self._signer = signer
@@ -149,7 +147,7 @@ class RecordApi:
         for block, hints in locators_in(manifest):
             if (
                 block != EMPTY_BLOCK
-                and self._signer.judge(block.hash.hex(), hints, token) is not Verdict.VALID
+                and self._signer.check(block.hash.hex(), hints, token) is not Validity.VALID
             ):
                 raise RefusalError(403, f"the block {format_locator(block)} has no valid signature")
         return without_hints(manifest)

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import trio
 
 from cas.clients.arvados.locator import EMPTY_BLOCK, HINTS, MAX_BLOCK_BYTES, format_locator
-from cas.server.keep.signing import Signer, Verdict
+from cas.server.keep.signing import Signer, Validity
 from cas.server.keep.store import Store
 from cas.server.keep.web import RefusalError, Reply, Request
 from cas.util.threads import run_blocking
@@ -43,10 +43,10 @@ class BlockApi:
         if block_hash == EMPTY_BLOCK.hash.hex() and not size:
             return Reply(b"", _BYTES)
         if self._checks_signatures:
-            verdict = self._signer.judge(block_hash, hints, request.token)
-            if verdict is Verdict.EXPIRED:
+            validity = self._signer.check(block_hash, hints, request.token)
+            if validity is Validity.EXPIRED:
                 raise RefusalError(401, "the signature has expired")
-            if verdict is Verdict.INVALID:
+            if validity is Validity.INVALID:
                 raise RefusalError(400, "the signature is missing, or is not for this token")
         file, found = await run_blocking(partial(self._store.open, block_hash))
         # Whoever GETs a block checks it. A HEAD asks us to.

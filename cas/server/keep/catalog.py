@@ -20,6 +20,8 @@ USER_UUID = f"{CLUSTER_ID}-tpzed-000000000000001"
 
 
 class Catalog:
+    """The store's collections. Their records are also held in memory."""
+
     def __init__(self, store: Path) -> None:
         self._record_files, self._manifests = store / "collections", store / "manifests"
         for folder in (self._record_files, self._manifests):
@@ -70,12 +72,12 @@ class Catalog:
                     raise RefusalError(422, f"the name {quoted(record['name'])} is taken")
                 record["name"] += f" ({now})"
             if manifest is not None:
-                record["portable_data_hash"] = self._keep(manifest)
+                record["portable_data_hash"] = self._store_manifest(manifest)
             write_whole(self._record_files / f"{record['uuid']}.json", json.dumps(record).encode())
             self._remember(record)
         return record
 
-    def _keep(self, manifest: bytes) -> str:
+    def _store_manifest(self, manifest: bytes) -> str:
         """A damaged copy is replaced, but never an intact one."""
         digest = MD5.digest_of(manifest)
         path = self._manifests / format_locator(digest)

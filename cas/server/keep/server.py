@@ -14,13 +14,20 @@ import trio
 from cas.clients.arvados.api import API_PATH, DISCOVERY_PATH
 from cas.errors import InputError
 from cas.server.exposure import Exposure, Rights
-from cas.server.keep.api import RecordApi, json_reply
+from cas.server.keep.api import RecordApi
 from cas.server.keep.blocks import BlockApi
 from cas.server.keep.catalog import Catalog
 from cas.server.keep.discovery import discovery_document
 from cas.server.keep.signing import Signer
 from cas.server.keep.store import FORMAT, Store, read_key
-from cas.server.keep.web import MAX_CONNECTIONS, RefusalError, Reply, Request, serve_http
+from cas.server.keep.web import (
+    MAX_CONNECTIONS,
+    RefusalError,
+    Reply,
+    Request,
+    json_reply,
+    serve_http,
+)
 from cas.util.listen import Listen
 from cas.util.threads import run_blocking
 

@@ -11,7 +11,7 @@ _HINT = re.compile(r"\+A([0-9a-f]{40})@([0-9a-f]{8})(?![^+])")
 _LAST_EXPIRY = 0xFFFFFFFF
 
 
-class Verdict(Enum):
+class Validity(Enum):
     VALID = auto()
     EXPIRED = auto()
     INVALID = auto()
@@ -19,6 +19,8 @@ class Verdict(Enum):
 
 @dataclass(frozen=True)
 class Signer:
+    """Makes and checks the signatures in block locators."""
+
     key: bytes = field(repr=False)
     ttl: int
 
@@ -30,8 +32,8 @@ class Signer:
         expiry = f"{min(math.ceil(time.time()) + self.ttl, _LAST_EXPIRY):08x}"
         return f"+A{self.signature(block_hash, token, expiry)}@{expiry}"
 
-    def judge(self, block_hash: str, hints: str, token: str) -> Verdict:
+    def check(self, block_hash: str, hints: str, token: str) -> Validity:
         hint = _HINT.search(hints)
         if not hint or not hmac.compare_digest(hint[1], self.signature(block_hash, token, hint[2])):
-            return Verdict.INVALID
-        return Verdict.VALID if time.time() <= int(hint[2], 16) else Verdict.EXPIRED
+            return Validity.INVALID
+        return Validity.VALID if time.time() <= int(hint[2], 16) else Validity.EXPIRED

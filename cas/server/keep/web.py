@@ -22,13 +22,15 @@ MAX_CONNECTIONS = 256
 
 _CHUNK_BYTES = 1 << 20
 _MAX_HEAD_BYTES = 64 << 10
-_PATIENCE = 30.0
+_STALL_SECONDS = 30.0
 _LINGER_SECONDS = 5.0
 _BROKEN = (trio.BrokenResourceError, trio.TooSlowError, h11.ProtocolError)
 _UNTRUSTED = ("PEER_DID_NOT_RETURN_A_CERTIFICATE", "CERTIFICATE_VERIFY_FAILED")
 
 
 class RefusalError(Exception):
+    """Ends a request with an HTTP error status."""
+
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
@@ -72,9 +74,12 @@ class Request:
 Handler = Callable[[Request], Awaitable[Reply]]
 
 
-def refused(error: RefusalError) -> Reply:
-    body = json.dumps({"errors": [str(error)]}).encode() + b"\n"
-    return Reply(body, {"Content-Type": "application/json"}, error.status)
+def json_reply(value: object, status: int = 200) -> Reply:
+    return Reply(json.dumps(value).encode() + b"\n", {"Content-Type": "application/json"}, status)
+
+
+def _refusal(status: int, message: str) -> Reply:
+    return json_reply({"errors": [message]}, status)
 
 
 class _Connection:
@@ -86,23 +91,23 @@ class _Connection:
         while (event := self._http.next_event()) is h11.NEED_DATA:
             if self._http.they_are_waiting_for_100_continue:
                 await self._send(h11.InformationalResponse(status_code=100, headers=[]))
-            with trio.fail_after(_PATIENCE):
+            with trio.fail_after(_STALL_SECONDS):
                 self._http.receive_data(bytes(await self._stream.receive_some(_CHUNK_BYTES)))
         return event
 
     async def _send(self, event: h11.Event) -> None:
         for data in self._http.send_with_data_passthrough(event) or ():
-            with trio.fail_after(_PATIENCE):
+            with trio.fail_after(_STALL_SECONDS):
                 await self._stream.send_all(data)
 
     async def serve(self, handler: Handler) -> None:
         while True:
             try:
-                with trio.fail_after(_PATIENCE):
+                with trio.fail_after(_STALL_SECONDS):
                     head = await self.receive()
             except h11.RemoteProtocolError as error:
-                refusal = RefusalError(error.error_status_hint, "this is not an HTTP/1.1 request")
-                return await self._reply(refused(refusal), "GET")
+                refusal = _refusal(error.error_status_hint, "this is not an HTTP/1.1 request")
+                return await self._reply(refusal, "GET")
             if not isinstance(head, h11.Request):
                 return None
             request = Request(head, self)
@@ -143,16 +148,16 @@ async def _answer(handler: Handler, request: Request) -> Reply:
     try:
         return await handler(request)
     except RefusalError as error:
-        return refused(error)
+        return _refusal(error.status, str(error))
     except _BROKEN:
         raise
     except OSError as error:
         log.error("cannot use the store: %s", error)
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        return refused(RefusalError(507 if is_full else 500, f"the store failed: {error.strerror}"))
+        return _refusal(507 if is_full else 500, f"the store failed: {error.strerror}")
     except Exception:
         log.exception("a request failed")
-        return refused(RefusalError(500, "internal error"))
+        return _refusal(500, "internal error")
 
 
 async def serve_http(listener: trio.abc.Listener[Any], handler: Handler) -> None:

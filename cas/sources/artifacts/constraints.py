@@ -20,6 +20,8 @@ _COMPARISONS_PER_CANDIDATE = 200
 
 
 class Candidate(NamedTuple):
+    """A group that matches a request, and the values that it gives to the constraints."""
+
     group: Group
     values: dict[int, Hashable]  # By constraint.
 
@@ -34,7 +36,9 @@ def partition(items: Iterable[T], key: Callable[[T], Any]) -> dict[Any, list[T]]
     return parts
 
 
-class Join:
+class Solver:
+    """Finds which candidates of the requests meet the constraints together."""
+
     def __init__(self, choices: Choices) -> None:
         """No list may be empty."""
         variables = [set(candidates[0].values) for candidates in choices]

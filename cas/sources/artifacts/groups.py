@@ -26,6 +26,8 @@ class Artifact(NamedTuple):
 
 
 class Group(NamedTuple):
+    """The artifacts of one release."""
+
     name: str
     artifacts: dict[str, Artifact]
     content_address_storage: str | None
@@ -33,6 +35,8 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Catalogue:
+    """All the groups of a store."""
+
     version: int | None  # `ffx pdk` writes none.
     groups: list[Group]
 

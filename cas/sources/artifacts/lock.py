@@ -25,6 +25,8 @@ _MAX_LOCK_BYTES = 256 << 20
 
 @dataclass(frozen=True)
 class Locked:
+    """One artifact of a lock."""
+
     store: str
     name: str
     merkle: str

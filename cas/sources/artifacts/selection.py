@@ -8,7 +8,7 @@ from typing import Any
 from cas.errors import InputError
 from cas.sources.artifacts import diagnostics
 from cas.sources.artifacts.attributes import ABSENT, MAX, fits, frozen, shown, shown_path, value_at
-from cas.sources.artifacts.constraints import Candidate, Choices, Join, partition
+from cas.sources.artifacts.constraints import Candidate, Choices, Solver, partition
 from cas.sources.artifacts.groups import Catalogue, Group
 from cas.sources.artifacts.spec import Request, Spec, Term
 from cas.util.text import quoted
@@ -20,15 +20,15 @@ def select(spec: Spec, catalogues: Mapping[str, Catalogue]) -> list[Group]:
     """Where constraints make two $min or $max compete, the earlier request has its way."""
     matches = [_matching(each, catalogues[each.store.name].groups) for each in spec.requests]
     candidates = [list(_candidates(spec, index, groups)) for index, groups in enumerate(matches)]
-    join = Join(candidates) if all(candidates) else None
-    choices = join.possible(candidates) if join else None
-    if join is None or choices is None:
+    solver = Solver(candidates) if all(candidates) else None
+    choices = solver.possible(candidates) if solver else None
+    if solver is None or choices is None:
         raise InputError(diagnostics.unmet_constraints(spec, matches))
     for index, request in enumerate(spec.requests):
         if request.extreme:
-            choices = next(join.narrowed(choices, index, _best_first(request, choices[index])))
+            choices = next(solver.narrowed(choices, index, _best_first(request, choices[index])))
     for index, request in enumerate(spec.requests):
-        choices = _settle(join, choices, index, request)
+        choices = _settle(solver, choices, index, request)
     return [only.group for (only,) in choices]
 
 
@@ -78,9 +78,9 @@ def _check_comparable(request: Request, term: Term, values: Sequence[Any]) -> No
         )
 
 
-def _settle(join: Join, choices: Choices, index: int, request: Request) -> Choices:
+def _settle(solver: Solver, choices: Choices, index: int, request: Request) -> Choices:
     options = ([each] for each in reversed(choices[index]))
-    last, *others = islice(join.narrowed(choices, index, options), 2)
+    last, *others = islice(solver.narrowed(choices, index, options), 2)
     if others:
         groups = [each.group for each in reversed(choices[index])]
         if not request.extreme:

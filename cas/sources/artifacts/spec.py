@@ -1,6 +1,7 @@
 """artifact_spec.json: which artifacts a product wants, from which stores."""
 
 import json
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -127,7 +128,8 @@ def _read_store(fields: Fields) -> Store:
     keys = {LOCAL: ("path", "repo"), HTTP: ("repo", "path"), TUF: ("repo", "path", "root")}[kind]
     fields.allow_only("name", "type", "kind", "artifact_group_name", *keys)
     address = fields.optional(keys[0], str) or fields.optional(keys[1], str)
-    return Store(name, kind, address or fields.required(keys[0], str), fields.optional("root", str))
+    root = os.path.expanduser(fields.optional("root", str) or "") or None
+    return Store(name, kind, address or fields.required(keys[0], str), root)
 
 
 def _read_constraint(fields: Fields, requests: Sequence[Request]) -> Constraint:

@@ -33,7 +33,7 @@ def write_blob(folder: Path, root: str, chunks: Iterable[bytes]) -> None:
 
 
 class Staging:
-    """The methods that add something return its merkle root."""
+    """The blobs of one upload, and where each is. What adds one returns its merkle root."""
 
     def __init__(self, folders: Sequence[Path]) -> None:
         self._folders = list(folders)  # Where blobs may lie under their merkle roots.
@@ -46,8 +46,8 @@ class Staging:
 
     async def add_package(self, name: str, path: Path) -> str:
         root = await run_blocking(partial(self._add_meta_far, name, path), abandon=True)
-        for each in await blobs_of_package(root, self._read_meta_far):
-            self._source_of(each)
+        blobs = await blobs_of_package(root, self._read_meta_far)
+        await run_blocking(lambda: [self._source_of(each) for each in blobs], abandon=True)
         return root
 
     def _add_meta_far(self, name: str, path: Path) -> str:
@@ -104,14 +104,14 @@ class Staging:
         return verified(path_chunks(source), root, source)
 
     async def _read_meta_far(self, root: str) -> bytes:
-        return await run_blocking(partial(joined, MAX_META_FAR_BYTES, root, self._chunks(root)))
+        return await run_blocking(lambda: joined(MAX_META_FAR_BYTES, root, self._chunks(root)))
 
     async def copy_to(self, folder: Path) -> None:
         def copy(root: str) -> None:
             if not has_blob(folder, root):
                 write_blob(folder, root, self._chunks(root))
 
-        folder.mkdir(exist_ok=True)
+        await run_blocking(partial(folder.mkdir, exist_ok=True))
         jobs = (partial(run_blocking, partial(copy, root)) for root in self._sources)
         await run_all(jobs, REQUESTS_AT_ONCE)
 

@@ -31,6 +31,8 @@ Entry = dict[str, Any]
 
 @dataclass
 class Update:
+    """One run of `artifacts update`."""
+
     spec_path: Path
     lock_path: Path
     artifact_root: Path
@@ -42,26 +44,25 @@ class Update:
 
     async def run(self, context: FetchContext) -> list[Entry]:
         """The lock is replaced only if all goes well. Returns its artifacts."""
-        spec = read_spec(self.spec_path)
+        spec = await run_blocking(partial(read_spec, self.spec_path), abandon=True)
         stores = {request.store.name: request.store for request in spec.requests}
         for name in self.trusted_roots:
             if name not in stores or stores[name].type != TUF:
                 raise InputError(f"{self.spec_path} has no TUF store named {quoted(name)}")
-        seen = self._versions_seen()
+        seen = await run_blocking(self._versions_seen, abandon=True)
         loads = (
             partial(self._load, each, seen.get(each.name), context) for each in stores.values()
         )
         await run_all(loads, REQUESTS_AT_ONCE)
-        chosen = [
-            self._entry(request.store, group, name)
-            for request, group in zip(spec.requests, select(spec, self._catalogues), strict=True)
-            for name in request.patterns
-        ]
+        pairs = zip(spec.requests, select(spec, self._catalogues), strict=True)
+        wanted = [(each.store, group, name) for each, group in pairs for name in each.patterns]
+        chosen = await run_blocking(lambda: [self._entry(*each) for each in wanted], abandon=True)
         distinct((locked for locked, _ in chosen), str(self.spec_path))
         await run_all((partial(_list_blobs, *each, context) for each in chosen), REQUESTS_AT_ONCE)
         entries = [entry for _, entry in chosen]
         versions = {n: c.version for n, c in self._catalogues.items() if c.version is not None}
-        write_whole(Path(os.path.realpath(self.lock_path)), lock_text(entries, versions))
+        text = lock_text(entries, versions)
+        await run_blocking(lambda: write_whole(Path(os.path.realpath(self.lock_path)), text))
         return entries
 
     def _versions_seen(self) -> dict[str, int]:
@@ -78,7 +79,7 @@ class Update:
 
     async def _load(self, store: Store, seen: int | None, context: FetchContext) -> None:
         with concerning(f"the store {quoted(store.name)}"):
-            top, file = locate(store, self.artifact_root)
+            top, file = await run_blocking(partial(locate, store, self.artifact_root), abandon=True)
             data = await self._read_groups(store, top, file, context)
             catalogue = await run_blocking(lambda: read_catalogue(json_object(data, str(file))))
             version = catalogue.version
@@ -95,7 +96,7 @@ class Update:
     ) -> bytes:
         root = self.trusted_roots.get(store.name)
         if root is None and store.trusted_root:
-            root = self.spec_path.parent / os.path.expanduser(store.trusted_root)
+            root = self.spec_path.parent / store.trusted_root
         if root is not None:
             from cas.sources.artifacts.tuf_client import read_signed_groups  # Slow to import.
 

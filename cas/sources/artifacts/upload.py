@@ -40,6 +40,8 @@ class NewArtifact(NamedTuple):
 
 
 class Publisher(Protocol):
+    """Holds a store's artifact_groups.json and replaces it, signed or not."""
+
     groups: bytes | None
 
     def publish(self, groups: bytes, /) -> None: ...
@@ -58,6 +60,8 @@ class _PlainPublisher:
 
 @dataclass(frozen=True)
 class Upload:
+    """The store to add to, and how to sign it."""
+
     top: Path
     tuf_keys: Path | None
     tuf_lifetime: float

@@ -27,6 +27,8 @@ class Asset(NamedTuple):
 
 
 class CacheReference(NamedTuple):
+    """Another asset cache that an image's labels point to."""
+
     ref: str
     digest: str | None
     name: str | None
@@ -34,6 +36,8 @@ class CacheReference(NamedTuple):
 
 
 class Contents(NamedTuple):
+    """What an image's labels list."""
+
     name: str | None
     assets: list[Asset]
     references: list[CacheReference]

@@ -31,7 +31,7 @@ _BUFFER_BYTES = 4 << 20
 _MOST_STARTS = 5
 _NOTICES_PER_BATCH = 2048
 _POLL_SECONDS = 0.01
-_PATIENCE = 120.0
+_NOTIFY_SECONDS = 120.0
 
 
 class PageChannel:
@@ -56,16 +56,16 @@ class PageChannel:
 
     async def forget_names(self, directory: int, names: Sequence[bytes]) -> None:
         """This too waits past any signal, for lookups in that directory."""
-        await self._tell(
+        await self._notify(
             _NOTIFY_FORGET_NAME,
             [struct.pack("=QI4x", directory, len(n)) + n + b"\0" for n in names],
         )
 
     async def forget_pages(self, inodes: Sequence[int]) -> None:
-        await self._tell(_NOTIFY_FORGET_PAGES, [struct.pack("=Q16x", each) for each in inodes])
+        await self._notify(_NOTIFY_FORGET_PAGES, [struct.pack("=Q16x", each) for each in inodes])
 
-    async def _tell(self, kind: int, bodies: list[bytes]) -> None:
-        with trio.move_on_after(_PATIENCE):
+    async def _notify(self, kind: int, bodies: list[bytes]) -> None:
+        with trio.move_on_after(_NOTIFY_SECONDS):
             while bodies:
                 if not self.is_free:
                     await trio.sleep(_POLL_SECONDS)

@@ -22,6 +22,8 @@ _MOST_MISSES = 4  # Past these, the prefetching has not got there yet.
 
 
 class SiblingPages:
+    """During a scan, puts the files beside the one being read into the kernel's page cache."""
+
     def __init__(self, view: View, channel: PageChannel) -> None:
         self._view = view
         self._channel = channel
