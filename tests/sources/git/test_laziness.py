@@ -125,3 +125,9 @@ def test_an_object_that_the_server_lost_fails_alone(product, repository, url):
             assert_unreadable(mounted / name)
         else:
             assert (mounted / name).read_bytes() == tree[name.encode()].data
+
+
+def test_that_a_file_is_not_cached_is_said_once(product, repository, url):
+    repository.commit({b"file": File(b"content")})
+    product.run("ls", url)
+    assert product.fails("cat", url, "file", "--offline").count("is not in the cache") == 1

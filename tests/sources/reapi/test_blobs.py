@@ -137,3 +137,11 @@ def test_a_blob_is_streamed_when_its_batch_shows_no_progress(product, server):
     mounted = product.mount(*server.publish(SMALL_AND_LARGE), "--timeout", "2")
     server.stalled.add("BatchReadBlobs")
     assert (mounted / "small").read_bytes() == SMALL_AND_LARGE[b"small"].data
+
+
+def test_one_refused_batch_does_not_end_batching(product, server):
+    tree = {b"%04d" % number: File(b"%d" % number) for number in range(1000)}
+    mounted = product.mount(*server.publish(tree))
+    server.failures["BatchReadBlobs"].append(StatusCode.INVALID_ARGUMENT)
+    assert model.differences(mounted.path, tree) == []
+    assert server.call_count() < 200
