@@ -3,7 +3,17 @@ import platform
 
 import click
 
-from benchmarks import archives, artifacts, build, git, keep, million, remote_asset, server
+from benchmarks import (
+    archives,
+    artifacts,
+    build,
+    git,
+    keep,
+    laziness,
+    million,
+    remote_asset,
+    server,
+)
 from benchmarks.measure import Table
 
 SUITES = {
@@ -13,6 +23,7 @@ SUITES = {
     "bounds": remote_asset.bounds,
     "build": build.kernel_object,
     "git": git.speed,
+    "laziness": laziness.everyday_tools,
     "archives": archives.speed,
     "tarball": archives.linux,
     "keep": keep.bounds,

@@ -11,7 +11,7 @@ from tests.support.relay import Relay
 PEER = "git clone --depth 1"
 
 
-def _packed(folder):
+def packed_corpus(folder):
     repository = Repository(folder / "corpus.git")
     repository.commit(corpus.corpus())
     repository.git("repack", "-adq", "--write-bitmap-index")
@@ -48,7 +48,7 @@ def speed(table: Table, rounds: int) -> None:
         (tree / corpus.ONE_FILE).read_bytes()
         subprocess.run(["find", tree], stdout=subprocess.DEVNULL, check=True)
 
-    with GitHttp(corpus.kept("git", _packed)) as host:
+    with GitHttp(corpus.kept("git", packed_corpus)) as host:
         for _ in range(rounds):
             with scratch() as folder:
                 clone, size = _measure(

@@ -102,7 +102,9 @@ class Operations(pyfuse3.Operations):
         self.initialised.set()
 
     @_contained("look in")
-    async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
+    async def lookup(
+        self, parent: int, name: bytes, caller: pyfuse3.RequestContext
+    ) -> pyfuse3.EntryAttributes:
         directory = self.inodes[parent]
         entry, shown, is_listed = await self._view.find(directory, name)
         if entry is None:
@@ -112,7 +114,7 @@ class Operations(pyfuse3.Operations):
         node = self.inodes.find(directory, name, entry)
         if needs_content(node):
             try:
-                resolved = await self._view.resolve(node)
+                resolved = await self._view.resolve(node, caller.pid)
             except CasError as error:
                 self.failures.report("stat", node, error)
                 raise pyfuse3.FUSEError(errno.EIO) from None
@@ -132,10 +134,10 @@ class Operations(pyfuse3.Operations):
             return_freed_memory()
 
     @_contained("stat")
-    async def getattr(self, number: int, _: object) -> pyfuse3.EntryAttributes:
+    async def getattr(self, number: int, caller: pyfuse3.RequestContext) -> pyfuse3.EntryAttributes:
         node = self.inodes[number]
         if needs_content(node):
-            await self._view.resolve(node)
+            await self._view.resolve(node, caller.pid)
         return self._attributes.of(node)
 
     @_contained("read the link")

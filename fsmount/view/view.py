@@ -11,11 +11,12 @@ from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry, Extents, File, Listing, Symlink
-from fsmount.view.listings import Listings, directory_of
+from fsmount.view.listings import Listings, directory_of, loaded_directory
 from fsmount.view.nodes import Node
 from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.extents import ExtentPrefetch
 from fsmount.view.prefetch.files import FilePrefetch
+from fsmount.view.prefetch.sizes import SizePrefetch
 
 _LARGEST_WINDOW = 128 << 20  # Two Keep blocks.
 _SIZES_WAIT_SECONDS = 2.0
@@ -30,6 +31,7 @@ class _Prefetchers:
         window = min(context.cache.size // 4, _LARGEST_WINDOW)
         self.directories = DirectoryPrefetch(listings, context.nursery, window)
         self.files = FilePrefetch(listings, self.directories, window)
+        self.sizes = SizePrefetch(self.files)
         self.extents = ExtentPrefetch(window)
         self.scope = trio.CancelScope()
         if not context.offline:
@@ -120,29 +122,36 @@ class View:
                 content if isinstance(content, Digest) else None, size
             )
 
-    async def resolve(self, node: Node) -> File | Symlink | Directory:
-        """All about an entry. For a deferred one that takes its content, so it counts as a read."""
-        if isinstance(entry := node.shown, Deferred):
-            self._prefetchers[node.source_id].files.note_read(
-                node, entry.weight, entry.fetcher, entry.key
+    async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
+        """All about an entry, for the thread `caller`. A deferred one has to be fetched."""
+        if not isinstance(entry := node.peek(), Deferred):
+            return entry
+        sizes = self._prefetchers[node.source_id].sizes
+        if entry.size is None and node.parent and not entry.fetcher.is_local(entry.key):
+            directory = loaded_directory(node.parent) if node.parent.was_listed else None
+            listing = await self._listings.of(node.parent, directory) if directory else None
+            batch = sizes.note_miss(node, caller, listing)
+            await entry.fetcher.prefetch(
+                [each.key for each in batch if each.fetcher is entry.fetcher]
             )
-            node.shown = entry = entry.peek() or await entry.resolve()
-        return entry
+        node.shown = resolved = await entry.resolve()
+        sizes.note_answer(caller)
+        return resolved
 
     async def read(self, node: Node, offset: int, length: int) -> bytes:
+        prefetchers, entry = self._prefetchers[node.source_id], node.entry
+        if (
+            isinstance(entry, Deferred) and entry.size is not None
+        ):  # Resolving it would hide a miss.
+            prefetchers.files.note_read(node, entry.size, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)
         extents = file.extents(offset, offset + length)
-        if not extents:
-            return b""
-        if isinstance(entry := node.entry, Deferred):
-            self._prefetchers[node.source_id].files.note_read(
-                node, file.size, entry.fetcher, entry.key
-            )
-        else:
-            self._prefetchers[node.source_id].files.note_read(
-                node, file.size, file.blobs, extents[0].blob
-            )
-        if isinstance(file.content, Extents):
-            self._prefetchers[node.source_id].extents.note_read(node, file, offset, length)
+        if isinstance(entry, Deferred):
+            prefetchers.sizes.note_read(node)
+            prefetchers.files.note_read(node, file.size, entry.fetcher, entry.key)
+        elif extents:
+            prefetchers.files.note_read(node, file.size, file.blobs, extents[0].blob)
+        if extents and isinstance(file.content, Extents):
+            prefetchers.extents.note_read(node, file, offset, length)
         return b"".join([await file.blobs.read(*extent) for extent in extents])

@@ -3,11 +3,12 @@
 Each file read earns credit, and speculation spends it, so what is wasted stays in proportion to
 what is read. Credit comes fast for a scan, and slowly for a build (see scan_detector.py). A sweep
 starts where the reader last missed: its siblings, then what follows in the order of a walk, then
-what precedes. It stays at most a window ahead, and within the part of the tree that the reader has
-shown interest in.
+what precedes. It stays at most a window ahead, and within the part of the tree and the types of
+file that the reader has shown interest in.
 """
 
 import logging
+import math
 from bisect import bisect_left
 from collections.abc import Hashable, Iterable
 from itertools import chain
@@ -23,12 +24,14 @@ from cas.tree import Deferred, Directory, Entry, File, Listing, Prefetcher
 from fsmount.view.listings import Listings, loaded_directory
 from fsmount.view.nodes import Node
 from fsmount.view.prefetch.directories import DirectoryPrefetch
+from fsmount.view.prefetch.file_types import FileTypes
 from fsmount.view.prefetch.scan_detector import ScanDetector
 
 log = logging.getLogger(__name__)
 
 _READS_BEFORE_GUESSING = 3
-_STORED_GAIN = 3
+_STORED_GAIN = _WALK_GAIN = 3
+_UNSAMPLED_WEIGHT = 256 << 10  # For a file of unknown size, divided by how many have been seen.
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _ENTRY_COST = 128  # Looking at an entry is work too.
 _GROUP_BYTES = 3 << 19
@@ -61,6 +64,9 @@ class FilePrefetch:
     def _forget_scan(self) -> None:
         self._files_read: LRUCache[int, bool] = LRUCache(1024)
         self._detector = ScanDetector()
+        self._types = FileTypes()
+        self._sizes_sampled = 0
+        self._walked_at = -math.inf
         self._credit = 0
         self._scope: Node | None = None
         self._directory: Node | None = None
@@ -79,8 +85,30 @@ class FilePrefetch:
         return now
 
     def note_listing(self, listing: Listing) -> None:
-        self._note_activity()
+        now = self._note_activity()
         self._detector.note_listing(listing)
+        if now - self._walked_at < _PAUSE_SECONDS:  # No `stat` of what has arrived will reach us.
+            self._walked_at = now
+            for entry in listing.entries:
+                if isinstance(entry, Deferred) and entry.key in self._ahead:
+                    self.note_stored(entry.key, self._ahead[entry.key])
+
+    def note_stat(self, node: Node) -> None:
+        """Of a file whose size is not known. It earns nothing, but a scan opens its files so."""
+        self._note_activity()
+        if node.parent and len(self._files_read) + 1 >= _READS_BEFORE_GUESSING:
+            self._enter(node.parent)
+            self._note_miss(node)
+
+    def note_walk(self, node: Node, types: FileTypes, files: int, size: int) -> None:
+        """A program that asks for the sizes in one directory after another needs these here."""
+        assert node.parent
+        self._walked_at = self._note_activity()
+        self._types = types
+        self._earn((_WALK_GAIN - 1) * size)
+        self._sizes_sampled += files
+        self._enter(node.parent)
+        self._note_miss(node)
 
     def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
         self._last_read = self._note_activity()
@@ -89,28 +117,39 @@ class FilePrefetch:
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
-        gain = self._detector.gain_for(node)
-        self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
+        self._sizes_sampled += 1
+        self._earn(self._detector.gain_for(node) * max(size, _SMALLEST_WEIGHT))
         if node.parent is not self._directory:
             self._enter(node.parent)
-        if len(self._files_read) >= _READS_BEFORE_GUESSING and not fetcher.is_local(blob):
-            # Some guesses were wrong. Give up on the oldest, or they would fill the window.
-            while self._ahead_bytes > self._window * 3 // 4:
-                self._write_off(next(iter(self._ahead)))
-            self._redirect(node)
+        if is_new_type := self._types.add(node.name):
+            self._swept.clear()
+        if len(self._files_read) < _READS_BEFORE_GUESSING:
+            return
+        if (is_new_type and self._start) or not fetcher.is_local(blob):
+            self._note_miss(node)
         elif self._room() >= self._stride:
             self._wake.set()
+
+    def _earn(self, size: int) -> None:
+        self._credit = min(self._credit + size, self._window)
+
+    def _note_miss(self, node: Node) -> None:
+        # Some guesses were wrong. Give up on the oldest, or they would fill the window.
+        while self._ahead_bytes > self._window * 3 // 4:
+            self._write_off(next(iter(self._ahead)))
+        self._redirect(node)
 
     def note_stored(self, blob: Hashable, size: int) -> None:
         """Nobody knows whether it will be read, so it earns little more than it cost."""
         if blob in self._ahead:
             self._write_off(blob)
-        self._credit = min(self._credit + _STORED_GAIN * size, self._window)
+        self._earn(_STORED_GAIN * size)
         if self._room() >= self._stride:
             self._wake.set()
 
     def _settle(self, blob: bytes, size: int) -> None:
         """A guess at a file of unknown size has arrived. Debt stops guessing until it is repaid."""
+        self._sizes_sampled += 1
         if (charged := self._ahead.get(blob)) is not None and charged != size:
             self._ahead[blob] = size
             self._ahead_bytes += size - charged
@@ -191,6 +230,8 @@ class FilePrefetch:
         """True if nothing was left out."""
         is_complete = True
         for name, entry in entries:
+            if not isinstance(entry, Directory) and name not in self._types:
+                continue
             if isinstance(entry, File):
                 content = entry.content
                 if isinstance(content, Digest):
@@ -199,7 +240,10 @@ class FilePrefetch:
                 for blob, _, _ in entry.extents(0, self._window):
                     is_complete &= await self._want(entry.blobs, blob, blob.size)
             elif isinstance(entry, Deferred):
-                is_complete &= await self._want(entry.fetcher, entry.key, entry.weight)
+                weight = entry.weight
+                if entry.size is None:
+                    weight = max(weight, _UNSAMPLED_WEIGHT // (self._sizes_sampled + 1))
+                is_complete &= await self._want(entry.fetcher, entry.key, weight)
             elif isinstance(entry, Directory) and entry.may_be_guessed and depth < _DEEPEST_SWEEP:
                 node = Node(parent, name, entry)
                 if node.number in self._swept:
