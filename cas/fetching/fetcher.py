@@ -1,6 +1,5 @@
 """The fetch engine: verified content by key, from the cache or else from an origin."""
 
-import math
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -13,6 +12,7 @@ from cas.digest import Digest
 from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, OfflineError, concerning
 from cas.fetching.aliases import known_digest
 from cas.fetching.batches import Batcher
+from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import K, Origin
 from cas.fetching.reading import CachedBlocks
@@ -156,9 +156,11 @@ class Fetcher(Generic[K]):
     async def _from_batch(self, key: K, block: int, timer: StallTimer) -> Received | None:
         if (cost := self._batcher.cost_of(key)) is None:
             return None
-        has_streams = self._origin.has_streams
-        with trio.move_on_after(self._context.timeout / 2 if has_streams else math.inf):
-            return await self._batcher.fetch(key, cost, block, timer)
+        fetch = partial(self._batcher.fetch, key, cost, block)
+        if not self._origin.has_streams:  # Then it may be of any size.
+            return await (fetch(timer) if key in self._batcher else self._once(key, fetch, timer))
+        with trio.move_on_after(self._context.timeout / 2):
+            return await fetch(timer)
         # Such a batch shows no progress until its end, so a slow link looks like a dead one.
         return await self._streamer.attempt(key, self._whole(key, block), timer)
 
@@ -182,10 +184,24 @@ class Fetcher(Generic[K]):
         return self._downloads.join(key, stream)
 
     async def _stream(self, key: K, transfer: Transfer) -> Received:
-        received = await self._retrying(partial(self._streamer.attempt, key, transfer))
+        attempt = partial(self._streamer.attempt, key, transfer)
+        is_shared = isinstance(transfer, WholeBlob) and not self._may_serve_unverified(key)
+        received = await self._retrying(partial(self._once, key, attempt) if is_shared else attempt)
         self._batcher.limit.note_success()
         self._note_arrivals([key], {key: received.digest})
         return received
+
+    async def _once(
+        self, key: K, attempt: Callable[[StallTimer], Awaitable[Received]], timer: StallTimer
+    ) -> Received:
+        """Makes the attempt, unless another process that shares the cache brings the blob."""
+
+        def find() -> Received | None:
+            digest = self.known(key)
+            return Received(digest, []) if digest and digest in self._cache else None
+
+        fetch, position = partial(attempt, timer), lambda: round(timer.progressed_at * 1000)
+        return await fetch_once(key, fetch, find, self._context, position, timer.extend)
 
     async def _retrying(self, attempt: Callable[[StallTimer], Awaitable[T]]) -> T:
         async def renewing(timer: StallTimer) -> T:
