@@ -5,11 +5,12 @@ import binascii
 import re
 from collections.abc import Iterable
 
-from cas.digest import SHA256, SHA384, SHA512, HashFunction
+from cas.digest import BLAKE3, SHA1, SHA256, SHA384, SHA512, HashFunction
 from cas.errors import CasError, InputError
 from cas.util.text import quoted
 
-_FUNCTIONS = {function.name: function for function in (SHA256, SHA384, SHA512)}
+# The standard has the first three, and Bazel adds the others.
+_FUNCTIONS = {function.name: function for function in (SHA256, SHA384, SHA512, SHA1, BLAKE3)}
 
 
 class ChecksumError(CasError):
@@ -34,7 +35,8 @@ class Integrity:
         hashes = [each for word in text.split() if (each := _parse_value(word))]
         if not hashes:
             raise InputError(
-                f"checksum.sri is {quoted(text)}; write it as sha256-BASE64 (or 384, or 512)"
+                f"checksum.sri is {quoted(text)}; write it as FUNCTION-BASE64, "
+                f"with one of {', '.join(_FUNCTIONS)}"
             )
         return cls(hashes)
 

@@ -17,13 +17,9 @@ from tests.support.environment import LOOPBACK, wait_until
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
 from tests.support.model import MIB, File, Link, noise
-from tests.support.served import Served, digest_of, failing
+from tests.support.served import Served, digest_of, failing, sri
 
 TREE = {b"top": {b"a": File(b"one"), b"run": File(noise(MIB), True), b"to": Link(b"a")}}
-
-
-def sri(data, name="sha256"):
-    return {"checksum.sri": f"{name}-{base64.b64encode(hashlib.new(name, data).digest()).decode()}"}
 
 
 def from_now(seconds):

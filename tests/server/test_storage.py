@@ -92,8 +92,7 @@ def test_reads_by_range_and_compressed(served, size):
 def test_a_broken_write_is_resumed(served, kind):
     data, encode = noise(3 * MIB, kind), bytes if kind == "blobs" else zstandard.compress
     name = f"main/uploads/1/{kind}/{name_of(digest_of(data))}/extra"
-    with failing("NOT_FOUND"):
-        committed(served, name)
+    assert committed(served, name) == bytestream.QueryWriteStatusResponse()
     served.write([WriteRequest(resource_name=name, data=encode(data[:10]))])
     assert committed(served, name).committed_size == 10
     stalled = threading.Event()

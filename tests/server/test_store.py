@@ -5,7 +5,10 @@ import os
 import subprocess
 import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,6 +17,7 @@ from cas.server.reapi.directory import claimed
 from cas.server.reapi.index import Index
 from cas.server.reapi.local import LocalStore
 from cas.server.reapi.store import BlobWriter
+from cas.server.reapi.uploads import Uploads
 from tests.support.environment import LOOPBACK, require
 from tests.support.model import MIB, noise
 from tests.support.served import Served, digest_of, failing
@@ -89,3 +93,23 @@ def test_a_damaged_file_is_missing_and_gives_its_room_back(store, tmp_path, dama
     add(store, noise(MIB))
     assert b"".join(store.read(small)) == noise(MIB)
     assert store.bytes_used() < 1.5 * MIB
+
+
+def test_the_status_of_a_write_waits_while_it_is_being_stored():
+    storing, stored = threading.Event(), threading.Event()
+    uploads = Uploads(
+        SimpleNamespace(write_many=lambda _: (storing.set(), stored.wait(30)), drafts=Path())
+    )
+
+    def write():
+        with uploads.resume("name", SHA256.digest_of(b"data"), 0) as upload:
+            upload.write(b"data")
+            upload.finish()
+
+    with ThreadPoolExecutor() as threads:
+        threads.submit(write)
+        assert storing.wait(30)
+        status = threads.submit(uploads.resumable_size, "name")
+        assert not wait([status], 0.1).done
+        stored.set()
+        assert status.result() == 0

@@ -1,5 +1,6 @@
 """A real `fsmount serve`, and plain gRPC calls to it."""
 
+import base64
 import hashlib
 import subprocess
 import tempfile
@@ -14,6 +15,7 @@ from cas.clients.reapi import wire
 from cas.clients.reapi.protos import asset_pb2 as asset
 from cas.clients.reapi.protos import bytestream_pb2 as bytestream
 from cas.clients.reapi.protos import storage_pb2 as storage
+from cas.digest import FUNCTIONS
 from tests.support.environment import LOOPBACK
 
 
@@ -23,6 +25,11 @@ def digest_of(data):
 
 def name_of(digest):
     return f"{digest.hash}/{digest.size_bytes}"
+
+
+def sri(data, function="sha256"):
+    value = base64.b64encode(FUNCTIONS[function].digest_of(data).hash).decode()
+    return {"checksum.sri": f"{function}-{value}"}
 
 
 @contextmanager
@@ -77,12 +84,16 @@ class Client:
         )
         return b"".join(reply.data for reply in replies)
 
+    def storage(self, method, **fields):
+        request, reply = (getattr(storage, method + kind) for kind in ("Request", "Response"))
+        return self.call(wire.STORAGE + method, request(**fields), reply)
+
+    def actions(self, method, action, **fields):
+        request = getattr(storage, f"{method}Request")(action_digest=action, **fields)
+        return self.call(wire.ACTION_CACHE + method, request, storage.ActionResult)
+
     def has(self, digest):
-        request = storage.FindMissingBlobsRequest(blob_digests=[digest])
-        reply = self.call(
-            wire.STORAGE + "FindMissingBlobs", request, storage.FindMissingBlobsResponse
-        )
-        return not reply.missing_blob_digests
+        return not self.storage("FindMissingBlobs", blob_digests=[digest]).missing_blob_digests
 
 
 def _qualifiers(given):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 
 from cas.clients.reapi import wire
 from cas.clients.reapi.directories import MAX_TREE_BYTES
@@ -10,9 +10,10 @@ from cas.clients.reapi.protos import storage_pb2 as api
 from cas.digest import Digest, HashFunction
 from cas.errors import InputError
 from cas.server.exposure import Rights
-from cas.server.reapi.errors import not_found
+from cas.server.reapi.errors import invalid, not_found
+from cas.server.reapi.limits import MAX_REPLY_BYTES, check_reply
 from cas.server.reapi.router import Call, Method, function_for
-from cas.server.reapi.store import Store
+from cas.server.reapi.store import BlobWriter, Store
 from cas.server.reapi.trees import blobs_of
 
 
@@ -42,8 +43,10 @@ class ActionService:
         action = self._action(request)
         result = self._store.load_result(request.instance_name, action)
         try:
-            if result is not None and not self._store.missing(
-                list(self._outputs(result, action.function))
+            if (
+                result is not None
+                and result.ByteSize() <= MAX_REPLY_BYTES
+                and not self._store.missing(list(self._outputs(result, action.function)))
             ):
                 return result
         except (InputError, DecodeError):
@@ -51,8 +54,30 @@ class ActionService:
         raise not_found(f"a whole result of {action}")
 
     def _update(self, request: api.UpdateActionResultRequest, _: Call) -> api.ActionResult:
-        self._store.save_result(request.instance_name, self._action(request), request.action_result)
-        return request.action_result
+        action, result = self._action(request), request.action_result
+        if not request.HasField("action_result"):  # It would pass for a success without outputs.
+            raise invalid("the request has no action_result")
+        self._store_inline_outputs(result, action.function)
+        check_reply(result.ByteSize())
+        self._store.save_result(request.instance_name, action, result)
+        return result
+
+    def _store_inline_outputs(self, result: api.ActionResult, function: HashFunction) -> None:
+        """They stay in the result too, unless that makes it too large for a reply."""
+        is_too_large = result.ByteSize() > MAX_REPLY_BYTES
+        writer = BlobWriter(self._store, function)
+        places: list[tuple[Message, str, api.Digest]] = [
+            (result, "stdout_raw", result.stdout_digest),
+            (result, "stderr_raw", result.stderr_digest),
+            *((file, "contents", file.digest) for file in result.output_files),
+        ]
+        for message, field, named in places:
+            if data := getattr(message, field):
+                digest = writer.add(data, wire.digest_of(named, function) if named.hash else None)
+                if is_too_large:
+                    message.ClearField(field)
+                    named.CopyFrom(wire.digest_message(digest))
+        writer.flush()
 
     def _outputs(self, result: api.ActionResult, function: HashFunction) -> Iterator[Digest]:
         named = [result.stdout_digest, result.stderr_digest]

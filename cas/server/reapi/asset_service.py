@@ -20,6 +20,7 @@ from cas.fetching.integrity import Integrity
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.fetches import Fetches
+from cas.server.reapi.limits import MAX_BATCH_BYTES, clipped
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.origins import is_download
 from cas.server.reapi.query import Query, asset_of
@@ -33,6 +34,7 @@ from cas.util.text import printable, quoted, redacted
 MOST_WAITING = 256  # Each has a thread, and the other services need theirs.
 
 _MOST_VIOLATIONS, _LONGEST_NAME = 16, 100  # They travel in a header.
+_STATUS_BYTES = 16 << 10
 _TYPES_OF_A_PACKED_COMMIT = ("", GIT_TYPE, "application/x-tar", "application/octet-stream")
 _INLINE_CODES = (
     (NotFoundError, code_pb2.NOT_FOUND),
@@ -114,7 +116,7 @@ class AssetService:
             reply.status.code = next(
                 code for kind, code in _INLINE_CODES if isinstance(answer.result, kind)
             )
-            reply.status.message = printable(redacted(str(answer.result)))
+            reply.status.message = clipped(printable(redacted(str(answer.result))), _STATUS_BYTES)
             # Bazel before 8.2 ignores the status, and would take no digest for an empty file.
             reply.digest.hash, reply.digest.size_bytes = "00" * len(function.empty_hash), 1
             return reply
@@ -122,7 +124,8 @@ class AssetService:
         record = answer.result
         reply.status.SetInParent()
         reply.digest.CopyFrom(wire.digest_message(record.digest))
-        for name, value in sorted({**queries[0].qualifiers, **record.exact}.items()):
+        echoed = queries[0].qualifiers if request.ByteSize() <= MAX_BATCH_BYTES else {}
+        for name, value in sorted({**echoed, **record.exact}.items()):
             reply.qualifiers.add(name=name, value=value)
         until = (
             record.expires
@@ -164,7 +167,7 @@ def _check_qualifiers(asset: Asset) -> None:
     if unknown:
         detail = error_details_pb2.BadRequest()
         for name in unknown:
-            description = f'"{name[:_LONGEST_NAME]}" not supported'
+            description = f'"{clipped(name, _LONGEST_NAME)}" not supported'
             detail.field_violations.add(field="qualifiers.name", description=description)
         raise invalid(
             f"these qualifiers are not supported: {', '.join(map(quoted, unknown))}", detail

@@ -10,7 +10,7 @@ from google.rpc import code_pb2
 from cas.clients.reapi import wire
 from cas.clients.reapi.protos import bytestream_pb2 as api
 from cas.server.exposure import Rights
-from cas.server.reapi.errors import CallError, invalid, not_found
+from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
 from cas.server.reapi.router import Call, Method
 from cas.server.reapi.store import CHUNK_BYTES, Store
@@ -61,11 +61,11 @@ class ByteStreamService:
         return api.WriteResponse(committed_size=incoming.offset)
 
     def _query(self, request: api.QueryWriteStatusRequest, _: Call) -> api.QueryWriteStatusResponse:
+        """An unknown upload has 0 bytes. With the API's NOT_FOUND, Bazel would not try again."""
         digest, _is_compressed = parse_resource(self._store, WRITE_NAME, request.resource_name)
+        size = self._uploads.resumable_size(request.resource_name)
         if not self._store.missing([digest]):
             return api.QueryWriteStatusResponse(committed_size=digest.size, complete=True)
-        if (size := self._uploads.size_of(request.resource_name)) is None:
-            raise not_found("that upload")
         return api.QueryWriteStatusResponse(committed_size=size)
 
 

@@ -56,7 +56,7 @@ def _select(connection: sqlite3.Connection, query: str, keys: Sequence[bytes]) -
 
 
 class Index:
-    """`values` and `present` are for any thread. The rest need `lock`."""
+    """`values`, `present` and `size_between` are for any thread. The rest need `lock`."""
 
     def __init__(self, path: Path) -> None:
         self.lock = threading.RLock()
@@ -81,6 +81,13 @@ class Index:
     def present(self, keys: Sequence[bytes]) -> set[bytes]:
         with self._reading:
             return {key for (key,) in _select(self._reader, "SELECT key FROM entries", keys)}
+
+    def size_between(self, low: bytes, high: bytes) -> int | None:
+        """Of some entry whose key is in that range."""
+        query = "SELECT max(size) FROM entries WHERE key > ? AND key < ?"
+        with self._reading:
+            size: int | None = self._reader.execute(query, (low, high)).fetchone()[0]
+        return size
 
     @contextmanager
     def transaction(self, *, is_durable: bool = False) -> Iterator[None]:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cas.clients.reapi.protos.storage_pb2 import ActionResult
-from cas.digest import FUNCTIONS, Digest
+from cas.digest import FUNCTIONS, Digest, HashFunction
 from cas.errors import InputError
 from cas.server.reapi.directory import BLOBS, DRAFTS, INDEX
 from cas.server.reapi.errors import not_found, store_full
@@ -83,6 +83,10 @@ class LocalStore(Store):
             if (key not in present and digest.size)
             or (digest.size > SMALL_BYTES and not self._has_file(digest))
         ]
+
+    def size_of(self, function: HashFunction, raw_hash: bytes) -> int | None:
+        least = Digest(function, raw_hash, 0).key  # Its other sizes are digits, which precede ":".
+        return self._index.size_between(least, least[:-1] + b":")
 
     def read_many(self, digests: Sequence[Digest]) -> list[bytes | None]:
         keys = [digest.key for digest in digests]

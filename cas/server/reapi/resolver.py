@@ -10,6 +10,7 @@ from google.rpc import code_pb2
 
 from cas.clients.reapi.qualifiers import CHECKSUM
 from cas.errors import CasError, DiskError, NotFoundError, leaves
+from cas.server.reapi.checksums import blob_with_checksum
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
 from cas.server.reapi.query import Query, record_key
@@ -83,6 +84,8 @@ class Resolver:
         return Answer(position, failures[position])
 
     async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
+        if stored := await self._by_checksum(query, oldest, started):
+            return stored  # Without a record, as nothing says that the URI has it.
         if is_download(query) and not query.is_directory and not query.directory:
             record = await self._origins.download(query, started)
         elif whole := await self._fetched_whole(query, self._oldest_fetch(query, oldest)):
@@ -91,6 +94,19 @@ class Resolver:
             record = await self._pack_if_asked(query, await self._origins.tree(query, started))
         await run_blocking(partial(self._records.save, [query.fetched_key], record))
         return record
+
+    async def _by_checksum(self, query: Query, oldest: float, started: float) -> Record | None:
+        """From a blob in the store. Its age is unknown, so the request must accept any."""
+        if oldest > 0 or not is_download(query):
+            return None
+        digest = await run_blocking(partial(blob_with_checksum, self._store, query))
+        if digest is None:
+            return None
+        blob = Record(digest, False, started)
+        if not query.is_directory and not query.directory:
+            return blob
+        tree = await self._origins.unpack_stored(query, blob)
+        return tree and await self._convert(query, tree)
 
     async def _fetched_whole(self, query: Query, oldest: float) -> Record | None:
         """The tree that `query` is about, if an earlier fetch brought it or its archive."""

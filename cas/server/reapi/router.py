@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import grpc
-from google.protobuf.message import Message
+from google.protobuf.message import DecodeError, Message
 from google.rpc import code_pb2, status_pb2
 
 from cas.clients.reapi import wire
@@ -17,6 +17,7 @@ from cas.digest import HashFunction
 from cas.errors import CasError, leaves
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, disk_failure, invalid
+from cas.server.reapi.limits import check_reply, clipped
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.settings import Settings
 from cas.server.reapi.store import Store
@@ -24,7 +25,7 @@ from cas.server.reapi.store import Store
 log = logging.getLogger(__name__)
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
-_MAX_MESSAGE = 1000  # It travels in a header.
+_MESSAGE_BYTES = 800
 
 
 class Call(NamedTuple):
@@ -61,28 +62,35 @@ class Router(grpc.GenericRpcHandler):
         return self._handlers.get(handler_call_details.method)
 
     def _handler(self, method: Method) -> Any:
-        def answer_once(request: Any, context: grpc.ServicerContext) -> Any:
-            with self._serving(method, context) as call:
-                return method.answer(request, call)
+        """Codes the messages itself, so that a bad one fails the call like any other error."""
 
-        def answer_often(request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
+        def answer_once(data: Any, context: grpc.ServicerContext) -> bytes:
             with self._serving(method, context) as call:
-                yield from method.answer(request, call)
+                request = map(parse, data) if method.streams else parse(data)
+                return serialize(method.answer(request, call))
+
+        def answer_often(data: bytes, context: grpc.ServicerContext) -> Iterator[bytes]:
+            with self._serving(method, context) as call:
+                yield from map(serialize, method.answer(parse(data), call))
 
         def parse(data: bytes) -> Message:
             self._metrics.received.inc(len(data))
-            return method.request_type.FromString(data)
+            try:
+                return method.request_type.FromString(data)
+            except DecodeError:
+                raise invalid(f"the message is not a {method.request_type.__name__}") from None
 
         def serialize(reply: Message) -> bytes:
             data = reply.SerializeToString()
+            check_reply(len(data))
             self._metrics.sent.inc(len(data))
             return data
 
         if method.streams == "replies":
-            return grpc.unary_stream_rpc_method_handler(answer_often, parse, serialize)
+            return grpc.unary_stream_rpc_method_handler(answer_often)
         if method.streams == "requests":
-            return grpc.stream_unary_rpc_method_handler(answer_once, parse, serialize)
-        return grpc.unary_unary_rpc_method_handler(answer_once, parse, serialize)
+            return grpc.stream_unary_rpc_method_handler(answer_once)
+        return grpc.unary_unary_rpc_method_handler(answer_once)
 
     @contextmanager
     def _serving(self, method: Method, context: grpc.ServicerContext) -> Iterator[Call]:
@@ -151,7 +159,7 @@ def _as_call_error(error: BaseException, method: str) -> CallError:
 
 
 def _abort(context: grpc.ServicerContext, failure: CallError) -> None:
-    message = failure.message[:_MAX_MESSAGE]
+    message = clipped(failure.message, _MESSAGE_BYTES)
     if failure.detail is not None:
         status = status_pb2.Status(code=failure.code, message=message)
         status.details.add().Pack(failure.detail)

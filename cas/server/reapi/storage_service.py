@@ -12,13 +12,13 @@ from cas.digest import Digest, HashFunction
 from cas.errors import CasError, InputError
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid, not_found
+from cas.server.reapi.limits import MAX_BATCH_BYTES, check_reply
 from cas.server.reapi.router import Call, Method, function_for
 from cas.server.reapi.store import BlobWriter, Store
 from cas.server.reapi.trees import walk
 from cas.util.compression import zstd_chunks
 
-MAX_BATCH_BYTES = (4 << 20) - (64 << 10)  # What a client receives by default, less framing.
-
+_FRAMING_BYTES = 6  # Around a digest, in the reply to a write that succeeds.
 _PAGE_DIRECTORIES = 1000
 _PAGE_BYTES = 1 << 20
 _WORTH_COMPRESSING_BYTES = 512
@@ -89,7 +89,7 @@ class StorageService:
             asked, digests, self._store.read_many(digests), strict=True
         ):
             if data is None:
-                add(digest=message, status=_status(not_found(digest)))
+                add(digest=message, status=_status(not_found("it")))
             elif (
                 compress
                 and digest.size >= _WORTH_COMPRESSING_BYTES
@@ -105,6 +105,7 @@ class StorageService:
             request.digest_function, [each.digest for each in request.requests[:1]]
         )
         _check_batch(sum(max(0, item.digest.size_bytes) for item in request.requests))
+        check_reply(sum(item.digest.ByteSize() + _FRAMING_BYTES for item in request.requests))
         reply, writer = api.BatchUpdateBlobsResponse(), BlobWriter(self._store, function)
         for item in request.requests:
             status = reply.responses.add(digest=item.digest).status

@@ -72,6 +72,10 @@ class Store(ABC):
         """Promise to keep `blobs` until then, if that can be afforded."""
         return False
 
+    @abstractmethod
+    def size_of(self, function: HashFunction, raw_hash: bytes) -> int | None:
+        """Of a blob that may be here, for a caller who knows only its hash."""
+
     def has_evicted(self, digests: Sequence[Digest]) -> bool:
         """Whether any of them was here not long ago, and had to make room."""
         return False

@@ -24,6 +24,7 @@ class Upload:
         self._digest = digest
         self._repeated = repeated  # Bytes that this call will send although the draft has them.
         self._lock = threading.Lock()
+        self._finishing = threading.Lock()
         self.size = draft.size
         self.active_at = time.monotonic()
 
@@ -49,11 +50,17 @@ class Upload:
                 self._draft.flush()
 
     def finish(self) -> None:
-        with self._own_draft() as draft:
-            self._draft = None
-        with draft:  # Outside the lock, as sending it upstream can take long.
-            self._digest.check(draft.digest)
-            draft.commit()
+        with self._finishing:
+            with self._own_draft() as draft:
+                self._draft = None
+            with draft:  # Outside `_lock`, as sending it upstream can take long.
+                self._digest.check(draft.digest)
+                draft.commit()
+
+    def resumable_size(self) -> int:
+        """Waits for `finish`, as no call could go on from what is being stored."""
+        with self._finishing:
+            return 0 if self.has_ended else self.size
 
     @property
     def has_ended(self) -> bool:
@@ -75,9 +82,9 @@ class Uploads:
         self._by_name: dict[str, Upload] = {}
         self._lock = threading.Lock()
 
-    def size_of(self, name: str) -> int | None:
+    def resumable_size(self, name: str) -> int:
         upload = self._by_name.get(name)
-        return None if upload is None else upload.size
+        return 0 if upload is None else upload.resumable_size()
 
     @contextmanager
     def resume(self, name: str, digest: Digest, offset: int) -> Iterator[Upload]:

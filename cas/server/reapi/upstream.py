@@ -3,13 +3,14 @@
 import math
 import os
 import threading
-from collections.abc import Awaitable, Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import trio
+from cachetools import LRUCache
 from google.rpc import code_pb2
 
 from cas.clients.reapi import wire
@@ -19,7 +20,7 @@ from cas.clients.reapi.protos.storage_pb2 import ActionResult
 from cas.clients.reapi.push import read_bytes, read_file
 from cas.clients.reapi.storage import Storage
 from cas.clients.reapi.upload import FullError, Uploader, batches
-from cas.digest import SHA256, Digest
+from cas.digest import SHA256, Digest, HashFunction
 from cas.errors import CasError, NotFoundError
 from cas.fetching.origin import BatchTooLargeError
 from cas.fetching.retry import stall_limit
@@ -27,6 +28,8 @@ from cas.server.reapi.errors import CallError, not_found, store_full
 from cas.server.reapi.store import Store
 
 T = TypeVar("T")
+
+_REMEMBERED_SIZES = 100_000
 
 
 class UpstreamStore(Store):
@@ -49,6 +52,9 @@ class UpstreamStore(Store):
         self._token = trio.lowlevel.current_trio_token()
         self._draft_room = limit
         self._reserving = threading.Lock()
+        # The API has no way to ask for a blob by its hash alone.
+        self._sizes: LRUCache[tuple[HashFunction, bytes], int] = LRUCache(_REMEMBERED_SIZES)
+        self._sizing = threading.Lock()
 
     def _run(self, work: Callable[[], Awaitable[T]]) -> T:
         try:
@@ -59,7 +65,17 @@ class UpstreamStore(Store):
             raise CallError(code, f"upstream: {error}") from None
 
     def missing(self, digests: Sequence[Digest]) -> list[Digest]:
-        return self._run(partial(self._uploader.missing, digests))
+        missing = self._run(partial(self._uploader.missing, digests))
+        self._remember(set(digests).difference(missing))
+        return missing
+
+    def _remember(self, present: Iterable[Digest]) -> None:
+        with self._sizing:
+            self._sizes.update({(each.function, each.hash): each.size for each in present})
+
+    def size_of(self, function: HashFunction, raw_hash: bytes) -> int | None:
+        with self._sizing:
+            return self._sizes.get((function, raw_hash))
 
     def read_many(self, digests: Sequence[Digest]) -> list[bytes | None]:
         found: dict[Digest, bytes | None] = {}
@@ -107,11 +123,13 @@ class UpstreamStore(Store):
     def write_many(self, blobs: Mapping[Digest, bytes]) -> None:
         absent = {each: partial(read_bytes, blobs[each]) for each in self.missing(list(blobs))}
         self._run(partial(self._uploader.upload, absent))
+        self._remember(absent)
 
     def adopt(self, digest: Digest, draft: Path) -> None:
         if self.missing([digest]):
             read = partial(read_file, os.fsencode(draft), draft.stat())
             self._run(partial(self._uploader.upload, {digest: read}))
+            self._remember([digest])
 
     def reserve(self, size: int) -> None:
         with self._reserving:

@@ -230,12 +230,14 @@ class Action(_message.Message):
     def __init__(self, command_digest: _Optional[_Union[Digest, _Mapping]] = ..., input_root_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
 
 class OutputFile(_message.Message):
-    __slots__ = ("path", "digest")
+    __slots__ = ("path", "digest", "contents")
     PATH_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
+    CONTENTS_FIELD_NUMBER: _ClassVar[int]
     path: bytes
     digest: Digest
-    def __init__(self, path: _Optional[bytes] = ..., digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+    contents: bytes
+    def __init__(self, path: _Optional[bytes] = ..., digest: _Optional[_Union[Digest, _Mapping]] = ..., contents: _Optional[bytes] = ...) -> None: ...
 
 class OutputDirectory(_message.Message):
     __slots__ = ("tree_digest", "root_directory_digest")
@@ -246,16 +248,20 @@ class OutputDirectory(_message.Message):
     def __init__(self, tree_digest: _Optional[_Union[Digest, _Mapping]] = ..., root_directory_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
 
 class ActionResult(_message.Message):
-    __slots__ = ("output_files", "output_directories", "stdout_digest", "stderr_digest")
+    __slots__ = ("output_files", "output_directories", "stdout_raw", "stdout_digest", "stderr_raw", "stderr_digest")
     OUTPUT_FILES_FIELD_NUMBER: _ClassVar[int]
     OUTPUT_DIRECTORIES_FIELD_NUMBER: _ClassVar[int]
+    STDOUT_RAW_FIELD_NUMBER: _ClassVar[int]
     STDOUT_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    STDERR_RAW_FIELD_NUMBER: _ClassVar[int]
     STDERR_DIGEST_FIELD_NUMBER: _ClassVar[int]
     output_files: _containers.RepeatedCompositeFieldContainer[OutputFile]
     output_directories: _containers.RepeatedCompositeFieldContainer[OutputDirectory]
+    stdout_raw: bytes
     stdout_digest: Digest
+    stderr_raw: bytes
     stderr_digest: Digest
-    def __init__(self, output_files: _Optional[_Iterable[_Union[OutputFile, _Mapping]]] = ..., output_directories: _Optional[_Iterable[_Union[OutputDirectory, _Mapping]]] = ..., stdout_digest: _Optional[_Union[Digest, _Mapping]] = ..., stderr_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
+    def __init__(self, output_files: _Optional[_Iterable[_Union[OutputFile, _Mapping]]] = ..., output_directories: _Optional[_Iterable[_Union[OutputDirectory, _Mapping]]] = ..., stdout_raw: _Optional[bytes] = ..., stdout_digest: _Optional[_Union[Digest, _Mapping]] = ..., stderr_raw: _Optional[bytes] = ..., stderr_digest: _Optional[_Union[Digest, _Mapping]] = ...) -> None: ...
 
 class GetActionResultRequest(_message.Message):
     __slots__ = ("instance_name", "action_digest", "digest_function")
