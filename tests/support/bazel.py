@@ -3,16 +3,51 @@
 import os
 import shutil
 import subprocess
+import warnings
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
-from tests.support.environment import require
+import pytest
+
+from tests.support.environment import ROOT, require
+
+# One at a time, as each takes a JVM.
+BAZEL7_GROUP = pytest.mark.xdist_group("bazel7")
+
+
+class Release(NamedTuple):
+    program: str
+    offline_options: tuple[str, ...] = ()  # For a command. Modules would need a registry.
+
+
+def system_bazel():
+    require(shutil.which("bazel"), "Bazel")
+    return Release("bazel")
+
+
+def bazel7():
+    """7.2 or later. Unlike any other peer it may be missing in CI, as Debian sid moves."""
+    installed = ROOT / ".peers/bazel7"
+    if named := os.environ.get("FSMOUNT_TEST_BAZEL"):
+        program = shutil.which(named)
+        assert program, f"FSMOUNT_TEST_BAZEL is {named}, which is not a program"
+    elif (installed / "ready").exists():
+        program = installed / "bazel"
+    else:
+        reason = (
+            "NOT TESTED WITH BAZEL 7: it is not installed. Run ./dev test and see "
+            f"{installed}/log, or name a Bazel from 7.2 in FSMOUNT_TEST_BAZEL"
+        )
+        warnings.warn(reason, stacklevel=2)  # pytest shows these, but not the reasons of skips.
+        pytest.skip(reason)
+    return Release(os.path.abspath(program), ("--noenable_bzlmod", "--enable_workspace"))
 
 
 class Bazel:
-    def __init__(self, scratch, files):
+    def __init__(self, scratch, files, release=None):
         """`files` maps paths in the workspace to their text."""
-        require(shutil.which("bazel"), "Bazel")
+        self._release = release or system_bazel()
         self._scratch = Path(scratch)
         self.workspace = self._scratch / "workspace"
         for name, text in ({"WORKSPACE": ""} | files).items():
@@ -22,12 +57,13 @@ class Bazel:
 
     def build(self, *arguments, startup=(), check=True):
         """A clean build: nothing is kept from an earlier one, not even downloads."""
-        command = ["bazel", "--batch", "--nohome_rc", *startup]
+        command = [self._release.program, "--batch", "--nohome_rc", *startup]
         command += [f"--output_user_root={self._scratch}/root"]
         command += [f"--output_base={self._scratch}/output{next(self._numbers)}"]
         # A short run is over before the optimising compiler pays.
         command += ["--host_jvm_args=-XX:TieredStopAtLevel=1", "--host_jvm_args=-XX:+UseSerialGC"]
-        command += ["build", "--repository_cache=", "--spawn_strategy=local", *map(str, arguments)]
+        command += ["build", "--repository_cache=", "--spawn_strategy=local"]
+        command += [*self._release.offline_options, *map(str, arguments)]
         done = subprocess.run(
             command,
             cwd=self.workspace,

@@ -20,6 +20,7 @@ class Relay:
         self._sockets = []
         self._silenced = set()
         self._received = []
+        self.cuts_at = lambda chunk: False  # Sees what clients send, before it is passed on.
 
     @property
     def bytes_received(self):
@@ -71,6 +72,9 @@ class Relay:
     def _read(self, source, line, counts):
         with suppress(OSError):
             while chunk := source.recv(1 << 20):
+                if counts is not self._received and self.cuts_at(chunk):
+                    self.cut()
+                    break
                 counts.append(len(chunk))
                 line.put((time.monotonic() + self._delay, chunk))
         line.put(None)

@@ -1,15 +1,15 @@
 """Real Bazel, with a mount as its workspace and as a repository."""
 
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from tests.support import model
+from tests.support.bazel import BAZEL7_GROUP, bazel7, system_bazel
 from tests.support.casd import Casd
-from tests.support.environment import ROOT, require
+from tests.support.environment import ROOT
 from tests.support.model import File, noise
 
 BUILD = b"""
@@ -28,13 +28,13 @@ def tree(text):
 
 
 @pytest.fixture
-def bazel(product):
+def bazel(product, request):
     """Builds with the lines that the manual gives, on one server that remembers what it saw."""
-    require(shutil.which("bazel"), "Bazel")
+    release = request.param()
     [lines] = re.findall(r"(?s)```\n(startup .*?)```", (ROOT / "docs/bazel.md").read_text())
     (product.home / ".bazelrc").write_text(lines)
     command = [
-        "bazel",
+        release.program,
         f"--output_base={product.home}/out",
         "--host_jvm_args=-XX:TieredStopAtLevel=1",
     ]
@@ -51,7 +51,7 @@ def bazel(product):
         assert done.returncode == 0, done.stderr.decode()
 
     def build(workspace, target):
-        run(workspace, "build", target)
+        run(workspace, "build", *release.offline_options, target)
         return next(
             Path(product.home / "out/execroot").glob("*/bazel-out/*/bin/**/out.txt")
         ).read_bytes()
@@ -61,7 +61,15 @@ def bazel(product):
         run(workspace, "shutdown")
 
 
-@pytest.mark.parametrize("as_repository", [False, True], ids=["workspace", "repository"])
+@pytest.mark.parametrize(
+    ("bazel", "as_repository"),
+    [
+        pytest.param(system_bazel, False, id="workspace"),
+        pytest.param(system_bazel, True, id="repository"),
+        pytest.param(bazel7, False, id="workspace-7", marks=BAZEL7_GROUP),
+    ],
+    indirect=["bazel"],
+)
 def test_unread_inputs_are_not_fetched_and_changes_are_noticed(
     product, stack, bazel, as_repository
 ):
