@@ -1,11 +1,14 @@
 """Bazel 7 as a client of the cache and of the downloader."""
 
 import json
+import socket
+import threading
 
 import pytest
 
 from tests.support.bazel import BAZEL7_GROUP, Bazel, bazel7
 from tests.support.environment import LOOPBACK, free_port
+from tests.support.file_server import FileServer
 from tests.support.model import MIB, noise
 from tests.support.relay import Relay
 from tests.support.served import Served, digest_of, metrics_at, name_of, sri
@@ -14,8 +17,9 @@ pytestmark = [BAZEL7_GROUP, pytest.mark.timeout(400)]
 
 RULE = """
 def _download(context):
-    for name, arguments in json.decode(context.attr.downloads).items():
-        context.download(output = name, **arguments)
+    downloads = json.decode(context.attr.downloads).items()
+    for each in [context.download(output = name, block = False, **how) for name, how in downloads]:
+        each.wait()
     public = 'package(default_visibility = ["//visibility:public"])\\n'
     context.file("BUILD", public + 'filegroup(name = "all", srcs = glob(["*.data"]))')
 
@@ -27,6 +31,32 @@ BUILD = (
 HELPER = """#!/bin/sh
 echo '{"headers": {"Authorization": ["Bearer for-the-server-alone"]}}'
 """
+
+
+class InterruptedOrigin(FileServer):
+    """Breaks off its first reply, and is then down for 20 s."""
+
+    def __init__(self, *, refuses_connections):
+        super().__init__()
+        self.break_after.append(MIB)
+        self._refuses_connections = refuses_connections
+        self.is_back = threading.Event()
+
+    def answer(self, exchange):
+        if self.requests and not self.is_back.is_set():
+            return exchange.reply(503)
+        if not self.requests:
+            if self._refuses_connections:
+                self._server.shutdown()
+                self._server.socket.close()
+            threading.Timer(20, self._come_back).start()
+        return super().answer(exchange)
+
+    def _come_back(self):
+        self.is_back.set()
+        if self._refuses_connections:
+            self._server.socket = socket.create_server((LOOPBACK, self.port))
+            self.__enter__()
 
 
 def joining(scratch, *downloads):
@@ -84,3 +114,16 @@ def test_an_interrupted_upload_goes_on(product, stack, tmp_path):
     )
     assert (len(cuts), served.read(digest_of(data))) == (2, data)
     assert metrics_at(metrics)["fsmount_server_received_bytes_total"] < 18 * MIB
+
+
+def test_a_build_outlasts_origins_that_are_down_for_20_seconds(served, stack, tmp_path):
+    origins = [stack(InterruptedOrigin(refuses_connections=each)) for each in (False, True)]
+    files = [noise(3 * MIB, origin.url) for origin in origins]
+    downloads = [
+        {"url": origin.add("file", data), "sha256": digest_of(data).hash}
+        for origin, data in zip(origins, files, strict=True)
+    ]
+    bazel = joining(tmp_path, *downloads)
+    bazel.build(*through(served), "//:joined")
+    assert bazel.output("out") == b"".join(files)
+    assert [(each.is_back.is_set(), each.bytes_sent) for each in origins] == [(True, 3 * MIB)] * 2
