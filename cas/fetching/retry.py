@@ -78,6 +78,11 @@ def on_outage(notify: Callable[[CasError], None]) -> Iterator[None]:
         _on_outage.reset(token)
 
 
+def report_outage(error: CasError) -> None:
+    """For a wait that is not a retry."""
+    _on_outage.get()(error)
+
+
 async def retrying(attempt: Callable[[StallTimer], Awaitable[T]], timeout: float, name: str) -> T:
     """Repeat `attempt` until it succeeds, fails for good, or makes no progress for `timeout`."""
     timer, cause, notify = StallTimer(timeout), f"{name} did not answer", _on_outage.get()

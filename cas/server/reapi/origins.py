@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 from functools import partial
-from weakref import WeakValueDictionary
 
 import trio
 
@@ -29,6 +28,7 @@ from cas.server.reapi.archive_import import StoredInput, unpack
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query, record_key
 from cas.server.reapi.records import Record, Records
+from cas.server.reapi.slots import Slots
 from cas.server.reapi.store import Draft, Store
 from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
@@ -41,12 +41,8 @@ from cas.sources.spec import SourceSpec
 from cas.tree import FixedDirectory, subdirectory
 from cas.util.text import redacted
 from cas.util.threads import run_blocking
-from cas.util.urls import site_of
 
 log = logging.getLogger(__name__)
-
-_AT_ONCE = 32
-_AT_ONCE_FROM_A_SITE = 16  # So that one which has stalled leaves room for the others.
 
 
 def is_download(query: Query) -> bool:
@@ -54,6 +50,22 @@ def is_download(query: Query) -> bool:
     if names_repository(Asset((query.uri,), query.qualifiers)):
         return False
     return CHECKSUM in query.qualifiers or not file_name_of(query.uri).lower().endswith(b".git")
+
+
+class _Visit:
+    """One fetch from one origin, and how far it has come."""
+
+    def __init__(self, context: FetchContext) -> None:
+        self.context = context
+        self.download: Download | None = None
+        self._received = 0
+
+    def is_silent(self) -> bool:
+        before, self._received = self._received, self.context.statistics.bytes_fetched
+        if self.download is None:  # git's bytes are counted only when a command ends.
+            return not self._received
+        size = self.download.size
+        return self._received == before and (size is None or self._received < size)
 
 
 class Origins:
@@ -74,13 +86,12 @@ class Origins:
         self._policy = policy
         self._timeout = timeout
         self._metrics = metrics
-        self._slots = trio.Semaphore(_AT_ONCE)
-        self._site_slots: WeakValueDictionary[object, trio.Semaphore] = WeakValueDictionary()
+        self._slots = Slots()
 
     @asynccontextmanager
     async def _context(self) -> AsyncIterator[FetchContext]:
         """One for each fetch, so that no connection or login passes from client to client."""
-        async with self._slots, open_context(self._cache, timeout=self._timeout) as context:
+        async with open_context(self._cache, timeout=self._timeout) as context:
             context.policy = self._policy
             try:
                 yield context
@@ -88,7 +99,7 @@ class Origins:
                 self._metrics.origin_bytes.inc(context.statistics.bytes_fetched)
 
     @asynccontextmanager
-    async def _reaching(self, query: Query) -> AsyncIterator[FetchContext]:
+    async def _reaching(self, query: Query) -> AsyncIterator[_Visit]:
         url = query.uri.lower().removeprefix("git+")
         scheme, colon, _ = url.partition(":")
         if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
@@ -96,10 +107,11 @@ class Origins:
                 f"no push of {redacted(query.uri)} is current and has these qualifiers"
             )
         check_scheme(url)
-        slots = self._site_slots.setdefault(site_of(url), trio.Semaphore(_AT_ONCE_FROM_A_SITE))
         try:
-            async with slots, self._context() as context:
-                yield context
+            async with self._context() as context:
+                visit = _Visit(context)
+                async with self._slots.taken(url, visit.is_silent):
+                    yield visit
         except ExceptionGroup as group:
             if isinstance(error := leaves(group)[0], CasError):
                 log.warning("cannot fetch %s: %s", query.uri, error)
@@ -107,15 +119,16 @@ class Origins:
         log.info("fetched %s", query.uri)
 
     async def download(self, query: Query, started: float) -> Record:
-        async with self._reaching(query) as context:
-            return await self._download(query, started, context)
+        async with self._reaching(query) as visit:
+            return await self._download(query, started, visit)
 
-    async def _download(self, query: Query, started: float, context: FetchContext) -> Record:
+    async def _download(self, query: Query, started: float, visit: _Visit) -> Record:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
-        location = Location(query.uri, query.headers)
+        location, context = Location(query.uri, query.headers), visit.context
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
         async with aclosing(Download(HttpSession(context), location, context)) as source:
+            visit.download = source
             if not await source.start(known.version if known else {}):
                 assert known
                 return replace(known, time=started)
@@ -147,17 +160,17 @@ class Origins:
     async def tree(self, query: Query, started: float) -> Record:
         whole, downloaded = query.whole(is_directory=True), []
         download = partial(self._download, whole, started)
-        async with self._reaching(query) as context:
+        async with self._reaching(query) as visit:
 
             class ToStore(Source):
                 """A download that goes straight to the store, and so has no tree to show."""
 
                 async def resolve(self) -> Revision:
-                    downloaded.append(await download(context))
+                    downloaded.append(await download(visit))
                     return Revision(FixedDirectory({}))
 
             own = dict.fromkeys((ARCHIVE, WEB_PAGE), ToStore)
-            revision = await SourceResolver(_spec(query), context, own).resolve()
+            revision = await SourceResolver(_spec(query), visit.context, own).resolve()
             if not downloaded:
                 return await self._copy(query, revision, started)
         [record] = downloaded
@@ -183,7 +196,7 @@ class Origins:
         key = record_key("unpacked", str(blob.digest))
         if (known := await run_blocking(partial(self._records.find, key))) is None:
             source = StoredInput(redacted(query.uri), self._store, blob.digest)
-            async with self._context() as context, aclosing(source):
+            async with self._slots.running, self._context() as context, aclosing(source):
                 kind, head = await recognise(source, b"")
                 if kind is Format.FILE:
                     return None

@@ -1,5 +1,6 @@
 """Answers a Fetch: from a record, by converting what the store has, or from an origin."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +10,8 @@ from typing import NamedTuple
 from google.rpc import code_pb2
 
 from cas.clients.reapi.qualifiers import CHECKSUM
-from cas.errors import CasError, DiskError, NotFoundError, combined, leaves
+from cas.errors import CasError, DiskError, NotFoundError, leaves
+from cas.fetching.retry import first_success
 from cas.server.reapi.checksums import blob_with_checksum
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
@@ -19,6 +21,8 @@ from cas.server.reapi.store import Store
 from cas.server.reapi.tar_export import pack
 from cas.server.reapi.trees import descend
 from cas.util.threads import run_blocking
+
+log = logging.getLogger(__name__)
 
 
 class Answer(NamedTuple):
@@ -66,7 +70,8 @@ class Resolver:
             return answer
         pushed = await run_blocking(partial(self.pushed_relative, queries, oldest))
         failures: dict[int, CasError] = {}
-        for position in [pushed[0]] if pushed else range(len(queries)):
+
+        async def attempt(position: int) -> Answer:
             query = queries[position]
             try:
                 if pushed:
@@ -78,8 +83,16 @@ class Resolver:
                 if isinstance(error, DiskError):
                     raise CallError(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
                 failures[position] = error
-        telling = combined(failures.values())
-        return Answer(next(each for each in failures if failures[each] is telling), telling)
+                raise error from None
+
+        positions = [pushed[0]] if pushed else range(len(queries))
+        try:
+            return await first_success(
+                [partial(attempt, each) for each in positions],
+                on_passed_over=partial(log.warning, "using a mirror: %s"),
+            )
+        except CasError as telling:
+            return Answer(next(each for each in failures if failures[each] is telling), telling)
 
     async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
         if stored := await self._by_checksum(query, oldest, started):
