@@ -130,6 +130,7 @@ _GZIP, _BZIP2, _XZ = b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ\0"
 
 gzip_chunks: Decompress = partial(_streams, "gzip", partial(_Inflater, 31), _GZIP)
 deflate_chunks: Decompress = partial(_streams, "deflate", partial(_Inflater, -15), b"")
+zlib_chunks: Decompress = partial(_streams, "deflate", partial(_Inflater, 15), b"")
 bzip2_chunks: Decompress = partial(_streams, "bzip2", bz2.BZ2Decompressor, _BZIP2)
 xz_chunks: Decompress = partial(
     _streams, "xz", partial(lzma.LZMADecompressor, lzma.FORMAT_XZ, _XZ_MEMORY_BYTES), _XZ

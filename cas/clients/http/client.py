@@ -7,6 +7,8 @@ import time
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from email.message import Message
+from email.utils import mktime_tz, parsedate_tz
 from functools import partial
 from urllib.parse import unquote
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
@@ -34,6 +36,9 @@ _LEAST_BULK_BYTES = 16 << 10
 _BULK_SECONDS = 0.1
 _CONNECTIONS_PER_HOST = 16
 _LONGEST_RETRY_AFTER = 300
+_CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,19})-(\d{1,19})/(\d{1,19}|\*)", re.I)
+# Object stores repeat whatever the uploader put in Content-Encoding.
+_NO_ENCODING = re.compile(r"|identity|none|binary|[78]bit|(aws-)?chunked|utf-?8|(us-)?ascii|iso-.*")
 _TLS_MISMATCH = re.compile(
     "VERSION|PROTOCOL$|RECORD_LAYER|HANDSHAKE_FAILURE|CERTIFICATE|_CA$|_NAME$"
 )
@@ -42,28 +47,40 @@ _TLS_MISMATCH = re.compile(
 class Response:
     """The status and headers of a reply, and ways to read its body."""
 
-    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str) -> None:
+    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str, url: str) -> None:
         self._raw = raw
         self.name = name
-        self.status = raw.status
+        self.url = url  # The one that answered. It may be signed: never show or store it.
+        self.status = 200 if raw.status == 203 else raw.status  # The same, by way of a proxy.
         self.headers = raw.headers
-        self.is_decoded = False
+        self.length = raw.length_remaining  # Of the body as it is sent.
+        labels = self.headers.get("Content-Encoding", "").lower().split(",")
+        labels = [label.strip().removeprefix("x-") for label in labels]
+        self.encodings = [label for label in labels if not _NO_ENCODING.fullmatch(label)]
+        # Why the URL that answered before did not, if this one was asked in its place.
+        self.passed_over: CasError | None = None
 
-    def decode(self) -> None:
-        """Undo a Content-Encoding, which some servers apply unasked."""
-        if self.status == 200 and self.headers.get("Content-Encoding", "").lower().endswith("gzip"):
-            self.is_decoded = True
-            for name in ("Content-Length", "Accept-Ranges"):  # They are about the encoded bytes.
-                self.headers.discard(name)
+    @property
+    def file_name(self) -> str:
+        """The one that the server suggests, if any."""
+        message = Message()
+        message["Content-Disposition"] = self.headers.get("Content-Disposition", "")
+        return message.get_filename("")
+
+    def content_range(self) -> tuple[int, int, int | None]:
+        """The start and end of a 206 reply, and the size of the whole if it is given."""
+        match = _CONTENT_RANGE.fullmatch(self.headers.get("Content-Range", "").strip())
+        if match is None:
+            raise CasError(f"{self.name}: sent a part without saying which")
+        return int(match[1]), int(match[2]) + 1, None if match[3] == "*" else int(match[3])
+
+    def seconds_until(self, header: str) -> float | None:
+        """The date in `header`, by the server's own clock if it tells it."""
+        then, now = (_timestamp(self.headers.get(name, "")) for name in (header, "Date"))
+        return None if then is None else then - (now or time.time())
 
     def blocking_chunks(self) -> Iterator[bytes]:
-        if not self.is_decoded:
-            return self._raw_chunks()
-        from cas.util.compression import gzip_chunks
-
-        return gzip_chunks(self._raw_chunks())
-
-    def _raw_chunks(self) -> Iterator[bytes]:
+        """The body as it is sent, with any Content-Encoding."""
         try:
             while chunk := self._raw.read1(_READ_BYTES):
                 yield chunk
@@ -93,8 +110,13 @@ class Response:
         return ThreadedChunks(self.blocking_chunks())
 
     async def body(self, limit: int, advance: Callable[[int], object] = lambda _: None) -> bytes:
-        pieces, size = [], 0
-        async for chunk in self.chunks():
+        """Decoded, unless it is exactly `limit` long: then it is a file that is only labelled."""
+        pieces, size, chunks = [], 0, self.blocking_chunks()
+        if self.encodings and self.length != limit:
+            from cas.clients.http.encodings import decoded  # Start-up time counts.
+
+            chunks = decoded(chunks, self.encodings, self.name)
+        async for chunk in ThreadedChunks(chunks):
             size += len(chunk)
             if size > limit:
                 raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
@@ -110,9 +132,9 @@ class Response:
         if self.status in (404, 410):
             return NotFoundError(message)
         if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
-            pause = self.headers.get("Retry-After", "")
-            seconds = int(pause) if pause.isdecimal() and len(pause) < 9 else 0
-            return UnavailableError(message, min(seconds, _LONGEST_RETRY_AFTER))
+            pause = self.headers.get("Retry-After", "").strip()
+            seconds = float(pause) if pause.isdecimal() else self.seconds_until("Retry-After")
+            return UnavailableError(message, min(max(seconds or 0, 0), _LONGEST_RETRY_AFTER))
         return CasError(message)
 
 
@@ -154,7 +176,7 @@ class HttpClient:
             raise UnavailableError(str(error)) if self._have_answered & {*site} else error from None
         self._have_answered.update(site)
         try:
-            yield Response(raw, name)
+            yield Response(raw, name, url)
         finally:
             if raw.connection is not None:  # Unless it was read to its end, and is pooled again.
                 with suppress(ValueError, RuntimeError, OSError):
@@ -170,7 +192,7 @@ class HttpClient:
                 method,
                 url,
                 body=body,
-                headers={"user-agent": "fsmount", **headers},
+                headers={"user-agent": "fsmount", "accept": "*/*", **headers},
                 preload_content=False,
                 decode_content=False,
                 redirect=False,
@@ -209,6 +231,13 @@ class HttpClient:
             maxsize=_CONNECTIONS_PER_HOST,
             cert_reqs=self._cert_reqs,
         )
+
+
+def _timestamp(date: str) -> float | None:
+    with suppress(ValueError, OverflowError):
+        if parts := parsedate_tz(date):
+            return mktime_tz(parts)
+    return None
 
 
 def _network_failure(name: str, error: BaseException) -> CasError:

@@ -10,6 +10,7 @@ from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 from cas.clients.http.download import Download, chunks_from
+from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
@@ -72,10 +73,12 @@ class FileReader:
             first = await on_disk(lambda: next(chunks, b""), self._context.timeout, place)
             yield chain([first], chunks)
         elif offset:
-            async with chunks_from(self._session, place, offset, decode=False) as (_, rest):
+            async with chunks_from(self._session, place, offset, None) as rest:
                 yield rest.blocking
         else:
-            async with aclosing(Download(self._session, place, self._context)) as download:
+            async with aclosing(
+                Download(self._session, place, self._context, decoding=Decoding.NEVER)
+            ) as download:
                 await download.start({})
                 if len(first := await download.read()) == download.size:
                     yield iter([first])  # Most are, and then need no second task.

@@ -3,11 +3,12 @@
 import netrc
 import os
 import re
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urljoin
+from string import punctuation
+from urllib.parse import quote, unquote, urljoin
 
 from urllib3 import make_headers
 
@@ -20,18 +21,29 @@ from cas.util.urls import site_of, split_url
 
 MAX_REDIRECTS = 10
 
+HeadersAt = Callable[[str], Mapping[str, str]]  # For each URL on the way.
+
 _MAX_NETRC_BYTES = 1 << 20
+_REMEMBERED_URLS = 256
+# Any other may be a token, under whatever name.
+_PUBLIC_HEADERS = re.compile(
+    "accept(-charset|-encoding|-language)?|cache-control|content-type|pragma|range|user-agent"
+)
 
 
 @dataclass(frozen=True)
 class Location:
-    """A URL, and the headers that only its own host may see."""
+    """A URL, and its headers. Another host sees only those that cannot be secret."""
 
     url: str = field(repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return redacted(self.url)
+
+    @property
+    def own_range(self) -> str:
+        return checked_headers(self.headers).get("range", "")
 
 
 def basic_authorization(user: str, password: str) -> str:
@@ -44,7 +56,7 @@ class HttpSession:
     """Follows redirects, and adds the login from a URL or from .netrc."""
 
     def __init__(self, context: FetchContext) -> None:
-        self._context = context
+        self.context = context
         self._client = context.shared(
             HttpClient,
             lambda: context.resources.enter_context(
@@ -52,26 +64,79 @@ class HttpSession:
             ),
         )
         self._logins: Mapping[str, tuple[str, str | None, str | None]] | None = None
+        self._answered: dict[str, str] = {}  # In memory only, as the URLs may be signed.
 
-    @asynccontextmanager
-    async def request(
+    def request(
         self,
         location: Location,
         headers: Mapping[str, str] | None = None,
         *,
         method: str = "GET",
         body: Body = None,
-    ) -> AsyncIterator[Response]:
+    ) -> AbstractAsyncContextManager[Response]:
         """One attempt. `headers` follow a redirect anywhere, so they must hold no secret."""
-        if self._context.offline:
+        return self.follow(location, lambda _: headers or {}, method=method, body=body)
+
+    def remember(self, version: Mapping[str, str], response: Response) -> None:
+        """`revisit` will go straight to the URL that gave this response."""
+        if key := version.get("url"):
+            self._answered.pop(key, None)
+            self._answered[key] = response.url
+            if len(self._answered) > _REMEMBERED_URLS:
+                del self._answered[next(iter(self._answered))]
+
+    def remembered(self, version: Mapping[str, str]) -> str | None:
+        return self._answered.get(version.get("url", ""))
+
+    @asynccontextmanager
+    async def revisit(
+        self, location: Location, version: Mapping[str, str], headers: HeadersAt
+    ) -> AsyncIterator[Response]:
+        """Asks the URL that gave `version`. If that is down or has expired, asks `location`."""
+        failure, url = None, self.remembered(version)
+        if url and url != without_user(location.url):
+            async with AsyncExitStack() as stack:
+                try:
+                    response = await stack.enter_async_context(self.follow(location, headers, url))
+                except CasError as error:
+                    failure = error
+                else:
+                    if response.status < 400 or response.status in (412, 416):
+                        yield response
+                        return
+                    failure = response.failure()
+            if getattr(failure, "retry_after", 0):
+                raise failure
+        async with self.follow(location, headers) as response:
+            response.passed_over = failure
+            yield response
+
+    @asynccontextmanager
+    async def follow(
+        self,
+        location: Location,
+        headers: HeadersAt,
+        url: str | None = None,
+        *,
+        method: str = "GET",
+        body: Body = None,
+    ) -> AsyncIterator[Response]:
+        """From `url`, if `location` is known to lead there."""
+        if self.context.offline:
             raise OfflineError(str(location))
-        url, home = location.url, site_of(location.url)
+        url, home, own = (
+            url or location.url,
+            site_of(location.url),
+            checked_headers(location.headers),
+        )
+        public = {name: value for name, value in own.items() if _PUBLIC_HEADERS.fullmatch(name)}
         for _ in range(MAX_REDIRECTS + 1):
             site = site_of(url)
             is_home = site == home or (home[::2], site) == (("http", 80), ("https", home[1], 443))
-            own = checked_headers(location.headers) if is_home else {}
-            sent = {**await self._login(url), **own, **(headers or {})}
-            self._context.statistics.requests += 1
+            has_user = split_url(url).username is not None
+            login = await self._login(location.url if is_home and not has_user else url)
+            sent = {**login, **(own if is_home else public), **headers(url)}
+            self.context.statistics.requests += 1
             async with self._client.request(
                 method, without_user(url), sent, str(location), body
             ) as response:
@@ -90,7 +155,7 @@ class HttpSession:
             user, password = unquote(parts.username), unquote(parts.password or "")
             return {"authorization": basic_authorization(user, password)}
         if self._logins is None:
-            self._logins = {} if self._context.policy else await run_blocking(_read_netrc)
+            self._logins = {} if self.context.policy else await run_blocking(_read_netrc)
         # The `default` entry is left out: it would hand a password to any host that we are sent to.
         if login := self._logins.get(parts.hostname or ""):
             return {"authorization": basic_authorization(login[0], login[2] or "")}
@@ -107,8 +172,8 @@ def checked_headers(headers: Mapping[str, str]) -> dict[str, str]:
 
 
 def _redirected(url: str, target: str, location: Location) -> str:
-    try:
-        following = urljoin(url, target)
+    try:  # The header's bytes were read as Latin-1, and go back as they came.
+        following = urljoin(url, quote(target.strip(" \t"), punctuation, "latin-1"))
     except ValueError:
         following = ""
     scheme = split_url(following).scheme

@@ -4,7 +4,7 @@ import ipaddress
 import os
 import re
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from typing import NamedTuple
 from urllib.parse import urlencode
 
@@ -150,6 +150,7 @@ class Session(HttpSession):
         if split_url(realm).scheme not in ("https", split_url(self._base).scheme):
             raise DeniedError(f"{self._name.registry} names no HTTPS server to ask for a token")
         asked = {"scope": self._scope} | {k: v for k, v in challenge.items() if k == "service"}
+        exchange: AbstractAsyncContextManager[Response]
         if login and login.is_identity_token:
             asked |= {"grant_type": "refresh_token", "client_id": "fsmount"}
             form = urlencode(asked | {"refresh_token": login.secret}).encode()

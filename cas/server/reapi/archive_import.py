@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from cas.clients.http.download import Version
+from cas.clients.http.versions import Version
 from cas.digest import Digest, HashFunction
 from cas.server.reapi.store import BlobWriter, Store
 from cas.sources.archives.members import Member

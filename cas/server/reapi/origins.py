@@ -12,6 +12,7 @@ import trio
 
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
+from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import (
     CANONICAL_ID,
@@ -115,7 +116,9 @@ class Origins:
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
         location = Location(query.uri, query.headers)
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
-        async with aclosing(Download(HttpSession(context), location, context)) as source:
+        async with aclosing(
+            Download(HttpSession(context), location, context, decoding=Decoding.UNLESS_NAMED)
+        ) as source:
             if not await source.start(known.version if known else {}):
                 assert known
                 return replace(known, time=started)
@@ -136,7 +139,7 @@ class Origins:
                     with trio.CancelScope(shield=True):
                         await run_blocking(draft.discard)
         # Not Last-Modified, which misses a change within the same second.
-        version = {name: value for name, value in source.version.items() if name == "etag"}
+        version = source.version if "etag" in source.version else {}
         record = Record(
             digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
         )

@@ -10,13 +10,13 @@ from typing import Protocol, TypeVar
 
 import trio
 
-from cas.clients.http.download import Download, Version
+from cas.clients.http.download import Download
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.http.versions import Version
 from cas.errors import CasError, InputError, NotFoundError
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import on_disk
 from cas.util.chunks import CHUNK_BYTES
-from cas.util.urls import split_url
 
 T = TypeVar("T")
 
@@ -86,11 +86,6 @@ def _version(status: os.stat_result) -> Version:
     return {"stat": " ".join(map(str, marks))}
 
 
-def wants_decoding(location: Location) -> bool:
-    """Servers often label a .gz file as encoded. That is still the file, with its checksum."""
-    return not split_url(location.url).path.lower().endswith("gz")
-
-
 @asynccontextmanager
 async def open_input(
     address: Location | Path, session: HttpSession, context: FetchContext
@@ -98,7 +93,7 @@ async def open_input(
     source = (
         LocalFile(address, context.timeout)
         if isinstance(address, Path)
-        else Download(session, address, context, decode=wants_decoding(address))
+        else Download(session, address, context)
     )
     async with aclosing(source):
         yield source

@@ -4,12 +4,12 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from cas.clients.http.download import Version, chunks_from, version_of
+from cas.clients.http.download import chunks_from
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.http.versions import Version
 from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.origin import Origin, Replica, local_replica
-from cas.sources.archives.inputs import wants_decoding
 from cas.util.chunks import path_chunks
 from cas.util.threads import ThreadedChunks
 
@@ -36,10 +36,8 @@ class PlainFile(Origin[Digest]):
         @asynccontextmanager
         async def download_from(offset: int) -> AsyncIterator[ThreadedChunks]:
             assert isinstance(address, Location)
-            opened = chunks_from(self._session, address, offset, decode=wants_decoding(address))
-            async with opened as (response, chunks):
-                if version_of(response).get("etag") != self._version.get("etag"):
-                    raise changed
+            opened = chunks_from(self._session, address, offset, digest.size, self._version)
+            async with opened as chunks:
                 yield chunks
 
         if isinstance(address, Path):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 from zlib_ng import zlib_ng
 
 from cas.clients.http.client import Response
-from cas.clients.http.download import content_range
 from cas.clients.http.session import HttpSession, Location
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
@@ -131,7 +130,7 @@ class RangedZip(Origin[bytes]):
                 raise response.failure()
             if response.status > 400 or response.headers.get("ETag") != self.version.etag:
                 raise CasError(f"{self.name} has changed on its server; mount it again")
-            if response.status == 200 or content_range(response)[:2] != (start, end):
+            if response.status == 200 or response.content_range()[:2] != (start, end):
                 raise NoRangesError(f"{self.name} no longer sends the ranges that are asked for")
             yield response
 

@@ -4,9 +4,9 @@ import base64
 from functools import partial
 from pathlib import Path
 
-from cas.clients.http.download import strong_etag
 from cas.clients.http.files import path_or_url
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.http.versions import strong_etag
 from cas.clients.reapi.qualifiers import CHECKSUM, file_name_of
 from cas.digest import SHA256, Digest
 from cas.fetching.fetcher import fetcher_for

@@ -91,7 +91,7 @@ class LfsServer(Origin[Digest]):
         location = (await self._locate([digest]))[digest]
         if isinstance(location, CasError):
             raise location
-        async with chunks_from(self._session, location, offset, decode=True) as (_, chunks):
+        async with chunks_from(self._session, location, offset, digest.size) as chunks:
             yield chunks
 
     async def fetch_batch(self, digests: Sequence[Digest], receiver: Receiver[Digest]) -> None:
@@ -104,7 +104,6 @@ class LfsServer(Origin[Digest]):
                 async with self._session.request(location) as response:
                     if response.status != 200:
                         raise response.failure()
-                    response.decode()
                     results[digest] = await response.body(digest.size)
             except CasError as error:
                 results[digest] = error
