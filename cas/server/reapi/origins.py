@@ -11,6 +11,7 @@ import trio
 
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
+from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import (
     CANONICAL_ID,
@@ -127,7 +128,9 @@ class Origins:
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
         location, context = Location(query.uri, query.headers), visit.context
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
-        async with aclosing(Download(HttpSession(context), location, context)) as source:
+        async with aclosing(
+            Download(HttpSession(context), location, context, decoding=Decoding.UNLESS_NAMED)
+        ) as source:
             visit.download = source
             if not await source.start(known.version if known else {}):
                 assert known
@@ -149,7 +152,7 @@ class Origins:
                     with trio.CancelScope(shield=True):
                         await run_blocking(draft.discard)
         # Not Last-Modified, which misses a change within the same second.
-        version = {name: value for name, value in source.version.items() if name == "etag"}
+        version = source.version if "etag" in source.version else {}
         record = Record(
             digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
         )

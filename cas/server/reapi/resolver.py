@@ -26,12 +26,16 @@ log = logging.getLogger(__name__)
 
 
 class Answer(NamedTuple):
+    """The record or the failure that a Fetch replies with."""
+
     position: int  # Of the URI that it is about.
     result: Record | CasError
     is_pushed: bool = False
 
 
 class Resolver:
+    """Finds the cheapest way to answer a Fetch."""
+
     def __init__(self, store: Store, records: Records, origins: Origins, max_age: float) -> None:
         self._store = store
         self._records = records
