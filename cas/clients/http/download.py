@@ -33,6 +33,7 @@ class Download:
         self.version: Version = {}
         self.size: int | None = None  # Known at the end, if not before.
         self.takes_ranges = False
+        self.other_decoding: Decoding | None = None  # One that would give other bytes.
         self._location = location
         self._context = context
         self._decoding = decoding
@@ -63,7 +64,9 @@ class Download:
         names = [split_url(url).path for url in (self._location.url, response.url)]
         if self._decoding is Decoding.AUTO:
             names.append(response.file_name)
-        if layers := layers_to_undo(self._decoding, response.encodings, names, self._head):
+        layers = layers_to_undo(self._decoding, response.encodings, names, self._head)
+        self.other_decoding = Decoding.NEVER if layers else Decoding.ALWAYS
+        if layers:
             rest = self._reading.enter_context(read_ahead(self._context.nursery, self._body.read))
             self._decoded = ThreadedChunks(decoded(chain([self._head], rest), layers, self.name))
 

@@ -55,8 +55,9 @@ def basic_authorization(user: str, password: str) -> str:
 class HttpSession:
     """Follows redirects, and adds the login from a URL or from .netrc."""
 
-    def __init__(self, context: FetchContext) -> None:
+    def __init__(self, context: FetchContext, max_redirects: int = MAX_REDIRECTS) -> None:
         self.context = context
+        self._max_redirects = max_redirects
         self._client = context.shared(
             HttpClient,
             lambda: context.resources.enter_context(
@@ -130,7 +131,7 @@ class HttpSession:
             checked_headers(location.headers),
         )
         public = {name: value for name, value in own.items() if _PUBLIC_HEADERS.fullmatch(name)}
-        for _ in range(MAX_REDIRECTS + 1):
+        for _ in range(self._max_redirects + 1):
             site = site_of(url)
             is_home = site == home or (home[::2], site) == (("http", 80), ("https", home[1], 443))
             has_user = split_url(url).username is not None
@@ -147,7 +148,7 @@ class HttpSession:
                 if response.status == 303 and method != "HEAD":
                     method, body = "GET", None
             url = _redirected(url, target, location)
-        raise CasError(f"{location}: more than {MAX_REDIRECTS} redirects")
+        raise CasError(f"{location}: more than {self._max_redirects} redirects")
 
     async def _login(self, url: str) -> dict[str, str]:
         parts = split_url(url)

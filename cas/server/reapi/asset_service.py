@@ -15,7 +15,7 @@ from cas.clients.reapi.protos import asset_pb2 as api
 from cas.clients.reapi.push import LATEST_TIME
 from cas.clients.reapi.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, is_supported
 from cas.digest import SHA256
-from cas.errors import CasError, DeniedError, NotFoundError, TimedOutError, UnavailableError
+from cas.errors import OUTAGES, CasError, DeniedError, NotFoundError, TimedOutError
 from cas.fetching.integrity import Integrity
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid
@@ -40,7 +40,7 @@ _INLINE_CODES = (
     (NotFoundError, code_pb2.NOT_FOUND),
     (DeniedError, code_pb2.PERMISSION_DENIED),
     (TimedOutError, code_pb2.DEADLINE_EXCEEDED),
-    (UnavailableError, code_pb2.UNAVAILABLE),
+    (OUTAGES, code_pb2.UNAVAILABLE),
     (CasError, code_pb2.ABORTED),
 )
 

@@ -11,8 +11,6 @@ import trio
 
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
-from cas.clients.http.encodings import Decoding
-from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import (
     CANONICAL_ID,
     CHECKSUM,
@@ -21,6 +19,7 @@ from cas.clients.reapi.qualifiers import (
     file_name_of,
     header_qualifiers,
 )
+from cas.digest import Digest
 from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.integrity import Integrity, IntegrityCheck
@@ -33,6 +32,7 @@ from cas.server.reapi.slots import Slots
 from cas.server.reapi.store import Draft, Store
 from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
+from cas.server.reapi.visit import Visit
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import Format, recognise
 from cas.sources.registry import ARCHIVE, WEB_PAGE
@@ -51,22 +51,6 @@ def is_download(query: Query) -> bool:
     if names_repository(Asset((query.uri,), query.qualifiers)):
         return False
     return CHECKSUM in query.qualifiers or not file_name_of(query.uri).lower().endswith(b".git")
-
-
-class _Visit:
-    """One fetch from one origin, and how far it has come."""
-
-    def __init__(self, context: FetchContext) -> None:
-        self.context = context
-        self.download: Download | None = None
-        self._received = 0
-
-    def is_silent(self) -> bool:
-        before, self._received = self._received, self.context.statistics.bytes_fetched
-        if self.download is None:  # git's bytes are counted only when a command ends.
-            return not self._received
-        size = self.download.size
-        return self._received == before and (size is None or self._received < size)
 
 
 class Origins:
@@ -100,7 +84,7 @@ class Origins:
                 self._metrics.origin_bytes.inc(context.statistics.bytes_fetched)
 
     @asynccontextmanager
-    async def _reaching(self, query: Query) -> AsyncIterator[_Visit]:
+    async def _reaching(self, query: Query) -> AsyncIterator[Visit]:
         url = query.uri.lower().removeprefix("git+")
         scheme, colon, _ = url.partition(":")
         if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
@@ -110,7 +94,7 @@ class Origins:
         check_scheme(url)
         try:
             async with self._context() as context:
-                visit = _Visit(context)
+                visit = Visit(context)
                 async with self._slots.taken(url, visit.is_silent):
                     yield visit
         except ExceptionGroup as group:
@@ -123,42 +107,49 @@ class Origins:
         async with self._reaching(query) as visit:
             return await self._download(query, started, visit)
 
-    async def _download(self, query: Query, started: float, visit: _Visit) -> Record:
+    async def _download(self, query: Query, started: float, visit: Visit) -> Record:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
-        location, context = Location(query.uri, query.headers), visit.context
-        check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
-        async with aclosing(
-            Download(HttpSession(context), location, context, decoding=Decoding.UNLESS_NAMED)
-        ) as source:
-            visit.download = source
+
+        async def receive(source: Download) -> Record:
             if not await source.start(known.version if known else {}):
                 assert known
                 return replace(known, time=started)
+            check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
             if query.is_directory:
-                name = file_name_of(query.uri)
-                reader = ArchiveReader(source, *await recognise(source, name), name, context)
-                digest = await unpack(reader, self._store, query.function, check.update)
-                checksum = check.finish(source.name)[0]
+                digest = await self._unpack(source, query, check, visit.context)
             else:
-                await run_blocking(partial(self._store.check_room, source.size or 0))
-                draft = Draft(self._store, query.function)
-                try:
-                    while chunk := await source.read():
-                        await run_blocking(partial(_take, chunk, check, draft))
-                    checksum = check.finish(source.name)[0]
-                    digest = await run_blocking(draft.commit)
-                finally:
-                    with trio.CancelScope(shield=True):
-                        await run_blocking(draft.discard)
-        # Not Last-Modified, which misses a change within the same second.
-        version = source.version if "etag" in source.version else {}
-        record = Record(
-            digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
-        )
-        keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
-        await run_blocking(partial(self._records.save, keys, record))
-        return record
+                digest = await self._save(source, query, check)
+            checksum = check.finish(source.name)[0]
+            # Not Last-Modified, which misses a change within the same second.
+            version = source.version if "etag" in source.version else {}
+            record = Record(
+                digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
+            )
+            keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
+            await run_blocking(partial(self._records.save, keys, record))
+            return record
+
+        return await visit.download(query, receive)
+
+    async def _unpack(
+        self, source: Download, query: Query, check: IntegrityCheck, context: FetchContext
+    ) -> Digest:
+        name = file_name_of(query.uri)
+        reader = ArchiveReader(source, *await recognise(source, name), name, context)
+        return await unpack(reader, self._store, query.function, check.update)
+
+    async def _save(self, source: Download, query: Query, check: IntegrityCheck) -> Digest:
+        await run_blocking(partial(self._store.check_room, source.size or 0))
+        draft = Draft(self._store, query.function)
+        try:
+            while chunk := await source.read():
+                await run_blocking(partial(_take, chunk, check, draft))
+            check.finish(source.name)  # Before it is stored.
+            return await run_blocking(draft.commit)
+        finally:
+            with trio.CancelScope(shield=True):
+                await run_blocking(draft.discard)
 
     async def tree(self, query: Query, started: float) -> Record:
         whole, downloaded = query.whole(is_directory=True), []
