@@ -4,14 +4,14 @@ import ipaddress
 import os
 import re
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 from urllib.parse import urlencode
 
 import trio
 
 from cas.clients.http.client import Body, Response
-from cas.clients.http.session import HttpSession, Location, basic_authorization
+from cas.clients.http.session import HeadersAt, HttpSession, Location, basic_authorization
 from cas.clients.oci.credentials import Login, find_login
 from cas.clients.oci.reference import InRegistry
 from cas.errors import AddressError, DeniedError, UnavailableError
@@ -87,15 +87,16 @@ class Session(HttpSession):
 
     async def _greet(self, scheme: str) -> None:
         base = f"{scheme}://{self._name.host}/v2/"
-        async with super().request(Location(base)) as response:
+        async with super().follow(Location(base), lambda _: {}) as response:
             await response.body(_MAX_TOKEN_BYTES)
             self._base, self._challenge = base, parse_challenge(response)
 
     @asynccontextmanager
-    async def request(
+    async def follow(
         self,
         location: Location,
-        headers: Mapping[str, str] | None = None,
+        headers: HeadersAt,
+        url: str | None = None,
         *,
         method: str = "GET",
         body: Body = None,
@@ -106,7 +107,7 @@ class Session(HttpSession):
         for _ in range(2):
             own = await self._authorization(refused) if is_home else {}
             sent = Location(location.url, own)
-            async with super().request(sent, headers, method=method, body=body) as response:
+            async with super().follow(sent, headers, url, method=method, body=body) as response:
                 if response.status != 401 or not is_home:
                     yield response
                     return
@@ -150,7 +151,6 @@ class Session(HttpSession):
         if split_url(realm).scheme not in ("https", split_url(self._base).scheme):
             raise DeniedError(f"{self._name.registry} names no HTTPS server to ask for a token")
         asked = {"scope": self._scope} | {k: v for k, v in challenge.items() if k == "service"}
-        exchange: AbstractAsyncContextManager[Response]
         if login and login.is_identity_token:
             asked |= {"grant_type": "refresh_token", "client_id": "fsmount"}
             form = urlencode(asked | {"refresh_token": login.secret}).encode()
@@ -159,7 +159,7 @@ class Session(HttpSession):
             exchange = self._client.request("POST", realm, kind, str(Location(realm)), form)
         else:
             url = f"{realm}{'&' if '?' in realm else '?'}{urlencode(asked)}"
-            exchange = super().request(Location(url, _basic(login)))
+            exchange = super().follow(Location(url, _basic(login)), lambda _: {})
         async with exchange as response:
             if response.status != 200:
                 raise self._denied() if response.status in (400, 401, 403) else response.failure()
