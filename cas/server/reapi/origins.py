@@ -6,13 +6,11 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 from functools import partial
-from weakref import WeakValueDictionary
 
 import trio
 
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
-from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import (
     CANONICAL_ID,
     CHECKSUM,
@@ -21,6 +19,7 @@ from cas.clients.reapi.qualifiers import (
     file_name_of,
     header_qualifiers,
 )
+from cas.digest import Digest
 from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.integrity import Integrity, IntegrityCheck
@@ -29,9 +28,11 @@ from cas.server.reapi.archive_import import StoredInput, unpack
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query, record_key
 from cas.server.reapi.records import Record, Records
+from cas.server.reapi.slots import Slots
 from cas.server.reapi.store import Draft, Store
 from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
+from cas.server.reapi.visit import Visit
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import Format, recognise
 from cas.sources.registry import ARCHIVE, WEB_PAGE
@@ -41,12 +42,8 @@ from cas.sources.spec import SourceSpec
 from cas.tree import FixedDirectory, subdirectory
 from cas.util.text import redacted
 from cas.util.threads import run_blocking
-from cas.util.urls import site_of
 
 log = logging.getLogger(__name__)
-
-_AT_ONCE = 32
-_AT_ONCE_FROM_A_SITE = 16  # So that one which has stalled leaves room for the others.
 
 
 def is_download(query: Query) -> bool:
@@ -74,13 +71,12 @@ class Origins:
         self._policy = policy
         self._timeout = timeout
         self._metrics = metrics
-        self._slots = trio.Semaphore(_AT_ONCE)
-        self._site_slots: WeakValueDictionary[object, trio.Semaphore] = WeakValueDictionary()
+        self._slots = Slots()
 
     @asynccontextmanager
     async def _context(self) -> AsyncIterator[FetchContext]:
         """One for each fetch, so that no connection or login passes from client to client."""
-        async with self._slots, open_context(self._cache, timeout=self._timeout) as context:
+        async with open_context(self._cache, timeout=self._timeout) as context:
             context.policy = self._policy
             try:
                 yield context
@@ -88,7 +84,7 @@ class Origins:
                 self._metrics.origin_bytes.inc(context.statistics.bytes_fetched)
 
     @asynccontextmanager
-    async def _reaching(self, query: Query) -> AsyncIterator[FetchContext]:
+    async def _reaching(self, query: Query) -> AsyncIterator[Visit]:
         url = query.uri.lower().removeprefix("git+")
         scheme, colon, _ = url.partition(":")
         if colon and scheme not in (*SCHEMES, "file", "ssh") and "@" not in scheme:
@@ -96,10 +92,11 @@ class Origins:
                 f"no push of {redacted(query.uri)} is current and has these qualifiers"
             )
         check_scheme(url)
-        slots = self._site_slots.setdefault(site_of(url), trio.Semaphore(_AT_ONCE_FROM_A_SITE))
         try:
-            async with slots, self._context() as context:
-                yield context
+            async with self._context() as context:
+                visit = Visit(context)
+                async with self._slots.taken(url, visit.is_silent):
+                    yield visit
         except ExceptionGroup as group:
             if isinstance(error := leaves(group)[0], CasError):
                 log.warning("cannot fetch %s: %s", query.uri, error)
@@ -107,57 +104,67 @@ class Origins:
         log.info("fetched %s", query.uri)
 
     async def download(self, query: Query, started: float) -> Record:
-        async with self._reaching(query) as context:
-            return await self._download(query, started, context)
+        async with self._reaching(query) as visit:
+            return await self._download(query, started, visit)
 
-    async def _download(self, query: Query, started: float, context: FetchContext) -> Record:
+    async def _download(self, query: Query, started: float, visit: Visit) -> Record:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
         known = await run_blocking(lambda: self._records.find(query.fetched_key))
-        location = Location(query.uri, query.headers)
-        check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
-        async with aclosing(Download(HttpSession(context), location, context)) as source:
+
+        async def receive(source: Download) -> Record:
             if not await source.start(known.version if known else {}):
                 assert known
                 return replace(known, time=started)
+            check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
             if query.is_directory:
-                name = file_name_of(query.uri)
-                reader = ArchiveReader(source, *await recognise(source, name), name, context)
-                digest = await unpack(reader, self._store, query.function, check.update)
-                checksum = check.finish(source.name)[0]
+                digest = await self._unpack(source, query, check, visit.context)
             else:
-                await run_blocking(partial(self._store.check_room, source.size or 0))
-                draft = Draft(self._store, query.function)
-                try:
-                    while chunk := await source.read():
-                        await run_blocking(partial(_take, chunk, check, draft))
-                    checksum = check.finish(source.name)[0]
-                    digest = await run_blocking(draft.commit)
-                finally:
-                    with trio.CancelScope(shield=True):
-                        await run_blocking(draft.discard)
-        # Not Last-Modified, which misses a change within the same second.
-        version = {name: value for name, value in source.version.items() if name == "etag"}
-        record = Record(
-            digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
-        )
-        keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
-        await run_blocking(partial(self._records.save, keys, record))
-        return record
+                digest = await self._save(source, query, check)
+            checksum = check.finish(source.name)[0]
+            # Not Last-Modified, which misses a change within the same second.
+            version = source.version if "etag" in source.version else {}
+            record = Record(
+                digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
+            )
+            keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
+            await run_blocking(partial(self._records.save, keys, record))
+            return record
+
+        return await visit.download(query, receive)
+
+    async def _unpack(
+        self, source: Download, query: Query, check: IntegrityCheck, context: FetchContext
+    ) -> Digest:
+        name = file_name_of(query.uri)
+        reader = ArchiveReader(source, *await recognise(source, name), name, context)
+        return await unpack(reader, self._store, query.function, check.update)
+
+    async def _save(self, source: Download, query: Query, check: IntegrityCheck) -> Digest:
+        await run_blocking(partial(self._store.check_room, source.size or 0))
+        draft = Draft(self._store, query.function)
+        try:
+            while chunk := await source.read():
+                await run_blocking(partial(_take, chunk, check, draft))
+            check.finish(source.name)  # Before it is stored.
+            return await run_blocking(draft.commit)
+        finally:
+            with trio.CancelScope(shield=True):
+                await run_blocking(draft.discard)
 
     async def tree(self, query: Query, started: float) -> Record:
         whole, downloaded = query.whole(is_directory=True), []
         download = partial(self._download, whole, started)
-        async with self._reaching(query) as context:
+        async with self._reaching(query) as visit:
 
             class ToStore(Source):
                 """A download that goes straight to the store, and so has no tree to show."""
 
                 async def resolve(self) -> Revision:
-                    downloaded.append(await download(context))
+                    downloaded.append(await download(visit))
                     return Revision(FixedDirectory({}))
 
             own = dict.fromkeys((ARCHIVE, WEB_PAGE), ToStore)
-            revision = await SourceResolver(_spec(query), context, own).resolve()
+            revision = await SourceResolver(_spec(query), visit.context, own).resolve()
             if not downloaded:
                 return await self._copy(query, revision, started)
         [record] = downloaded
@@ -183,7 +190,7 @@ class Origins:
         key = record_key("unpacked", str(blob.digest))
         if (known := await run_blocking(partial(self._records.find, key))) is None:
             source = StoredInput(redacted(query.uri), self._store, blob.digest)
-            async with self._context() as context, aclosing(source):
+            async with self._slots.running, self._context() as context, aclosing(source):
                 kind, head = await recognise(source, b"")
                 if kind is Format.FILE:
                     return None
