@@ -27,10 +27,11 @@ class Exchange(BaseHTTPRequestHandler):
 
     def reply(self, status, body=b"", headers=None, *, length=None):
         """With a `length` other than the body's, the connection breaks off after the body."""
-        self.send_response(status)
+        self.send_response_only(status)
         self.send_header("Content-Length", len(body) if length is None else length)
-        for name, value in (headers or {}).items():
-            self.send_header(name, value)
+        for name, value in ({"Date": self.date_time_string()} | (headers or {})).items():
+            if value is not None:
+                self.send_header(name, value)
         self.end_headers()
         self.wfile.write(b"" if self.command == "HEAD" else body)
         self.close_connection |= length not in (None, len(body))

@@ -16,7 +16,7 @@ from urllib.request import getproxies_environment, proxy_bypass_environment  # t
 import urllib3
 from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
 
-from cas.clients.http.policy_pools import confine
+from cas.clients.http import pools
 from cas.errors import (
     AddressError,
     CasError,
@@ -54,8 +54,9 @@ class Response:
         self.status = 200 if raw.status == 203 else raw.status  # The same, by way of a proxy.
         self.headers = raw.headers
         self.length = raw.length_remaining  # Of the body as it is sent.
-        labels = self.headers.get("Content-Encoding", "").lower().split(",")
-        labels = [label.strip().removeprefix("x-") for label in labels]
+        # In the order in which they were applied.
+        listed = (self.headers.get(f"{kind}-Encoding", "") for kind in ("Content", "Transfer"))
+        labels = [each.strip().removeprefix("x-") for each in ",".join(listed).lower().split(",")]
         self.encodings = [label for label in labels if not _NO_ENCODING.fullmatch(label)]
         # Why the URL that answered before did not, if this one was asked in its place.
         self.passed_over: CasError | None = None
@@ -88,7 +89,7 @@ class Response:
             raise _network_failure(self.name, error) from None
 
     def bulk_chunks(self) -> ThreadedChunks:
-        """For a body that cannot be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
+        """Decoded, and not to be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
 
         def read() -> Iterator[bytes]:
             size, before = _LEAST_BULK_BYTES, time.monotonic()
@@ -104,7 +105,7 @@ class Response:
             except (HTTPError, OSError) as error:
                 raise _network_failure(self.name, error) from None
 
-        return ThreadedChunks(read())
+        return ThreadedChunks(self._decoded(read()))
 
     def chunks(self) -> ThreadedChunks:
         return ThreadedChunks(self.blocking_chunks())
@@ -112,17 +113,22 @@ class Response:
     async def body(self, limit: int, advance: Callable[[int], object] = lambda _: None) -> bytes:
         """Decoded, unless it is exactly `limit` long: then it is a file that is only labelled."""
         pieces, size, chunks = [], 0, self.blocking_chunks()
-        if self.encodings and self.length != limit:
-            from cas.clients.http.encodings import decoded  # Start-up time counts.
-
-            chunks = decoded(chunks, self.encodings, self.name)
-        async for chunk in ThreadedChunks(chunks):
+        async for chunk in ThreadedChunks(
+            chunks if self.length == limit else self._decoded(chunks)
+        ):
             size += len(chunk)
             if size > limit:
                 raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
             pieces.append(chunk)
             advance(len(chunk))
         return b"".join(pieces)
+
+    def _decoded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        if not self.encodings:
+            return chunks
+        from cas.clients.http.encodings import decoded  # Start-up time counts.
+
+        return decoded(chunks, self.encodings, self.name)
 
     def failure(self) -> CasError:
         """What a status that the caller did not expect means."""
@@ -212,16 +218,12 @@ class HttpClient:
         with self._lock:
             if proxy not in self._managers:
                 self._managers[proxy] = self._new_manager(proxy)
+                pools.install(self._managers[proxy], self._policy, self._timeout)
             return self._managers[proxy]
 
     def _new_manager(self, proxy: str) -> urllib3.PoolManager:
         if not proxy:
-            manager = urllib3.PoolManager(
-                64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs
-            )
-            if self._policy:
-                confine(manager, self._policy, self._timeout)
-            return manager
+            return urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs)
         parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
         if parts.scheme not in ("http", "https"):
             raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")

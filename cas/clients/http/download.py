@@ -9,7 +9,7 @@ from cas.clients.http.encodings import HEAD_BYTES, Decoding, decoded, layers_to_
 from cas.clients.http.resuming import ResumingBody
 from cas.clients.http.session import HttpSession, Location
 from cas.clients.http.versions import Version, contradicts
-from cas.errors import CasError
+from cas.errors import CasError, CorruptError
 from cas.fetching.context import FetchContext
 from cas.util.threads import ThreadedChunks, read_ahead
 from cas.util.urls import split_url
@@ -33,6 +33,7 @@ class Download:
         self.version: Version = {}
         self.size: int | None = None  # Known at the end, if not before.
         self.takes_ranges = False
+        self.other_decoding: Decoding | None = None  # The choice not made, if there was one.
         self._location = location
         self._context = context
         self._decoding = decoding
@@ -63,7 +64,9 @@ class Download:
         names = [split_url(url).path for url in (self._location.url, response.url)]
         if self._decoding is Decoding.AUTO:
             names.append(response.file_name)
-        if layers := layers_to_undo(self._decoding, response.encodings, names, self._head):
+        layers = layers_to_undo(self._decoding, response.encodings, names, self._head)
+        self.other_decoding = Decoding.NEVER if layers else Decoding.ALWAYS
+        if layers:
             rest = self._reading.enter_context(read_ahead(self._context.nursery, self._body.read))
             self._decoded = ThreadedChunks(decoded(chain([self._head], rest), layers, self.name))
 
@@ -105,19 +108,26 @@ async def chunks_from(
                 return
             is_part = response.status == 206
             start, _, total = response.content_range() if is_part else (0, 0, response.length)
-            if total != size and not response.encodings and contradicts(version, response):
-                raise CasError(f"{location} has changed; mount it again")
-            is_as_stored = size in (None, total) or not (
-                response.encodings or response.status == 416
-            )
-            if is_as_stored and start <= offset:
-                yield ThreadedChunks(_skipping(response.blocking_chunks(), offset - start))
+            is_as_stored = not response.encodings or (size is not None and total == size)
+            if is_as_stored and contradicts(version, response) and total not in (None, size):
+                raise _changed(location)
+            if is_as_stored and response.status != 416 and start <= offset:
+                try:
+                    yield ThreadedChunks(_skipping(response.blocking_chunks(), offset - start))
+                except CorruptError as error:
+                    raise (
+                        _changed(location) if contradicts(version, response) else error
+                    ) from None
                 return
-            decoding = Decoding.AUTO if total is None else Decoding.ALWAYS
+            decoding = Decoding.AUTO if None in (size, total) else Decoding.ALWAYS
     async with aclosing(Download(session, location, context, decoding=decoding)) as download:
         await download.start({})
         with read_ahead(context.nursery, download.read) as chunks:
             yield ThreadedChunks(_skipping(chunks, offset))
+
+
+def _changed(location: Location) -> CasError:
+    return CasError(f"{location} has changed; mount it again")
 
 
 def _skipping(chunks: Iterator[bytes], count: int) -> Iterator[bytes]:

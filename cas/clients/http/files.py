@@ -10,7 +10,6 @@ from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 from cas.clients.http.download import Download, chunks_from
-from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
@@ -76,9 +75,7 @@ class FileReader:
             async with chunks_from(self._session, place, offset, None) as rest:
                 yield rest.blocking
         else:
-            async with aclosing(
-                Download(self._session, place, self._context, decoding=Decoding.NEVER)
-            ) as download:
+            async with aclosing(Download(self._session, place, self._context)) as download:
                 await download.start({})
                 if len(first := await download.read()) == download.size:
                     yield iter([first])  # Most are, and then need no second task.

@@ -88,9 +88,10 @@ class RangeReader:
             first, last, size = 0, self.size, response.length
         else:
             first, last, size = response.content_range()
-        if size not in (None, self.size):
+        is_recoded = ",".join(response.encodings) != self.version.get("encoding", "")
+        if size not in (None, self.size) and not is_recoded:
             raise self._changed()
-        if not etag or first != start or not start < last <= end:
+        if is_recoded or not etag or first != start or not start < last <= end:
             raise NoRangesError(f"{self.location} no longer sends the ranges that are asked for")
 
     def _changed(self) -> CasError:

@@ -1,7 +1,7 @@
 """The body of one version of a URL as it is sent, however often the connection breaks."""
 
 from collections.abc import Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 
 from xxhash import xxh3_128
 
@@ -117,8 +117,10 @@ class ResumingBody(Reconnecting):
         """By date, 304 means only "no newer", which is also true of a release rolled back."""
         if "etag" in known or "Last-Modified" in response.headers:
             return "etag" not in known and contradicts(known, response)
-        async with self._session.request(self._location, method="HEAD") as described:
-            return described.status == 200 and contradicts(known, described)
+        with suppress(UnavailableError):  # Not every server copes with HEAD.
+            async with self._session.request(self._location, method="HEAD") as described:
+                return described.status == 200 and contradicts(known, described)
+        return False
 
     def _begin(self, response: Response, *, is_part: bool = False) -> None:
         """Take a reply that starts at the first byte."""

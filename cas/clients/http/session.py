@@ -101,7 +101,9 @@ class HttpSession:
                 except CasError as error:
                     failure = error
                 else:
-                    if response.status < 400 or response.status in (412, 416):
+                    # An expired URL may also lead to a page that says so.
+                    is_whole = response.status == 200 and response.url == url
+                    if is_whole or response.status in (206, 412, 416):
                         yield response
                         return
                     failure = response.failure()
@@ -140,8 +142,8 @@ class HttpSession:
             async with self._client.request(
                 method, without_user(url), sent, str(location), body
             ) as response:
-                target = response.headers.get("Location")
-                if response.status not in (301, 302, 303, 307, 308) or not target:
+                target = next(iter(response.headers.getlist("Location")), "")
+                if response.status not in (300, 301, 302, 303, 307, 308) or not target:
                     yield response
                     return
                 if response.status == 303 and method != "HEAD":

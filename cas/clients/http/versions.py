@@ -7,8 +7,8 @@ from hashlib import sha256
 from cas.clients.http.client import Response
 from cas.util.urls import site_of, split_url
 
-# As it is recorded: `etag`, `last-modified`, and `url`, a hash that is safe to store.
-# Release 0.1.0 recorded no `url`, and such a version holds for none.
+# As it is recorded: `etag`, `last-modified`, `encoding`, `range`, and `url`, a hash that is safe
+# to store. Release 0.1.0 recorded no `url`, and such a version holds for none.
 Version = dict[str, str]
 
 # Query parameters that grant access for a while, and do not say to what.
@@ -24,6 +24,8 @@ def version_of(response: Response) -> Version:
     # A file that was written in the second of the reply can change again under the same date.
     if (response.seconds_until("Last-Modified") or 0) <= -1:
         version["last-modified"] = response.headers["Last-Modified"]
+    if version and response.encodings:  # Some servers give every encoding the same ETag.
+        version["encoding"] = ",".join(response.encodings)
     return bound_to(version, response.url) if version else {}
 
 

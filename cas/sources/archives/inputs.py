@@ -2,8 +2,8 @@
 
 import os
 import stat
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -11,10 +11,12 @@ from typing import Protocol, TypeVar
 import trio
 
 from cas.clients.http.download import Download
+from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.clients.http.versions import Version
-from cas.errors import CasError, InputError, NotFoundError
+from cas.errors import CasError, InputError, NotFoundError, UnsupportedError
 from cas.fetching.context import FetchContext
+from cas.fetching.integrity import ChecksumError
 from cas.fetching.retry import on_disk
 from cas.util.chunks import CHUNK_BYTES
 
@@ -86,14 +88,34 @@ def _version(status: os.stat_result) -> Version:
     return {"stat": " ".join(map(str, marks))}
 
 
-@asynccontextmanager
-async def open_input(
-    address: Location | Path, session: HttpSession, context: FetchContext
-) -> AsyncIterator[Input]:
-    source = (
-        LocalFile(address, context.timeout)
-        if isinstance(address, Path)
-        else Download(session, address, context)
-    )
-    async with aclosing(source):
-        yield source
+class Opener:
+    """Opens an `Input` for each pass over an address."""
+
+    def __init__(
+        self, address: Location | Path, session: HttpSession, context: FetchContext
+    ) -> None:
+        self._address = address
+        self._session = session
+        self._context = context
+        self._decoding = Decoding.AUTO
+        self._latest: Download | None = None
+
+    def __call__(self) -> AbstractAsyncContextManager[Input]:
+        if isinstance(self._address, Path):
+            return aclosing(LocalFile(self._address, self._context.timeout))
+        self._latest = Download(
+            self._session, self._address, self._context, decoding=self._decoding
+        )
+        return aclosing(self._latest)
+
+    async def with_either_decoding(self, fetch: Callable[[], Awaitable[T]]) -> T:
+        """A checksum tells better than any guess whether a Content-Encoding is part of the file."""
+        try:
+            return await fetch()
+        except ChecksumError:
+            if self._latest and self._latest.other_decoding:
+                self._decoding = self._latest.other_decoding
+                with suppress(ChecksumError, InputError, UnsupportedError):
+                    return await fetch()
+                self._decoding = Decoding.AUTO
+            raise

@@ -12,7 +12,7 @@ from cas.digest import SHA256, Digest
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
-from cas.sources.archives.inputs import Input, open_input
+from cas.sources.archives.inputs import Input, Opener
 from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_zip import NoRangesError, RangedZip, ZipVersion
 from cas.sources.archives.reader import ArchiveReader
@@ -40,7 +40,7 @@ class ArchiveSource(RecordedSource):
         self._file_name = file_name_of(text)
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
-        self._open_input = partial(open_input, address, self._session, self.context)
+        self._open_input = Opener(address, self._session, self.context)
         self._archive = self._new_archive()
         self._zip: RangedZip | None = None
         self.key = "archive", without_user(text), asset.scope
@@ -52,6 +52,9 @@ class ArchiveSource(RecordedSource):
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])
+
+    async def ask(self, known: Record | None) -> tuple[Record, Revision]:
+        return await self._open_input.with_either_decoding(partial(super().ask, known))
 
     async def fetch(self, known: Record | None) -> Record:
         record = await self._fetch(known, may_range=self._integrity is None)

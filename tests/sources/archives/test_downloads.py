@@ -196,3 +196,52 @@ def test_what_else_is_and_is_not_an_archive(product, web):
     assert "is not an archive" in product.mount_fails(web.add("a.tgz", b'{"error": "sign in"}'))
     assert product.run("cat", web.add("a.pyz", b"#!/bin/sh\n" + ZIP), "001").stdout == FILES["001"]
     assert product.run("cat", web.add("page.ejs", b"<html>")).stdout == b"<html>"
+
+
+def test_a_moved_redirect_shows_the_new_release(product, web):
+    for name in ("v1", "v2"):
+        release = gzip.compress(tar_of(("version", name.encode())))
+        web.redirects["/latest.tgz"] = web.add(f"{name}.tgz", release, {"ETag": '"1"'})
+        mounted = product.mount(f"{web.url}/latest.tgz")
+        assert (mounted / "version").read_text() == name
+
+
+@pytest.mark.parametrize(
+    ("name", "sent", "checked"),
+    [
+        ("a.tar.gz", gzip.compress(TAR, 1), TAR),
+        ("a.tar.gz", TAR, TAR),
+        ("a", TAR, gzip.decompress(TAR)),
+    ],
+    ids=["compressed twice", "labelled", "encoded"],
+)
+def test_an_encoded_archive_matches_its_checksum(product, web, name, sent, checked):
+    web.redirects["/download"] = web.add(name, sent, {"Content-Encoding": "gzip"})
+    web.break_always = MIB
+    mounted = product.mount(f"{web.url}/download", "-q", f"checksum.sri={sri('sha256', checked)}")
+    assert model.differences(mounted.path, TREE) == []
+
+
+def test_a_checksum_says_whether_an_encoding_is_part_of_the_file(product, web):
+    sent = gzip.compress(b"a,b")
+    url = web.add("table", sent, {"Content-Encoding": "gzip"})
+    for content in (sent, b"a,b"):
+        checksum = f"checksum.sri={sri('sha256', content)}"
+        assert product.run("cat", url, "-q", checksum).stdout == content
+    wrong = f"checksum.sri={sri('sha256', b'')}"
+    assert sri("sha256", b"a,b") in product.mount_fails(url, "-q", wrong)
+
+
+@pytest.mark.parametrize("is_encoded", [False, True])
+def test_an_evicted_file_is_read_again_from_any_mirror_that_has_it(product, web, is_encoded):
+    data = noise(20 * MIB)
+    sent, label = (gzip.compress(data, 0), "gzip") if is_encoded else (data, None)
+    mounted = product.mount(
+        web.add("a.bin", sent, {"Content-Encoding": label}), "--cache-size", "16M"
+    )
+    web.add("a.bin", data[::-1])
+    assert_unreadable(mounted / "a.bin")
+    assert "has changed" in mounted.log()
+    web.add("a.bin", sent, {"Content-Encoding": label, "ETag": '"of another host"'})
+    web.break_always = 3 * MIB
+    assert (mounted / "a.bin").read_bytes() == data
