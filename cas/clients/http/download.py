@@ -33,7 +33,7 @@ class Download:
         self.version: Version = {}
         self.size: int | None = None  # Known at the end, if not before.
         self.takes_ranges = False
-        self.other_decoding: Decoding | None = None  # The choice not made, if there was one.
+        self.other_decoding: Decoding | None = None  # One that would give other bytes.
         self._location = location
         self._context = context
         self._decoding = decoding

@@ -98,7 +98,7 @@ class ResumingBody(Reconnecting):
 
         async def attempt(_: StallTimer) -> bool:
             response = await ask(known)
-            if response.status == 416 and headers:  # It is empty.
+            if headers and _is_useless_part(response):
                 headers.clear()
                 response = await ask(known)
             if response.status == 304 and holds_for(known, response.url):
@@ -220,3 +220,11 @@ class ResumingBody(Reconnecting):
 
     def _changed(self) -> CasError:
         return CasError(f"{self.name} changed while it was being downloaded; try again")
+
+
+def _is_useless_part(response: Response) -> bool:
+    """The file is empty, or its rest could not be joined to this."""
+    if response.status != 206:
+        return response.status == 416
+    _, end, size = response.content_range()
+    return end != size and not strong_validator(version_of(response))

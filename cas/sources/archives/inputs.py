@@ -2,8 +2,8 @@
 
 import os
 import stat
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, aclosing, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -88,32 +88,39 @@ def _version(status: os.stat_result) -> Version:
     return {"stat": " ".join(map(str, marks))}
 
 
+def open_input(
+    address: Location | Path,
+    session: HttpSession,
+    context: FetchContext,
+    decoding: Decoding = Decoding.AUTO,
+) -> AbstractAsyncContextManager[Input]:
+    if isinstance(address, Path):
+        return aclosing(LocalFile(address, context.timeout))
+    return aclosing(Download(session, address, context, decoding=decoding))
+
+
 class Opener:
     """Opens an `Input` for each pass over an address."""
 
     def __init__(
         self, address: Location | Path, session: HttpSession, context: FetchContext
     ) -> None:
-        self._address = address
-        self._session = session
-        self._context = context
+        self._open = partial(open_input, address, session, context)
         self._decoding = Decoding.AUTO
-        self._latest: Download | None = None
+        self._latest: Input | None = None
 
-    def __call__(self) -> AbstractAsyncContextManager[Input]:
-        if isinstance(self._address, Path):
-            return aclosing(LocalFile(self._address, self._context.timeout))
-        self._latest = Download(
-            self._session, self._address, self._context, decoding=self._decoding
-        )
-        return aclosing(self._latest)
+    @asynccontextmanager
+    async def __call__(self) -> AsyncIterator[Input]:
+        async with self._open(self._decoding) as source:
+            self._latest = source
+            yield source
 
     async def with_either_decoding(self, fetch: Callable[[], Awaitable[T]]) -> T:
         """A checksum tells better than any guess whether a Content-Encoding is part of the file."""
         try:
             return await fetch()
         except ChecksumError:
-            if self._latest and self._latest.other_decoding:
+            if isinstance(self._latest, Download) and self._latest.other_decoding:
                 self._decoding = self._latest.other_decoding
                 with suppress(ChecksumError, InputError, UnsupportedError):
                     return await fetch()

@@ -44,6 +44,8 @@ class ArchiveSource(RecordedSource):
         self._archive = self._new_archive()
         self._zip: RangedZip | None = None
         self.key = "archive", without_user(text), asset.scope
+        if isinstance(address, Location) and address.own_range:
+            self.key += (address.own_range,)
         self.needs_network = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 

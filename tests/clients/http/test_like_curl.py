@@ -83,10 +83,10 @@ def test_anything_is_accepted(web):
 def test_a_login_goes_along_to_the_same_site_only(web, stack):
     other = stack(FileServer())
     web.authorization = "Basic bWU6cHc="
-    web.redirects |= {"/a": f"{web.url}/b", "/b": f"{other.url}/c"}
-    other.redirects["/c"] = web.add("d", b"file")
-    url = f"{web.url}/a".replace("://", "://me:pw@")
-    assert download(url).data == curl(f"{web.url}/a", "-u", "me:pw") == b"file"
+    web.redirects["/a"], url = web.add("b", b"file"), f"{web.url}/a".replace("://", "://me:pw@")
+    assert download(url).data == curl(url) == b"file"
+    web.redirects["/a"] = other.add("b", b"other")
+    assert download(url).data == curl(url) == b"other"
     assert [asked["Authorization"] for _, asked in other.requests] == [None, None]
 
 

@@ -93,6 +93,13 @@ def test_a_strong_validator_resumes(web, headers, first_bytes):
     assert web.bytes_sent < len(DATA) + 2 * KIB
 
 
+@pytest.mark.parametrize("data", [b"", b"short", DATA], ids=len)
+def test_a_first_part_without_a_validator_is_not_joined_to_the_rest(web, data):
+    web.etags = False
+    assert download(web.add("a", data), first_bytes=100).data == data
+    assert len(web.requests) == (1 if data == b"short" else 2)
+
+
 def test_a_server_that_ignores_if_range_is_found_out(web):
     def intercept(exchange):
         if exchange.headers["If-Range"]:

@@ -245,3 +245,9 @@ def test_an_evicted_file_is_read_again_from_any_mirror_that_has_it(product, web,
     web.add("a.bin", sent, {"Content-Encoding": label, "ETag": '"of another host"'})
     web.break_always = 3 * MIB
     assert (mounted / "a.bin").read_bytes() == data
+
+
+def test_a_part_is_not_taken_for_the_whole_offline(product, web):
+    url = web.add("a.txt", b"0123456789")
+    assert product.run("cat", url, "-q", "http_header:Range=bytes=2-4").stdout == b"234"
+    assert "not in the cache" in product.fails("cat", url, "--offline")
