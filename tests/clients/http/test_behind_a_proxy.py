@@ -1,4 +1,4 @@
-"""Other sources than archives, from servers that send hints, answer 203 and encode what they send."""
+"""LFS, stores and Keep, from servers that send hints, answer 203 and encode what they send."""
 
 import gzip
 import hashlib
