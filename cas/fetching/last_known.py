@@ -5,12 +5,14 @@ import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import trio
 
 from cas.cache.store import Cache
 from cas.errors import OUTAGES, CasError, OfflineError, ungrouped
+from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import on_outage
 
@@ -25,6 +27,7 @@ class Recorded(ABC, Generic[T]):
     name: str
     key: tuple[object, ...]  # Whatever decides the content, as JSON values, and no credentials.
     needs_network = True
+    is_download = False  # Whether asking brings all the content, and so is worth sharing.
 
     @abstractmethod
     async def ask(self, known: Record | None) -> tuple[Record, T]:
@@ -48,10 +51,23 @@ class Recorded(ABC, Generic[T]):
             return await self.open(known)
         if self.context.offline and self.needs_network:
             raise OfflineError(self.name)
+        if known or not self.is_download:
+            return (await self._ask_and_save(known))[1]
+        counts, find = self.context.statistics, partial(self.load, self.context.cache)
+        outcome: tuple[Record, T] | Record = await fetch_once(
+            self._cache_key,
+            partial(self._ask_and_save, None),
+            find,
+            self.context,
+            lambda: counts.bytes_fetched,
+        )
+        return outcome[1] if isinstance(outcome, tuple) else await self.open(outcome)
+
+    async def _ask_and_save(self, known: Record | None) -> tuple[Record, T]:
         record, opened = await self.ask(known)
         if record != known:
             self.save(record)
-        return opened
+        return record, opened
 
     async def recall(self) -> T:
         """For an origin that is down. A pinned record comes first, as its content is all there."""

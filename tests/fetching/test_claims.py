@@ -1,13 +1,18 @@
 """Processes that share a cache share a download, through real mounts."""
 
+import io
 import os
 import signal
 import subprocess
+import tarfile
+import threading
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from tests.support.environment import wait_until
+from tests.support.file_server import FileServer
 from tests.support.model import MIB, File, noise
 
 DATA = noise(8 * MIB)
@@ -49,3 +54,22 @@ def test_a_process_that_is_killed_or_stopped_holds_up_no_other(server, readers, 
     finally:
         if number == signal.SIGSTOP:
             os.kill(holder.pid, signal.SIGCONT)
+
+
+def test_two_first_mounts_of_an_archive_make_one_download(product, stack):
+    def has_claims_open(pid):
+        links = Path(f"/proc/{pid}/fd").iterdir()
+        return any(os.path.realpath(link).endswith("/claims") for link in links)
+
+    web, released, packed = stack(FileServer()), threading.Event(), io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w") as archive:
+        archive.addfile(tarfile.TarInfo("empty"))
+    url = web.add("a.tar", packed.getvalue())
+    web.intercept = lambda _: not released.wait(60)
+    listings = [stack(product.popen("ls", url, stdout=subprocess.PIPE)) for _ in range(2)]
+    try:
+        wait_until(lambda: all(has_claims_open(each.pid) for each in listings), "both to claim it")
+    finally:
+        released.set()
+    assert [each.stdout.read() for each in listings] == [b"empty\n"] * 2
+    assert len(web.requests) == 1

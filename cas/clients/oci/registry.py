@@ -35,7 +35,11 @@ class RegistryImage(ImageStore, Recorded[Image]):
         return self._reference.digest is not None
 
     async def open(self, record: Record) -> Image:
-        return Image(**record)
+        image = Image(**record)
+        exact = self._at(image.digest)  # By which a lock file asks for it, so a pin needs it too.
+        if exact.load(self.context.cache) is None:
+            exact.save(record)
+        return image
 
     async def ask(self, known: Record | None) -> tuple[Record, Image]:
         digest, data = self._reference.digest, None
@@ -44,9 +48,8 @@ class RegistryImage(ImageStore, Recorded[Image]):
             digest = sha256_of(data)
         known = self._at(digest).load(self.context.cache)
         image = Image(**known) if known else await self._image_at(digest, data)
-        for each in {digest, image.digest}:
-            self._at(each).save(asdict(image))
-        return asdict(image), image
+        self._at(digest).save(record := asdict(image))
+        return record, await self.open(record)
 
     def _at(self, digest: str) -> "RegistryImage":
         return RegistryImage(self._reference._replace(digest=digest), self.context)

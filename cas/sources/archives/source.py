@@ -46,7 +46,7 @@ class ArchiveSource(RecordedSource):
         self.key = "archive", without_user(text), asset.scope
         if isinstance(address, Location) and address.own_range:
             self.key += (address.own_range,)
-        self.needs_network = isinstance(address, Location)
+        self.needs_network = self.is_download = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:

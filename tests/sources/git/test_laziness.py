@@ -2,13 +2,14 @@
 
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from tests.support import model
-from tests.support.environment import disk_use, wait_until
+from tests.support.environment import disk_use, require, wait_until
 from tests.support.git import Repository
 from tests.support.model import KIB, MIB, File, Link, noise
 from tests.support.product import assert_unreadable
@@ -131,3 +132,47 @@ def test_that_a_file_is_not_cached_is_said_once(product, repository, url):
     repository.commit({b"file": File(b"content")})
     product.run("ls", url)
     assert product.fails("cat", url, "file", "--offline").count("is not in the cache") == 1
+
+
+def fetched_by(command, mounted):
+    subprocess.run(command, shell=True, cwd=mounted.path, check=True, capture_output=True)
+    counts = []
+    wait_until(
+        lambda: counts.append(mounted.status()["bytes_fetched"]) or counts[-3:] == counts[-1:] * 3,
+        "guessing to come to rest",
+    )
+    return counts[-1]
+
+
+def test_a_long_listing_brings_no_subdirectory(product, repository, url):
+    below = {
+        b"d%d" % d: {b"%d.c" % n: File(noise(100 * KIB, 40 * d + n)) for n in range(40)}
+        for d in range(3)
+    }
+    repository.commit({b"%03d.c" % n: File(noise(500, n)) for n in range(300)} | below)
+    assert fetched_by("ls -l", product.mount(url)) < 500_000
+
+
+def test_three_tiny_files_bring_no_video(product, repository, url):
+    videos = {b"video%d.mp4" % n: File(noise(MIB, n)) for n in range(8)}
+    repository.commit({name: File(name) for name in (b"a.txt", b"b.txt", b"c.txt")} | videos)
+    assert fetched_by("cat a.txt b.txt c.txt", product.mount(url)) < 500_000
+
+
+def test_a_search_of_one_type_brings_no_other(product, repository, url):
+    require(shutil.which("rg"), "ripgrep")
+    repository.commit(
+        {
+            b"d%d" % d: {b"%d.c" % n: File(b"word %d %d" % (d, n)) for n in range(6)}
+            | {b"%d.png" % n: File(noise(MIB, 2 * d + n)) for n in range(2)}
+            for d in range(10)
+        }
+    )
+    assert fetched_by("rg -g '*.c' word .", product.mount(url)) < 500_000
+
+
+def test_a_blob_that_nearly_fills_the_cache_is_not_fetched_for_each_block(product, repository, url):
+    repository.commit({b"large": File(data := noise(15 * MIB))})
+    mounted = product.mount(url, "--cache-size", "16M")
+    assert (mounted / "large").read_bytes() == data
+    assert mounted.status()["bytes_fetched"] < 2 * len(data)
