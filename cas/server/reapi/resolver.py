@@ -1,5 +1,6 @@
 """Answers a Fetch: from a record, by converting what the store has, or from an origin."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +10,9 @@ from typing import NamedTuple
 from google.rpc import code_pb2
 
 from cas.clients.reapi.qualifiers import CHECKSUM
-from cas.errors import CasError, DiskError, NotFoundError, combined, leaves
+from cas.errors import CasError, DiskError, NotFoundError, leaves
+from cas.fetching.retry import first_success
+from cas.server.reapi.checksums import blob_with_checksum
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
 from cas.server.reapi.query import Query, record_key
@@ -18,6 +21,8 @@ from cas.server.reapi.store import Store
 from cas.server.reapi.tar_export import pack
 from cas.server.reapi.trees import descend
 from cas.util.threads import run_blocking
+
+log = logging.getLogger(__name__)
 
 
 class Answer(NamedTuple):
@@ -69,7 +74,8 @@ class Resolver:
             return answer
         pushed = await run_blocking(partial(self.pushed_relative, queries, oldest))
         failures: dict[int, CasError] = {}
-        for position in [pushed[0]] if pushed else range(len(queries)):
+
+        async def attempt(position: int) -> Answer:
             query = queries[position]
             try:
                 if pushed:
@@ -81,10 +87,20 @@ class Resolver:
                 if isinstance(error, DiskError):
                     raise CallError(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
                 failures[position] = error
-        telling = combined(failures.values())
-        return Answer(next(each for each in failures if failures[each] is telling), telling)
+                raise error from None
+
+        positions = [pushed[0]] if pushed else range(len(queries))
+        try:
+            return await first_success(
+                [partial(attempt, each) for each in positions],
+                on_passed_over=partial(log.warning, "using a mirror: %s"),
+            )
+        except CasError as telling:
+            return Answer(next(each for each in failures if failures[each] is telling), telling)
 
     async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
+        if stored := await self._by_checksum(query, oldest, started):
+            return stored  # Without a record, as nothing says that the URI has it.
         if is_download(query) and not query.is_directory and not query.directory:
             record = await self._origins.download(query, started)
         elif whole := await self._fetched_whole(query, self._oldest_fetch(query, oldest)):
@@ -93,6 +109,19 @@ class Resolver:
             record = await self._pack_if_asked(query, await self._origins.tree(query, started))
         await run_blocking(partial(self._records.save, [query.fetched_key], record))
         return record
+
+    async def _by_checksum(self, query: Query, oldest: float, started: float) -> Record | None:
+        """From a blob in the store. Its age is unknown, so the request must accept any."""
+        if oldest > 0 or not is_download(query):
+            return None
+        digest = await run_blocking(partial(blob_with_checksum, self._store, query))
+        if digest is None:
+            return None
+        blob = Record(digest, False, started)
+        if not query.is_directory and not query.directory:
+            return blob
+        tree = await self._origins.unpack_stored(query, blob)
+        return tree and await self._convert(query, tree)
 
     async def _fetched_whole(self, query: Query, oldest: float) -> Record | None:
         """The tree that `query` is about, if an earlier fetch brought it or its archive."""
