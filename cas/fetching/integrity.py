@@ -3,7 +3,7 @@
 import base64
 import binascii
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from cas.digest import BLAKE3, SHA1, SHA256, SHA384, SHA512, HashFunction
 from cas.errors import CasError, InputError
@@ -29,14 +29,16 @@ class Integrity:
         self.values = [format_checksum(*each) for each in self.hashes]
 
     @classmethod
-    def parse(cls, text: str | None) -> "Integrity | None":
+    def parse(
+        cls, text: str | None, functions: Mapping[str, HashFunction] = _FUNCTIONS
+    ) -> "Integrity | None":
         if text is None:
             return None
-        hashes = [each for word in text.split() if (each := _parse_value(word))]
+        hashes = [each for word in text.split() if (each := _parse_value(word, functions))]
         if not hashes:
             raise InputError(
                 f"checksum.sri is {quoted(text)}; write it as FUNCTION-BASE64, "
-                f"with one of {', '.join(_FUNCTIONS)}"
+                f"with one of {', '.join(functions)}"
             )
         return cls(hashes)
 
@@ -44,10 +46,12 @@ class Integrity:
         return not set(self.values).isdisjoint(checksums)
 
 
-def _parse_value(word: str) -> tuple[HashFunction, bytes] | None:
+def _parse_value(
+    word: str, functions: Mapping[str, HashFunction]
+) -> tuple[HashFunction, bytes] | None:
     """None for another algorithm, which the standard says to pass over."""
     name, *rest = re.split(r"[-:]", word.partition("?")[0], maxsplit=1)
-    function = _FUNCTIONS.get(name.lower())
+    function = functions.get(name.lower())
     if function is None:
         return None
     value, size = "".join(rest), len(function.empty_hash)

@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
 from cas.clients.reapi import qualifiers
-from cas.clients.reapi.qualifiers import BRANCH, CHECKSUM, COMMIT, DIRECTORY, RESOURCE_TYPE, Asset
+from cas.clients.reapi.qualifiers import CHECKSUM, DIRECTORY, DIRECTORY_TYPE, RESOURCE_TYPE
 from cas.errors import (
     CasError,
     DeniedError,
@@ -36,16 +36,7 @@ log = logging.getLogger(__name__)
 Action = Callable[[Source], Awaitable[Revision]]
 NewSource = Callable[[SourceSpec, FetchContext], Source]
 
-GIT_TYPE = "application/x-git"
-DIRECTORY_TYPE = "inode/directory"
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
-
-
-def names_repository(asset: Asset) -> bool:
-    """Whether the request itself says so. Other HTTP URLs may turn out to be one too."""
-    has_ref = asset.value(BRANCH) is not None or asset.value(COMMIT) is not None
-    is_git = asset.uris[0].lower().startswith(("git+", "git://", "ssh://"))
-    return has_ref or is_git or asset.qualifiers.get(RESOURCE_TYPE, "").lower() == GIT_TYPE
 
 
 class SourceResolver:
@@ -97,7 +88,7 @@ class SourceResolver:
         def open_as(kind: Kind) -> Awaitable[Revision]:
             return action(self._source(kind, spec))
 
-        is_git, resource_type = names_repository(spec.asset), spec.qualifiers.get(RESOURCE_TYPE, "")
+        is_git, resource_type = spec.asset.names_repository, spec.qualifiers.get(RESOURCE_TYPE, "")
         spec = replace(spec, text=re.sub(r"(?i)^git\+", "", spec.text))
         text, scheme = spec.text, scheme_of(spec.text)
         if self._context.policy:

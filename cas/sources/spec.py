@@ -65,7 +65,7 @@ class SourceSpec:
     @property
     def has_secret(self) -> bool:
         has_headers = any(map(is_credential, self.qualifiers)) or (
-            self.remote and self.remote.headers
+            self.remote and (self.remote.headers or self.remote.asset_service.headers)
         )
         return bool(has_headers) or any(uri != redacted(uri) for uri in self.asset.uris)
 

@@ -155,6 +155,30 @@ _CALL_OPTIONS = (
     click.option("--tls-ca", type=_FILE, help="Trust these authorities in place of the system's."),
     click.option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS."),
     click.option("--tls-key", type=_FILE, help="The key of --tls-cert."),
+    click.option(
+        "--asset-remote", type=ADDRESS, help="The Remote Asset service.  [default: --remote]"
+    ),
+    click.option(
+        "--asset-instance", default="", metavar="NAME", help="Its instance.  [default: --instance]"
+    ),
+    click.option(
+        "--asset-header",
+        "asset_headers",
+        type=HEADER,
+        multiple=True,
+        help="As --header, for --asset-remote.",
+    ),
+    click.option(
+        "--asset-credential-helper",
+        "asset_credential_helpers",
+        metavar="[HOST=]PROGRAM",
+        multiple=True,
+        help="As --credential-helper, for --asset-remote.",
+    ),
+    *(
+        click.option(f"--asset-{name}", type=_FILE, help=f"As --{name}, for --asset-remote.")
+        for name in ("tls-ca", "tls-cert", "tls-key")
+    ),
 )
 REMOTE_OPTIONS = _SERVER_OPTIONS + _CALL_OPTIONS
 _NAMING_OPTIONS = (
@@ -224,7 +248,7 @@ def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
     with as_wrong_usage():
         source = SourceSpec(
             text,
-            take_remote(given),
+            take_servers(given),
             given.pop("mirrors"),
             gather_qualifiers(given.pop("qualifiers"), given.pop("ref")),
             given.pop("max_age"),
@@ -240,13 +264,30 @@ def take_access(given: dict[str, Any]) -> Access:
     return Access(given.pop("cache_dir"), given.pop("cache_size"), timeout, given.pop("offline"))
 
 
-def take_remote(given: dict[str, Any], flag: str = "remote", prefix: str = "") -> Remote | None:
+def take_servers(given: dict[str, Any]) -> Remote | None:
+    """The CAS, with its Remote Asset service."""
+    remote, assets = take_remote(given, "remote"), take_remote(given, "asset_remote", "asset_")
+    if assets and not remote:
+        raise InputError("--asset-remote needs --remote, to say which server has the content")
+    return remote and remote.with_assets(assets)
+
+
+def take_remote(given: dict[str, Any], flag: str, prefix: str = "") -> Remote | None:
     """From the option `flag`, and those that go with it, whose names start with `prefix`."""
     names = ("instance", "tls_ca", "tls_cert", "tls_key", "headers", "credential_helpers")
     values = {prefix + name: given.pop(prefix + name) for name in names}
     if (address := given.pop(flag)) is not None:
-        instance, *details = values.values()
-        return Remote(address, instance.strip("/"), *details)
+        instance, ca, certificate, key, headers, helpers = values.values()
+        return Remote(
+            address,
+            instance.strip("/"),
+            ca,
+            certificate,
+            key,
+            headers,
+            helpers,
+            option_prefix=prefix.replace("_", "-"),
+        )
     if name := next(filter(values.get, values), None):
-        raise InputError(f"--{name.removesuffix('s').replace('_', '-')} needs --{flag}")
+        raise InputError(f"--{name.removesuffix('s')} needs --{flag}".replace("_", "-"))
     return None

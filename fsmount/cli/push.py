@@ -11,7 +11,7 @@ from cas.clients.reapi.qualifiers import Asset
 from cas.digest import FUNCTIONS
 from cas.util.text import format_size
 from fsmount.cli import options
-from fsmount.cli.options import PATH, TIMEOUT, Parsed, as_wrong_usage, take_remote
+from fsmount.cli.options import PATH, TIMEOUT, Parsed, as_wrong_usage, take_servers
 from fsmount.progress import progress_bar
 from fsmount.settings import DEFAULT_TIMEOUT
 from fsmount.units import parse_duration
@@ -40,7 +40,7 @@ def push(path: Path, uri: str, expire_after: float | None, keep_times: bool, **g
     from cas.clients.reapi.push import push as push_path
 
     with as_wrong_usage():
-        remote = take_remote(given)
+        remote = take_servers(given)
         qualifiers = gather_qualifiers(given["qualifiers"], given["ref"])
         asset = Asset((uri, *given["mirrors"]), qualifiers)
     try:

@@ -22,6 +22,7 @@ from fsmount.cli.options import (
     SECONDS,
     TIMEOUT,
     Parsed,
+    as_wrong_usage,
     take_remote,
 )
 from fsmount.cli.server_options import server_options
@@ -125,10 +126,8 @@ def serve(exposure: Exposure, store: Path, **given: Any) -> None:
 
 
 def _take_upstream(given: dict[str, Any]) -> Remote | None:
-    try:
+    with as_wrong_usage():
         return take_remote(given, "upstream", prefix="upstream_")
-    except InputError as error:
-        raise click.UsageError(str(error).replace("--tls", "--upstream-tls")) from None
 
 
 async def _run(settings: Settings) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable, Table
 
+from cas.clients.reapi.remote import Remote, split_helper
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.documents import normal_key, read_text
@@ -74,14 +75,29 @@ def _settings(source: SourceSpec) -> dict[str, Any]:
         and seconds(source.fetch_timeout),
     }
     if remote := source.remote:
-        files = remote.ca_certificate, remote.client_certificate, remote.client_key
-        settings |= {"remote": str(remote.address), "instance": remote.instance}
-        settings |= {
-            k: v and str(v) for k, v in zip(("tls_ca", "tls_cert", "tls_key"), files, strict=True)
-        }
-        settings["headers"] = dict(remote.headers)
-        settings["credential_helpers"] = list(remote.credential_helpers)
+        settings |= _server_settings(remote)
+        if remote.assets:
+            settings |= {f"asset_{k}": v for k, v in _server_settings(remote.assets).items()}
     return settings
+
+
+def _server_settings(remote: Remote) -> dict[str, Any]:
+    def anchored(helper: str) -> str:
+        """In the config, a path would be relative to the file."""
+        pattern, program = split_helper(helper)
+        program = program.replace("%workspace%", str(remote.workspace))
+        program = str(remote.workspace / program) if "/" in program else program
+        return f"{pattern}={program}" if pattern or "=" in program else program
+
+    return {
+        "remote": str(remote.address),
+        "instance": remote.instance,
+        "tls_ca": str(remote.ca_certificate or ""),
+        "tls_cert": str(remote.client_certificate or ""),
+        "tls_key": str(remote.client_key or ""),
+        "headers": dict(remote.headers),
+        "credential_helpers": list(map(anchored, remote.credential_helpers)),
+    }
 
 
 @contextmanager

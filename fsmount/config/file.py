@@ -54,7 +54,7 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
     table = Fields(parse_toml(text, str(path)), str(path), text)
     if table.parsed(str, "version", numeric=True) not in (None, str(FORMAT)):
         table.refuse(f"this fsmount reads version {FORMAT}; upgrade fsmount", "version")
-    own_remote = _remote(table, path.parent, None)
+    own_remote = _servers(table, path.parent, None)
     remote = remote or own_remote
     options = {
         "cache_dir": table.parsed(partial(parse_path, base=path.parent), "cache_dir"),
@@ -84,23 +84,37 @@ def check_source_name(name: str, *, has_remote: bool) -> None:
         raise InputError(f"with a remote, {quoted(name)} holds its digests; choose another name")
 
 
-def _remote(table: Fields, base: Path, inherited: Remote | None) -> Remote | None:
-    path = partial(parse_path, base=base)
-    address = table.parsed(lambda text: text and Address.parse(text), "remote")
+def _servers(table: Fields, base: Path, inherited: Remote | None) -> Remote | None:
+    """An address that is "" sets aside the inherited one."""
+
+    def is_given(key: str) -> bool:
+        return table.spelling(key) in table.values
+
+    remote = _remote(table, base, "") or (None if is_given("remote") else inherited)
+    assets = _remote(table, base, "asset_")
+    if assets and not remote:
+        table.refuse("it needs a remote, which has the content", table.spelling("asset_remote"))
+    return remote.with_assets(assets) if remote and is_given("asset_remote") else remote
+
+
+def _remote(table: Fields, base: Path, prefix: str) -> Remote | None:
+    path, key = partial(parse_path, base=base), f"{prefix}remote"
+    address = table.parsed(lambda text: text.strip() and Address.parse(text.strip()), key)
     details = (
-        (table.parsed(str, "instance") or "").strip("/"),
-        table.parsed(path, "tls_ca"),
-        table.parsed(path, "tls_cert"),
-        table.parsed(path, "tls_key"),
-        table.pairs("headers", "header"),
-        table.texts("credential_helpers", "credential_helper"),
+        (table.parsed(str, f"{prefix}instance") or "").strip("/"),
+        table.parsed(path, f"{prefix}tls_ca"),
+        table.parsed(path, f"{prefix}tls_cert"),
+        table.parsed(path, f"{prefix}tls_key"),
+        table.pairs(f"{prefix}headers", f"{prefix}header"),
+        table.texts(f"{prefix}credential_helpers", f"{prefix}credential_helper"),
     )
     if isinstance(address, Address):
-        with table.placing("remote"):
-            return Remote(address, *details, base)
+        with table.placing(table.spelling(key)):
+            return Remote(address, *details, base, prefix.replace("_", "-"))
     if any(details):
-        table.refuse("instance, tls_*, headers and helpers need a remote beside them")
-    return inherited if address is None else None
+        settings = f"{prefix}instance, {prefix}tls_*, {prefix}headers and helpers"
+        table.refuse(f"{settings} need {'an' if prefix else 'a'} {key} beside them")
+    return None
 
 
 def _digest_function(text: str) -> str:
@@ -117,7 +131,7 @@ def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
     )
     source = SourceSpec(
         text,
-        _remote(table, base, inherited if SourceSpec(text).suits_a_remote else None),
+        _servers(table, base, inherited if SourceSpec(text).suits_a_remote else None),
         table.texts("mirrors", "mirror"),
         gather_qualifiers(pairs, table.parsed(str.strip, "ref")),
         table.parsed(parse_duration, "max_age", numeric=True),

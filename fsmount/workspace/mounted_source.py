@@ -53,7 +53,7 @@ class MountedSource:
 
     def pin_id(self, path: str) -> str:
         source = self.declared
-        named = (source.asset.identity, source.remote and str(source.remote.address), path)
+        named = (source.asset.identity, source.remote and source.remote.identity, path)
         return sha256(repr(named).encode()).hexdigest()[:12]
 
     async def notice_pins(self) -> None:

@@ -1,6 +1,7 @@
 """Each way to publish a model tree. A new source adds one function here."""
 
 import json
+import re
 import subprocess
 from dataclasses import dataclass, field
 
@@ -11,6 +12,7 @@ from tests.support.directory_server import DirectoryServer
 from tests.support.environment import LOOPBACK, RefusingPort
 from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
 from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi_settings import bazel_remote, buildbarn, buildbuddy
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
 from tests.support.product import Product
@@ -62,6 +64,29 @@ def casd_tree_message(tree, scratch, stack):
 def blake3_and_zstd(tree, scratch, stack):
     server = stack(FakeReapi("blake3", zstd=True, instance="main/sub"))
     return Published(tree, (*server.publish(tree), "--instance", "main/sub"))
+
+
+def _uploaded(tree, scratch, stack, imitation):
+    """It has no Push service, and so `push` fails, naming the digest."""
+    arguments = imitation(stack).arguments
+    with Product(scratch / "pusher") as product:
+        said = product.fails("push", model.write(tree, scratch / "tree"), "urn:x", *arguments)
+    return Published(tree, (re.search(r"cas:\w+/\d+", said)[0], *arguments), has_sha256=True)
+
+
+def like_bazel_remote(tree, scratch, stack):
+    return _uploaded(tree, scratch, stack, bazel_remote)
+
+
+def like_buildbuddy(tree, scratch, stack):
+    return _uploaded(tree, scratch, stack, buildbuddy)
+
+
+def like_buildbarn(tree, scratch, stack):
+    arguments = ("https://origin.test/tree", *buildbarn(stack).arguments)
+    with Product(scratch / "pusher") as product:
+        product.run("push", model.write(tree, scratch / "tree"), *arguments)
+    return Published(tree, arguments, has_sha256=True)
 
 
 def keep_manifest(tree, scratch, stack):
@@ -178,6 +203,9 @@ SOURCES = [
     casd_directory,
     casd_tree_message,
     blake3_and_zstd,
+    like_bazel_remote,
+    like_buildbarn,
+    like_buildbuddy,
     keep_manifest,
     keep_collection,
     git_daemon,

@@ -1,14 +1,12 @@
 """A gRPC channel for trio. grpcio's own async API is tied to asyncio."""
 
 import os
-import re
 import ssl
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from contextlib import ExitStack, asynccontextmanager, suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import TypeVar
-
-from cas.errors import AddressError
 
 # Read once, on import. We never fork without exec, and we report failures ourselves.
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
@@ -17,16 +15,22 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import grpc
 import trio
 from google.protobuf.message import Message
+from google.rpc import code_pb2
+from google.rpc.status_pb2 import Status
 
-from cas.clients.reapi.credentials import Credentials
+from cas.clients.reapi.credentials import Credentials, Headers
+from cas.clients.reapi.diagnosis import find_mistake
 from cas.clients.reapi.protos.storage_pb2 import RequestMetadata, ToolDetails
 from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.status import error_of_call
-from cas.errors import CasError, DeniedError, InputError
+from cas.errors import AddressError, CasError, DeniedError, InputError, UnavailableError
+from cas.fetching.retry import StallTimer, retrying
 from cas.util.text import read_saved_text
+from cas.util.threads import run_blocking
 
 M = TypeVar("M", bound=Message)
 R = TypeVar("R", bound=Message)
+T = TypeVar("T")
 
 MAX_MESSAGE_BYTES = 64 << 20  # bazel-remote answers GetTree in a single message.
 
@@ -44,10 +48,11 @@ _REQUEST_METADATA = (
 )
 _MAX_PEM_BYTES = 4 << 20
 _SHORTEST_SECRET = 6
-_WRONG_ADDRESS = re.compile(
-    r"UNAVAILABLE: .*(DNS resolution failed|errors resolving|http1\.x server|SSL routines|"
-    r"certificate|hostname verification|peer name)",
-    re.I,
+_REFUSALS = (code_pb2.UNAUTHENTICATED, code_pb2.PERMISSION_DENIED)
+_WITHOUT_A_CONNECTION = (
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.UNKNOWN,
+    grpc.StatusCode.INTERNAL,
 )
 
 
@@ -76,10 +81,10 @@ class Channel:
     def __init__(self, remote: Remote, timeout: float) -> None:
         self.name = str(remote.address)
         self.instance = remote.instance
-        self.credentials = Credentials(remote)
-        self._target = remote.address.target
+        self._remote = remote
+        self._credentials = Credentials(remote)
         self._tls = _tls(remote) if remote.address.secure else None
-        self._longest_silence = timeout / 2
+        self._timeout = timeout
         self._silent_since: float | None = None
         self._has_answered = False
         self._channel = self._connect()
@@ -89,43 +94,62 @@ class Channel:
 
     def _connect(self) -> grpc.Channel:
         if self._tls is None:
-            return grpc.insecure_channel(self._target, _OPTIONS)
-        return grpc.secure_channel(self._target, self._tls, _OPTIONS)
+            return grpc.insecure_channel(self._remote.address.target, _OPTIONS)
+        return grpc.secure_channel(self._remote.address.target, self._tls, _OPTIONS)
 
     def _channel_for_call(self) -> grpc.Channel:
         """A connection that died silently looks open for many minutes, so start another."""
         now = trio.current_time()
         if self._silent_since is None:
             self._silent_since = now
-        elif now - self._silent_since > self._longest_silence:
+        elif now - self._silent_since > self._timeout / 2:
             self._channel = self._connect()  # The old one goes when its last call has ended.
             self._silent_since = now
         return self._channel
 
-    async def call(self, method: str, request: Message, response_type: type[M]) -> M:
-        headers = await self.credentials.headers()
-        invoke = self._channel_for_call().unary_unary(
-            method, type(request).SerializeToString, response_type.FromString
-        )
-        future = invoke.future(request, metadata=(*headers, _REQUEST_METADATA))
-        return await self._reply(future, headers)
+    async def call(
+        self,
+        method: str,
+        request: Message,
+        response_type: type[M],
+        statuses: Callable[[M], Iterable[Status]] = lambda _: (),
+    ) -> M:
+        """`statuses` are those of a batch's items, where Buildbarn refuses a token."""
 
-    async def send(self, method: str, requests: Iterator[M], response_type: type[R]) -> R:
-        """`requests` is read in a thread of gRPC's, and must not raise."""
-        headers = await self.credentials.headers()
-        invoke: grpc.StreamUnaryMultiCallable[M, R] = self._channel_for_call().stream_unary(
-            method, lambda request: request.SerializeToString(), response_type.FromString
-        )
+        def attempt(headers: Headers) -> Awaitable[M]:
+            invoke = self._channel_for_call().unary_unary(
+                method, type(request).SerializeToString, response_type.FromString
+            )
+            return self._reply(invoke.future(request, metadata=(*headers, _REQUEST_METADATA)))
+
+        return await self._authorized(method, attempt, statuses)
+
+    async def persist(self, method: str, request: Message, response_type: type[M]) -> M:
+        """As `call`, but waits out an outage."""
+        return await self.retrying(lambda _: self.call(method, request, response_type))
+
+    async def retrying(self, attempt: Callable[[StallTimer], Awaitable[T]]) -> T:
+        return await retrying(attempt, self._timeout, self.name)
+
+    async def send(
+        self, method: str, requests: Callable[[], Iterator[M]], response_type: type[R]
+    ) -> R:
+        """The requests are read in a thread of gRPC's, which must not raise."""
 
         def taken() -> Iterator[M]:
-            for request in requests:
+            for request in requests():
                 yield request
                 self._silent_since = None
 
-        future = invoke.future(taken(), metadata=(*headers, _REQUEST_METADATA))
-        return await self._reply(future, headers)
+        def attempt(headers: Headers) -> Awaitable[R]:
+            invoke: grpc.StreamUnaryMultiCallable[M, R] = self._channel_for_call().stream_unary(
+                method, lambda request: request.SerializeToString(), response_type.FromString
+            )
+            return self._reply(invoke.future(taken(), metadata=(*headers, _REQUEST_METADATA)))
 
-    async def _reply(self, future: "grpc.Future[M]", headers: tuple[tuple[str, str], ...]) -> M:
+        return await self._authorized(method, attempt)
+
+    async def _reply(self, future: "grpc.Future[M]") -> M:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
 
         def wake(_: object) -> None:
@@ -138,50 +162,74 @@ class Channel:
         except BaseException:
             future.cancel()
             raise
-        self._silent_since = None
-        try:
-            reply = future.result()
-        except grpc.RpcError as error:
-            raise self._failure(error, headers) from None
-        self._has_answered = True
-        return reply
+        return future.result()
 
     @asynccontextmanager
     async def stream(
         self, method: str, request: Message, response_type: type[M]
     ) -> AsyncIterator[Iterator[M]]:
-        """A blocking iterator of replies, for a worker thread. Leaving unblocks it."""
-        headers = await self.credentials.headers()
-        invoke = self._channel_for_call().unary_stream(
-            method, type(request).SerializeToString, response_type.FromString
-        )
-        call = invoke(request, metadata=(*headers, _REQUEST_METADATA))
+        """Once the first reply is there: a blocking iterator of them all. Leaving unblocks it."""
 
-        def replies() -> Iterator[M]:
+        def replies(first: list[M], rest: Iterator[M], headers: Headers) -> Iterator[M]:
             try:
-                for reply in call:
+                for reply in chain(first, rest):
                     self._silent_since = None
                     yield reply
             except grpc.RpcError as error:
-                if error.code() != grpc.StatusCode.CANCELLED:
-                    self._silent_since = None
-                raise self._failure(error, headers) from None
+                failure = self._failure(error, headers)
+                if isinstance(failure, DeniedError) and self._credentials.helper:
+                    failure = UnavailableError(str(failure))  # The next call renews the token.
+                raise failure from None
 
+        async def attempt(headers: Headers) -> Iterator[M]:
+            invoke = self._channel_for_call().unary_stream(
+                method, type(request).SerializeToString, response_type.FromString
+            )
+            call = invoke(request, metadata=(*headers, _REQUEST_METADATA))
+            calls.callback(call.cancel)
+            first = await run_blocking(lambda: list(islice(call, 1)), abandon=True)
+            return replies(first, call, headers)
+
+        with ExitStack() as calls:
+            yield await self._authorized(method, attempt)
+
+    async def _authorized(
+        self,
+        method: str,
+        attempt: Callable[[Headers], Awaitable[T]],
+        statuses: Callable[[T], Iterable[Status]] = lambda _: (),
+    ) -> T:
+        """After a refusal it is made once more, if the helper then gives other headers."""
+        headers = await self._credentials.headers(method)
         try:
-            yield replies()
-        finally:
-            call.cancel()
+            reply = await self._answer(attempt, headers)
+        except DeniedError:
+            if (renewed := await self._credentials.headers(method, headers)) == headers:
+                raise
+            return await self._answer(attempt, renewed)
+        if self._credentials.helper and any(each.code in _REFUSALS for each in statuses(reply)):
+            return await self._answer(attempt, await self._credentials.headers(method, headers))
+        return reply
 
-    def _failure(self, error: grpc.RpcError, headers: tuple[tuple[str, str], ...]) -> CasError:
-        failure = error_of_call(error, self.name)
-        message = str(failure)
-        for _, value in headers:  # Some servers quote the token that they refuse.
-            secret = value.rpartition(" ")[2]
-            if len(secret) >= _SHORTEST_SECRET:
-                message = message.replace(secret, "...")
+    async def _answer(self, attempt: Callable[[Headers], Awaitable[T]], headers: Headers) -> T:
+        try:
+            reply = await attempt(headers)
+        except grpc.RpcError as error:
+            failure, details = self._failure(error, headers), error.details() or ""
+            self._has_answered |= error.code() not in _WITHOUT_A_CONNECTION
+            if not self._has_answered and (mistake := await find_mistake(details, self._remote)):
+                raise AddressError(f"{failure}; {mistake}") from None
+            raise failure from None
+        self._silent_since, self._has_answered = None, True
+        return reply
+
+    def _failure(self, error: grpc.RpcError, headers: Headers) -> CasError:
+        if error.code() != grpc.StatusCode.CANCELLED:
+            self._silent_since = None
+        # Some servers quote the token that they refuse.
+        words = (value.rpartition(" ")[2] for _, value in headers if isinstance(value, str))
+        failure = error_of_call(error, self.name, [w for w in words if len(w) >= _SHORTEST_SECRET])
         if isinstance(failure, DeniedError):
-            message += "; check --header, --credential-helper or --tls-cert"
-        if not self._has_answered and _WRONG_ADDRESS.search(message):
-            return AddressError(message)
-        failure.args = (message,)
+            options = "--{0}header, --{0}credential-helper or --{0}tls-cert"
+            failure.args = (f"{failure}; check {options.format(self._remote.option_prefix)}",)
         return failure

@@ -1,93 +1,96 @@
 """The headers of a call: fixed ones, and those from a credential helper as Bazel defines it."""
 
 import json
+import math
 import re
 import time
-from collections.abc import Iterable
+from base64 import b64decode
+from collections import defaultdict
+from copy import copy
+from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import starmap
 from shutil import which
 
 import trio
 
-from cas.clients.reapi.remote import Remote
-from cas.errors import DeniedError, InputError
+from cas.clients.reapi.remote import Remote, choose_helper
+from cas.errors import CasError, DeniedError, InputError
 from cas.util.text import quoted
 
-Headers = tuple[tuple[str, str], ...]
+Headers = tuple[tuple[str, str | bytes], ...]
 
 _HELPER_SECONDS = 10.0
 _DEFAULT_LIFETIME = 30 * 60.0
 _EXPIRY_MARGIN = 30.0
 
 
-def _checked(headers: Iterable[tuple[str, str]]) -> Headers:
-    checked = tuple((name.strip().lower(), value.strip()) for name, value in headers)
-    for name, value in checked:
-        if not re.fullmatch(r"[0-9a-z_.-]+", name) or name.endswith("-bin"):
-            # The name is not shown: a misplaced separator leaves the secret in it.
-            raise InputError("a header name may have only letters, digits, '-', '_' and '.'")
-        if not re.fullmatch(r"[ -~]*", value):
-            raise InputError(f"the value of the header {name} is not printable ASCII")
-    return checked
+def _checked(name: str, value: str) -> tuple[str, str | bytes]:
+    name, value = name.strip().lower(), value.strip()
+    if not re.fullmatch(r"[0-9a-z_.-]+", name):
+        # The name is not shown: a misplaced separator leaves the secret in it.
+        raise InputError("a header name may have only letters, digits, '-', '_' and '.'")
+    if not re.fullmatch(r"[ -~]*", value):
+        raise InputError(f"the value of the header {name} is not printable ASCII")
+    try:
+        return name, b64decode(value + "==") if name.endswith("-bin") else value
+    except ValueError:
+        raise InputError(f"the value of the header {name} is not base64") from None
 
 
-def choose_helper(helpers: Iterable[str], host: str) -> str | None:
-    """From `[HOST=|*.DOMAIN=]PROGRAM` settings, the most specific, and of those the last."""
-    chosen, best = None, -1
-    for helper in helpers:
-        pattern, _, program = helper.partition("=") if "=" in helper else ("", "", helper)
-        pattern = pattern.lower()
-        if pattern == host:
-            rank = len(host) + 3
-        elif not pattern or (pattern.startswith("*.") and f".{host}".endswith(pattern[1:])):
-            rank = len(pattern)
-        else:
-            continue
-        if rank >= best:
-            chosen, best = program, rank
-    return chosen
+@dataclass
+class _Answer:
+    """What the helper last said for one service."""
+
+    lock: trio.Lock = field(default_factory=trio.Lock)
+    outcome: Headers | CasError = ()
+    given_at: float = -math.inf
+    expires: float = 0.0
 
 
 class Credentials:
     """The headers for one server. A helper's are kept until they expire or are refused."""
 
     def __init__(self, remote: Remote) -> None:
-        self._fixed = _checked(remote.headers)
-        address = remote.address
-        is_unix = address.target.startswith("unix:/")
-        authority = "localhost" if is_unix else address.target.removesuffix(":443")
-        self._uri = f"https://{authority}/"  # As Bazel asks for a gRPC server.
-        self._helper = choose_helper(remote.credential_helpers, re.sub(r":\d+$", "", authority))
+        self._fixed = tuple(starmap(_checked, remote.headers))
+        self._authority = remote.address.authority
         self._workspace = remote.workspace
-        if self._helper:
-            program: str | None = self._helper.replace("%workspace%", str(self._workspace))
+        self._answers: defaultdict[str, _Answer] = defaultdict(_Answer)
+        self.helper = choose_helper(remote.credential_helpers, remote.address.host)
+        if self.helper:
+            program: str | None = self.helper.replace("%workspace%", str(self._workspace))
             program = program and which(self._workspace / program if "/" in program else program)
             if program is None:
-                raise InputError(f"the credential helper {self._helper} is not an executable file")
-            self._helper = str(self._workspace / program)
-        self._lock = trio.Lock()
-        self._from_helper: Headers = ()
-        self._expires = 0.0
+                raise InputError(f"the credential helper {self.helper} is not an executable file")
+            self.helper = str(self._workspace / program)
 
-    async def headers(self) -> Headers:
-        if self._helper and time.time() >= self._expires:
-            async with self._lock:
-                if time.time() >= self._expires:
-                    self._from_helper, self._expires = await self._ask(self._helper)
-        return self._fixed + self._from_helper
+    async def headers(self, method: str, refused: Headers | None = None) -> Headers:
+        """Given those that the server has just `refused`, the helper is asked for others."""
+        if not self.helper:
+            return self._fixed
+        # As under Bazel, a token is for one service: its URI may be the audience of a JWT.
+        uri = f"https://{self._authority}{method.rpartition('/')[0]}"
+        answer, asked_at = self._answers[uri], trio.current_time()
+        async with answer.lock:
+            is_usable = time.time() < answer.expires and answer.outcome != refused
+            if not is_usable and answer.given_at < asked_at:  # Those who waited share one answer.
+                try:
+                    given, answer.expires = await self._ask(self.helper, uri)
+                    answer.outcome = self._fixed + given
+                except CasError as error:
+                    answer.outcome, answer.expires = error, 0.0
+                answer.given_at = trio.current_time()
+            if isinstance(answer.outcome, CasError):
+                raise copy(answer.outcome)
+            return answer.outcome
 
-    def expire(self) -> bool:
-        """After a refusal. True if the next call may have other credentials."""
-        self._expires = 0.0
-        return self._helper is not None
-
-    async def _ask(self, helper: str) -> tuple[Headers, float]:
+    async def _ask(self, helper: str, uri: str) -> tuple[Headers, float]:
         failure = f"the credential helper {helper}"
         try:
             with trio.fail_after(_HELPER_SECONDS):
                 done = await trio.run_process(
                     [helper, "get"],
-                    stdin=json.dumps({"uri": self._uri}).encode(),
+                    stdin=json.dumps({"uri": uri}).encode(),
                     capture_stdout=True,
                     capture_stderr=True,
                     check=False,
@@ -102,7 +105,7 @@ class Credentials:
             raise DeniedError(f"{failure} exited with status {done.returncode}{said}")
         try:
             return _parse_answer(done.stdout)
-        except (ValueError, TypeError, AttributeError):
+        except (ValueError, TypeError, AttributeError, RecursionError):
             raise DeniedError(f"{failure} did not print the JSON that the protocol asks") from None
 
 
@@ -116,4 +119,4 @@ def _parse_answer(output: bytes) -> tuple[Headers, float]:
         left = datetime.fromisoformat(answer["expires"].upper()).timestamp() - time.time()
         lifetime = max(left - _EXPIRY_MARGIN, left / 2)
     pairs = ((name, value) for name, values in headers.items() for value in values)
-    return _checked(pairs), time.time() + lifetime
+    return tuple(starmap(_checked, pairs)), time.time() + lifetime

@@ -5,7 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,15 +15,22 @@ import trio
 from cas.clients.reapi import wire
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
 from cas.clients.reapi.channel import Channel
-from cas.clients.reapi.protos.asset_pb2 import PushRequest, PushResponse, Qualifier
+from cas.clients.reapi.protos.asset_pb2 import (
+    FetchRequest,
+    FetchResponse,
+    PushRequest,
+    PushResponse,
+    Qualifier,
+)
 from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities
 from cas.clients.reapi.qualifiers import Asset, is_credential
 from cas.clients.reapi.remote import Remote
-from cas.clients.reapi.storage import get_capabilities
+from cas.clients.reapi.status import AlreadyThereError
+from cas.clients.reapi.storage import Storage, get_capabilities
 from cas.clients.reapi.upload import ReadFrom, Uploader
 from cas.digest import SHA256, Digest, HashFunction
-from cas.errors import InputError, UnsupportedError
-from cas.fetching.context import Progress
+from cas.errors import CasError, InputError, UnsupportedError
+from cas.fetching.context import Progress, Statistics
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.text import without_user
 from cas.util.threads import run_blocking
@@ -130,34 +137,71 @@ async def push(
     is_directory = stat.S_ISDIR(status.st_mode)
     if not is_directory and not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path} is neither a directory nor a regular file")
-    with closing(await run_blocking(partial(Channel, remote, timeout))) as channel:
-        offered = await get_capabilities(channel, timeout)
+    with ExitStack() as channels:
+
+        async def connect(to: Remote) -> Channel:
+            return channels.enter_context(
+                closing(await run_blocking(partial(Channel, to, timeout)))
+            )
+
+        channel = await connect(remote)
+        assets = await connect(remote.asset_service) if remote.assets else channel
+        offered = await get_capabilities(channel)
         with progress(f"hashing {path.name}", None if is_directory else status.st_size) as advance:
             scan, name = _Scan(function or _best_function(offered), advance), os.fsencode(path)
             digest = await run_blocking(
                 lambda: scan.directory(name, is_plain) if is_directory else scan.file(name, status),
                 abandon=True,
             )
-        uploader = Uploader(channel, offered, timeout)
+        uploader = Uploader(channel, offered)
         missing = await uploader.missing(list(scan.blobs))
         with progress(f"uploading {path.name}", sum(each.size for each in missing)) as advance:
-            await uploader.upload({each: scan.blobs[each] for each in missing}, advance)
+            had = await uploader.upload({each: scan.blobs[each] for each in missing}, advance)
+        uploaded = [each for each in missing if each not in had]
+        await _check_kept(channel, uploader, uploaded)
         expire_at = None if expire_after is None else min(time.time() + expire_after, LATEST_TIME)
-        request = _request(asset, remote, digest, expire_at)
+        request = _request(asset, assets.instance, digest, expire_at)
         try:
-            method = "PushDirectory" if is_directory else "PushBlob"
-            await uploader.call(wire.PUSH + method, request, PushResponse)
+            await _name(assets, request, "Directory" if is_directory else "Blob")
         except UnsupportedError:
             raise UnsupportedError(
-                f"{channel.name} has no Push service, so it has the content without the name, "
-                f"as cas:{digest.hash.hex()}/{digest.size}"
+                f"{assets.name} has no Push service, so the content is stored without the name, "
+                f"as cas:{digest.hash.hex()}/{digest.size}; "
+                "if that service is at another address, give --asset-remote"
             ) from None
-    return Pushed(digest, len(scan.blobs), missing)
+    return Pushed(digest, len(scan.blobs), uploaded)
 
 
-def _request(asset: Asset, remote: Remote, digest: Digest, expire_at: float | None) -> PushRequest:
+async def _check_kept(channel: Channel, uploader: Uploader, uploaded: list[Digest]) -> None:
+    """BuildBuddy tells the holder of a read-only key that each upload has succeeded."""
+    if lost := await uploader.missing(uploaded):
+        # A read has the last word, as a server's list of what it has may lag behind.
+        storage = Storage(channel, Statistics())
+        if not await channel.retrying(lambda _: storage.has(lost[0])):
+            raise CasError(
+                f"{channel.name} accepted {lost[0]} but does not have it; "
+                "the credentials may be read-only, or its store too small"
+            )
+
+
+async def _name(channel: Channel, request: PushRequest, kind: str) -> None:
+    try:
+        await channel.persist(f"{wire.PUSH}Push{kind}", request, PushResponse)
+    except AlreadyThereError as error:  # That is success only if the name is for this content.
+        question = FetchRequest(
+            instance_name=request.instance_name,
+            uris=request.uris,
+            qualifiers=request.qualifiers,
+            digest_function=request.digest_function,
+        )
+        reply = await channel.persist(f"{wire.FETCH}Fetch{kind}", question, FetchResponse)
+        if reply.digest != request.digest:
+            raise CasError(f"{error}; the name stands for other content") from None
+
+
+def _request(asset: Asset, instance: str, digest: Digest, expire_at: float | None) -> PushRequest:
     request = PushRequest(
-        instance_name=remote.instance,
+        instance_name=instance,
         uris=map(without_user, asset.uris),
         qualifiers=[
             Qualifier(name=name, value=value)

@@ -16,6 +16,9 @@ BRANCH = "vcs.branch"
 COMMIT = "vcs.commit"
 CANONICAL_ID = "bazel.canonical_id"
 
+GIT_TYPE = "application/x-git"
+DIRECTORY_TYPE = "inode/directory"
+
 _HEADER, _HEADER_FOR_URI, _AUTH_HEADERS = "http_header:", "http_header_url:", "bazel.auth_headers"
 _CREDENTIALS = (_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS)
 _PROPOSED_NAMES = {"scm.branch": BRANCH, "git.ref": COMMIT}
@@ -63,6 +66,20 @@ class Asset:
     def scope(self) -> str:
         """What, beside its URI, tells one download from another."""
         return self.qualifiers.get(CANONICAL_ID, "")
+
+    @property
+    def names_repository(self) -> bool:
+        """Whether the request itself says so. Other HTTP URLs may turn out to be one too."""
+        has_ref = self.value(BRANCH) is not None or self.value(COMMIT) is not None
+        is_git = self.uris[0].lower().startswith(("git+", "git://", "ssh://"))
+        return has_ref or is_git or self.qualifiers.get(RESOURCE_TYPE, "").lower() == GIT_TYPE
+
+    @property
+    def names_tree(self) -> bool:
+        """Whether it asks for something other than the file at its URI."""
+        is_directory = self.qualifiers.get(RESOURCE_TYPE, "").lower() == DIRECTORY_TYPE
+        is_git = self.names_repository or file_name_of(self.uris[0]).lower().endswith(b".git")
+        return is_git or is_directory or bool(self.qualifiers.get(DIRECTORY))
 
     def value(self, name: str) -> str | None:
         """A qualifier, under its final name or the one that was proposed for it."""

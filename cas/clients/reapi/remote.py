@@ -1,7 +1,8 @@
 """How to reach a server, as the user gave it."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from cas.errors import InputError
@@ -43,6 +44,15 @@ class Address:
         secure = match["scheme"].lower() == "grpcs"
         return cls(f"{match['host'].lower()}:{match['port'] or (443 if secure else 80)}", secure)
 
+    @property
+    def authority(self) -> str:
+        """As in an https URL."""
+        return "localhost" if self.target.startswith("unix:/") else self.target.removesuffix(":443")
+
+    @property
+    def host(self) -> str:
+        return re.sub(r":\d+$", "", self.authority)
+
     def __str__(self) -> str:
         if self.target.startswith("unix:/"):
             return self.target
@@ -61,11 +71,63 @@ class Remote:
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     credential_helpers: tuple[str, ...] = ()
     workspace: Path = field(default_factory=Path.cwd)  # Where the helpers run.
+    option_prefix: str = ""  # For messages: `asset-` if its options are `--asset-header` and so on.
+    assets: "Remote | None" = None  # The Remote Asset service, if it is not reached the same way.
 
     def __post_init__(self) -> None:
         if reserved := _RESERVED_SEGMENTS.intersection(self.instance.split("/")):
             raise InputError(f"an instance name cannot contain the segment '{min(reserved)}'")
         if bool(self.client_certificate) != bool(self.client_key):
-            raise InputError("--tls-cert and --tls-key go together")
+            raise InputError(
+                f"--{self.option_prefix}tls-cert and --{self.option_prefix}tls-key go together"
+            )
         if (self.ca_certificate or self.client_certificate) and not self.address.secure:
             raise InputError(f"the TLS options need a grpcs:// address, not {self.address}")
+
+    @property
+    def identity(self) -> str:
+        """Which servers answer. Records and pins are kept under it."""
+        assets = self.assets or self
+        if (assets.address, assets.instance) == (self.address, self.instance):
+            return str(self.address)
+        return f"{self.address} {assets.address} {assets.instance}"
+
+    @property
+    def asset_service(self) -> "Remote":
+        """Of our credentials it gets only the helpers that were given for its host."""
+        if self.assets is None:
+            return self
+        own, host = self.assets.credential_helpers, self.assets.address.host
+        shared = () if choose_helper(own, host) else self.credential_helpers
+        scoped = tuple(helper for helper in shared if split_helper(helper)[0])
+        if not choose_helper(scoped, host):
+            return self.assets
+        return replace(self.assets, credential_helpers=scoped, workspace=self.workspace)
+
+    def with_assets(self, assets: "Remote | None") -> "Remote":
+        if assets is None:
+            return replace(self, assets=None)
+        bare = Remote(self.address, workspace=assets.workspace, option_prefix=assets.option_prefix)
+        assets_here = replace(assets, instance=assets.instance or self.instance)
+        return replace(self, assets=None if assets == bare else assets_here)
+
+
+def split_helper(setting: str) -> tuple[str, str]:
+    """`[HOST=|*.DOMAIN=]PROGRAM` as the pattern, which may be empty, and the program."""
+    pattern, equals, program = setting.partition("=")
+    return (pattern.lower(), program) if equals else ("", setting)
+
+
+def choose_helper(settings: Iterable[str], host: str) -> str | None:
+    """The most specific, and of those the last."""
+    chosen, best = None, -1
+    for pattern, program in map(split_helper, settings):
+        if pattern == host:
+            rank = len(host) + 3
+        elif not pattern or (pattern.startswith("*.") and f".{host}".endswith(pattern[1:])):
+            rank = len(pattern)
+        else:
+            continue
+        if rank >= best:
+            chosen, best = program, rank
+    return chosen

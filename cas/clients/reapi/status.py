@@ -1,6 +1,7 @@
 """gRPC status codes as our errors."""
 
 import re
+from collections.abc import Iterable
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -14,6 +15,7 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
+from cas.fetching.integrity import ChecksumError
 from cas.util.text import redacted
 
 
@@ -21,8 +23,12 @@ class RejectedError(CasError):
     """The server found the request invalid or too large."""
 
 
-class ExhaustedError(UnavailableError):
-    """The server is out of space, or of some other quota."""
+class FullError(CasError):
+    """The server has no room, and does not say that waiting would help."""
+
+
+class AlreadyThereError(CasError):
+    """The server has what it was being given."""
 
 
 _KINDS: dict[int, type[CasError]] = {
@@ -34,9 +40,21 @@ _KINDS: dict[int, type[CasError]] = {
     code_pb2.INVALID_ARGUMENT: RejectedError,
     code_pb2.FAILED_PRECONDITION: CasError,
     code_pb2.OUT_OF_RANGE: CasError,
-    code_pb2.ALREADY_EXISTS: CasError,
+    code_pb2.ALREADY_EXISTS: AlreadyThereError,
 }
-_ABOUT_SIZE = re.compile(r"larg|size|big", re.I)
+# Where the code alone misleads, the first of these whose words are in the message decides.
+_KINDS_BY_WORDS: tuple[tuple[int, str, type[CasError]], ...] = (
+    (code_pb2.RESOURCE_EXHAUSTED, r"try again|later|\brate\b|too many|reserved", UnavailableError),
+    (code_pb2.RESOURCE_EXHAUSTED, r"larg|size|big", RejectedError),
+    (code_pb2.RESOURCE_EXHAUSTED, r"room|\bspace|disk|(stor\w+|cache) (is )?full", FullError),
+    # These three are Buildbarn's.
+    (code_pb2.PERMISSION_DENIED, r"directories is not supported", UnsupportedError),
+    (code_pb2.INTERNAL, r"buffer (has checksum|is .* bytes in size)", CorruptError),
+    (code_pb2.INTERNAL, r"not match checksum|checksum mismatch", ChecksumError),
+    # The two sides do not understand each other.
+    (code_pb2.INTERNAL, r"deserializ|unmarshal|invalid UTF-8", CasError),
+    (code_pb2.UNKNOWN, r"deserializ|unmarshal|NotImplementedError", CasError),
+)
 _CONNECTION_NOISE = re.compile(r"^failed to connect to all addresses; last error: \w+: \S+: ")
 _MAX_MESSAGE = 300
 
@@ -47,15 +65,16 @@ def error_of(status: status_pb2.Status, name: str) -> CasError:
     detail = redacted(_CONNECTION_NOISE.sub("", status.message))[:_MAX_MESSAGE]
     message = f"{name}: {code}: {detail}" if detail else f"{name}: {code}"
     pause = _retry_delay(status)
-    if status.code == code_pb2.RESOURCE_EXHAUSTED and not pause and _ABOUT_SIZE.search(detail):
-        return RejectedError(message)
-    if status.code == code_pb2.RESOURCE_EXHAUSTED:
-        return ExhaustedError(message, pause)
-    kind = _KINDS.get(status.code)
+    by_words = (
+        kind
+        for number, words, kind in _KINDS_BY_WORDS
+        if number == status.code and not pause and re.search(words, detail, re.I)
+    )
+    kind = next(by_words, _KINDS.get(status.code))
     return kind(message) if kind else UnavailableError(message, pause)
 
 
-def error_of_call(error: grpc.RpcError, name: str) -> CasError:
+def error_of_call(error: grpc.RpcError, name: str, secrets: Iterable[str]) -> CasError:
     status = status_pb2.Status()
     for key, value in error.trailing_metadata() or ():  # type: ignore[misc]
         if key == "grpc-status-details-bin":  # type: ignore[has-type]
@@ -64,6 +83,8 @@ def error_of_call(error: grpc.RpcError, name: str) -> CasError:
             except DecodeError:
                 status.Clear()
     status.code, status.message = error.code().value[0], error.details() or ""
+    for secret in secrets:  # Before the message is cut short, perhaps in the middle of one.
+        status.message = status.message.replace(secret, "...")
     return error_of(status, name)
 
 

@@ -12,12 +12,15 @@ from collections.abc import (
 from contextlib import asynccontextmanager
 from functools import partial
 
+from google.rpc.status_pb2 import Status
+
 from cas.clients.reapi import wire
 from cas.clients.reapi.channel import Channel
 from cas.clients.reapi.protos.bytestream_pb2 import ReadRequest, ReadResponse
 from cas.clients.reapi.protos.storage_pb2 import (
     BatchReadBlobsRequest,
     BatchReadBlobsResponse,
+    BatchUpdateBlobsResponse,
     CacheCapabilities,
     Compressor,
     GetCapabilitiesRequest,
@@ -36,22 +39,27 @@ from cas.errors import (
 from cas.fetching.context import FetchContext, Statistics
 from cas.fetching.origin import BatchTooLargeError, Origin, Replica
 from cas.fetching.receiver import Receiver
-from cas.fetching.retry import retrying
 from cas.util.compression import zstd_chunks
 from cas.util.threads import ThreadedChunks
 
 # Well under gRPC's usual 4 MiB, and small enough that a reader does not wait long for its blob.
 _BATCH_BYTES = 3 << 19
+_READ = wire.BYTESTREAM + "Read"
 
 
-async def get_capabilities(channel: Channel, timeout: float) -> CacheCapabilities:
+async def get_capabilities(channel: Channel) -> CacheCapabilities:
     request = GetCapabilitiesRequest(instance_name=channel.instance)
-    ask = partial(channel.call, wire.CAPABILITIES + "GetCapabilities", request, ServerCapabilities)
     try:
-        reply = await retrying(lambda _: ask(), timeout, channel.name)
+        reply = await channel.persist(
+            wire.CAPABILITIES + "GetCapabilities", request, ServerCapabilities
+        )
     except UnsupportedError:
         return CacheCapabilities()
     return reply.cache_capabilities
+
+
+def item_statuses(reply: BatchReadBlobsResponse | BatchUpdateBlobsResponse) -> Iterator[Status]:
+    return (item.status for item in reply.responses)
 
 
 class Storage(Origin[Digest]):
@@ -75,9 +83,12 @@ class Storage(Origin[Digest]):
         self._has_zstd = Compressor.ZSTD in offered.supported_compressors
 
     async def fetch_batch(self, keys: Sequence[Digest], receiver: Receiver[Digest]) -> None:
-        await receiver.add_all(await self.read_batch(keys))
+        await receiver.add_all(results := await self.read_batch(keys))
+        if any(key not in results for key in keys):  # Fewer at a time, and at last by a stream.
+            raise BatchTooLargeError(f"{self.name} left the blob out of its reply")
 
     async def read_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+        """Without those for which the reply had no place."""
         self._statistics.requests += 1
         asked = {(digest.hash.hex(), digest.size): digest for digest in digests}
         request = BatchReadBlobsRequest(
@@ -89,15 +100,15 @@ class Storage(Origin[Digest]):
             request.digests.add(hash=hex_hash, size_bytes=size)
         try:
             reply = await self._channel.call(
-                wire.STORAGE + "BatchReadBlobs", request, BatchReadBlobsResponse
+                wire.STORAGE + "BatchReadBlobs", request, BatchReadBlobsResponse, item_statuses
             )
         except (RejectedError, UnsupportedError) as error:
             raise BatchTooLargeError(str(error)) from None
-        absent = UnavailableError(f"{self.name} left the blob out of its reply")
-        results: dict[Digest, bytes | CasError] = dict.fromkeys(digests, absent)
+        results: dict[Digest, bytes | CasError] = {}
         for item in reply.responses:  # Matched by digest: servers reorder and merge them.
-            if digest := asked.get((item.digest.hash, item.digest.size_bytes)):
-                results[digest] = self._content(item, digest)
+            digest = asked.get((item.digest.hash, item.digest.size_bytes))
+            if digest and not isinstance(content := self._content(item, digest), RejectedError):
+                results[digest] = content
         return results
 
     def _content(self, item: BatchReadBlobsResponse.Response, digest: Digest) -> bytes | CasError:
@@ -141,14 +152,26 @@ class Storage(Origin[Digest]):
             resource_name=wire.resource_name(self._channel.instance, kind, digest),
             read_offset=offset,
         )
-        async with self._channel.stream(wire.BYTESTREAM + "Read", request, ReadResponse) as replies:
-            chunks: Iterator[bytes] = (reply.data for reply in replies)
-            yield ThreadedChunks(zstd_chunks(chunks) if compressed else chunks)
+        try:
+            async with self._channel.stream(_READ, request, ReadResponse) as replies:
+                chunks: Iterator[bytes] = (reply.data for reply in replies)
+                yield ThreadedChunks(zstd_chunks(chunks) if compressed else chunks)
+        except (RejectedError, UnsupportedError) as error:
+            if not compressed:
+                raise
+            self._has_zstd = False  # A proxy may pass on capabilities that it lacks itself.
+            raise UnavailableError(str(error)) from None
+
+    async def has(self, digest: Digest) -> bool:
+        """By starting to read it, which takes no more rights than a mount has."""
+        try:
+            async with self._read(digest, 0):
+                return True
+        except NotFoundError:
+            return False
 
     async def renew(self, cause: CasError) -> bool:
-        if isinstance(cause, DeniedError):
-            return self._channel.credentials.expire()
-        if self.refetch is None:
+        if self.refetch is None or isinstance(cause, DeniedError):  # The channel renews tokens.
             return False
         await self.refetch()
         return True

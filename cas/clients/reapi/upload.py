@@ -1,38 +1,34 @@
 """Puts blobs into any CAS: asks what it lacks, sends small ones in batches and streams the rest."""
 
 import uuid
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 import trio
-from google.protobuf.message import Message
+from google.rpc import code_pb2
 
 from cas.clients.reapi import wire
 from cas.clients.reapi.channel import Channel
 from cas.clients.reapi.protos import bytestream_pb2, storage_pb2
-from cas.clients.reapi.status import ExhaustedError, RejectedError, error_of
+from cas.clients.reapi.protos.bytestream_pb2 import QueryWriteStatusResponse
+from cas.clients.reapi.status import AlreadyThereError, RejectedError, error_of
+from cas.clients.reapi.storage import item_statuses
 from cas.digest import Digest
-from cas.errors import CasError, DeniedError, NotFoundError, UnsupportedError
-from cas.fetching.retry import StallTimer, retrying
+from cas.errors import CasError, NotFoundError, UnavailableError, UnsupportedError
+from cas.fetching.retry import StallTimer
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 
-M = TypeVar("M", bound=Message)
-T = TypeVar("T")
-
-# A blob's bytes from an offset on, in chunks of at most 1 MiB. It may block.
+# A blob's bytes from an offset on, in chunks. It may block.
 ReadFrom = Callable[[int], Iterator[bytes]]
 
 _BATCH_BYTES = 2 << 20
 _ITEM_OVERHEAD = 200
 _DIGESTS_PER_QUESTION = 10_000
+_FEWEST_DIGESTS = 100
+_WRITE_BYTES = 256 << 10  # So that a limit of 1 MiB on messages does no harm.
 _AT_ONCE = 4
-
-
-class FullError(CasError):
-    """The server has no room, and does not say that waiting would help."""
 
 
 def batches(digests: Sequence[Digest], most_bytes: int) -> Iterator[list[Digest]]:
@@ -49,83 +45,99 @@ def batches(digests: Sequence[Digest], most_bytes: int) -> Iterator[list[Digest]
         yield batch
 
 
+def _in_pieces(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    return (c[at : at + _WRITE_BYTES] for c in chunks for at in range(0, len(c), _WRITE_BYTES))
+
+
 class Uploader:
     """The digests of one call must have one function."""
 
-    def __init__(
-        self, channel: Channel, offered: storage_pb2.CacheCapabilities, timeout: float
-    ) -> None:
+    def __init__(self, channel: Channel, offered: storage_pb2.CacheCapabilities) -> None:
         self._channel = channel
-        self._timeout = timeout
+        self._digests_per_question = _DIGESTS_PER_QUESTION
         self.batch_bytes = min(offered.max_batch_total_size_bytes or _BATCH_BYTES, _BATCH_BYTES)
-
-    async def call(self, method: str, request: Message, response_type: type[M]) -> M:
-        return await self.persist(lambda _: self._channel.call(method, request, response_type))
-
-    async def persist(self, attempt: Callable[[StallTimer], Awaitable[T]]) -> T:
-        async def with_fresh_credentials(timer: StallTimer) -> T:
-            try:
-                return await attempt(timer)
-            except ExhaustedError as error:
-                if error.retry_after:
-                    raise
-                raise FullError(str(error)) from None
-            except DeniedError:
-                if not self._channel.credentials.expire():
-                    raise
-            return await attempt(timer)
-
-        name = self._channel.name
-        return await retrying(with_fresh_credentials, self._timeout, name)
 
     async def missing(self, digests: Sequence[Digest]) -> list[Digest]:
         asked = [digest for digest in digests if digest.size]
         absent: set[tuple[str, int]] = set()
-        for start in range(0, len(asked), _DIGESTS_PER_QUESTION):
+        start = 0
+        while some := asked[start : start + self._digests_per_question]:
             request = storage_pb2.FindMissingBlobsRequest(
                 instance_name=self._channel.instance,
-                blob_digests=map(wire.digest_message, asked[start : start + _DIGESTS_PER_QUESTION]),
-                digest_function=wire.function_name(asked[0].function),
+                blob_digests=map(wire.digest_message, some),
+                digest_function=wire.function_name(some[0].function),
             )
-            reply = await self.call(
-                wire.STORAGE + "FindMissingBlobs", request, storage_pb2.FindMissingBlobsResponse
-            )
+            try:
+                reply = await self._channel.persist(
+                    wire.STORAGE + "FindMissingBlobs", request, storage_pb2.FindMissingBlobsResponse
+                )
+            except RejectedError:  # No server tells how large a message it takes.
+                if len(some) <= _FEWEST_DIGESTS:
+                    raise
+                self._digests_per_question = len(some) // 2
+                continue
             absent.update((each.hash, each.size_bytes) for each in reply.missing_blob_digests)
+            start += len(some)
         return [digest for digest in asked if (digest.hash.hex(), digest.size) in absent]
 
     async def upload(
         self, blobs: Mapping[Digest, ReadFrom], advance: Callable[[int], None] = lambda _: None
-    ) -> None:
+    ) -> set[Digest]:
+        """Returns those of which the server said that it had them already."""
+        already_there: set[Digest] = set()
+
+        async def stream(digest: Digest) -> None:
+            try:
+                await self._stream(digest, blobs[digest], advance)
+            except AlreadyThereError:
+                already_there.add(digest)
+
         async def send(batch: list[Digest]) -> None:
             if batch[0].size + _ITEM_OVERHEAD > self.batch_bytes:
-                return await self._stream(batch[0], blobs[batch[0]], advance)
-            contents = await run_blocking(
-                lambda: {each: b"".join(blobs[each](0)) for each in batch}
-            )
-            try:
-                await self.persist(partial(self._send_batch, contents))
-            except (RejectedError, UnsupportedError):  # It may have a limit that it keeps quiet.
-                for digest in batch:
-                    await self._stream(digest, blobs[digest], advance)
-                return None
-            return advance(sum(digest.size for digest in batch))
+                return await stream(batch[0])
+            unsent = await run_blocking(lambda: {each: b"".join(blobs[each](0)) for each in batch})
+            # It may have a limit that it keeps quiet, or not say which blob it has already.
+            with suppress(RejectedError, UnsupportedError, AlreadyThereError):
+                await self._channel.retrying(partial(self._send_batch, unsent, already_there))
+            advance(sum(digest.size for digest in batch if digest not in unsent))
+            for digest in unsent:
+                await stream(digest)
+            return None
 
         jobs = (partial(send, batch) for batch in batches(list(blobs), self.batch_bytes))
         await run_all(jobs, _AT_ONCE)
+        return already_there
 
-    async def _send_batch(self, contents: Mapping[Digest, bytes], _: StallTimer) -> None:
+    async def _send_batch(
+        self, unsent: dict[Digest, bytes], already_there: set[Digest], timer: StallTimer
+    ) -> None:
+        """Removes from `unsent` what the server confirms."""
         request = storage_pb2.BatchUpdateBlobsRequest(
             instance_name=self._channel.instance,
-            digest_function=wire.function_name(next(iter(contents)).function),
+            digest_function=wire.function_name(next(iter(unsent)).function),
         )
-        for digest, data in contents.items():
+        for digest, data in unsent.items():
             request.requests.add(digest=wire.digest_message(digest), data=data)
         reply = await self._channel.call(
-            wire.STORAGE + "BatchUpdateBlobs", request, storage_pb2.BatchUpdateBlobsResponse
+            wire.STORAGE + "BatchUpdateBlobs",
+            request,
+            storage_pb2.BatchUpdateBlobsResponse,
+            item_statuses,
         )
-        for item in reply.responses:
-            if item.status.code:
-                raise error_of(item.status, self._channel.name)
+        statuses = {item.digest.hash: item.status for item in reply.responses}
+        failure = None
+        for digest in list(unsent):
+            if (status := statuses.get(digest.hash.hex())) is None:
+                continue
+            if status.code == code_pb2.ALREADY_EXISTS:
+                already_there.add(digest)
+            elif status.code:
+                failure = failure or error_of(status, self._channel.name)
+                continue
+            del unsent[digest]
+            timer.extend()
+        if failure:
+            raise failure
 
     async def _stream(self, digest: Digest, read: ReadFrom, advance: Callable[[int], None]) -> None:
         name = wire.resource_name(self._channel.instance, f"uploads/{uuid.uuid4()}/blobs", digest)
@@ -136,7 +148,7 @@ class Uploader:
         def requests(offset: int, timer: StallTimer) -> Iterator[bytestream_pb2.WriteRequest]:
             nonlocal furthest
             try:
-                for chunk in read(offset):
+                for chunk in _in_pieces(read(offset)):
                     yield bytestream_pb2.WriteRequest(
                         resource_name=name, write_offset=offset, data=chunk
                     )
@@ -152,29 +164,32 @@ class Uploader:
             )
 
         async def attempt(timer: StallTimer) -> None:
-            offset = await self._committed(name) if furthest else 0
+            written = await self._written(name) if furthest else QueryWriteStatusResponse()
+            if written.complete:
+                return
+            offset = written.committed_size if 0 <= written.committed_size <= furthest else 0
             try:
                 reply = await self._channel.send(
                     wire.BYTESTREAM + "Write",
-                    requests(offset, timer),
+                    partial(requests, offset, timer),
                     bytestream_pb2.WriteResponse,
                 )
             finally:
                 if unreadable:
                     raise unreadable[0]
+            if reply.committed_size == -1:
+                raise AlreadyThereError
             if reply.committed_size != digest.size:
-                raise CasError(f"{self._channel.name} took only a part of {digest}")
+                raise UnavailableError(f"{self._channel.name} took only a part of {digest}")
 
-        await self.persist(attempt)
-        advance(digest.size - furthest)
+        try:
+            await self._channel.retrying(attempt)
+        finally:
+            advance(digest.size - furthest)
 
-    async def _committed(self, name: str) -> int:
+    async def _written(self, name: str) -> QueryWriteStatusResponse:
         request = bytestream_pb2.QueryWriteStatusRequest(resource_name=name)
-        with suppress(NotFoundError, UnsupportedError):
-            reply = await self._channel.call(
-                wire.BYTESTREAM + "QueryWriteStatus",
-                request,
-                bytestream_pb2.QueryWriteStatusResponse,
-            )
-            return reply.committed_size
-        return 0
+        with suppress(NotFoundError, UnsupportedError, RejectedError):
+            method = wire.BYTESTREAM + "QueryWriteStatus"
+            return await self._channel.call(method, request, QueryWriteStatusResponse)
+        return QueryWriteStatusResponse()

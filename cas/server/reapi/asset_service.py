@@ -13,7 +13,7 @@ from google.rpc import code_pb2, error_details_pb2
 from cas.clients.reapi import wire
 from cas.clients.reapi.protos import asset_pb2 as api
 from cas.clients.reapi.push import LATEST_TIME
-from cas.clients.reapi.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, is_supported
+from cas.clients.reapi.qualifiers import CHECKSUM, GIT_TYPE, RESOURCE_TYPE, Asset, is_supported
 from cas.digest import SHA256
 from cas.errors import CasError, DeniedError, NotFoundError, TimedOutError, UnavailableError
 from cas.fetching.integrity import Integrity
@@ -28,7 +28,6 @@ from cas.server.reapi.records import Record, Records
 from cas.server.reapi.resolver import Answer, Resolver
 from cas.server.reapi.router import Call, Method, function_for
 from cas.server.reapi.store import Store
-from cas.sources.resolver import GIT_TYPE
 from cas.util.text import printable, quoted, redacted
 
 MOST_WAITING = 256  # Each has a thread, and the other services need theirs.

@@ -15,6 +15,7 @@ from cas.clients.http.session import HttpSession, Location
 from cas.clients.reapi.qualifiers import (
     CANONICAL_ID,
     CHECKSUM,
+    GIT_TYPE,
     RESOURCE_TYPE,
     Asset,
     file_name_of,
@@ -35,7 +36,7 @@ from cas.server.reapi.trees import descend
 from cas.sources.archives.reader import ArchiveReader
 from cas.sources.archives.recognise import Format, recognise
 from cas.sources.registry import ARCHIVE, WEB_PAGE
-from cas.sources.resolver import GIT_TYPE, SourceResolver, names_repository
+from cas.sources.resolver import SourceResolver
 from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.tree import FixedDirectory, subdirectory
@@ -47,7 +48,7 @@ log = logging.getLogger(__name__)
 
 def is_download(query: Query) -> bool:
     """Whether its blob is what the URL gives, and not an archive of a repository."""
-    if names_repository(Asset((query.uri,), query.qualifiers)):
+    if Asset((query.uri,), query.qualifiers).names_repository:
         return False
     return CHECKSUM in query.qualifiers or not file_name_of(query.uri).lower().endswith(b".git")
 

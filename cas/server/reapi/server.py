@@ -16,7 +16,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from cas.cache.store import Cache
 from cas.clients.reapi.storage import get_capabilities
-from cas.errors import DeniedError, InputError
+from cas.errors import InputError
 from cas.fetching.origin_policy import OriginPolicy
 from cas.server.exposure import Exposure
 from cas.server.reapi.action_service import ActionService
@@ -92,11 +92,8 @@ async def _open_store(settings: Settings, resources: ExitStack) -> Store:
         except sqlite3.Error as error:
             raise InputError(f"cannot open the store {settings.store}: {error}") from None
     channel = resources.enter_context(closing(Channel(settings.upstream, timeout)))
-    try:
-        offered = await get_capabilities(channel, timeout)
-    except DeniedError as error:  # It names a mount's options.
-        raise DeniedError(str(error).replace(" --", " --upstream-")) from None
-    return UpstreamStore(channel, offered, settings.store / DRAFTS, limit, timeout)
+    offered = await get_capabilities(channel)
+    return UpstreamStore(channel, offered, settings.store / DRAFTS, limit)
 
 
 async def _sweep(uploads: Uploads) -> None:

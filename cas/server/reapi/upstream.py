@@ -3,7 +3,16 @@
 import math
 import os
 import threading
-from collections.abc import Awaitable, Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -18,13 +27,14 @@ from cas.clients.reapi.channel import Channel
 from cas.clients.reapi.protos import storage_pb2
 from cas.clients.reapi.protos.storage_pb2 import ActionResult
 from cas.clients.reapi.push import read_bytes, read_file
+from cas.clients.reapi.status import AlreadyThereError, FullError
 from cas.clients.reapi.storage import Storage
-from cas.clients.reapi.upload import FullError, Uploader, batches
+from cas.clients.reapi.upload import Uploader, batches
 from cas.digest import SHA256, Digest, HashFunction
 from cas.errors import CasError, NotFoundError
 from cas.fetching.context import Statistics
 from cas.fetching.origin import BatchTooLargeError
-from cas.fetching.retry import stall_limit
+from cas.fetching.retry import StallTimer
 from cas.server.reapi.errors import CallError, not_found, store_full
 from cas.server.reapi.store import Store
 
@@ -42,15 +52,13 @@ class UpstreamStore(Store):
         offered: storage_pb2.CacheCapabilities,
         drafts: Path,
         limit: int,
-        timeout: float,
     ) -> None:
         self.functions = wire.known_functions(offered.digest_functions) or [SHA256]
         self.drafts = drafts
         self._channel = channel
-        self._timeout = timeout
         self._storage = Storage(channel, Statistics())
         self._storage.use(offered)
-        self._uploader = Uploader(channel, offered, timeout)
+        self._uploader = Uploader(channel, offered)
         self._token = trio.lowlevel.current_trio_token()
         self._draft_room = limit
         self._reserving = threading.Lock()
@@ -62,7 +70,11 @@ class UpstreamStore(Store):
         try:
             return trio.from_thread.run(work, trio_token=self._token)
         except CasError as error:
-            codes = {NotFoundError: code_pb2.NOT_FOUND, FullError: code_pb2.RESOURCE_EXHAUSTED}
+            codes = {
+                NotFoundError: code_pb2.NOT_FOUND,
+                FullError: code_pb2.RESOURCE_EXHAUSTED,
+                AlreadyThereError: code_pb2.ALREADY_EXISTS,
+            }
             code = codes.get(type(error), code_pb2.UNAVAILABLE)
             raise CallError(code, f"upstream: {error}") from None
 
@@ -93,7 +105,7 @@ class UpstreamStore(Store):
         if batch[0].size >= self._uploader.batch_bytes:
             return {}
         try:
-            results = await self._uploader.persist(lambda _: self._storage.read_batch(batch))
+            results = await self._channel.retrying(lambda _: self._storage.read_batch(batch))
         except BatchTooLargeError:
             return {}
         return {
@@ -110,14 +122,21 @@ class UpstreamStore(Store):
             return
         exits = AsyncExitStack()
         [replica] = self._run(partial(self._storage.replicas, digest))
-        chunks = aiter(self._run(lambda: exits.enter_async_context(replica.open(offset))))
+        chunks: AsyncIterator[bytes] | None = None
+        position = offset
 
-        async def next_chunk() -> bytes:
-            with stall_limit(self._timeout, self._channel.name):
-                return await anext(chunks, b"")
+        async def next_chunk(_: StallTimer) -> bytes:
+            nonlocal chunks, position
+            stream, chunks = chunks, None  # After a failure, another starts where this one ended.
+            if stream is None:
+                await exits.aclose()
+                stream = aiter(await exits.enter_async_context(replica.open(position)))
+            chunk = await anext(stream, b"")
+            chunks, position = stream, position + len(chunk)
+            return chunk
 
         try:
-            received = iter(partial(self._run, next_chunk), b"")
+            received = iter(partial(self._run, partial(self._channel.retrying, next_chunk)), b"")
             yield from received if offset else _verified(received, digest)
         finally:
             self._run(exits.aclose)
@@ -162,7 +181,11 @@ class UpstreamStore(Store):
             action_result=result,
             digest_function=wire.function_name(action.function),
         )
-        self._call("UpdateActionResult", request)
+        try:
+            self._call("UpdateActionResult", request)
+        except CallError as error:
+            if error.code != code_pb2.ALREADY_EXISTS:
+                raise
 
     def _call(
         self,
@@ -170,7 +193,7 @@ class UpstreamStore(Store):
         request: storage_pb2.GetActionResultRequest | storage_pb2.UpdateActionResultRequest,
     ) -> ActionResult:
         return self._run(
-            partial(self._uploader.call, wire.ACTION_CACHE + method, request, ActionResult)
+            partial(self._channel.persist, wire.ACTION_CACHE + method, request, ActionResult)
         )
 
     def load_record(self, key: bytes) -> bytes | None:

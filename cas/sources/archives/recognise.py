@@ -29,6 +29,10 @@ class Format(Enum):
     FILE = auto()
 
 
+def has_archive_name(name: bytes) -> bool:
+    return bool(_TAR_NAME.search(name) or ZIP_NAME.search(name))
+
+
 async def recognise(
     source: Input, name: bytes, *, allow_page: bool = False
 ) -> tuple[Format, bytes]:
@@ -45,9 +49,9 @@ async def recognise(
         return Format.TAR, head
     if ZIP_NAME.search(name) and b"PK\x03\x04" in head:  # After a script that runs it.
         return Format.ZIP, head
-    is_named_archive = bool(_TAR_NAME.search(name) or ZIP_NAME.search(name))
+    is_named_archive = has_archive_name(name)
     is_remote = "stat" not in source.version
-    if _PAGE.match(head, 0, 4096) and (
+    if is_page(head) and (
         is_named_archive or (is_remote and not (allow_page or _PAGE_NAME.search(name)))
     ):
         raise PageError(
@@ -63,6 +67,10 @@ async def recognise(
     if is_named_archive:
         log.warning("%s is not an archive, so it is shown as a file", source.name)
     return Format.FILE, head
+
+
+def is_page(head: bytes) -> bool:
+    return bool(_PAGE.match(head, 0, 4096))
 
 
 def _unpacked(head: bytes) -> tuple[bytes, str]:

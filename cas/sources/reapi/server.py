@@ -10,7 +10,7 @@ from cas.clients.reapi.get_tree import GetTreeStore
 from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities, DigestFunction
 from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.storage import Storage, get_capabilities
-from cas.digest import FUNCTIONS, SHA256, Digest, HashFunction
+from cas.digest import BLAKE3, FUNCTIONS, SHA256, Digest, HashFunction
 from cas.errors import InputError, UnsupportedError
 from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
@@ -19,11 +19,20 @@ from cas.tree import Directory
 from cas.util.text import quoted
 
 
+async def _connect(remote: Remote, context: FetchContext) -> Channel:
+    connect = partial(Channel, remote, context.timeout)  # It reads the files for TLS.
+    channel = await on_disk(connect, context.timeout, "a file for TLS")
+    context.resources.callback(channel.close)
+    return channel
+
+
 class Server:
     """A connection to a server, and the trees that can be opened through it."""
 
-    def __init__(self, channel: Channel, context: FetchContext) -> None:
+    def __init__(self, channel: Channel, remote: Remote, context: FetchContext) -> None:
         self.channel = channel
+        self._remote = remote
+        self._assets = None if remote.assets else channel
         self._context = context
         self._offered: CacheCapabilities | None = None
         self.storage = Storage(channel, context.statistics)
@@ -39,19 +48,29 @@ class Server:
         """One for each context, however often it is asked for. It is not contacted yet."""
         servers: dict[Remote, Server] = context.shared(Server, dict)
         if remote not in servers:
-            connect = partial(Channel, remote, context.timeout)  # It reads the files for TLS.
-            channel = await on_disk(connect, context.timeout, "a file for TLS")
-            context.resources.callback(channel.close)
-            servers.setdefault(remote, cls(channel, context))
+            servers.setdefault(remote, cls(await _connect(remote, context), remote, context))
         return servers[remote]
 
     async def greet(self) -> None:
         """Learn what it offers. Until then, only what every server has is used."""
         if self._offered is None and not self._context.recalls:
-            self._offered = await get_capabilities(self.channel, self._context.timeout)
+            self._offered = await get_capabilities(self.channel)
             self.storage.use(self._offered)
             if self._offered.split_blob_support:
                 self.storage.use_splitting(self._context)
+
+    async def asset_channel(self) -> Channel:
+        self._assets = self._assets or await _connect(self._remote.asset_service, self._context)
+        return self._assets
+
+    async def identify(self, digest: Digest, asked: HashFunction) -> Digest:
+        """Some versions of BuildBuddy fetch with BLAKE3 when asked to, but call it SHA-256."""
+        if (digest.function, asked) != (SHA256, BLAKE3) or BLAKE3 not in self.functions():
+            return digest
+        is_sha256 = SHA256 in self.functions() and (
+            digest.size == 0 or await self.channel.retrying(lambda _: self.storage.has(digest))
+        )
+        return digest if is_sha256 else BLAKE3.parse(digest.hash.hex(), digest.size)
 
     def directory(self, digest: Digest) -> Directory:
         return ReapiDirectory(self._directories, digest)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from cas.clients.reapi.qualifiers import file_name_of
-from cas.digest import FUNCTIONS
+from cas.digest import FUNCTIONS, HashFunction
 from cas.errors import InputError
 from cas.fetching.last_known import Record
-from cas.fetching.retry import retrying
 from cas.sources.reapi.assets import AssetClient
+from cas.sources.reapi.blob_checks import check_blob
 from cas.sources.reapi.by_digest import DigestPaths
 from cas.sources.reapi.server import Server
 from cas.sources.source import RecordedSource, Revision, Source
@@ -54,35 +54,45 @@ class AssetSource(RecordedSource, _OnServer):
     def parse(self) -> None:
         super().parse()
         remote, function = self._remote, self._function and self._function.name
-        self.key = "asset", str(remote.address), remote.instance, function, self.spec.asset.identity
+        self.key = "asset", remote.identity, remote.instance, function, self.spec.asset.identity
 
     def is_current(self, known: Record) -> bool:
         return False  # Only the server knows the age of what it gave.
 
     async def fetch(self, known: Record | None) -> Record:
-        server, timeout = await Server.of(self._remote, self.context), self.spec.fetch_timeout
+        server = await Server.of(self._remote, self.context)
         await server.greet()
-        asset = replace(self.spec.asset, preferred_age=self.preferred_age)
-        client = AssetClient(
-            server.channel, asset, self._function or server.functions()[0], timeout
-        )
-        digest, is_directory = await retrying(
-            client.resolve, self.context.timeout, server.channel.name
-        )
+        function = self._function or server.functions()[0]
+        client = await self._client(server, function)
+        digest, is_directory, _ = await client.resolve()
+        digest = await server.identify(digest, function)
         server.storage.refetch = partial(client.refetch, is_directory=is_directory)
-        return {
+        record: Record = {
             "function": digest.function.name,
             "hash": digest.hash.hex(),
             "size": digest.size,
             "is_directory": is_directory,
+            "is_checked": True,
         }
+        if not is_directory and not record.items() <= (known or {}).items():
+            await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
+        return record
+
+    async def _client(self, server: Server, function: HashFunction) -> AssetClient:
+        asset = replace(self.spec.asset, preferred_age=self.preferred_age)
+        return AssetClient(await server.asset_channel(), asset, function, self.spec.fetch_timeout)
 
     async def open(self, record: Record) -> Revision:
         server = await Server.of(self._remote, self.context)
         digest = FUNCTIONS[record["function"]].parse(record["hash"], record["size"])
+        if server.storage.refetch is None and not self.context.offline:
+            client = await self._client(server, digest.function)
+            server.storage.refetch = partial(client.refetch, is_directory=record["is_directory"])
         revision = f"{digest.hash.hex()}/{digest.size}"
         if record["is_directory"]:
             return Revision(server.directory(digest), revision, f"cas:{revision}")
+        if not record.get("is_checked"):  # 0.1.0 took the server's word.
+            await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
         log.info("%s has %s only as a file, not as a directory", server.channel.name, self.name)
         only = {file_name_of(self.spec.text): File(server.blobs, digest)}
         return Revision(FixedDirectory(only), revision)

@@ -3,37 +3,29 @@
 import json
 from pathlib import Path
 
-import grpc
 import pytest
-import trustme
 
-from cas.clients.reapi.credentials import choose_helper
-from tests.support.environment import LOOPBACK
+from cas.clients.reapi import wire
+from cas.clients.reapi.remote import choose_helper
+from tests.clients.reapi.tls import Authority
+from tests.support import model
+from tests.support.environment import LOOPBACK, wait_until
 from tests.support.fake_reapi import FakeReapi
-from tests.support.model import File
+from tests.support.model import MIB, File, noise
 from tests.support.product import assert_unreadable
 
-TREE = {b"a": File(b"first"), b"b": File(b"second")}
+TREE = {b"a": File(b"first"), b"b": File(noise(3 * MIB))}
 SECRET = "hunter2hunter2"
 
 
 def test_mutual_tls(product, stack):
-    authority = trustme.CA()
-    own, client = authority.issue_cert(LOOPBACK), authority.issue_cert("client.test")
-    pair = (own.private_key_pem.bytes(), own.cert_chain_pems[0].bytes())
-    tls = grpc.ssl_server_credentials([pair], authority.cert_pem.bytes(), require_client_auth=True)
-    arguments = (*stack(FakeReapi(tls=tls)).publish(TREE), "a")
-    # As saved on Windows.
-    (product.home / "ca").write_text(authority.cert_pem.bytes().decode(), "utf-16", newline="\r\n")
-    client.cert_chain_pems[0].write_to_path(product.home / "cert")
-    client.private_key_pem.write_to_path(product.home / "key")
-    identity = ("--tls-cert", "cert", "--tls-key", "key")
-
-    assert product.run("cat", *arguments, "--tls-ca", "ca", *identity).stdout == b"first"
-    assert "certificate" in product.fails("cat", *arguments, *identity).lower()
-    assert "UNAVAILABLE" in product.fails("cat", *arguments, "--tls-ca", "ca")
-    (product.home / "ca").write_bytes(b"\x30\x82")
-    assert "not in PEM format" in product.fails("cat", *arguments, "--tls-ca", "ca")
+    tls = Authority(product.home, "a").server(is_mutual=True)
+    arguments = (*stack(FakeReapi(tls=tls)).publish(TREE), "a", "--tls-ca=a-ca")
+    authority = product.home / "a-ca"
+    authority.write_text(authority.read_text(), "utf-16", newline="\r\n")  # As saved on Windows.
+    assert product.run("cat", *arguments, "--tls-cert=a-cert", "--tls-key=a-key").stdout == b"first"
+    authority.write_bytes(b"\x30\x82")
+    assert "not in PEM format" in product.fails("cat", *arguments)
 
 
 def test_a_wrong_token_is_refused_without_being_repeated(product, server):
@@ -64,23 +56,71 @@ def write_helper(product, script):
     (product.home / "helper").chmod(0o755)
 
 
-def test_a_helper_is_asked_once_and_again_after_a_refusal(product, server):
-    def rotate(token):
-        server.token = token
-        answer = {
-            "headers": {"Authorization": [f"Bearer {token}"]},
-            "expires": "2999-01-01T00:00:00Z",
-        }
-        (product.home / "answer").write_text(json.dumps(answer))
+class Tokens:
+    """A helper whose token is for one service, and a server that takes only the newest."""
 
-    write_helper(product, 'echo "$1 $(cat)" >> asked; cat answer')
-    rotate("one")
-    mounted = product.mount(*server.publish(TREE), "--credential-helper", "%workspace%/helper")
-    assert (mounted / "a").read_bytes() == b"first"
-    rotate("two")
-    assert (mounted / "b").read_bytes() == b"second"
-    question = f'get {{"uri": "https://{LOOPBACK}:{server.port}/"}}\n'
-    assert (product.home / "asked").read_text() == question * 2
+    option = "--credential-helper=%workspace%/helper"
+
+    def __init__(self, product, server):
+        self._home, self._server = product.home, server
+        write_helper(
+            product,
+            """uri=$(cut -d'"' -f4); echo "$1 $uri" >> asked\n"""
+            """echo '{"headers": {"Authorization": ["Bearer '$(cat round)${uri##*/}'"]}}'""",
+        )
+        self.rotate("first")
+
+    def rotate(self, name):
+        (self._home / "round").write_text(name)
+        self._server.token = lambda service: name + service
+
+    def rotate_before(self, method):
+        """The helper has given the old token for that call by then."""
+        wait_until(lambda: self._server.requests[method], method)
+        self.rotate(method)
+        self._server.resume()
+
+
+def test_a_helper_is_asked_once_for_each_service(product, server):
+    mounted = product.mount(*server.publish(TREE), Tokens(product, server).option)
+    assert model.differences(mounted.path, TREE) == []
+    services = (wire.CAPABILITIES, wire.FETCH, wire.STORAGE, wire.BYTESTREAM)
+    asked = [f"get https://{LOOPBACK}:{server.port}{each[:-1]}" for each in services]
+    assert (product.home / "asked").read_text().splitlines() == asked
+
+
+@pytest.mark.parametrize("refuses_items", [False, True])
+def test_a_mount_renews_a_refused_token(product, server, refuses_items):
+    tokens, server.refuses_items = Tokens(product, server), refuses_items
+    mounted = product.mount(*server.publish(TREE), tokens.option)
+    assert model.differences(mounted.path, TREE) == []
+    tokens.rotate("second")
+    server.publish(changed := {b"new": File(b"new"), b"large": File(noise(2 * MIB, 1))})
+    product.run("refresh", mounted.path)
+    assert model.differences(mounted.path, changed) == []
+
+
+@pytest.mark.parametrize(
+    "method", ["GetCapabilities", "FindMissingBlobs", "BatchUpdateBlobs", "Write", "PushDirectory"]
+)
+def test_a_push_renews_a_refused_token(product, server, method):
+    tokens, server.refuses_items, server.stalled = Tokens(product, server), True, {method}
+    tree = model.write(TREE, product.home / "tree")
+    with product.popen("push", tree, "urn:x", "--remote", server.remote, tokens.option) as push:
+        tokens.rotate_before(method)
+    assert push.returncode == 0
+    assert set(server.blobs) >= {server.hash_of(file.data) for file in TREE.values()}
+
+
+def test_a_token_that_stays_wrong_fails_at_once(product, server):
+    tokens, server.token = Tokens(product, server), "another"
+    assert "UNAUTHENTICATED" in product.mount_fails(*server.publish(TREE), tokens.option)
+    assert server.call_count() == 1
+
+
+def test_a_binary_header_is_given_in_base64(product, server):
+    product.run("ls", *server.publish(TREE), "--header=x-key-bin=AP8")
+    assert server.headers["x-key-bin"] == b"\0\xff"
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,11 @@ SMALL_AND_LARGE = {b"small": File(noise(3000)), b"large": File(noise(3 * MIB + 5
         {"advertised_batch": 64 * KIB},
         {"real_batch": 64 * KIB},
         {"unimplemented": {"BatchReadBlobs"}},
+        {"most_replies": 3},
+        {"most_replies": 0},
+        {"zstd": "advertised"},
     ],
-    ids=["advertised", "hidden", "no batches"],
+    ids=["advertised", "hidden", "no batches", "short replies", "empty replies", "no zstd"],
 )
 def test_batch_limits(product, stack, behaviour):
     sizes = (0, 64 * KIB - 1, 64 * KIB, 64 * KIB + 1, 5 * MIB)
