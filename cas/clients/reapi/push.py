@@ -29,7 +29,7 @@ from cas.clients.reapi.status import AlreadyThereError
 from cas.clients.reapi.storage import Storage, get_capabilities
 from cas.clients.reapi.upload import ReadFrom, Uploader
 from cas.digest import SHA256, Digest, HashFunction
-from cas.errors import CasError, InputError, UnsupportedError
+from cas.errors import CasError, DeniedError, InputError, UnsupportedError
 from cas.fetching.context import Progress, Statistics
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.text import without_user
@@ -174,14 +174,15 @@ async def push(
 
 async def _check_kept(channel: Channel, uploader: Uploader, uploaded: list[Digest]) -> None:
     """BuildBuddy tells the holder of a read-only key that each upload has succeeded."""
-    if lost := await uploader.missing(uploaded):
-        # A read has the last word, as a server's list of what it has may lag behind.
-        storage = Storage(channel, Statistics())
-        if not await channel.retrying(lambda _: storage.has(lost[0])):
-            raise CasError(
-                f"{channel.name} accepted {lost[0]} but does not have it; "
-                "the credentials may be read-only, or its store too small"
-            )
+    if not uploaded or len(await uploader.missing(uploaded)) < len(uploaded):
+        return
+    # A read has the last word, as a server's list of what it has may lag behind.
+    storage = Storage(channel, Statistics())
+    if not await channel.retrying(lambda _: storage.has(uploaded[0])):
+        raise DeniedError(
+            f"{channel.name} accepted the upload but kept none of it; "
+            "the credentials may be read-only"
+        )
 
 
 async def _name(channel: Channel, request: PushRequest, kind: str) -> None:
