@@ -72,7 +72,7 @@ class FileReader:
             first = await on_disk(lambda: next(chunks, b""), self._context.timeout, place)
             yield chain([first], chunks)
         elif offset:
-            async with chunks_from(self._session, place, offset, decode=False) as (_, rest):
+            async with chunks_from(self._session, place, offset, None) as rest:
                 yield rest.blocking
         else:
             async with aclosing(Download(self._session, place, self._context)) as download:
