@@ -76,7 +76,7 @@ def test_a_source_that_is_down_affects_no_other_and_recovers(product, config, se
         f'remote = "{server.remote}"\n[sources]\nup = "urn:test:tree"\n'
         f'down = {{ source = "urn:test:tree", remote = "grpc://{LOOPBACK}:{port}" }}\n'
     )
-    mounted = product.mount()
+    mounted = product.mount("--timeout", 2)
     assert [entry.name for entry in os.scandir(mounted.path) if entry.stat()] == [
         "cas",
         "down",
