@@ -10,6 +10,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from email.message import Message
 from email.utils import mktime_tz, parsedate_tz
 from functools import partial
+from typing import Any
 from urllib.parse import unquote
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
@@ -17,6 +18,7 @@ import urllib3
 from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
 
 from cas.clients.http.policy_pools import confine
+from cas.clients.http.route import Route, Routes
 from cas.errors import (
     AddressError,
     CasError,
@@ -142,18 +144,21 @@ class HttpClient:
     """Pools of connections, direct or through the environment's proxies."""
 
     def __init__(
-        self, timeout: float, *, verify: bool = True, policy: OriginPolicy | None = None
+        self,
+        timeout: float,
+        *,
+        verify: bool = True,
+        policy: OriginPolicy | None = None,
+        routes: Routes | None = None,
     ) -> None:
         self._policy = policy
         self._timeout = timeout
-        self._cert_reqs = "CERT_REQUIRED" if verify else "CERT_NONE"
+        self._routes = routes or (lambda _: Route(verify=verify))
         # A proxy would look names up for itself, out of the policy's sight.
         self._proxies = {} if policy else getproxies_environment()
-        self._managers: dict[str, urllib3.PoolManager] = {}
+        self._managers: dict[Route, urllib3.PoolManager] = {}
         self._lock = threading.Lock()
         self._have_answered: set[str] = set()
-        if not verify:
-            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
 
     def close(self) -> None:
         for manager in self._managers.values():
@@ -205,20 +210,25 @@ class HttpClient:
             raise _network_failure(name, error) from None
 
     def _manager(self, url: str) -> urllib3.PoolManager:
-        parts = urllib3.util.parse_url(url)
+        parts, route = urllib3.util.parse_url(url), self._routes(url)
         proxy = self._proxies.get(parts.scheme or "") or self._proxies.get("all", "")
+        proxy = proxy if route.proxy is None or self._policy else route.proxy
         if proxy and proxy_bypass_environment(parts.netloc or "", self._proxies):
             proxy = ""
+        route = route._replace(proxy=proxy) if parts.scheme == "https" else Route(proxy)
         with self._lock:
-            if proxy not in self._managers:
-                self._managers[proxy] = self._new_manager(proxy)
-            return self._managers[proxy]
+            if route not in self._managers:
+                self._managers[route] = self._new_manager(route)
+            return self._managers[route]
 
-    def _new_manager(self, proxy: str) -> urllib3.PoolManager:
-        if not proxy:
-            manager = urllib3.PoolManager(
-                64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs
-            )
+    def _new_manager(self, route: Route) -> urllib3.PoolManager:
+        tls: dict[str, Any] = {"cert_reqs": "CERT_REQUIRED" if route.verify else "CERT_NONE"}
+        if route != Route(route.proxy, route.verify):
+            tls["ssl_context"] = route.tls_context()
+        if not route.verify:
+            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
+        if not (proxy := route.proxy):
+            manager = urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, **tls)
             if self._policy:
                 confine(manager, self._policy, self._timeout)
             return manager
@@ -229,7 +239,7 @@ class HttpClient:
             parts._replace(auth=None).url,
             proxy_headers=urllib3.make_headers(proxy_basic_auth=parts.auth and unquote(parts.auth)),
             maxsize=_CONNECTIONS_PER_HOST,
-            cert_reqs=self._cert_reqs,
+            **tls,
         )
 
 

@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote, urljoin
 from urllib3 import make_headers
 
 from cas.clients.http.client import Body, HttpClient, Response
+from cas.clients.http.route import Routes
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.util.text import quoted, read_saved_text, redacted, without_user
@@ -55,12 +56,12 @@ def basic_authorization(user: str, password: str) -> str:
 class HttpSession:
     """Follows redirects, and adds the login from a URL or from .netrc."""
 
-    def __init__(self, context: FetchContext) -> None:
+    def __init__(self, context: FetchContext, routes: Routes | None = None) -> None:
         self.context = context
         self._client = context.shared(
-            HttpClient,
+            (HttpClient, routes),
             lambda: context.resources.enter_context(
-                closing(HttpClient(context.timeout, policy=context.policy))
+                closing(HttpClient(context.timeout, policy=context.policy, routes=routes))
             ),
         )
         self._logins: Mapping[str, tuple[str, str | None, str | None]] | None = None

@@ -1,0 +1,61 @@
+"""Proxy and TLS settings that a caller has for one URL, in place of the environment's."""
+
+import os
+import ssl
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple, NoReturn
+
+from urllib3.util import create_urllib3_context
+
+from cas.errors import InputError
+
+
+class Route(NamedTuple):
+    """The defaults leave everything to the environment. All the files are PEM."""
+
+    proxy: str | None = None  # Empty for none.
+    verify: bool = True
+    authorities_file: str | None = None
+    authorities_folder: str | None = None
+    certificate: str | None = None
+    key: str | None = None  # If it is not in the certificate's file.
+
+    def tls_context(self) -> ssl.SSLContext:
+        """Blocks."""
+        context = create_urllib3_context(
+            cert_reqs=ssl.CERT_REQUIRED if self.verify else ssl.CERT_NONE
+        )
+        if self.verify:
+            self._trust(context)
+        if self.certificate:
+            with _loading(f"the client certificate {self.certificate} and its key"):
+                context.load_cert_chain(self.certificate, self.key, self._refuse_passphrase)
+        return context
+
+    def _trust(self, context: ssl.SSLContext) -> None:
+        if self.authorities_file:
+            with _loading(f"the authorities in {self.authorities_file}"):
+                context.load_verify_locations(self.authorities_file)
+        if folder := self.authorities_folder:
+            with _loading(f"the authorities in {folder}"):
+                for name in os.listdir(folder):  # OpenSSL would see only those with hashed names.
+                    with suppress(OSError):
+                        context.load_verify_locations(os.path.join(folder, name))
+        if not self.authorities_file and not folder:
+            context.load_default_certs()
+
+    def _refuse_passphrase(self) -> NoReturn:
+        raise InputError(f"the key in {self.key or self.certificate} needs a passphrase")
+
+
+Routes = Callable[[str], Route]
+
+
+@contextmanager
+def _loading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "not PEM, or not a pair" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"cannot load {what}: {cause}") from None
