@@ -23,7 +23,7 @@ from cas.sources.archives.unpacked import lay_out
 from cas.sources.archives.zip import zip_members
 from cas.sources.artifacts.package import build_meta_far, read_package
 from cas.sources.git import address as git
-from cas.sources.git.commits import check_ref
+from cas.sources.git.commit_name import CommitName
 from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
 from cas.util.text import printable
@@ -82,7 +82,7 @@ def source_text(data):
             for each in (
                 file_name_of,
                 site_of,
-                check_ref,
+                CommitName.parse,
                 Address.parse,
                 Listen.parse,
                 Integrity.parse,

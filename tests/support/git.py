@@ -76,8 +76,8 @@ class GitDaemon:
 class GitHttp(WebServer):
     """Also a minimal LFS server, as no real one can be installed."""
 
-    def __init__(self, folder):
-        super().__init__()
+    def __init__(self, folder, certificate=None):
+        super().__init__(certificate)
         self._folder = folder
         self.authorization = None
         self.speaks_version_2 = True

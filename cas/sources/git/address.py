@@ -5,11 +5,22 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from cas.errors import InputError
 from cas.util.text import quoted, redacted, without_user
 from cas.util.urls import SCP_STYLE, is_scp_style, scheme_of, site_of, split_url
+
+_PORT_IN_BRACKETS = re.compile(r"(?P<host>([^@/:]+@)?\[[^\]/:]+:[0-9]+\]):(?P<path>.*)")
+
+
+class SshTarget(NamedTuple):
+    """What ssh is given to reach a repository, and the repository's path there."""
+
+    destination: str
+    port: str  # Empty for the default.
+    path: str
 
 
 @dataclass(frozen=True)
@@ -54,14 +65,23 @@ class Address:
         return Path(self.url) if self.url.startswith("/") else None
 
     @property
-    def ssh(self) -> tuple[str, int | None, str] | None:
-        """The destination, port and path, if ssh is the way to it."""
-        if self.url.startswith("ssh://"):
-            parts = split_url(self.url)
-            user = f"{unquote(parts.username)}@" if parts.username else ""
-            return f"{user}{parts.hostname}", parts.port, unquote(parts.path)
-        match = None if "://" in self.url else SCP_STYLE.fullmatch(self.url)
-        return match and (match["host"], None, match["path"])
+    def ssh(self) -> SshTarget | None:
+        """None unless ssh is the way to it."""
+        if scheme_of(self.url) in ("ssh", "git+ssh", "ssh+git"):
+            place, slash, path = unquote(self.url.partition("://")[2]).partition("/")
+            path = slash + path
+        elif match := _PORT_IN_BRACKETS.fullmatch(self.url) or SCP_STYLE.fullmatch(self.url):
+            place, path = match["host"], match["path"]
+        else:
+            return None
+        if match := re.fullmatch(r"([^:]*|.*\]):([0-9]{0,5})\]?", place):
+            place, port = match.groups()
+        else:
+            port = ""
+        destination = re.sub(r"[][]", "", place)
+        if re.search(r"(^|@)-|[\0-\x1f]", destination):  # ssh would take it for an option.
+            raise InputError(f"{quoted(str(self))} is not the address of a repository")
+        return SshTarget(destination, port, path)
 
     def of_submodule(self, text: str) -> "Address":
         """Credentials are handed on only within one site."""

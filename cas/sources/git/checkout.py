@@ -2,18 +2,23 @@
 
 import os
 from collections.abc import Awaitable, Callable
+from functools import partial
 
-from cas.clients.http.session import HttpSession
 from cas.digest import Digest
-from cas.errors import CasError, InputError
+from cas.errors import concerning
 from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.named_entry import NamedEntry
 from cas.fetching.origin import Origin
-from cas.sources.git import local, program
+from cas.fetching.origin_policy import check_scheme
+from cas.sources.git import local
 from cas.sources.git.address import Address
+from cas.sources.git.commit_name import CommitName
 from cas.sources.git.commits import Commit
 from cas.sources.git.lfs import LfsServer, LocalLfs
+from cas.sources.git.lfs_endpoint import server_address
+from cas.sources.git.lfs_session import LfsSession
+from cas.sources.git.settings import Settings, is_false
 from cas.sources.git.transport import Transport
 from cas.tree import BlobReader, Directory, FixedDirectory
 
@@ -42,41 +47,44 @@ class Checkout:
         self._address = transport.address
         self._open_repository = open_repository
         self._submodules: dict[bytes, Directory] = {}
-        self._settings: dict[bytes, dict[bytes, bytes]] = {}
+        self._settings: dict[bytes, Settings] = {}
         self._lfs: BlobReader | None = None
 
-    async def _read_settings(self, name: bytes) -> dict[bytes, bytes]:
+    async def _read_settings(self, name: bytes) -> Settings:
         if name not in self._settings:
             entry = (await self.root.list()).get(name)
-            settings = {}
+            settings = Settings()
             if isinstance(entry, NamedEntry) and not entry.is_link:
                 text = await entry.content(_MAX_SETTINGS_BYTES)
-                try:
-                    settings = await program.read_settings(text)
-                except CasError as error:
-                    raise InputError(f"{name.decode()} of {self._address}: {error}") from None
+                with concerning(f"{name.decode()} of {self._address}"):
+                    settings = await Settings.parse(text)
             self._settings[name] = settings
         return self._settings[name]
 
     async def open_submodule(self, path: bytes, commit: str) -> Directory:
         if path not in self._submodules:
-            settings = await self._read_settings(b".gitmodules")
-            key = next(
-                (k for k, v in settings.items() if k.endswith(b".path") and v.rstrip(b"/") == path),
-                b"",
-            )
-            if not (url := settings.get(key.removesuffix(b"path") + b"url")):
-                return FixedDirectory({})  # As in a checkout.
-            name = os.fsdecode(key.removeprefix(b"submodule.").removesuffix(b".path"))
-            address = await self._submodule_address(name, os.fsdecode(url), commit)
+            if not (found := await self._submodule_at(os.fsdecode(path))):
+                return FixedDirectory({})
+            address = await self._submodule_address(*found, commit)
             self._submodules[path] = await self._open_repository(path, address, commit)
         return self._submodules[path]
+
+    async def _submodule_at(self, path: str) -> tuple[str, str] | None:
+        """Its name and URL, unless `git clone --recurse-submodules` would leave it empty."""
+        listed, own = await self._read_settings(b".gitmodules"), await self._transport.settings()
+        paths = dict(listed.subsections("submodule", "path"))
+        name = next((n for n in reversed(paths) if paths[n].rstrip("/") == path), None)
+        if name is None or is_false(own.get(f"submodule.{name}.active")):
+            return None
+        settings = own.over(listed)
+        url = settings.get(f"submodule.{name}.url")
+        return (name, url) if url and settings.get(f"submodule.{name}.update") != "none" else None
 
     async def _submodule_address(self, name: str, url: str, commit: str) -> Address:
         base = self._address
         if path := base.local_path:
             clone = await local.submodule_clone(path, name)
-            if clone and await local.commit_named(clone, commit):
+            if clone and await local.commit_named(clone, CommitName.parse(commit)):
                 return Address.parse(str(clone))
             if origin := await local.ask(path, "config", "remote.origin.url"):
                 base = Address.parse(origin)
@@ -84,19 +92,17 @@ class Checkout:
 
     async def lfs(self) -> BlobReader:
         if self._lfs is None:
-            url, path = await self._lfs_url(), self._address.local_path
+            transport, context = self._transport, self.context
+            own, listed = await transport.settings(), await self._read_settings(b".lfsconfig")
+            address = server_address(self._address, own, listed)
+            if context.policy:
+                check_scheme(address.url)
             origin: Origin[Digest]
-            if path and not url:
+            if path := address.local_path:
                 origin = LocalLfs(path, await local.common_directory(path))
             else:
-                origin = LfsServer(self._transport, url, HttpSession(self.context), self.context)
-            self._lfs = fetcher_for(origin, self.context)
+                new_session = partial(LfsSession, transport, own, context)
+                session = context.shared((LfsSession, self._address.url), new_session)
+                origin = LfsServer(transport, address, session, context)
+            self._lfs = fetcher_for(origin, context)
         return self._lfs
-
-    async def _lfs_url(self) -> str | None:
-        own = await program.run(["git", "config", "lfs.url"], self._transport.environment(None))
-        settings = await self._read_settings(b".lfsconfig")
-        url = (
-            own.output.strip() or settings.get(b"lfs.url") or settings.get(b"remote.origin.lfsurl")
-        )
-        return os.fsdecode(url) if url else None

@@ -78,7 +78,7 @@ class Clone:
 
     def _remove_leftovers(self) -> None:
         """Of a git that was killed."""
-        for pattern in ("*.lock", "refs/*/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
+        for pattern in ("*.lock", "refs/**/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
             for leftover in self.path.glob(pattern):
                 leftover.unlink(missing_ok=True)
 

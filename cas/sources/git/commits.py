@@ -1,4 +1,4 @@
-"""Turns a ref into a commit, and brings that commit's trees into our clone."""
+"""Turns a name into a commit, and brings that commit's trees into our clone."""
 
 import logging
 import re
@@ -7,17 +7,18 @@ from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
 
-from cas.errors import CorruptError, InputError
+from cas.errors import CorruptError
 from cas.fetching.context import FetchContext
+from cas.sources.git import local
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
-from cas.sources.git.local import commit_named
-from cas.sources.git.transport import (
+from cas.sources.git.commit_name import CommitName
+from cas.sources.git.failures import (
     DumbServerError,
     NoSuchRefError,
     ObjectRefusedError,
     OtherHashError,
-    Transport,
 )
+from cas.sources.git.transport import Transport
 from cas.tree import representable
 from cas.util.chunks import Content, chunks_of
 from cas.util.text import quoted
@@ -25,13 +26,12 @@ from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
-COMMIT_ID = re.compile(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}")
 HAS_BLOBS = "has-blobs"
 
-_SHORT_ID = re.compile(r"[0-9a-fA-F]{4,63}")
-_ANCESTRY = re.compile(r"([~^]\d{0,9})+$")
-_NOT_IN_A_REF = re.compile(r"^[-+/]|[\0- \x7f~^:?*\[\\]|\.\.|@\{|//|[/.]$|(^|/)\.|\.lock(/|$)")
-_EVERY_REF = ("+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*")
+# Under names that cannot be taken for an id.
+_USUAL_REFS = ("+refs/heads/*:refs/remote/heads/*", "+refs/tags/*:refs/remote/tags/*")
+_EVERY_REF = ("+refs/*:refs/remote/*",)  # With those of pull requests, which can be many.
+_MAX_DEPTH = (1 << 31) - 1  # To git, the whole history.
 
 Progress = Callable[[int], object]
 
@@ -42,9 +42,20 @@ class Commit(NamedTuple):
     time_ns: int
 
 
-def check_ref(ref: str) -> None:
-    if not ref or len(ref) > 1024 or _NOT_IN_A_REF.search(_ANCESTRY.sub("", ref) or "~"):
-        raise InputError(f"{quoted(ref)} is not the name of a branch, tag or commit")
+class Found(NamedTuple):
+    """A commit, and the id, full or short, from which a name's steps led to it."""
+
+    commit: Commit
+    start: str
+
+
+class _Request(NamedTuple):
+    """What stays the same through the fetches for one name."""
+
+    name: CommitName
+    progress: Progress
+    with_blobs: bool = False
+    known: Found | None = None
 
 
 class Commits:
@@ -55,87 +66,141 @@ class Commits:
         self._clone = clone
         self._context = context
 
-    async def fetch(self, ref: str, progress: Progress, *, with_blobs: bool = False) -> Commit:
+    async def find(self, name: CommitName, progress: Progress, known: Found | None) -> Found:
+        """One attempt. `known` is what it found last time, which may spare fetching the history."""
+        return await self._attempt(_Request(name, progress, known=known))
+
+    async def fetch(self, commit: str, progress: Progress, *, with_blobs: bool = False) -> Commit:
         """One attempt."""
-        async with self._clone.locked(progress):
-            if with_blobs and not self._clone.has_mark(HAS_BLOBS):
-                # A server takes whoever has a commit to have its blobs too.
-                await run_blocking(partial(self._clone.create, self._clone.hash_name or "sha1"))
+        request = _Request(CommitName.parse(commit), progress, with_blobs)
+        return (await self._attempt(request)).commit
+
+    async def _attempt(self, request: _Request) -> Found:
+        clone, name = self._clone, request.name
+        async with clone.locked(request.progress):
+            hash_name = clone.hash_name or ("sha256" if name.is_id and name.base[40:] else "sha1")
+            # A server takes whoever has a commit to have its blobs too.
+            if not clone.hash_name or (request.with_blobs and not clone.has_mark(HAS_BLOBS)):
+                await run_blocking(partial(clone.create, hash_name))
             try:
-                return await self._fetch(ref, progress, with_blobs)
+                return await self._find(request)
             except OtherHashError:
-                other = "sha1" if self._clone.hash_name == "sha256" else "sha256"
-                await run_blocking(partial(self._clone.create, other))
+                hash_name = "sha1" if hash_name == "sha256" else "sha256"
             except DamagedCloneError:
-                await run_blocking(partial(self._clone.create, self._clone.hash_name or "sha1"))
-            return await self._fetch(ref, progress, with_blobs)
+                pass
+            await run_blocking(partial(clone.create, hash_name))
+            return await self._find(request)
 
-    async def _fetch(self, ref: str, progress: Progress, with_blobs: bool) -> Commit:
-        is_id = bool(COMMIT_ID.fullmatch(ref))
-        if self._clone.hash_name is None:
-            hash_name = "sha256" if is_id and len(ref) == 64 else "sha1"
-            await run_blocking(partial(self._clone.create, hash_name))
-        # The ref is what tells the server, next time, which objects it need not send.
-        local = f"refs/fsmount/{sha256(ref.encode(errors='replace')).hexdigest()[:32]}"
-        is_plain = not is_id and ref != "HEAD" and not ref.startswith("refs/")
-        # As for `git clone --branch`. Left to itself, git would prefer a tag of the same name.
-        for name in () if _ANCESTRY.search(ref) else [f"refs/heads/{ref}"] * is_plain + [ref]:
+    async def _find(self, request: _Request) -> Found:
+        name, known, path = request.name, request.known, self._transport.address.local_path
+        if name.is_id and name.generations == 0:
+            await self._fetch_id(name.base, request)
+            return Found(await self._read(name.text, name), name.base)
+        if path:
+            is_plain = not name.mark and not name.steps
+            if is_plain and (ref := await self._fetch_ref(name.refs, request)):
+                return Found(await self._read(_our_name(ref), name), "")
+            if (commit := await local.commit_named(path, name)) is None:
+                raise self._unknown(name)
+            return Found(await self._fetch_id(commit, request), "")
+        if name.is_id:
+            start, wanted = name.base, [name.base]
+        elif ref := await self._fetch_ref(name.refs + name.tracked_refs, request):
+            ours = _our_name(ref)
+            if name.generations == 0:
+                return Found(await self._read(ours + name.steps, name), "")
+            start, wanted = (await self._read(ours, name)).id, [ref]
+        elif name.short_id or not name.base:
+            start, wanted = name.short_id or "", []
+        else:
+            raise self._unknown(name)
+        if known and start and known.start == start:
+            return known
+        commit = await self._search_history(start, wanted, request)
+        return Found(await self._fetch_id(commit, request), start)
+
+    async def _fetch_ref(self, refs: Sequence[str], request: _Request) -> str | None:
+        """Returns the first of them that there is."""
+        for ref in refs:
             try:
-                await self._shallow([f"+{name}:{local}"], progress, with_blobs)
-                return await self._read(self._clone, local, ref)
-            except ObjectRefusedError:
-                break
-            except NoSuchRefError:
-                if name == ref and not _SHORT_ID.fullmatch(ref):
-                    raise self._unknown(ref) from None
-        if not is_id and (path := self._transport.address.local_path):
-            if (commit := await commit_named(path, ref)) is None:
-                raise self._unknown(ref)
-            return await self._fetch(commit, progress, with_blobs)
-        if not is_id and not self._clone.has_mark(HAS_BLOBS):
-            return await self._fetch(
-                await self._find_in_history(ref, progress), progress, with_blobs
-            )
-        # It will not send a commit by its id, so it has to send everything that leads to it.
-        options = ["--unshallow"] if (self._clone.path / "shallow").exists() else []
-        await self._send(options, _EVERY_REF, progress, with_blobs)
-        return await self._read(self._clone, ref, ref)
+                await self._shallow(ref, request)
+            except (NoSuchRefError, ObjectRefusedError):
+                continue
+            return ref
+        return None
 
-    async def _shallow(self, wanted: Sequence[str], progress: Progress, with_blobs: bool) -> None:
+    async def _fetch_id(self, commit: str, request: _Request) -> Commit:
         try:
-            await self._send(["--depth=1"], wanted, progress, with_blobs)
-        except DumbServerError:
-            await self._send([], wanted, progress, with_blobs=True)
+            await self._shallow(commit, request)
+        except NoSuchRefError:
+            raise self._unknown(request.name) from None
+        except ObjectRefusedError as refusal:
+            # It will not send a commit by its id, so it has to send everything that leads to it.
+            may_have_it = "not our ref" not in str(refusal)
+            for refs in (_USUAL_REFS, _EVERY_REF) if may_have_it else (_USUAL_REFS,):
+                options = ["--unshallow"] if (self._clone.path / "shallow").exists() else []
+                await self._send(options, refs, request)
+                if await local.commit_in(self._clone.run, commit):
+                    break
+        return await self._read(commit, request.name)
 
-    async def _send(
-        self, options: list[str], wanted: Sequence[str], progress: Progress, with_blobs: bool
-    ) -> None:
+    async def _shallow(self, ref: str, request: _Request) -> None:
+        wanted = [f"+{ref}:{_our_name(ref)}"]
+        try:
+            await self._send(["--depth=1"], wanted, request)
+        except DumbServerError:
+            await self._send([], wanted, request._replace(with_blobs=True))
+
+    async def _send(self, options: list[str], wanted: Sequence[str], request: _Request) -> None:
         was_whole = self._clone.has_mark(HAS_BLOBS)  # Then it stays so.
-        options = [*options, "--no-filter" if with_blobs or was_whole else "--filter=blob:none"]
-        was_filtered = await self._transport.fetch(self._clone.path, options, wanted, progress)
-        if with_blobs or was_whole or not was_filtered:
+        is_whole = request.with_blobs or was_whole
+        options = [*options, "--no-filter" if is_whole else "--filter=blob:none"]
+        path = self._clone.path
+        was_filtered = await self._transport.fetch(path, options, wanted, request.progress)
+        if not was_whole and (is_whole or not was_filtered):
             self._clone.mark(HAS_BLOBS)
             log.info(
                 "%s does not offer partial clone, so all the files were fetched at once",
                 self._transport.name,
             )
 
-    async def _find_in_history(self, ref: str, progress: Progress) -> str:
-        """A server knows neither short ids nor `main~2`, so fetch the bare commits and look."""
+    async def _search_history(self, start: str, refs: Sequence[str], request: _Request) -> str:
+        """A server knows neither short ids nor `main~2`, so fetch the bare commits and look.
+
+        `refs` lead to `start`, if any are known to.
+        """
+        name = request.name
+        depth = _MAX_DEPTH if name.generations is None else min(name.generations + 1, _MAX_DEPTH)
+        plans = [([f"--depth={depth}"], [f"+{ref}:{_our_name(ref)}"]) for ref in refs]
+        plans += [([], [*_USUAL_REFS]), ([], [*_EVERY_REF])][: 2 if start else 1]
         with self._context.cache.folders.scratch() as folder:
             history = Clone(folder / "history.git")
-            await run_blocking(partial(history.create, self._clone.hash_name or "sha1"))
-            wanted = [*_EVERY_REF, *(["+HEAD:refs/heads/unused"] if ref.startswith("HEAD") else [])]
-            await self._transport.fetch(history.path, ["--filter=tree:0"], wanted, progress)
-            return (await self._read(history, ref, ref)).id
+            # Where files come with commits, keep them. `:/text` must not see our refs, though.
+            if start and self._clone.has_mark(HAS_BLOBS):
+                history = self._clone
+            else:
+                await run_blocking(partial(history.create, self._clone.hash_name or "sha1"))
+            for options, wanted in plans:
+                if not options and (history.path / "shallow").exists():
+                    options.append("--unshallow")
+                options.append("--no-filter" if history is self._clone else "--filter=tree:0")
+                try:
+                    await self._transport.fetch(history.path, options, wanted, request.progress)
+                except (ObjectRefusedError, DumbServerError):
+                    continue
+                if commit := await local.commit_in(history.run, start + name.steps):
+                    return commit
+                if start and await local.commit_in(history.run, start):
+                    break  # The steps lead nowhere.
+        raise self._unknown(name)
 
-    async def _read(self, clone: Clone, name: str, ref: str) -> Commit:
+    async def _read(self, expression: str, name: CommitName) -> Commit:
         found: list[Commit] = []
 
         def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
             check = object_check(kind, bytes.fromhex(object_id.decode()), size)
             try:
-                text = b"".join(check.verified(chunks_of(content), clone.path))
+                text = b"".join(check.verified(chunks_of(content), self._clone.path))
             except CorruptError:
                 raise DamagedCloneError from None
             header = text.partition(b"\n\n")[0]
@@ -144,14 +209,20 @@ class Commits:
             time_ns = representable(int(committed[1]) * 10**9) if committed else 0
             found.extend([Commit(object_id.decode(), tree[1].decode(), time_ns)] if tree else [])
 
-        await clone.read([name.encode(errors="surrogateescape") + b"^{commit}"], take)
+        await self._clone.read([expression.encode() + b"^{commit}"], take)
         if not found:
-            raise self._unknown(ref)
+            raise self._unknown(name)
         return found[0]
 
-    def _unknown(self, ref: str) -> NoSuchRefError:
-        if ref == "HEAD":
+    def _unknown(self, name: CommitName) -> NoSuchRefError:
+        repository = self._transport.name
+        if name.base == "HEAD" and not name.steps and not name.mark:
             return NoSuchRefError(
-                f"{self._transport.name} is empty or has no default branch; name one with --ref"
+                f"{repository} is empty or has no default branch; name one with --ref"
             )
-        return NoSuchRefError(f"{self._transport.name} has no branch, tag or commit {quoted(ref)}")
+        return NoSuchRefError(f"{repository} has no branch, tag or commit {quoted(name.text)}")
+
+
+def _our_name(ref: str) -> str:
+    """Having a ref is what tells the server, next time, which objects it need not send."""
+    return f"refs/fsmount/{sha256(ref.encode(errors='replace')).hexdigest()[:32]}"

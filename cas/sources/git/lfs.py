@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from cas.clients.http.download import chunks_from
-from cas.clients.http.session import HttpSession, Location
+from cas.clients.http.session import Location
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica, local_replica
 from cas.fetching.receiver import Receiver
+from cas.sources.git.address import Address
 from cas.sources.git.lfs_endpoint import find_endpoint
+from cas.sources.git.lfs_session import AuthenticatedLocation, LfsSession
 from cas.sources.git.transport import Transport
 from cas.util.chunks import path_chunks
 from cas.util.tasks import SharedTasks, run_all
@@ -69,19 +71,14 @@ class LfsServer(Origin[Digest]):
     batch_bytes = 3 << 19
 
     def __init__(
-        self,
-        transport: Transport,
-        configured_url: str | None,
-        session: HttpSession,
-        context: FetchContext,
+        self, transport: Transport, address: Address, session: LfsSession, context: FetchContext
     ) -> None:
+        """`address` is the server's, over HTTP, or says where to ask for it, over ssh."""
         self.name = f"the LFS server of {transport.name}"
-        self._transport = transport
-        self._configured_url = configured_url
+        self._find = partial(find_endpoint, transport, address, session)
         self._session = session
         self._endpoint: Location | None = None
         self._finding: SharedTasks[None, Location] = SharedTasks(context.nursery)
-        self._was_refused = False
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
         return [Replica(self.name, partial(self._read, digest))]
@@ -117,14 +114,12 @@ class LfsServer(Origin[Digest]):
 
     async def renew(self, cause: CasError) -> bool:
         if isinstance(cause, DeniedError):
-            self._was_refused, self._endpoint = True, None
+            self._endpoint = None  # A token from ssh may have expired.
         return isinstance(cause, DeniedError)
 
     async def _locate(self, digests: Sequence[Digest]) -> dict[Digest, Location | CasError]:
-        find = partial(
-            find_endpoint, self._transport, self._configured_url, was_refused=self._was_refused
-        )
-        endpoint = self._endpoint = self._endpoint or await self._finding.join(None, find).wait()
+        endpoint = self._endpoint or await self._finding.join(None, self._find).wait()
+        self._endpoint = endpoint
         objects = [{"oid": digest.hash.hex(), "size": digest.size} for digest in digests]
         body = json.dumps({"operation": "download", "transfers": ["basic"], "objects": objects})
         batch = Location(f"{endpoint.url.rstrip('/')}/objects/batch", endpoint.headers)
@@ -149,4 +144,5 @@ class LfsServer(Origin[Digest]):
         is_same_site = site_of(action["href"]) == site_of(endpoint.url)
         inherited = endpoint.headers if is_same_site and not item.get("authenticated") else {}
         own = {name.lower(): str(value) for name, value in (action.get("header") or {}).items()}
-        return Location(action["href"], {**inherited, **own})
+        kind = AuthenticatedLocation if item.get("authenticated") else Location
+        return kind(action["href"], {**inherited, **own})

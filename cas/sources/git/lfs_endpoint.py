@@ -1,75 +1,52 @@
-"""Finds a repository's LFS server, and the credentials for it."""
+"""Finds a repository's LFS server."""
 
 import json
-import os
 import re
 import shlex
+from dataclasses import replace
 
-from cas.clients.http.session import Location, basic_authorization
+from cas.clients.http.session import Location
 from cas.errors import InputError
-from cas.sources.git import program
-from cas.sources.git.address import Address
+from cas.sources.git.address import Address, SshTarget
+from cas.sources.git.lfs_session import LfsSession
+from cas.sources.git.settings import Settings
 from cas.sources.git.transport import Transport
-from cas.util.text import quoted
-from cas.util.urls import site_of
+from cas.util.text import quoted, redacted
 
 
-async def find_endpoint(transport: Transport, url: str | None, *, was_refused: bool) -> Location:
-    """`url` is the configured one. Helpers are asked only after a refusal."""
-    env, given = transport.environment(None), transport.address
-    rewritten = await _ask_git(env, "ls-remote", "--get-url", "--", given.url)  # By insteadOf.
-    address = Address.parse(rewritten or given.url)
-    if url is None and address.ssh and (answer := await _ask_over_ssh(env, address)):
-        return answer
-    own = Address.parse(url or _guessed_url(address))
-    if not own.is_http:
-        raise InputError(f"lfs.url is {quoted(str(own))}; only HTTP and HTTPS are supported")
-    is_home = address.is_http and site_of(own.url) == site_of(address.url)
-    headers = {}
-    if is_home:
-        extra = await _ask_git(env, "config", "--get-urlmatch", "http.extraHeader", own.url)
-        name, _, value = extra.partition(":")
-        headers = ({name.lower(): value} if value else {}) | dict(given.headers)
-    login = own.login or ((given.login or address.login) if is_home else None)
-    if was_refused and not (login and login[1]):
-        login = await _ask_helpers(env, own.url) or login
-    if login:
-        headers["authorization"] = basic_authorization(*login)
-    return Location(own.url, headers)
+def server_address(repository: Address, own: Settings, lfsconfig: Settings) -> Address:
+    """An HTTP server, a repository over ssh that can name one, or a repository on this machine."""
+    settings = own.over(lfsconfig)
+    url = settings.get("lfs.url") or settings.get("remote.origin.lfsurl")
+    address = Address.parse(text := own.rewritten(url or repository.url))
+    if address.ssh or text.startswith(("/", "file://")):
+        return address
+    scheme = settings.get("lfs.gitprotocol") or "https"
+    address = replace(address, url=re.sub(r"^git(?=://)", lambda _: scheme, address.url))
+    if not address.is_http:
+        raise InputError(f"LFS needs HTTP or ssh, and not {quoted(redacted(text))}; set lfs.url")
+    return address if url else replace(address, url=_usual_url(address.url))
 
 
-async def _ask_git(env: dict[str, str], *arguments: str) -> str:
-    return os.fsdecode((await program.run(["git", *arguments], env)).output).strip()
+async def find_endpoint(transport: Transport, address: Address, session: LfsSession) -> Location:
+    endpoint = Location(address.url)
+    if target := address.ssh:
+        command = shlex.join(["git-lfs-authenticate", target.path, "download"])
+        endpoint = _answer((await transport.run_over_ssh(address, command)).output, target)
+    await session.add_server(endpoint.url, address.login)
+    return endpoint
 
 
-async def _ask_helpers(env: dict[str, str], url: str) -> tuple[str, str] | None:
-    done = await program.run(["git", "credential", "fill"], env, f"url={url}\n\n".encode())
-    answer = dict(line.partition("=")[::2] for line in os.fsdecode(done.output).splitlines())
-    return None if done.status else (answer.get("username", ""), answer.get("password", ""))
-
-
-async def _ask_over_ssh(env: dict[str, str], address: Address) -> Location | None:
-    assert address.ssh
-    destination, port, path = address.ssh
-    ssh = (
-        env.get("GIT_SSH_COMMAND")
-        or await _ask_git(env, "config", "core.sshCommand")
-        or shlex.quote(env.get("GIT_SSH", "ssh"))
-    )
-    remote = shlex.join(["git-lfs-authenticate", path, "download"])
-    arguments = [*(["-p", str(port)] if port else []), destination, remote]
-    done = await program.run(["sh", "-c", f'{ssh} "$@"', "ssh", *arguments], env)
+def _answer(output: bytes, target: SshTarget) -> Location:
+    host = target.destination.rpartition("@")[2]
+    guess = _usual_url(f"https://{f'[{host}]' if ':' in host else host}/{target.path.lstrip('/')}")
     try:
-        answer = json.loads(done.output)
-        headers = {name.lower(): value for name, value in answer.get("header", {}).items()}
-        return Location(answer.get("href") or _guessed_url(address), headers)
-    except (ValueError, AttributeError):
-        return None  # The server lacks the command, and the usual guess may work.
+        answer = json.loads(output)
+        headers = {name.lower(): str(value) for name, value in (answer.get("header") or {}).items()}
+        return Location(str(answer.get("href") or guess), headers)
+    except (ValueError, AttributeError, RecursionError):
+        return Location(guess)  # The server lacks the command.
 
 
-def _guessed_url(address: Address) -> str:
-    url = re.sub(r"^git://([^/:]+)(:\d+)?", r"https://\1", address.url)
-    if address.ssh:
-        destination, _, path = address.ssh
-        url = f"https://{destination.rpartition('@')[2]}/{path.lstrip('/')}"
-    return url.rstrip("/").removesuffix(".git") + ".git/info/lfs"
+def _usual_url(repository: str) -> str:
+    return repository.rstrip("/").removesuffix(".git") + ".git/info/lfs"

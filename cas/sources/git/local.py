@@ -1,22 +1,45 @@
 """Asks a repository on this machine what no server could tell."""
 
 import os
+import re
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
+from cas.errors import InputError
 from cas.sources.git import program
+from cas.sources.git.commit_name import CommitName
 from cas.util.threads import run_blocking
 
 
-async def ask(repository: Path, *arguments: str) -> str | None:
+async def _run(repository: Path, *arguments: str) -> program.Outcome:
     env = program.environment(None)
     del env["GIT_DIR"]
-    done = await program.run(["git", "-C", str(repository), *arguments], env)
+    return await program.run(["git", "-C", str(repository), *arguments], env)
+
+
+async def ask(repository: Path, *arguments: str) -> str | None:
+    done = await _run(repository, *arguments)
     return None if done.status else os.fsdecode(done.output).removesuffix("\n")
 
 
-async def commit_named(repository: Path, ref: str) -> str | None:
-    return await ask(repository, "rev-parse", "--verify", "--end-of-options", f"{ref}^{{commit}}")
+async def commit_in(run: Callable[..., Awaitable[program.Outcome]], text: str) -> str | None:
+    """What `git rev-parse` makes of `text`, in the repository where `run` runs git."""
+    for suffix in ("", "^{commit}") if text.startswith(":/") else ("^{commit}",):
+        done = await run("rev-parse", "--verify", "--end-of-options", text + suffix)
+        if done.status:
+            if short := re.search(r"short \w+( ID)? (\w+) is ambiguous", done.said):
+                raise InputError(f"several commits start with {short[2]}; give more digits")
+            return None
+        text = done.output.decode().strip()
+    return text
+
+
+async def commit_named(repository: Path, name: CommitName) -> str | None:
+    run = partial(_run, repository)
+    if name.mark or len(name.refs) < 2 or not await commit_in(run, name.refs[0]):
+        return await commit_in(run, name.text)
+    return await commit_in(run, name.refs[0] + name.steps)  # A branch, before a tag of its name.
 
 
 async def common_directory(repository: Path) -> Path:

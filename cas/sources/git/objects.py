@@ -10,7 +10,8 @@ from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, Commits
-from cas.sources.git.transport import DumbServerError, ObjectRefusedError, Transport
+from cas.sources.git.failures import DumbServerError, ObjectRefusedError
+from cas.sources.git.transport import Transport
 from cas.util.chunks import Content
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking

@@ -15,8 +15,6 @@ import trio
 from cas.errors import CasError
 from cas.util.threads import run_blocking
 
-Settings = Sequence[tuple[str, str]]
-
 _KEPT_ERROR_BYTES = 8 << 10
 _PIPE_BYTES = 1 << 20
 # These would point git at the repository that we were started in.
@@ -54,7 +52,7 @@ class Outcome(NamedTuple):
 
 def environment(
     repository: Path | None,
-    settings: Settings = (),
+    settings: Sequence[tuple[str, str]] = (),
     variables: Mapping[str, str] | None = None,
     base: Mapping[str, str] = os.environ,
 ) -> dict[str, str]:
@@ -153,12 +151,3 @@ async def run(
         for pipe, into in pipes:
             take(pipe, into)
     return Outcome(process.returncode, bytes(output), said.decode(errors="replace"))
-
-
-async def read_settings(text: bytes) -> dict[bytes, bytes]:
-    """A file in git's own format for settings, such as .gitmodules."""
-    command = ["git", "config", "--no-includes", "--file", "-", "--null", "--list"]
-    done = await run(command, environment(None), text)
-    if done.status:
-        raise CasError(done.said.strip().removeprefix("fatal: ").partition(" in ")[0])
-    return dict(item.partition(b"\n")[::2] for item in done.output.split(b"\0") if item)

@@ -14,7 +14,8 @@ from cas.sources.git import objects
 from cas.sources.git.address import Address
 from cas.sources.git.checkout import Checkout
 from cas.sources.git.clone import Clone
-from cas.sources.git.commits import COMMIT_ID, Commit, Commits, check_ref
+from cas.sources.git.commit_name import CommitName
+from cas.sources.git.commits import Commit, Commits, Found
 from cas.sources.git.transport import Transport
 from cas.sources.git.tree import GitDirectory
 from cas.sources.source import RecordedSource, Revision
@@ -42,13 +43,14 @@ class GitSource(RecordedSource):
             raise InputError(f"{CHECKSUM} does not apply to a git repository; name a commit")
         # With both, the commit decides: a branch may have moved on since.
         given = (asset.value(COMMIT), asset.value(BRANCH), "HEAD")
-        check_ref(ref := next(each for each in given if each is not None))
-        self.is_fixed = bool(COMMIT_ID.fullmatch(ref))
-        self._ref = ref.lower() if self.is_fixed else ref
+        self._ref = ref = CommitName.parse(next(each for each in given if each is not None))
+        self.is_fixed = ref.is_id
         self._address = address = address or Address.parse(spec.text, asset.headers(0))
         self._depth = depth
-        self.name = f"{quoted(self._ref)} of {address}"
-        self.key = "git", address.url, self._ref, asset.scope
+        self.name = f"{quoted(ref.text)} of {address}"
+        if ref.needs_reflog and not address.local_path:
+            raise InputError(f"{self.name} needs a reflog, which only a local repository shows")
+        self.key = "git", address.url, ref.text, asset.scope
         self.needs_network = not address.local_path
         self._transport = Transport(address, context)
         folder = sha256(os.fsencode(f"{address.url} {asset.scope}")).hexdigest()[:32]
@@ -56,12 +58,13 @@ class GitSource(RecordedSource):
         self._commits = Commits(self._transport, self._clone, context)
 
     async def fetch(self, known: Record | None) -> Record:
-        commit = await retrying(
-            lambda timer: self._commits.fetch(self._ref, timer.advance),
+        last = Found(Commit(*known["commit"]), known.get("start", "")) if known else None
+        found = await retrying(
+            lambda timer: self._commits.find(self._ref, timer.advance, last),
             self.context.timeout,
             self._transport.name,
         )
-        return {"commit": commit}
+        return {"commit": found.commit, "start": found.start}
 
     async def open(self, record: Record) -> Revision:
         commit, context = Commit(*record["commit"]), self.context

@@ -1,26 +1,22 @@
-"""`git fetch` from one address, and what its failures mean."""
+"""`git fetch` from one address."""
 
 import os
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from cas.clients.http.session import checked_headers
 from cas.errors import (
-    AddressError,
     CasError,
-    DeniedError,
-    NoRepositoryError,
-    NotFoundError,
     OfflineError,
-    UnavailableError,
-    UnsupportedError,
 )
 from cas.fetching.context import FetchContext
 from cas.fetching.origin_policy import check_scheme
-from cas.sources.git import policy_settings, program
+from cas.fetching.retry import stall_limit
+from cas.sources.git import policy_settings, program, ssh
 from cas.sources.git.address import Address
-from cas.util.text import redacted
+from cas.sources.git.failures import failure
+from cas.sources.git.settings import Settings
 
 _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
@@ -28,59 +24,6 @@ _LOGIN_HELPER = (
 )
 _LOCAL_SERVER = (
     "git -c uploadpack.allowFilter=true -c uploadpack.allowAnySHA1InWant=true upload-pack"
-)
-_MAX_MESSAGE = 300
-_REFUSED_BY_PROXY = re.compile(r"SOCKS5 connection .*\(2\)")
-
-
-class NoSuchRefError(NotFoundError):
-    """The repository has no such branch, tag or commit."""
-
-
-class ObjectRefusedError(UnsupportedError):
-    """The server gives out only what its branches and tags point at."""
-
-
-class DumbServerError(UnsupportedError):
-    """The server has only static files, so it can send nothing less than the whole history."""
-
-
-class IncompleteError(CasError):
-    """The repository is itself a partial clone."""
-
-
-class OtherHashError(CasError):
-    """The repository names its objects by another function than ours does."""
-
-
-_MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
-    ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
-    ("dumb http transport", DumbServerError),
-    ("lazy fetching disabled|from promisor remote", IncompleteError),
-    ("couldn't find remote ref", NoSuchRefError),
-    (
-        "unadvertised object|not our ref|no such remote ref|did not send all necessary",
-        ObjectRefusedError,
-    ),
-    (
-        "Authentication failed|could not read (Username|Password)|error: 40[137]|"
-        r"Permission denied \(|Host key verification|dubious ownership",
-        DeniedError,
-    ),
-    (
-        "not found|not valid: |does not appear to be a git|not exported|no such repository|"
-        "error: (40[056]|41\\d|42[0-8]|501)|invalid server response",
-        NoRepositoryError,
-    ),
-    ("transport '.*' not allowed|find remote helper|certificate|No space left|error: 3", CasError),
-)
-_WRONG_ADDRESS = re.compile(
-    r"(resolve (host|proxy)|unable to look up)(?!.*Temporary)|unexpected TLS packet|wrong version|"
-    r"cannot run|[Bb]ad config|URL using bad|URL rejected|bad line length char|Unable to negotiate"
-)
-_NOISE = re.compile(
-    r"^(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
-    r"warning:|hint:|Please make sure|and the repository|From |fatal: Could not read from remote)"
 )
 
 
@@ -94,6 +37,7 @@ class Transport:
         self.name = str(address)
         self._context = context
         self._has_answered = False
+        self._settings: Settings | None = None
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -160,48 +104,50 @@ class Transport:
         statistics.requests += 1
         # On standard input, nothing that is wanted can be taken for an option.
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
-        policy = self._context.policy
-        url, routing = await policy_settings.route(self.address.url, policy) if policy else ("", {})
-        env = (
-            self.environment(repository, is_partial="--no-filter" not in options, url=url) | routing
-        )
-        with self._context.cache.folders.growing():
-            done = await program.run(command, env, given, on_progress)
+        async with self._route() as (url, variables):
+            env = self.environment(repository, is_partial="--no-filter" not in options, url=url)
+            with self._context.cache.folders.growing():
+                done = await program.run(command, {**env, **variables}, given, on_progress)
         statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
         if done.status:
-            raise self._failure(done.said)
+            raise self._failure(done.said, self.address)
         self._has_answered = True
         return "filtering not recognized" not in done.said
 
-    def _failure(self, said: str) -> CasError:
-        lines = (line.strip() for line in re.split(r"[\r\n]", said))
-        telling = dict.fromkeys(
-            re.sub(r"^(fatal|error): (unable to access '.*?': )?", "", line)
-            for line in lines
-            if line and not _NOISE.match(line)
-        )
-        cause = redacted("; ".join(telling))[:_MAX_MESSAGE] or "git fetch failed"
-        kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, said)), None)
-        if kind is IncompleteError:
-            cause = "it is a partial clone that lacks this; mount the URL that it was cloned from"
-        elif "error: 30" in said and self.address.headers:
-            cause += "; with headers, redirects are not followed, so give the final URL"
-        if self._context.policy and _REFUSED_BY_PROXY.search(said):
-            kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
-        elif self._context.policy and "SOCKS5 connection" in said:  # The proxy is our own affair.
-            cause = "cannot connect to it"
-        elif kind is DeniedError and "prompts disabled" in said:
-            remedy = (
-                "send them as a qualifier"
-                if self._context.policy
-                else "set up a git credential helper"
-            )
-            cause = f"it needs credentials, or does not exist; {remedy}"
-        elif kind is None and not self._has_answered and _WRONG_ADDRESS.search(said):
-            kind = AddressError
-        elif kind is None and self.address.local_path:  # No outage of a network is to blame.
-            kind = CasError
-        return (kind or UnavailableError)(f"{self.name}: {cause}")
+    async def run_over_ssh(self, address: Address, command: str) -> program.Outcome:
+        """Raises if ssh itself fails, but not if `command` does."""
+        assert address.ssh
+        env = self.environment(None)
+        with stall_limit(self._context.timeout, str(address)):
+            async with ssh.session(address.ssh, await self.settings(), self._context) as session:
+                done = await program.run(session.command_line(command), env)
+        if done.status == ssh.FAILED:
+            raise self._failure(done.said, address)
+        return done
+
+    async def settings(self) -> Settings:
+        """The user's, as they were when first needed. Under a policy there are none."""
+        if self._settings is None:
+            url = self.address.url
+            self._settings = Settings() if self._context.policy else await Settings.of_user(url)
+        return self._settings
+
+    @asynccontextmanager
+    async def _route(self) -> AsyncIterator[tuple[str, Mapping[str, str]]]:
+        """The URL to give git, and the variables that decide how it connects."""
+        if policy := self._context.policy:
+            yield await policy_settings.route(self.address.url, policy)
+            return
+        settings = await self.settings()
+        if target := Address.parse(settings.rewritten(self.address.url)).ssh:
+            async with ssh.session(target, settings, self._context) as session:
+                yield self.address.url, session.variables
+        else:
+            yield self.address.url, {}
+
+    def _failure(self, said: str, address: Address) -> CasError:
+        has_policy = self._context.policy is not None
+        return failure(said, address, has_answered=self._has_answered, has_policy=has_policy)
 
 
 def _pack_bytes(repository: Path) -> int:

@@ -71,7 +71,9 @@ def test_a_repository_of_static_files(product, repository, commits, stack):
     for path in repository.path.rglob("*"):
         if path.is_file():
             server.add(f"repo.git/{path.relative_to(repository.path)}", path.read_bytes())
-    assert product.run("cat", f"{server.url}/repo.git", "version").stdout == b"main"
+    url = f"{server.url}/repo.git"
+    for name, expected in ("HEAD", b"main"), ("v1.0~", b"old"), (commits["side"][:7], b"side"):
+        assert product.run("cat", url, "version", "--ref", name).stdout == expected
 
 
 def test_a_name_with_a_dot_may_still_be_a_repository(product, host, served):
@@ -87,6 +89,9 @@ def test_a_name_with_a_dot_may_still_be_a_repository(product, host, served):
         (("--ref", "1" * 40), "has no branch, tag or commit"),
         (("--ref=--upload-pack=touch ran",), "is not the name of a branch"),
         (("--ref", "main:refs/heads/x"), "is not the name of a branch"),
+        (("--ref", "main~9"), "has no branch, tag or commit 'main~9'"),
+        (("--ref", "main@{yesterday}"), "needs a reflog"),
+        (("--ref", "v1.0..main"), "but of a range"),
         (("-q", "directory=version"), "has no directory 'version'"),
         (("-q", "vcs.tag=v1.0"), "the qualifier 'vcs.tag' is unknown"),
         (("-q", "vcs.branch=a", "-q", "scm.branch=b"), "disagree"),
@@ -98,6 +103,7 @@ def test_a_wrong_ref_or_qualifier(product, url, commits, options, cause):
 
 def test_a_wrong_address(product, host, url, stack):
     assert "is empty or has no default branch" in product.mount_fails(url)
+    assert "has no branch" in product.mount_fails(url, "--ref", "abcdef1")
     assert "not found" in product.mount_fails(f"{host.url}/absent.git")
     down = f"git://{LOOPBACK}:{stack(RefusingPort())}/repo.git"
     assert "Connection refused" in product.mount_fails(down, "--timeout", 1)

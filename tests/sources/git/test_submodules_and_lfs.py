@@ -32,6 +32,38 @@ def test_submodules_open_on_entry_at_their_pinned_commit(product, host, served, 
     assert "transport 'file' not allowed" in mounted.log()
 
 
+def test_submodules_are_left_as_a_recursive_clone_leaves_them(
+    product, host, served, repository, url
+):
+    pinned = Repository(served / "library.git").commit({b"code": File(b"pinned")})
+    lines = {
+        "skipped": "update = none",
+        "rebased": "update = rebase\nbranch = absent\nshallow = true",
+        "wanted": "update = none",
+        "unwanted": "",
+        "inactive": "",
+        "moved": "url = ../absent.git",
+        "twice": 'url = ../absent.git\n[submodule "later"]\npath = twice\nurl = ../library.git/',
+    }
+    text = "".join(
+        f'[submodule "{name}"]\nPath = {name}\nURL = ../library.git\n{more}\n'
+        for name, more in lines.items()
+    )
+    saved = text.replace("\n", "\r\n").encode("utf-8-sig")
+    repository.commit({b".gitmodules": File(saved)}, dict.fromkeys(lines, pinned))
+    (settings := product.home / ".gitconfig").write_text(
+        '[submodule "wanted"]\nupdate = checkout\n[submodule "unwanted"]\nupdate = none\n'
+        f'[submodule "inactive"]\nactive = no\n[submodule "moved"]\nurl = {host.url}/library.git\n'
+    )
+    clone = product.home / "clone"
+    git("-c", f"include.path={settings}", "clone", "--recurse-submodules", url, clone)
+
+    mounted = product.mount(url)
+    shown = {name for name in lines if os.listdir(mounted / name)}
+    assert shown == {name for name in lines if os.listdir(clone / name)}
+    assert shown == {"rebased", "wanted", "moved", "twice"}
+
+
 def pointer(data):
     text = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize {}\n"
     return File(text.format(hashlib.sha256(data).hexdigest(), len(data)).encode())

@@ -1,0 +1,117 @@
+"""What git and ssh say when they fail, and whether waiting can help."""
+
+import re
+
+from cas.errors import (
+    AddressError,
+    CasError,
+    DeniedError,
+    NoRepositoryError,
+    NotFoundError,
+    UnavailableError,
+    UnsupportedError,
+)
+from cas.sources.git.address import Address
+from cas.util.text import redacted
+
+_MAX_MESSAGE = 300
+
+
+class NoSuchRefError(NotFoundError):
+    """The repository has no such branch, tag or commit."""
+
+
+class ObjectRefusedError(UnsupportedError):
+    """The server gives out only what its branches and tags point at."""
+
+
+class DumbServerError(UnsupportedError):
+    """The server has only static files, so it can send nothing less than the whole history."""
+
+
+class IncompleteError(CasError):
+    """The repository is itself a partial clone."""
+
+
+class OtherHashError(CasError):
+    """The repository names its objects by another function than ours does."""
+
+
+_STATUS = r"(?:returned error:|HTTP code|tunnel failed, response) "
+# The first that matches counts. An HTTP status comes before the text of the page that it came with.
+_MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
+    (_STATUS + r"(408|42[359]|5(?!01)\d\d)", UnavailableError),
+    ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
+    ("dumb http transport", DumbServerError),
+    ("lazy fetching disabled|from promisor remote", IncompleteError),
+    ("couldn't find remote ref", NoSuchRefError),
+    (
+        "unadvertised object|not our ref|no such remote ref|did not send all necessary",
+        ObjectRefusedError,
+    ),
+    (
+        f"Authentication failed|could not read (Username|Password)|{_STATUS}40[137]|"
+        r"Permission denied[ ,]|Too many authentication|Host key verification|dubious ownership",
+        DeniedError,
+    ),
+    (
+        r"cannot (run|exec)|(?m:: not found$)|command not found|find remote helper|"
+        r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|No space left|"
+        rf"certificate|CA cert|{_STATUS}3",
+        CasError,
+    ),
+    (
+        "not found|not valid: |does not appear to be a git|not exported|no such repository|"
+        rf"{_STATUS}(4\d\d|501)|invalid server response",
+        NoRepositoryError,
+    ),
+    (
+        r"(?i)connection (was )?(refused|reset|closed|abort)|(failed to|could ?n.t|cannot) connect|"
+        "closed by remote|timed? ?out|too slow|not responding|unreachable|no route|broken pipe|"
+        "empty reply|hung up|early EOF|disconnect|RPC failed|transfer closed|(recv|send) failure|"
+        r"non-properly terminated|(pull|push) function|SSL_ERROR_SYSCALL|unexpected eof|HTTP/2|"
+        "bytes of .* (expected|received)|expected (flush|response end)|SOCKS5 connection|"
+        "temporar|try again|unavailable|internal (server )?error|too many|overload|maintenance",
+        UnavailableError,
+    ),
+)
+_NOISE = re.compile(
+    r"(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
+    r"[Ww]arning:|hint:|Please make sure|and the repository|From |fatal: Could not read from remo)"
+)
+_PREFIX = re.compile(r"^(fatal|error): (unable to access '.*?': )?")
+_REFUSED_BY_PROXY = re.compile(r"SOCKS5 connection .*\(2\)")
+
+
+def failure(said: str, address: Address, *, has_answered: bool, has_policy: bool) -> CasError:
+    """What no rule knows is a mistake if the address has never worked, and else an outage."""
+    lines = (line.strip() for line in re.split(r"[\r\n]", said))
+    telling = dict.fromkeys(_PREFIX.sub("", each) for each in lines if not _NOISE.match(each))
+    text = "\n".join(filter(None, telling))
+    cause = redacted(text.replace("\n", "; "))[:_MAX_MESSAGE] or "the connection was closed"
+    words = _without_names(text, address)
+    kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, words)), None)
+    if kind is IncompleteError:
+        cause = "it is a partial clone that lacks this; mount the URL that it was cloned from"
+    elif "error: 30" in text and address.headers:
+        cause += "; with headers, redirects are not followed, so give the final URL"
+    if has_policy and _REFUSED_BY_PROXY.search(text):
+        kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
+    elif has_policy and "SOCKS5 connection" in text:  # The proxy is our own affair.
+        cause = "cannot connect to it"
+    elif kind is DeniedError and "prompts disabled" in text:
+        remedy = "send them as a qualifier" if has_policy else "set up a git credential helper"
+        cause = f"it needs credentials, or does not exist; {remedy}"
+    elif address.local_path and kind in (None, UnavailableError):  # No network is to blame.
+        kind, cause = CasError, cause if text else "git fetch failed"
+    elif kind is None:
+        kind = UnavailableError if has_answered or not text else AddressError
+    return (kind or UnavailableError)(f"{address}: {cause}")
+
+
+def _without_names(text: str, address: Address) -> str:
+    """A host called `certificates` or a repository called `timeout` tells nothing."""
+    for name in re.findall(r"[\w.-]{5,}", address.url.split("://")[-1]):
+        before = "" if "." in name else "(?:[/@']|host(?:name)?:? )"  # It may be a word of git's.
+        text = re.sub(rf"{before}\b{re.escape(name)}\b", "", text)
+    return text
