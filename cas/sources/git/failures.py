@@ -74,6 +74,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
         "temporar|try again|unavailable|internal (server )?error|too many|overload|maintenance",
         UnavailableError,
     ),
+    ("Cannot obtain needed object", NoSuchRefError),
 )
 _NOISE = re.compile(
     r"(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
