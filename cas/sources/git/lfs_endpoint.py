@@ -22,7 +22,8 @@ def server_address(repository: Address, own: Settings, lfsconfig: Settings) -> A
     if address.ssh or text.startswith(("/", "file://")):
         return address
     scheme = settings.get("lfs.gitprotocol") or "https"
-    address = replace(address, url=re.sub(r"^git(?=://)", lambda _: scheme, address.url))
+    if daemon := re.fullmatch(r"git(://[^/]+?)(?::\d+)?(/.*)", address.url):
+        address = replace(address, url=scheme + daemon[1] + daemon[2])
     if not address.is_http:
         raise InputError(f"LFS needs HTTP or ssh, and not {quoted(redacted(text))}; set lfs.url")
     return address if url else replace(address, url=_usual_url(address.url))

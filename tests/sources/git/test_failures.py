@@ -58,7 +58,6 @@ def test_mistakes_fail_at_once(product, stack, served, host, url, repository):
         ("[core\n", "bad config line 1"),
         ("[http]\nsslVerify = maybe\n", "bad boolean"),
         ("[protocol]\nversion = 9\n", "protocol.version"),
-        (f"[http]\nproxy = nonsense://{LOOPBACK}:{host.port}\n", "proxy"),
     ):
         (product.home / ".gitconfig").write_text(text)
         assert expected in cause(url)

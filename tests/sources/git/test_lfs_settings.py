@@ -10,12 +10,14 @@ from urllib.parse import urlsplit
 
 import pytest
 import trustme
+from google.rpc import code_pb2
 
 from cas.sources.git.settings import Settings
 from tests.sources.git.test_submodules_and_lfs import pointer
 from tests.support.environment import LOOPBACK, require
 from tests.support.git import GitHttp, git
 from tests.support.model import File
+from tests.support.served import Served
 from tests.support.web import WebServer
 
 CONTENT = b"content"
@@ -239,6 +241,18 @@ def test_a_proxy_for_some_urls(product, stack, host, url, commit):
     configure(product, '[http]\nproxy = ""\n')
     assert ours(product, url, {"http_proxy": proxy.url}).stdout == CONTENT
     assert proxy.hosts == set()
+
+
+def test_a_server_lends_none_of_its_operators_settings(product, stack, host, url, commit):
+    host.required = {"Authorization": LOGIN}
+    helper = '[credential]\nhelper = "!echo username=me; echo password=pw; :"\n'
+    configure(product, f"{helper}[http]\nextraHeader = Authorization: {LOGIN}\n")
+    assert ours(product, url).stdout == CONTENT
+    server = stack(Served(product, "--allow-origin", LOOPBACK))
+    assert server.fetch("Directory", url).status.code == code_pb2.PERMISSION_DENIED
+    for elsewhere in (f"ssh://{LOOPBACK}:{host.port}/repo.git", product.home.as_uri()):
+        commit(f"[lfs]\nurl = {elsewhere}\n")
+        assert "only from http" in server.fetch("Directory", url).status.message
 
 
 def test_urls_match_as_they_do_for_git(tmp_path):
