@@ -74,7 +74,8 @@ class Visit:
         headers = {
             name: value for name, value in query.headers.items() if name not in _IGNORED_HEADERS
         }
-        session, location = HttpSession(self.context, _MAX_REDIRECTS), Location(query.uri, headers)
+        session = HttpSession(self.context, max_redirects=_MAX_REDIRECTS)
+        location = Location(query.uri, headers)
         self._source = Download(session, location, self.context, decoding=decoding)
         with ungrouped():
             async with aclosing(self._source) as source:
