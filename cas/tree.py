@@ -113,6 +113,10 @@ class File:
     def identity(self) -> bytes:
         return b"f%o %d %b" % (self.mode, self.mtime_ns, self.content.key)
 
+    @property
+    def fingerprint(self) -> bytes:
+        return b"f%o %b" % (self.mode, self.content.key)
+
     def extents(self, start: int, end: int) -> list[Extent]:
         """Where the bytes from `start` to `end` are; none past the end of the file."""
         end = min(end, self.content.size)
@@ -141,6 +145,10 @@ class Symlink:
     def identity(self) -> bytes:
         return b"l%d %b" % (self.mtime_ns, self.target)
 
+    @property
+    def fingerprint(self) -> bytes:
+        return b"l" + self.target
+
 
 # These two do without ABCMeta, which makes `isinstance` several times slower.
 
@@ -161,6 +169,10 @@ class Deferred:
         return b"n%d %o %d %b" % (self.is_link, self.mode, self.mtime_ns, self.key)
 
     @property
+    def fingerprint(self) -> bytes:
+        return b"n%d %o %b" % (self.is_link, self.mode, self.key)
+
+    @property
     @abstractmethod
     def weight(self) -> int:
         """Its size, or a guess at it."""
@@ -179,6 +191,7 @@ class Directory:
     __slots__ = ()
     mode = 0o755
     may_be_guessed = True  # False if listing it costs too much to do without being asked.
+    dates_entries = False  # True if its entries have its time, which is that of the revision.
 
     @property
     def mtime_ns(self) -> int:
@@ -188,6 +201,11 @@ class Directory:
     @abstractmethod
     def identity(self) -> bytes:
         """Equal only for directories with equal content, in any process."""
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Like `identity`, but as far as possible without times. It tells what a move changed."""
+        return self.identity
 
     @abstractmethod
     async def list(self) -> "Listing": ...

@@ -4,7 +4,8 @@ import copy
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable, Hashable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 
 import trio
 
@@ -16,8 +17,8 @@ from cas.util.tasks import SharedTasks
 log = logging.getLogger(__name__)
 
 Load = Callable[[], Awaitable[Directory]]
-# Given the old directory and the new, makes a holder forget what differs.
-Revoke = Callable[[Directory, Directory], Awaitable[None]]
+# Surrounds a change. It is told the new directory, and whether there are leases to revoke.
+Follower = Callable[["MovingDirectory", Directory, bool], AbstractAsyncContextManager[None]]
 
 _LEASE_SECONDS = 1.0
 _LEASE_MARGIN = 0.03  # The kernel starts counting later than we do, and in whole ticks.
@@ -53,13 +54,12 @@ class MovingDirectory(Directory):
         self._fresh_until = -math.inf
         self._leased_until = -math.inf
         self._held_until = -math.inf
-        self._holders: dict[Hashable, Revoke] = {}
+        self._follower: Follower | None = None
         self._settled = trio.Event()
         self.unlisted: Mapping[bytes, Entry] = {}  # Beside whatever it stands for.
         self._switches = trio.Lock()
         self._retry_pause = _RETRY_SECONDS
         self._is_overdue = False
-        self._generation = 0
         self._changed_ns = time.time_ns()
         self.last_error: CasError | None = None
 
@@ -79,10 +79,19 @@ class MovingDirectory(Directory):
 
     @property
     def mtime_ns(self) -> int:
-        """Moves on as soon as the content is in doubt, which makes the kernel list it again."""
-        base = DEFAULT_MTIME_NS if self._current is None else self._current.mtime_ns
-        is_stale = self._current is not None and trio.current_time() >= self._fresh_until
-        return base + self._generation + is_stale
+        return DEFAULT_MTIME_NS if self._current is None else self._current.mtime_ns
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Whatever it stands for has a history of its own."""
+        return b"~"
+
+    @property
+    def staleness(self) -> int:
+        """How many of it and the moving directories that it stands for are due to be asked."""
+        inner = self._current
+        below = inner.staleness if isinstance(inner, MovingDirectory) else 0
+        return below + (inner is not None and trio.current_time() >= self._fresh_until)
 
     @property
     def changed_ns(self) -> int:
@@ -110,23 +119,29 @@ class MovingDirectory(Directory):
             raise copy.copy(self.last_error or CasError("it could not be loaded"))
         return await self._current.current()
 
-    def lease(
-        self, shown: Directory | None, holder: tuple[Hashable, Revoke] | None = None
-    ) -> float:
+    def leads_to(self, other: "MovingDirectory") -> bool:
+        inner = self._current
+        return self is other or (isinstance(inner, MovingDirectory) and inner.leads_to(other))
+
+    def follow(self, follower: Follower) -> None:
+        self._follower = follower
+        if isinstance(self._current, MovingDirectory):
+            self._current.follow(follower)
+
+    def lease(self, shown: Directory | None, *, is_revocable: bool = False) -> float:
         """For how many seconds an answer that came from `shown` stays true.
 
-        A `holder` that can be told to forget gets as long as the content is fresh.
+        One that the follower can take back lasts as long as the content is fresh.
         """
         if shown is not self.loaded or self._switches.locked():
             return 0.0
         now = trio.current_time()
         seconds = _LEASE_SECONDS
         if self._current is not None and self.last_error is None and not self._is_overdue:
-            seconds = max(0.0, min(math.inf if holder else seconds, self._fresh_until - now))
+            seconds = max(0.0, min(math.inf if is_revocable else seconds, self._fresh_until - now))
         if isinstance(self._current, MovingDirectory):
-            seconds = min(seconds, self._current.lease(shown, holder))
-        if holder and seconds > _LEASE_SECONDS:
-            self._holders[holder[0]] = holder[1]
+            seconds = min(seconds, self._current.lease(shown, is_revocable=is_revocable))
+        if is_revocable and seconds > _LEASE_SECONDS:
             self._held_until = max(self._held_until, now + seconds + _LEASE_MARGIN)
         elif seconds:
             self._leased_until = max(self._leased_until, now + seconds + _LEASE_MARGIN)
@@ -185,22 +200,21 @@ class MovingDirectory(Directory):
     async def switch_to(self, directory: Directory) -> None:
         previous = self._current
         if previous is None or previous.identity != directory.identity:
-            async with self._switches:
-                if (old := self.loaded) is not None:
-                    await self._end_leases(old, directory)
+            async with self._switches, AsyncExitStack() as following:
+                if self.loaded is not None:
+                    await self._end_leases(directory, following)
                 self._current = directory
                 self._changed_ns = time.time_ns()
-                self._generation += 2 * (previous is not None)
         self._fresh_until = trio.current_time() + self.max_staleness
         self._retry_pause = _RETRY_SECONDS
         self.last_error = None
         self._settle()
 
-    async def _end_leases(self, old: Directory, new: Directory) -> None:
-        if self._held_until > trio.current_time() + _LEASE_SECONDS:
-            for revoke in list(self._holders.values()):
-                await revoke(old, new)
-        else:
+    async def _end_leases(self, new: Directory, following: AsyncExitStack) -> None:
+        is_held = self._held_until > trio.current_time() + _LEASE_SECONDS
+        if self._follower:
+            await following.enter_async_context(self._follower(self, new, is_held))
+        if not is_held:
             await trio.sleep_until(self._held_until)
         await trio.sleep_until(self._leased_until)
 

@@ -18,6 +18,8 @@ from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
+from fsmount.fs.history import History
+from fsmount.fs.history_store import HistoryStore
 from fsmount.fs.operations import Operations
 from fsmount.settings import MountPlan
 from fsmount.view.view import View
@@ -68,7 +70,8 @@ class Daemon:
                 workspace = Workspace(plan, context)
                 await workspace.open()
                 view = View(workspace.root, context)
-                operations = Operations(view, context, is_overlaid=plan.writable is not None)
+                history = History(HistoryStore(plan.mount_point, plan.writable), view.listings)
+                operations = Operations(view, context, history)
                 operations.failures.observer = workspace.note_error
                 commands = Commands(plan, workspace, operations)
                 if plan.metrics:
@@ -82,11 +85,13 @@ class Daemon:
                 async with trio.open_nursery() as nursery:
 
                     async def announce() -> None:
+                        await operations.date(view.root)
                         await operations.initialised.wait()
                         await self._announce(path, commands, nursery)
                         self._mounted = workspace
                         await self._supervisor.run()
 
+                    nursery.start_soon(history.run)
                     nursery.start_soon(announce)
                     nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
                     await serve_requests(operations)

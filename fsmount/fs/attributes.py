@@ -7,7 +7,7 @@ import time
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, File, Symlink
 from fsmount.fs.binding import pyfuse3
-from fsmount.fs.leases import FOREVER
+from fsmount.fs.leases import FOREVER, Leases
 from fsmount.view.nodes import Node
 
 _PREFERRED_READ_BYTES = 128 << 10
@@ -21,7 +21,8 @@ def needs_content(node: Node) -> bool:
 class Attributes:
     """Makes the kernel's `stat` record of a node."""
 
-    def __init__(self) -> None:
+    def __init__(self, leases: Leases) -> None:
+        self._leases = leases
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
         self._reused = pyfuse3.EntryAttributes()
@@ -32,7 +33,8 @@ class Attributes:
         file = node.shown
         if not isinstance(file, File):
             return self.of(node, name_seconds)
-        if (likeness := (file.mode, file.mtime_ns, name_seconds)) != self._reused_for:
+        mtime_ns = (node.mark or file).mtime_ns
+        if (likeness := (file.mode, mtime_ns, name_seconds)) != self._reused_for:
             self._reused, self._reused_for = self.of(node, name_seconds), likeness
         attributes = self._reused
         attributes.st_ino = node.number
@@ -45,12 +47,15 @@ class Attributes:
         entry = node.shown
         if isinstance(entry, Deferred) and entry.size is None:
             entry = node.peek()
-        seconds, ctime_ns = FOREVER, entry.mtime_ns
+        seconds = FOREVER
+        ctime_ns = mtime_ns = (node.mark or entry).mtime_ns
         if isinstance(entry, Directory):
             attributes.st_mode = stat.S_IFDIR | entry.mode
-            # Every other inode number says what the content is. These two kinds are fixed.
+            seconds = self._leases.on_attributes(node)
+            # The numbers of these two kinds say nothing of the content, even on a first mount.
             if isinstance(entry, MovingDirectory):
-                seconds, ctime_ns = entry.lease(entry.loaded), entry.changed_ns
+                ctime_ns = entry.changed_ns
+                mtime_ns += entry.staleness  # Which makes the kernel list it again.
             elif node.parent is None:
                 ctime_ns = self._mounted_ns
         elif isinstance(entry, Symlink):
@@ -68,7 +73,7 @@ class Attributes:
                 seconds, name_seconds = 0.0, 0.0 if is_link else name_seconds
         attributes.st_ino = node.number
         attributes.st_uid, attributes.st_gid = self._owner
-        attributes.st_atime_ns = attributes.st_mtime_ns = entry.mtime_ns
+        attributes.st_atime_ns = attributes.st_mtime_ns = mtime_ns
         attributes.st_ctime_ns = ctime_ns
         attributes.entry_timeout, attributes.attr_timeout = name_seconds, seconds
         return attributes

@@ -22,7 +22,7 @@ class DigestAttributes:
         self._cache = context.cache
         self._blocks = CachedBlocks(context)
 
-    def known(self, node: Node) -> dict[bytes, bytes]:
+    def _known(self, node: Node) -> dict[bytes, bytes]:
         file = node.peek()
         if isinstance(file, Deferred) and file.size == 0:  # Which the kernel never reads.
             return _attributes([SHA256.digest_of(b"")])
@@ -37,12 +37,12 @@ class DigestAttributes:
         """SHA-256 is computed, and remembered, for another source's file that is all cached."""
         if not name.startswith(b"user."):
             return None
-        value = self.known(node).get(name)
+        value = self._known(node).get(name)
         is_computable = value is None and name in (_RAW % b"sha256", _HEX % b"sha256")
         if is_computable and isinstance(file := node.shown, File):
             digest = await self._compute(file)
             self._cache.put_nowait([alias_record(_name(file), digest)] if digest else [])
-            return self.known(node).get(name)
+            return self._known(node).get(name)
         return value
 
     async def _compute(self, file: File) -> Digest | None:

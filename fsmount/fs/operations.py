@@ -13,18 +13,21 @@ import trio
 from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.tree import Directory, File, Symlink
+from cas.tree import Directory, File, Listing, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3, reader, why_not_openless
 from fsmount.fs.busy_polling import BusyPoller
-from fsmount.fs.cursors import Cursors
+from fsmount.fs.cursors import FIRST_FAILURE, Cursors
 from fsmount.fs.digests import DigestAttributes
 from fsmount.fs.failures import Failures
+from fsmount.fs.history import History
 from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.leases import Leases
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
+from fsmount.fs.switches import Switches
 from fsmount.tuning import return_freed_memory
+from fsmount.view.listings import loaded_directory
 from fsmount.view.nodes import InodeTable, Node
 from fsmount.view.view import View
 
@@ -72,10 +75,10 @@ class Operations(pyfuse3.Operations):
 
     supports_dot_lookup = False
 
-    def __init__(self, view: View, context: FetchContext, *, is_overlaid: bool = False) -> None:
+    def __init__(self, view: View, context: FetchContext, history: History) -> None:
         self._view = view
         self._cache = context.cache
-        self._is_overlaid = is_overlaid
+        self._history = history
         self._digests = DigestAttributes(context)
         self.inodes = InodeTable(view.root)
         self.failures = Failures()
@@ -83,20 +86,29 @@ class Operations(pyfuse3.Operations):
         self.poller = BusyPoller()
         self.pages = PageChannel(self.poller)
         self._cursors = Cursors()
-        self._leases = Leases(self.pages)
+        self._switches = Switches(self.inodes, view.listings, history, self._cursors, self.pages)
+        self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
         context.on_wrong_bytes.append(
             lambda blob: context.nursery.start_soon(self._drop_pages, blob)
         )
         self.initialised = trio.Event()
-        self._attributes = Attributes()
+        self._attributes = Attributes(self._leases)
 
     def has_let_go_of(self, name: bytes, directory: Directory) -> bool:
         """Of a source that has been removed from the root. If so, we forget it too."""
-        node = Node(self._view.root, name, directory)
-        if node.number not in self.inodes:
-            self._view.close(node.source_id)
-        return node.number not in self.inodes
+        source_id = Node(self._view.root, name, directory).source_id
+        if self._switches.under_way or any(node.source_id == source_id for node in self.inodes):
+            return False
+        self._view.close(source_id)
+        self._history.forget_source(source_id)
+        return True
+
+    async def date(self, directory: Node) -> None:
+        """Brings a directory's own times up to date, without asking any origin."""
+        while shown := loaded_directory(directory):
+            if await self._switches.is_ready(directory, shown):
+                break
 
     def init(self) -> None:
         self.initialised.set()
@@ -104,19 +116,27 @@ class Operations(pyfuse3.Operations):
     @_contained("look in")
     async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
         directory = self.inodes[parent]
-        entry, shown, is_listed = await self._view.find(directory, name)
+        while True:
+            entry, shown, is_listed = await self._view.find(directory, name)
+            if directory.entered is shown and not self._switches.under_way:
+                break
+            if await self._switches.is_ready(directory, shown):
+                break
         if entry is None:
             absent = pyfuse3.EntryAttributes()  # Inode 0: the kernel caches the absence.
             absent.entry_timeout = self._leases.on_name(directory, shown, is_listed=False)
             return absent
-        node = self.inodes.find(directory, name, entry)
+        if is_listed:
+            node = self.inodes.find(directory, name, entry)
+        else:
+            node = self.inodes.unify(await self._history.date_unlisted(directory, name, entry))
         if needs_content(node):
             try:
                 resolved = await self._view.resolve(node)
             except CasError as error:
                 self.failures.report("stat", node, error)
                 raise pyfuse3.FUSEError(errno.EIO) from None
-            node = self.inodes.find(directory, name, entry)  # Another request may have added it.
+            node = self.inodes.unify(node)  # Another request may have added it.
             node.shown = resolved
         attributes = self._attributes.of(
             node, self._leases.on_name(directory, shown, is_listed=is_listed)
@@ -136,6 +156,10 @@ class Operations(pyfuse3.Operations):
         node = self.inodes[number]
         if needs_content(node):
             await self._view.resolve(node)
+        elif isinstance(node.entry, Directory):
+            await self._switches.wait_for(node)
+            if node.is_top:
+                await self.date(node)
         return self._attributes.of(node)
 
     @_contained("read the link")
@@ -159,8 +183,15 @@ class Operations(pyfuse3.Operations):
     @_contained("list")
     async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
-        start, begun = self._cursors.resume(directory, offset)
-        listing, shown = await self._view.list(directory, is_resumed=start > 0, begun=begun)
+        if offset >= FIRST_FAILURE:
+            raise pyfuse3.FUSEError(self._cursors.error_at(offset))
+        try:
+            start, listing, shown, current = await self._list(directory, offset)
+        except CasError as error:
+            self.failures.report("list", directory, error)
+            attributes = self._attributes.of(directory)
+            pyfuse3.readdir_reply(token, b".", attributes, self._cursors.new_failure())
+            return
         if start >= len(listing) + _DOTS:
             self._siblings.store_in(directory)
             return
@@ -172,7 +203,10 @@ class Operations(pyfuse3.Operations):
                 return
         files = directory.listed_files
         for index in range(max(0, start - _DOTS), len(listing)):
-            node = self.inodes.find(directory, listing.names[index], listing.entries[index])
+            name, entry = listing.names[index], listing.entries[index]
+            if current is not listing:  # An old inode would displace the one that the name has now.
+                entry = current.get(name) or entry
+            node = self.inodes.find(directory, name, entry)
             attributes = self._attributes.in_listing(node, seconds)
             if not pyfuse3.readdir_reply(token, node.name, attributes, first + _DOTS + index):
                 return
@@ -180,6 +214,16 @@ class Operations(pyfuse3.Operations):
             is_new = not files or files[-1].name < node.name
             if is_new and files is not None and not isinstance(node.entry, Directory):
                 files.append(node)
+
+    async def _list(self, node: Node, offset: int) -> tuple[int, Listing, Directory, Listing]:
+        """Where the reader is, in which listing of which directory, and the current listing."""
+        while True:
+            start, begun = self._cursors.resume(node, offset)
+            listing, shown = await self._view.list(node, is_resumed=start > 0, begun=begun)
+            latest = loaded_directory(node) or shown if begun else shown
+            current = listing if latest is shown else await self._view.listings.of(node, latest)
+            if await self._switches.is_ready(node, latest):
+                return start, listing, shown, current
 
     @_contained("read")
     async def read(self, number: int, offset: int, length: int) -> bytes:
@@ -218,10 +262,9 @@ class Operations(pyfuse3.Operations):
             raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
         return value
 
-    @_contained("list the attributes of")
     async def listxattr(self, number: int, _: object) -> list[bytes]:
-        # An overlay copies what is listed to an edited file, where the digest would be a lie.
-        return [] if self._is_overlaid else list(self._digests.known(self.inodes[number]))
+        # `cp -a` and overlays copy what is listed, and after an edit the digest would be a lie.
+        return []
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         # The size of a lazy tree is unknown, and `df` hides a filesystem that has none.

@@ -11,17 +11,19 @@ from fsmount.view.nodes import Node
 _MAX_ENTRIES = 150_000
 _DIRECTORY_OVERHEAD = 2
 
+_Key = tuple[int, int, bytes]
+
 
 class Listings:
     """The listings that were used last, each parsed once however many ask for it."""
 
     def __init__(self, nursery: trio.Nursery) -> None:
-        self._parsed: LRUCache[tuple[int, bytes], Listing] = LRUCache(
+        self._parsed: LRUCache[_Key, Listing] = LRUCache(
             _MAX_ENTRIES,
             # A giant directory has to stay too, or each page of its listing would parse it anew.
             getsizeof=lambda listing: min(len(listing) + _DIRECTORY_OVERHEAD, _MAX_ENTRIES // 4),
         )
-        self._parsing: SharedTasks[tuple[int, bytes], Listing] = SharedTasks(nursery)
+        self._parsing: SharedTasks[_Key, Listing] = SharedTasks(nursery)
 
     def clear(self) -> None:
         self._parsed.clear()
@@ -30,15 +32,19 @@ class Listings:
         directory = loaded_directory(node)
         if directory is None:
             return False
-        return (node.path_hash, directory.identity) in self._parsed or directory.is_local()
+        return _key(node, directory) in self._parsed or directory.is_local()
 
     async def of(self, node: Node, directory: Directory) -> Listing:
         """`directory` is the immutable one that `node` stands for at the moment."""
-        key = (node.path_hash, directory.identity)
+        key = _key(node, directory)
         listing = self._parsed.get(key)
         if listing is None:
             listing = self._parsed[key] = await self._parsing.join(key, directory.list).wait()
         return listing
+
+
+def _key(node: Node, directory: Directory) -> _Key:
+    return node.source_id, node.path_hash, directory.identity
 
 
 def directory_of(node: Node) -> Directory:

@@ -7,25 +7,28 @@ from xxhash import xxh3_64_intdigest
 
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry
+from fsmount.view.marks import ROOT_NUMBER, Mark, Record, content_hash, inode_number, new_mark
 
-ROOT_NUMBER = 1
-_FIRST_NUMBER = 2
 _WORTH_COMPACTING = 10_000
-_NUMBER_MASK = 2**60 - 1  # The most that Python keeps in 32 bytes.
 
 
 class Node:
     """An entry at one path."""
 
     __slots__ = (
+        "edition",
+        "entered",
         "entry",
         "is_in_kernel",
+        "is_retired",
         "listed_files",
         "lookups",
+        "mark",
         "name",
         "number",
         "parent",
         "path_hash",
+        "record",
         "shown",
         "source_id",
     )
@@ -40,21 +43,66 @@ class Node:
         self.is_in_kernel = False  # Whether its content has been read or stored.
         # Of a directory that has been listed: the files that the kernel got, in order.
         self.listed_files: list[Node] | None = None
+        self.mark: Mark | None = None  # None while it is as on a first mount.
+        self.is_retired = False  # Whether its name has come to mean something else.
+        # Of a directory: what it stood for when it was last looked into, and the marks in that.
+        self.entered: Directory | None = None
+        self.record: Record | None = None
+        self.edition = 0  # Tells a directory's successive listings apart.
         self.path_hash: int = 0  # Kept only for directories.
-        self.number = ROOT_NUMBER
-        self.source_id: int = (
-            parent.source_id if parent else 0
-        )  # Tells the sources of one mount apart.
-        if parent is not None:
-            path_hash = xxh3_64_intdigest(name, parent.path_hash)
-            if isinstance(entry, Directory):
-                self.path_hash = path_hash
-                if parent.parent is None and isinstance(entry, MovingDirectory):
+        if parent is None:
+            self.number, self.source_id = ROOT_NUMBER, 0
+            return
+        self.source_id = parent.source_id  # Tells the sources of one mount apart.
+        path_hash = xxh3_64_intdigest(name, parent.path_hash)
+        record = parent.record
+        if isinstance(entry, Directory):
+            self.path_hash = path_hash
+            if isinstance(entry, MovingDirectory):
+                record = None
+                if parent.parent is None:
                     # Equal content from another declaration is fetched in another way.
-                    self.source_id = self.path_hash = xxh3_64_intdigest(entry.identity, path_hash)
+                    self.source_id = xxh3_64_intdigest(entry.identity, path_hash)
+        if record is None:
             # From path and content alone: a restart keeps the number exactly if it keeps both.
-            number = xxh3_64_intdigest(entry.identity, path_hash) & _NUMBER_MASK
-            self.number = max(number, _FIRST_NUMBER)
+            self.number = inode_number(xxh3_64_intdigest(entry.fingerprint, path_hash))
+        else:
+            self.mark = record.mark_of(path_hash, entry)
+            self.number = self.mark.number
+
+    @property
+    def is_top(self) -> bool:
+        """Whether it is the top of something that moves by itself."""
+        return self.parent is None or isinstance(self.entry, MovingDirectory)
+
+    @property
+    def moved_ns(self) -> int:
+        return self.mark.moved_ns if self.mark else 0
+
+    def own_mark(self) -> Mark:
+        if self.mark:
+            return self.mark
+        path_hash = xxh3_64_intdigest(self.name, self.parent.path_hash) if self.parent else 0
+        mark = new_mark(content_hash(path_hash, self.entry), self.entry.mtime_ns)
+        return mark if self.parent else mark._replace(number=ROOT_NUMBER)
+
+    def stands_for(self, directory: Directory) -> bool:
+        entry = self.entry
+        return (entry.loaded if isinstance(entry, MovingDirectory) else entry) is directory
+
+    def version(self, directory: Directory | None) -> "Version":
+        assert directory is not None
+        return Version(self, directory)
+
+    def adopt(self, version: "Node") -> None:
+        self.entered, self.mark, self.record = version.entered, version.mark, version.record
+
+    def become(self, other: "Node") -> None:
+        """Show the entry of a later revision, and fetch from there."""
+        self.entry = self.shown = other.entry
+        self.parent, self.source_id = other.parent, other.source_id
+        if self.listed_files:
+            self.listed_files = []
 
     @property
     def was_listed(self) -> bool:
@@ -84,6 +132,22 @@ class Node:
         return next(node for node in self.lineage() if node.number in numbers)
 
 
+class Version(Node):
+    """A directory's node as it is while it stands for one immutable directory."""
+
+    __slots__ = ("_is_top",)
+
+    def __init__(self, node: Node, directory: Directory) -> None:
+        super().__init__(None, node.name, directory)
+        self.parent, self.path_hash, self.number = node.parent, node.path_hash, node.number
+        self.source_id, self._is_top = node.source_id, node.is_top
+        self.entered, self.mark, self.record = directory, node.own_mark(), node.record
+
+    @property
+    def is_top(self) -> bool:
+        return self._is_top
+
+
 class InodeTable:
     """The nodes that the kernel knows. With no `release`, each lives until it is forgotten."""
 
@@ -110,11 +174,18 @@ class InodeTable:
     def find(self, parent: Node, name: bytes, entry: Entry) -> Node:
         """The node that the kernel already has for this entry, or one with a free number."""
         node = Node(parent, name, entry)
+        return self.unify(node) if node.number in self._nodes else node
+
+    def unify(self, node: Node) -> Node:
+        """As `find`, for a node that has been made already."""
+        name, parent = node.name, node.parent
+        assert parent
         while (known := self._nodes.get(node.number)) is not None:
             is_same_place = known.name == name and _is_same_directory(known.parent, parent)
-            if is_same_place and (known.entry is entry or known.entry.identity == entry.identity):
+            if is_same_place and _is_same_version(known, node):
+                known.parent, known.is_retired = parent, False
                 return known
-            node.number = max((node.number + 1) & _NUMBER_MASK, _FIRST_NUMBER)
+            node.number = inode_number(node.number + 1)
         return node
 
     def count_lookup(self, node: Node) -> None:
@@ -137,6 +208,14 @@ class InodeTable:
                 del self._nodes[number]
                 if node.parent and node.parent.listed_files:
                     node.parent.listed_files = []
+
+
+def _is_same_version(known: Node, new: Node) -> bool:
+    if isinstance(new.entry, MovingDirectory):
+        return known.entry.identity == new.entry.identity
+    is_same = known.entry is new.entry or known.entry.fingerprint == new.entry.fingerprint
+    is_as_old = known.mark is new.mark or known.moved_ns == new.moved_ns
+    return is_same and is_as_old and known.source_id == new.source_id
 
 
 def _is_same_directory(one: Node | None, other: Node) -> bool:

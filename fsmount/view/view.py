@@ -53,6 +53,10 @@ class View:
             lambda: _Prefetchers(listings, context)
         )
 
+    @property
+    def listings(self) -> Listings:
+        return self._listings
+
     def forget_listings(self) -> None:
         self._listings.clear()
 

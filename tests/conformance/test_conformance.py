@@ -127,17 +127,27 @@ def test_every_write_is_refused(mounted, published):
             write()
 
 
+def has_digest(path, function):
+    try:
+        return bool(os.getxattr(path, f"user.{function}"))
+    except OSError as error:
+        if error.errno != errno.ENODATA:
+            raise
+        return False
+
+
 def test_a_digest_attribute_is_right_or_absent(mounted, published):
     for name, entry in ORIGINAL[b"sizes"].items():
         path = mounted / published.path(f"sizes/{name.decode()}")
-        attributes = os.listxattr(path)
-        assert "user.checksum.sha256" in attributes or not published.has_sha256
-        for function in {attribute.rpartition(".")[2] for attribute in attributes} - {"blake3"}:
+        functions = [each for each in ("sha256", "sha1", "md5") if has_digest(path, each)]
+        assert "sha256" in functions or not published.has_sha256
+        for function in functions:
             expected = hashlib.new(function, entry.data)
             assert os.getxattr(path, f"user.checksum.{function}") == expected.digest()
             assert os.getxattr(path, f"user.{function}").decode() == expected.hexdigest()
         path.read_bytes()
         assert os.getxattr(path, "user.checksum.sha256") == hashlib.sha256(entry.data).digest()
+        assert os.listxattr(path) == []
     with pytest.raises(OSError, match="No data available"):
         os.getxattr(mounted / published.path("sizes"), "user.checksum.sha256")
 

@@ -44,7 +44,6 @@ def test_each_handler_fails_alone(tmp_path, stack):
         (lambda: os.listdir(mounted / "dir"), ["in"]),
         (lambda: os.readlink(mounted / "link"), "file"),
         ((mounted / "file").read_bytes, b"x"),
-        (lambda: os.listxattr(mounted / "file"), ["user.checksum.sha256", "user.sha256"]),
         (lambda: len(os.getxattr(mounted / "file", "user.checksum.sha256")), 32),
     ):
         (product.home / "broken").touch()

@@ -66,6 +66,16 @@ class _Crc:
         return _SIZE_AND_CRC.pack(self.size, self.crc)
 
 
+class _Member(NamedEntry):
+    """Its name is of one version of the zip, and ends with the CRC."""
+
+    __slots__ = ()
+
+    @property
+    def fingerprint(self) -> bytes:
+        return b"z%d %o %a %b" % (self.is_link, self.mode, self.size, self.key.rpartition(b" ")[2])
+
+
 class RangedZip(Origin[bytes]):
     """One version of a zip. Small members come in batches, and a large one as a stream."""
 
@@ -118,9 +128,7 @@ class RangedZip(Origin[bytes]):
             name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
             self._entries[name] = entry
             is_link = kind is Kind.SYMLINK
-            layout.add(
-                path, NamedEntry(self._named, name, mode, mtime_ns, size=size, is_link=is_link)
-            )
+            layout.add(path, _Member(self._named, name, mode, mtime_ns, size=size, is_link=is_link))
         return layout.root
 
     @asynccontextmanager

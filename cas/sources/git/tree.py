@@ -28,6 +28,7 @@ class GitDirectory(Directory):
     """A git tree at one path, with the .gitattributes that are above it."""
 
     __slots__ = ("_attributes", "_checkout", "_id", "_path")
+    dates_entries = True
 
     def __init__(
         self,
@@ -43,8 +44,11 @@ class GitDirectory(Directory):
 
     @property
     def identity(self) -> bytes:
-        rules = _rules_key(self._attributes, self._path)
-        return b"g%d %b%b" % (self._checkout.mtime_ns, self._id, rules)
+        return b"%d %b" % (self._checkout.mtime_ns, self.fingerprint)
+
+    @property
+    def fingerprint(self) -> bytes:
+        return b"g" + self._id + _rules_key(self._attributes, self._path)
 
     @property
     def mtime_ns(self) -> int:
@@ -112,7 +116,11 @@ class _Submodule(Directory):
 
     @property
     def identity(self) -> bytes:
-        return b"s%d %b" % (self._checkout.mtime_ns, self._commit.encode())
+        return b"%d %b" % (self._checkout.mtime_ns, self.fingerprint)
+
+    @property
+    def fingerprint(self) -> bytes:
+        return b"s" + self._commit.encode()
 
     @property
     def mtime_ns(self) -> int:
@@ -158,6 +166,10 @@ class _MaybeInLfs(NamedEntry):
     @property
     def identity(self) -> bytes:
         return super().identity + self._rules.key
+
+    @property
+    def fingerprint(self) -> bytes:
+        return super().fingerprint + self._rules.key
 
     def peek(self) -> File | Symlink | None:
         file = super().peek()

@@ -29,6 +29,7 @@ class Content:
 
 class KeepDirectory(Directory):
     __slots__ = ("_content", "_mtime_ns", "_path")
+    dates_entries = True
 
     def __init__(self, content: Content, mtime_ns: int, path: tuple[bytes, ...] = ()) -> None:
         self._content = content
@@ -37,8 +38,11 @@ class KeepDirectory(Directory):
 
     @property
     def identity(self) -> bytes:
-        place = (self._mtime_ns, self._content.name.key, b"/".join(self._path))
-        return sha256(b"k%d %b %b" % place).digest()
+        return sha256(b"%d %b" % (self._mtime_ns, self.fingerprint)).digest()
+
+    @property
+    def fingerprint(self) -> bytes:
+        return b"k%b %b" % (self._content.name.key, b"/".join(self._path))
 
     @property
     def mtime_ns(self) -> int:

@@ -8,7 +8,7 @@ import socket
 import struct
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -54,12 +54,20 @@ class PageChannel:
         self._buffer[start + _HEADER.size : self._used] = data
         return True
 
-    async def forget_names(self, directory: int, names: Sequence[bytes]) -> None:
-        """This too waits past any signal, for lookups in that directory."""
+    async def forget_names(
+        self, names: Iterable[tuple[int, bytes]], *, gently: bool = False
+    ) -> None:
+        """Each with its directory. This too waits past any signal, for lookups in there.
+
+        If `gently`, what is below a name stays until a lookup differs (from Linux 6.2).
+        """
         await self._notify(
             _NOTIFY_FORGET_NAME,
-            [struct.pack("=QI4x", directory, len(n)) + n + b"\0" for n in names],
+            [struct.pack("=QII", where, len(n), gently) + n + b"\0" for where, n in names],
         )
+
+    async def forget_attributes(self, inodes: Sequence[int]) -> None:
+        await self._notify(_NOTIFY_FORGET_PAGES, [struct.pack("=Qq8x", n, -1) for n in inodes])
 
     async def forget_pages(self, inodes: Sequence[int]) -> None:
         await self._notify(_NOTIFY_FORGET_PAGES, [struct.pack("=Q16x", each) for each in inodes])

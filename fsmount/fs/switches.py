@@ -1,0 +1,250 @@
+"""Takes the inodes that the kernel holds from one revision of a source to the next.
+
+When a directory's name is invalidated or leads to another inode, the kernel drops everything below
+it that is not in use, pages and all. So a directory that changes keeps its inode, and the names
+that differ are invalidated one by one. To make that atomic:
+
+1. Answers come from the old revision, and may not be cached. The kernel forgets what will differ.
+2. Requests wait, while the nodes are pointed at the new revision and dated.
+
+Requests cannot wait during the first step, as the kernel then waits for them.
+"""
+
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import trio
+
+from cas.errors import CasError
+from cas.sources.moving import MovingDirectory
+from cas.tree import Directory, Entry, Listing
+from cas.util.tasks import run_all
+from fsmount.fs.cursors import Cursors
+from fsmount.fs.history import History
+from fsmount.fs.pages.channel import PageChannel
+from fsmount.view.listings import Listings, directory_of
+from fsmount.view.nodes import InodeTable, Node
+
+_LISTINGS_AT_ONCE = 16
+_LISTING_SECONDS = 5.0  # A directory that takes longer is replaced, with all that is below it.
+_NODES_PER_TURN = 1000
+
+
+@dataclass
+class _Switch:
+    """One source's way to its next revision."""
+
+    tops: list[Node] = field(default_factory=list)
+    ended: trio.Event = field(default_factory=trio.Event)
+    is_blocking: bool = False
+    listed: dict[Node, tuple[Directory, Listing]] = field(default_factory=dict)  # What is to come.
+    replaced: set[Node] = field(default_factory=set)
+    deadline: float = 0.0  # For listings that need a request.
+
+
+class Switches:
+    """The switches that are under way."""
+
+    def __init__(
+        self,
+        inodes: InodeTable,
+        listings: Listings,
+        history: History,
+        cursors: Cursors,
+        channel: PageChannel,
+    ) -> None:
+        self._inodes = inodes
+        self._listings = listings
+        self._history = history
+        self._cursors = cursors
+        self._channel = channel
+        self.under_way: dict[Node, _Switch] = {}  # By the tops that they concern.
+
+    def concerning(self, node: Node) -> _Switch | None:
+        return self.under_way.get(next(each for each in node.lineage() if each.is_top))
+
+    async def wait_for(self, node: Node) -> None:
+        while self.under_way and (switch := self.concerning(node)) and switch.is_blocking:
+            await switch.ended.wait()
+
+    async def is_ready(self, node: Node, shown: Directory) -> bool:
+        """Prepares to answer about `node` from `shown`. False if that is out of date by then."""
+        while True:
+            await self.wait_for(node)
+            if not node.stands_for(shown):
+                return False
+            if node.entered is shown:
+                return True
+            self._follow(node)
+            await self._history.enter(node, shown)
+
+    def _follow(self, node: Node) -> None:
+        if isinstance(node.entry, MovingDirectory):
+            node.entry.follow(self._switching)
+
+    @asynccontextmanager
+    async def _switching(
+        self, moving: MovingDirectory, new: Directory, is_leased: bool
+    ) -> AsyncIterator[None]:
+        def is_concerned(node: Node) -> bool:
+            return isinstance(node.entry, MovingDirectory) and node.entry.leads_to(moving)
+
+        switch = _Switch()
+        try:
+            for node in [node for node in self._inodes if is_concerned(node)]:
+                await self._claim(switch, node)
+            tops = [node for node in switch.tops if is_concerned(node)]
+            await self._revoke(switch, tops, new, is_leased)
+            yield
+            switch.is_blocking = True
+            await self._carry_over(switch, tops)
+        finally:
+            for node in switch.tops:
+                del self.under_way[node]
+            switch.ended.set()
+
+    async def _claim(self, switch: _Switch, top: Node) -> None:
+        while other := self.under_way.get(top):
+            await other.ended.wait()
+        self.under_way[top] = switch
+        switch.tops.append(top)
+
+    def _children(self) -> dict[int, list[Node]]:
+        children = defaultdict(list)
+        for node in self._inodes:
+            if node.parent and not node.is_retired:
+                children[node.parent.number].append(node)
+        return children
+
+    async def _list(self, switch: _Switch, node: Node, successor: Node) -> Listing | None:
+        if node not in switch.listed:
+            deadline = switch.deadline
+            if self._listings.is_at_hand(successor) and directory_of(successor).may_be_guessed:
+                deadline = trio.current_time() + _LISTING_SECONDS
+            with trio.move_on_at(deadline), suppress(CasError):
+                directory = await directory_of(successor).current()
+                switch.listed[node] = directory, await self._listings.of(successor, directory)
+        return switch.listed[node][1] if node in switch.listed else None
+
+    async def _revoke(
+        self, switch: _Switch, tops: list[Node], new: Directory, is_leased: bool
+    ) -> None:
+        children = self._children()
+        names: dict[Node, set[bytes]] = defaultdict(set)
+        expiring: dict[Node, set[bytes]] = defaultdict(set)
+        changed: list[int] = []
+        level: list[tuple[Node, Node]] = []
+
+        def replace(node: Node) -> None:
+            assert node.parent
+            switch.replaced.add(node)
+            names[self._inodes.get(node.parent.number)].add(node.name)
+
+        async def compare(node: Node, successor: Node) -> None:
+            if node not in tops and node.is_top:
+                with trio.move_on_at(switch.deadline):
+                    await self._claim(switch, node)
+                if node not in switch.tops:
+                    return replace(node)
+            if node.entered is None:
+                return None
+            if (listing := await self._list(switch, node, successor)) is None:
+                return replace(node)
+            old = None
+            with trio.move_on_after(_LISTING_SECONDS), suppress(CasError):
+                old = await self._listings.of(node, node.entered)
+            names[node] |= set(listing.names).difference(old.names if old else ())
+            differing = set()
+            for count, child in enumerate(children.get(node.number, ())):
+                if count % _NODES_PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+                entry = listing.get(child.name)
+                if entry is None and node.is_top and old is not None and not old.get(child.name):
+                    continue  # A name that no listing has is leased only briefly.
+                if entry is None or not _may_become(child, entry):
+                    differing.add(child.name)
+                    continue
+                names[node].discard(child.name)
+                if node.is_top and node not in tops:  # Its leases are from another source.
+                    expiring[node].add(child.name)
+                if _needs_visit(child, following := Node(successor, child.name, entry)):
+                    if self._channel.is_running:
+                        changed.append(child.number)
+                        level.append((child, following))
+                    else:
+                        replace(child)
+            names[node] |= differing
+            return None
+
+        for top in tops:
+            directory = await new.current()
+            switch.listed[top] = directory, await self._listings.of(top, directory)
+            level.append((top, top.version(directory)))
+        switch.deadline = trio.current_time() + _LISTING_SECONDS
+        while level:
+            jobs = [partial(compare, *each) for each in level]
+            level.clear()
+            await run_all(jobs, _LISTINGS_AT_ONCE)
+        # A reader may be waiting in a top for this very switch, but only once its leases are over.
+        await self._channel.forget_names(
+            (node.number, name)
+            for node, each in names.items()
+            if is_leased or node not in tops
+            for name in each
+        )
+        await self._channel.forget_names(
+            ((node.number, name) for node, each in expiring.items() for name in each), gently=True
+        )
+        await self._channel.forget_attributes(changed)
+
+    async def _carry_over(self, switch: _Switch, tops: list[Node]) -> None:
+        children = self._children()
+        switch.deadline = trio.current_time() + _LISTING_SECONDS
+        pending = [(top, top.version(top.entered)) for top in tops if top.entered]
+        while pending:
+            node, shown = pending.pop()
+            node.entered = node.record = None
+            if (listing := await self._list(switch, node, node)) is None:
+                continue  # It was entered during the switch, so the kernel keeps nothing in it.
+            version = node.version(switch.listed[node][0])
+            await self._history.date(version, listing, shown)
+            node.adopt(version)
+            self._follow(node)
+            for count, child in enumerate(children.get(node.number, ()), 1):
+                if count % _NODES_PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+                entry = listing.get(child.name)
+                if entry is None or child in switch.replaced or not _may_become(child, entry):
+                    child.is_retired = entry is not None or not child.is_top
+                    continue
+                successor = Node(node, child.name, entry)
+                if not isinstance(entry, Directory):
+                    child.mark = child.own_mark()
+                    child.become(successor)
+                elif _needs_visit(child, successor) and (not child.is_top or child in switch.tops):
+                    if child.entered:
+                        pending.append((child, child.version(child.entered)))
+                        self._cursors.keep_edition(child)
+                    child.mark = successor.mark
+                    child.become(successor)
+        await self._history.write_ahead()
+
+
+def _may_become(node: Node, entry: Entry) -> bool:
+    """Whether its inode can stand for `entry` too."""
+    if isinstance(entry, Directory) and isinstance(node.entry, Directory):
+        return isinstance(entry, MovingDirectory) == node.is_top
+    return node.entry.fingerprint == entry.fingerprint
+
+
+def _needs_visit(node: Node, successor: Node) -> bool:
+    """Whether it is a directory with other entries, or with entries that are fetched otherwise."""
+    if not isinstance(node.entry, Directory):
+        return False
+    if node.is_top:
+        return node.entry.identity != successor.entry.identity
+    is_same = node.entry.fingerprint == successor.entry.fingerprint
+    return not is_same or node.source_id != successor.source_id
