@@ -192,6 +192,7 @@ class Directory:
     mode = 0o755
     may_be_guessed = True  # False if listing it costs too much to do without being asked.
     dates_entries = False  # True if its entries have its time, which is that of the revision.
+    settings = b""  # Differs if the same content is now fetched in another way.
 
     @property
     def mtime_ns(self) -> int:

@@ -28,6 +28,7 @@ MAX_ENTRIES = 200_000  # A larger directory is dated as a whole.
 
 _ENTRIES_PER_TURN = 500
 _ENTRIES_PER_WRITE = 20_000
+_SAVED_AT_ONCE = 32  # Directories. The rest wait for a pause, so as not to slow a scan.
 _QUIET_SECONDS = 0.05
 _LAST_SAVE_SECONDS = 3.0
 _OLD_TREE_SECONDS = 2.0
@@ -52,17 +53,26 @@ class History:
         self._proved_same: LRUCache[tuple[int, int], bool] = LRUCache(_ENTRIES_TO_PROVE_SAME)
         self._writing = trio.Lock()
         self._is_urgent = False
+        self._saved_at_once = 0
         self._activity = trio.Event()
 
     async def enter(self, node: Node, directory: Directory) -> None:
         """Call before showing what is in `node`. Does nothing if that moves on meanwhile."""
-        if not node.is_top and not node.moved_ns:
+        if node.is_top or node.moved_ns:
+            await self._enter_moved(node, directory)
+        else:
             own = node.mark
             is_redated = own and directory.dates_entries and own.mtime_ns != directory.mtime_ns
             node.record = Record(own, None, True) if own and is_redated else None
             node.entered = directory
             self._save_later(node)
-            return
+        if self._saved_at_once < _SAVED_AT_ONCE:
+            self._saved_at_once += 1
+            if (number := node.own_mark().number) in self._unsaved:
+                await self._make_record(number, _ENTRIES_PER_TURN)
+            await self._write()
+
+    async def _enter_moved(self, node: Node, directory: Directory) -> None:
         async with self._locks.setdefault(node.own_mark().number, trio.Lock()):
             if node.entered is not directory and node.stands_for(directory):
                 version = node.version(directory)
@@ -244,20 +254,26 @@ class History:
                     if self._unwritten[number] is written:
                         del self._unwritten[number]
 
+    async def _make_record(self, number: int, most_entries: int = MAX_ENTRIES) -> int:
+        """Of an unsaved version. Returns how many entries it has."""
+        version = self._unsaved[number]  # Until it has a record, `date` has to find it there.
+        listing = await self._list_old(version) if self._listings.is_at_hand(version) else None
+        if listing is not None and len(listing) > most_entries:
+            return 0
+        marks = await _marks(version, listing) if listing and listing.may_be_swept else None
+        if self._unsaved.get(number) is version:
+            del self._unsaved[number]
+            waiting = self._unwritten.get(number)
+            is_latest = not waiting or waiting[0].own.moved_ns <= version.moved_ns
+            if is_latest and marks is not None:
+                self._unwritten[number] = Record(version.own_mark(), marks), version.is_top
+        return len(marks or ())
+
     async def _save_some(self) -> None:
         count = 0
         while self._unsaved and count < _ENTRIES_PER_WRITE and not self._activity.is_set():
-            number, version = self._unsaved.popitem()
-            self._unsaved[number] = version  # Until it has a record, `date` has to find it.
-            listing = await self._list_old(version) if self._listings.is_at_hand(version) else None
-            marks = await _marks(version, listing) if listing and listing.may_be_swept else {}
-            if self._unsaved.get(number) is version:
-                del self._unsaved[number]
-                waiting = self._unwritten.get(number)
-                is_latest = not waiting or waiting[0].own.moved_ns <= version.moved_ns
-                if is_latest and listing is not None and listing.may_be_swept:
-                    self._unwritten[number] = Record(version.own_mark(), marks), version.is_top
-            count += len(marks) + 1
+            count += 1 + await self._make_record(next(reversed(self._unsaved)))
+            await trio.lowlevel.checkpoint()
         await self._write()
 
     async def run(self) -> None:

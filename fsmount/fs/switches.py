@@ -242,9 +242,10 @@ def _may_become(node: Node, entry: Entry) -> bool:
 
 def _needs_visit(node: Node, successor: Node) -> bool:
     """Whether it is a directory with other entries, or with entries that are fetched otherwise."""
-    if not isinstance(node.entry, Directory):
+    old, new = node.entry, successor.entry
+    if not isinstance(old, Directory) or not isinstance(new, Directory):
         return False
     if node.is_top:
-        return node.entry.identity != successor.entry.identity
-    is_same = node.entry.fingerprint == successor.entry.fingerprint
+        return old.identity != new.identity
+    is_same = old.fingerprint == new.fingerprint and old.settings == new.settings
     return not is_same or node.source_id != successor.source_id

@@ -1,8 +1,12 @@
 """Parsed directories, kept in memory up to a bound."""
 
-import trio
-from cachetools import LRUCache
+import copy
+import math
 
+import trio
+from cachetools import LRUCache, TTLCache
+
+from cas.errors import CasError
 from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, Listing
 from cas.util.tasks import SharedTasks
@@ -10,6 +14,9 @@ from fsmount.view.nodes import Node
 
 _MAX_ENTRIES = 150_000
 _DIRECTORY_OVERHEAD = 2
+_REPEAT_SECONDS = 0.25
+_SLOW_SECONDS = 0.5
+_LONGEST_REPEAT = 1.0
 
 _Key = tuple[int, int, bytes]
 
@@ -24,6 +31,7 @@ class Listings:
             getsizeof=lambda listing: min(len(listing) + _DIRECTORY_OVERHEAD, _MAX_ENTRIES // 4),
         )
         self._parsing: SharedTasks[_Key, Listing] = SharedTasks(nursery)
+        self._failed: TTLCache[_Key, CasError] = TTLCache(1024, _REPEAT_SECONDS)
 
     def clear(self) -> None:
         self._parsed.clear()
@@ -39,8 +47,21 @@ class Listings:
         key = _key(node, directory)
         listing = self._parsed.get(key)
         if listing is None:
-            listing = self._parsed[key] = await self._parsing.join(key, directory.list).wait()
+            listing = self._parsed[key] = await self._parse(key, directory)
         return listing
+
+    async def _parse(self, key: _Key, directory: Directory) -> Listing:
+        """A walker asks about a directory several times in a row, and must wait out only one."""
+        error, started = self._failed.get(key) if self._failed else None, trio.current_time()
+        try:
+            with trio.move_on_after(_LONGEST_REPEAT if error else math.inf):
+                return await self._parsing.join(key, directory.list).wait()
+            assert error
+            raise copy.copy(error)
+        except CasError as failure:
+            if trio.current_time() - started > _SLOW_SECONDS:
+                self._failed[key] = copy.copy(failure)
+            raise
 
 
 def _key(node: Node, directory: Directory) -> _Key:

@@ -165,11 +165,11 @@ class ApiServer(WebServer):
             return self.records.get(USER if name == "current" else name)
         if (found := self.collections.get(name)) is None:
             return None
-        record = {"uuid": name, "modified_at": _MODIFIED, "portable_data_hash": found[0]}
+        record = {"uuid": name, "portable_data_hash": found[0]}
         if "select" not in query:
             self.manifests_sent += 1
             record["manifest_text"] = self._signer.sign(found[1]).decode()
-        return self.records.get(name, {}) | record
+        return {"modified_at": _MODIFIED} | self.records.get(name, {}) | record
 
     @staticmethod
     def _page(records, query):

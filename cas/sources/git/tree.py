@@ -27,7 +27,7 @@ _ENTRY = {
 class GitDirectory(Directory):
     """A git tree at one path, with the .gitattributes that are above it."""
 
-    __slots__ = ("_attributes", "_checkout", "_id", "_path")
+    __slots__ = ("_attributes", "_checkout", "_id", "_path", "settings")
     dates_entries = True
 
     def __init__(
@@ -36,7 +36,9 @@ class GitDirectory(Directory):
         tree_id: bytes,
         path: bytes = b"",
         attributes: tuple[AttributesFile, ...] = (),
+        settings: bytes = b"",
     ) -> None:
+        self.settings = settings
         self._checkout = checkout
         self._id = tree_id
         self._path = path
@@ -44,7 +46,7 @@ class GitDirectory(Directory):
 
     @property
     def identity(self) -> bytes:
-        return b"%d %b" % (self._checkout.mtime_ns, self.fingerprint)
+        return b"%d %b%b" % (self._checkout.mtime_ns, self.fingerprint, self.settings)
 
     @property
     def fingerprint(self) -> bytes:
@@ -67,11 +69,13 @@ class GitDirectory(Directory):
         items = _ENTRY[len(self._id)].findall(data)
         if sum(len(mode) + len(name) + 2 + len(self._id) for mode, name, _ in items) != len(data):
             raise InputError("it does not parse")
-        checkout, attributes = self._checkout, self._attributes
+        checkout, attributes, settings = self._checkout, self._attributes, self.settings
         for mode, name, object_id in items:
             if name == b".gitattributes" and stat.S_ISREG(int(mode, 8)):
                 blob = NamedEntry(checkout.blobs, BLOB + object_id)
                 attributes += (AttributesFile(self._path, blob),)
+            elif not self._path and name in (b".gitmodules", b".lfsconfig"):
+                settings += object_id
         rules = _LfsRules(checkout, attributes, self._path, [name for _, name, _ in items])
         for mode_text, name, object_id in items:
             check_name(name)
@@ -79,9 +83,9 @@ class GitDirectory(Directory):
                 raise InputError("it has an entry named .git")
             mode, path = int(mode_text, 8), self._path + name
             if stat.S_ISDIR(mode):
-                yield name, GitDirectory(checkout, object_id, path + b"/", attributes)
+                yield name, GitDirectory(checkout, object_id, path + b"/", attributes, settings)
             elif stat.S_IFMT(mode) == _SUBMODULE_MODE:
-                yield name, _Submodule(checkout, path, object_id.hex())
+                yield name, _Submodule(checkout, path, object_id.hex(), settings)
             elif attributes and not stat.S_ISLNK(mode):
                 yield name, _MaybeInLfs(rules, name, BLOB + object_id, _file_mode(mode))
             else:
@@ -109,14 +113,15 @@ class _Submodule(Directory):
 
     may_be_guessed = False
 
-    def __init__(self, checkout: Checkout, path: bytes, commit: str) -> None:
+    def __init__(self, checkout: Checkout, path: bytes, commit: str, settings: bytes) -> None:
+        self.settings = settings
         self._checkout = checkout
         self._path = path
         self._commit = commit
 
     @property
     def identity(self) -> bytes:
-        return b"%d %b" % (self._checkout.mtime_ns, self.fingerprint)
+        return b"%d %b%b" % (self._checkout.mtime_ns, self.fingerprint, self.settings)
 
     @property
     def fingerprint(self) -> bytes:
