@@ -31,12 +31,13 @@ class Cursors:
 
     def base(self, node: Node, offset: int, shown: Directory) -> int:
         """What to add to the positions in `shown`."""
+        if not node.edition and not isinstance(node.entry, MovingDirectory):
+            return 0
         if offset:
             return offset >> _POSITION_BITS << _POSITION_BITS
-        if node.edition or isinstance(node.entry, MovingDirectory):
-            if self._shown.get((node.number, node.edition), shown) is not shown:
-                node.edition = node.edition % (_EDITIONS - 1) + 1
-            self._shown[node.number, node.edition] = shown
+        if self._shown.get((node.number, node.edition), shown) is not shown:
+            node.edition = node.edition % (_EDITIONS - 1) + 1
+        self._shown[node.number, node.edition] = shown
         return node.edition << _POSITION_BITS
 
     def keep_edition(self, node: Node) -> None:

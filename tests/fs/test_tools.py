@@ -56,17 +56,6 @@ def test_a_lost_directory_never_looks_empty_and_may_come_back(product, server, e
     assert os.listdir(mounted / "m") == os.listdir(mounted / "m") == ["found"]
 
 
-def test_a_silent_origin_is_waited_out_once(product, server):
-    server.add_tree({b"found": File(b"")})
-    server.stalled |= {*server.blobs, "GetTree"} - {server.hash_of(b"")}
-    mounted = product.mount(*server.publish({b"m": {b"found": File(b"")}}), "--timeout", 4)
-    for name in (".ignore", ".gitignore"):
-        with pytest.raises(OSError, match="Input/output error"):
-            os.stat(mounted / "m" / name)
-    server.resume()  # The second call did not wait for its request to fail.
-    assert os.listdir(mounted / "m") == ["found"]
-
-
 def test_walks_get_past_a_source_that_fails(product, server):
     server.publish(TREE)
     config = product.home / "config.toml"

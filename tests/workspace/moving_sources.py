@@ -117,7 +117,8 @@ def artifacts(scratch, stack):
 
     def publish(tree):
         _written({b"tree": tree}, scratch / "app")
-        (scratch / "store/artifact_groups.json").unlink(missing_ok=True)
+        for path in [*scratch.glob("store/*.json"), *scratch.glob("*_lock.json")]:
+            path.unlink()
         product.run("artifacts", "upload", "store", "--package", "app")
         product.run("artifacts", "update")
         lock = f"artifacts:{scratch}/artifact_lock.json"
