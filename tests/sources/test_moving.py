@@ -1,5 +1,7 @@
 """The switch of a moving directory, on a mock clock."""
 
+from contextlib import asynccontextmanager
+
 import pytest
 import trio
 
@@ -58,18 +60,22 @@ async def test_a_switch_waits_for_leases_and_grants_none_meanwhile(moving, branc
     assert (moving.loaded, moving.lease(OLD)) == (NEW, 0)
 
 
-async def test_a_holder_gets_a_long_lease_and_is_told_before_the_switch(moving, branch, clock):
-    async def revoke(old, new):
-        told.append((old, new, moving.loaded))
+async def test_a_follower_gets_a_long_lease_and_surrounds_the_switch(moving, branch, clock):
+    @asynccontextmanager
+    async def follower(_, new, is_held):
+        told.append((new, is_held, moving.loaded))
+        yield
+        told.append(moving.loaded)
 
     told = []
     await moving.current()
-    assert moving.lease(OLD, ("kernel", revoke)) == pytest.approx(100)
+    moving.follow(follower)
+    assert moving.lease(OLD, is_revocable=True) == pytest.approx(100)
     await moving.refresh()
     assert told == []
     branch.at = NEW
     await moving.refresh()
-    assert (told, trio.current_time() < 1) == ([(OLD, NEW, OLD)], True)
+    assert (told, trio.current_time() < 1) == ([(NEW, True, OLD), NEW], True)
 
 
 async def test_a_refresh_never_takes_the_answer_to_an_earlier_question(moving, branch, clock):
