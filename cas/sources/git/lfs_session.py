@@ -33,7 +33,7 @@ class LfsSession(HttpSession):
     """Applies to each URL on the way the settings that match it."""
 
     def __init__(self, transport: Transport, settings: Settings, context: FetchContext) -> None:
-        super().__init__(context, self._route)
+        super().__init__(context, routes=self._route)
         self._settings = settings
         self._credentials = Credentials(transport.environment(None))
         self._servers: dict[Site, str] = {}  # With the URL that the helpers are asked about.
