@@ -44,22 +44,38 @@ def load_settings() -> Settings:
     token = values.get("ARVADOS_API_TOKEN", "")
     if not re.fullmatch(r"[!-~]*", token):
         raise InputError("ARVADOS_API_TOKEN has a space or a character that is not ASCII in it")
-    urls = tuple(url.rstrip("/") for url in values.get("ARVADOS_KEEP_SERVICES", "").split())
+    key = "ARVADOS_KEEP_SERVICES" if values.get("ARVADOS_KEEP_SERVICES") else "ARVADOS_KEEP_PROXY"
+    urls = tuple(url.rstrip("/") for url in values.get(key, "").split())
     for url in urls:
         if not re.fullmatch(rf"https?://{_HOST}(/[!-~]*)?", url):
             raise InputError(
-                f"ARVADOS_KEEP_SERVICES has {quoted(redacted(url))}; "
+                f"{key} has {quoted(redacted(url))}; "
                 "write it as http[s]://HOST:PORT, with spaces between servers"
             )
     insecure = values.get("ARVADOS_API_HOST_INSECURE", "").lower() in ("1", "t", "true", "y", "yes")
     return Settings(host and f"{scheme}://{host}", token, insecure, urls)
 
 
+def _settings_paths() -> list[Path]:
+    """In the order of the Python SDK. It only warns of the last, where XDG_CONFIG_HOME is set."""
+
+    def listed(name: str, default: str = "") -> list[str]:
+        return list(filter(os.path.isabs, (os.environ.get(name) or default).split(":")))
+
+    usual, chosen = os.path.expanduser("~/.config"), os.environ.get("XDG_CONFIG_HOME", "")
+    bases = (
+        chosen if os.path.isabs(chosen) else usual,
+        *listed("XDG_CONFIG_DIRS", "/etc/xdg"),
+        usual,
+    )
+    folders = (*listed("CONFIGURATION_DIRECTORY"), *(f"{base}/arvados" for base in bases))
+    return [Path(folder, "settings.conf") for folder in folders]
+
+
 def _read_settings_file() -> dict[str, str]:
-    folders = (os.environ.get("XDG_CONFIG_HOME"), os.path.expanduser("~/.config"))
-    paths = (Path(folder, "arvados", "settings.conf") for folder in folders if folder)
-    path = next(filter(os.path.isfile, paths), None)
-    if path is None:
+    path = next(filter(os.path.isfile, _settings_paths()), None)
+    has_others = any(name.startswith("ARVADOS_") for name in os.environ)
+    if path is None or (has_others and not os.access(path, os.R_OK)):  # It may be root's.
         return {}
     values = {}
     text = read_saved_text(path, _MAX_SETTINGS_BYTES).decode(errors="replace")
