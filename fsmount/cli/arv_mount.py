@@ -30,7 +30,6 @@ _KINDS = {
 }
 _READ_ONLY = "fsmount mounts Keep read-only; store files with 'fsmount keep put'"
 _REFUSED = {
-    "read_write": _READ_ONLY,
     "mount_tmp": _READ_ONLY,
     "filters": "every record is listed",
     "subtype": "the type of the mount is always fuse.fsmount",
@@ -61,7 +60,7 @@ def _generated_options() -> Iterator[Callable[[Any], Any]]:
         text = f"{_flag(kind)} as NAME."
         yield click.option(_flag(f"mount_{kind}"), multiple=True, metavar="NAME", help=text)
     for name in _REFUSED:
-        yield click.option(_flag(name), is_flag=name == "read_write", hidden=True)
+        yield click.option(_flag(name), multiple=True, hidden=True)
     for flag in f"{_IGNORED_FLAGS} {_IGNORED_VALUES}".split():
         is_flag = flag in _IGNORED_FLAGS.split()
         yield click.option(flag, is_flag=is_flag, hidden=True, expose_value=False)
@@ -85,6 +84,7 @@ def _generated_options() -> Iterator[Callable[[Any], Any]]:
 @click.option("--disk-cache-dir", type=PATH, help="Keep the cache in fsmount/ below this.")
 @click.option("--file-cache", type=int, metavar="BYTES", help="The size of --disk-cache-dir.")
 @click.option("--encoding", default="utf-8", hidden=True)
+@click.option("--read-write", is_flag=True, hidden=True)
 @click.option("--logfile", hidden=True)
 @click.option("--crunchstat-interval", hidden=True)
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -105,6 +105,8 @@ def _arv_mount(mountpoint: Path, command: Sequence[str], **given: Any) -> object
         _clear(mountpoint, below=given["unmount_all"])
     if given["unmount"] or given["unmount_all"]:
         return 0
+    if given["read_write"]:  # Crunch passes it for every container, though most only read.
+        log.warning("--read-write is ignored: %s", _READ_ONLY)
     for name in filter(given.get, ("logfile", "crunchstat_interval")):
         log.warning("%s is ignored; 'fsmount status' has the counts and names the log", _flag(name))
     words += ["--exec", *command] if command else []
