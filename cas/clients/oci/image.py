@@ -22,12 +22,9 @@ INDEX = "application/vnd.oci.image.index.v1+json"
 MANIFEST = "application/vnd.oci.image.manifest.v1+json"
 CONFIG = "application/vnd.oci.image.config.v1+json"
 GZIP_LAYER = "application/vnd.oci.image.layer.v1.tar+gzip"
-DOCUMENT_TYPES = (
-    MANIFEST,
-    INDEX,
-    "application/vnd.docker.distribution.manifest.v2+json",
-    "application/vnd.docker.distribution.manifest.list.v2+json",
-)
+_CONFIG_TYPES = (CONFIG, "application/vnd.docker.container.image.v1+json")
+_INDEX_TYPES = (INDEX, "application/vnd.docker.distribution.manifest.list.v2+json")
+DOCUMENT_TYPES = (MANIFEST, "application/vnd.docker.distribution.manifest.v2+json", *_INDEX_TYPES)
 MAX_DOCUMENT_BYTES = 32 << 20
 
 _MAX_INDEXES = 8
@@ -109,13 +106,16 @@ class ImageStore(ABC):
 
     async def _image_at(self, digest: str, data: bytes | None = None) -> Image:
         """`digest` is that of a manifest or an index, and `data` that document, if at hand."""
+        others: list[Fields] = []
         for _ in range(_MAX_INDEXES):
             manifest = self._parse(data or await self.read_manifest(digest), digest, "manifest")
             if "manifests" not in manifest.values:
                 break
-            digest, data = for_this_platform(list(manifest.children("manifests")), self.name), None
+            # An index that names no platform may turn out to have nothing better than its siblings.
+            best, *others = by_platform([*manifest.children("manifests"), *others], self.name)
+            digest, data, others = digest_in(best), None, [] if best.mapping("platform") else others
         else:
-            raise InputError(f"{self.name} has indexes nested deeper than {_MAX_INDEXES}")
+            raise InputError(f"{self.name} has more than {_MAX_INDEXES} nested indexes")
         if manifest.optional("schemaVersion", int) != 2:
             manifest.refuse("only schemaVersion 2 is supported")
         config = digest_in(manifest.child("config"))
@@ -139,13 +139,19 @@ def image_of(digest: str, config: Fields, layers: Sequence[str]) -> Image:
     )
 
 
-def for_this_platform(descriptors: Sequence[Fields], name: str) -> str:
-    """Failing that, any image: what we read from one is seldom bound to a processor."""
+def by_platform(descriptors: Sequence[Fields], name: str) -> list[Fields]:
+    """Ours first, but any image will do: what we read from one is seldom bound to a processor."""
     machine = _ARCHITECTURES.get(platform.machine(), platform.machine())
 
-    def distance(descriptor: Fields) -> tuple[bool, bool]:
+    def distance(descriptor: Fields) -> tuple[bool, ...]:
         given = descriptor.mapping("platform")
-        return given.get("os", "linux") != "linux", given.get("architecture", machine) != machine
+        return (
+            descriptor.optional("artifactType", str) not in (None, *_CONFIG_TYPES),  # A signature.
+            given.get("os", "linux") != "linux",
+            given.get("architecture", machine) != machine,
+            "architecture" not in given,
+            not given and descriptor.optional("mediaType", str) not in _INDEX_TYPES,
+        )
 
     images = [
         each
@@ -155,4 +161,4 @@ def for_this_platform(descriptors: Sequence[Fields], name: str) -> str:
     ]
     if not images:
         raise InputError(f"{name} holds no image")
-    return digest_in(min(images, key=distance))
+    return sorted(images, key=distance)

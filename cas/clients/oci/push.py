@@ -1,7 +1,6 @@
 """Pushes a finished draft to a registry: the blobs that it lacks, and then the manifest."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from urllib.parse import urljoin
@@ -13,14 +12,12 @@ from cas.clients.http.session import Location
 from cas.clients.oci.draft import Draft
 from cas.clients.oci.image import Descriptor
 from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
-from cas.clients.oci.session import Session
-from cas.errors import CasError, InputError
+from cas.clients.oci.session import Session, failure_of
+from cas.errors import CasError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import StallTimer, retrying
 from cas.util.chunks import path_chunks
-from cas.util.documents import json_object
 from cas.util.tasks import run_all
-from cas.util.text import quoted
 from cas.util.urls import split_url
 
 _UPLOADS_AT_ONCE = 4
@@ -65,14 +62,24 @@ class Push:
         location = await self._session.locate(f"blobs/{blob.digest}")
         async with self._session.request(location, method="HEAD") as response:
             await response.body(0)
+        timer.reached(0, "HEAD")
         if response.status != 200:
-            start = await self._session.locate("blobs/uploads/")
-            url = urljoin(start.url, await self._send("POST", start, {"content-length": "0"}, b""))
-            if split_url(url).scheme not in ("https", split_url(start.url).scheme):
-                raise CasError(f"{self._name.registry} asks for an upload without HTTPS")
-            target = Location(f"{url}{'&' if '?' in url else '?'}digest={blob.digest}")
-            await self._put(target, blob, "application/octet-stream", timer)
+            target = await self._start_upload(blob)
+            timer.reached(0, "POST")
+            try:
+                await self._put(target, blob, "application/octet-stream", timer)
+            except NotFoundError as error:  # The registry has restarted, or dropped the upload.
+                raise UnavailableError(str(error)) from None
         advance(blob.size)
+
+    async def _start_upload(self, blob: Descriptor) -> Location:
+        start = await self._session.locate("blobs/uploads/")
+        if not (place := await self._send("POST", start, {"content-length": "0"}, b"")):
+            raise CasError(f"{self._name.registry} does not say where to upload to")
+        url = urljoin(start.url, place)
+        if split_url(url).scheme not in ("https", split_url(start.url).scheme):
+            raise CasError(f"{self._name.registry} asks for an upload without HTTPS")
+        return Location(f"{url}{'&' if '?' in url else '?'}digest={blob.digest}")
 
     async def _put(self, to: Location, blob: Descriptor, kind: str, timer: StallTimer) -> None:
         headers = {"content-type": kind, "content-length": str(blob.size)}
@@ -81,11 +88,7 @@ class Push:
     async def _send(self, method: str, to: Location, headers: dict[str, str], body: Body) -> str:
         """Returns the reply's Location."""
         async with self._session.request(to, headers, method=method, body=body) as response:
-            reply = await response.body(_MAX_REPLY_BYTES)
-        if response.status in (200, 201, 202):
-            return str(response.headers.get("Location", ""))
-        failure = response.failure()
-        with suppress(InputError, StopIteration):
-            said = next(json_object(reply, "").children("errors")).required("message", str)
-            failure.args = (f"{failure}: {quoted(said)}",)
-        raise failure
+            if response.status not in (200, 201, 202):
+                raise await failure_of(response)
+            await response.body(_MAX_REPLY_BYTES)
+        return str(response.headers.get("Location", ""))

@@ -5,9 +5,17 @@ from functools import partial
 from typing import TypeVar
 
 from cas.clients.http.files import FileReader, Work
-from cas.clients.oci.image import DOCUMENT_TYPES, MAX_DOCUMENT_BYTES, Image, ImageStore, sha256_of
+from cas.clients.oci.image import (
+    DOCUMENT_TYPES,
+    MAX_DOCUMENT_BYTES,
+    Image,
+    ImageStore,
+    digest_check,
+    is_digest,
+    sha256_of,
+)
 from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
-from cas.clients.oci.session import Session
+from cas.clients.oci.session import Session, failure_of
 from cas.errors import NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.fetching.last_known import Record, Recorded
@@ -61,8 +69,15 @@ class RegistryImage(ImageStore, Recorded[Image]):
                 if response.status == 404:
                     raise NotFoundError(f"the registry has no image {self.name}")
                 if response.status != 200:
-                    raise response.failure()
-                return await response.body(MAX_DOCUMENT_BYTES, timer.advance)
+                    raise await failure_of(response)
+                data = await response.body(MAX_DOCUMENT_BYTES, timer.advance)
+            # All that there is to check a tag's manifest by. That of schema 1 omits its signature.
+            stated = response.headers.get("Docker-Content-Digest", "")
+            if is_digest(stated) and "prettyjws" not in response.headers.get("Content-Type", ""):
+                return b"".join(
+                    digest_check(stated).verified([data], f"the manifest of {self.name}")
+                )
+            return data
 
         return await retrying(attempt, self.context.timeout, self.name)
 

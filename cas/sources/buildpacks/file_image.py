@@ -12,8 +12,8 @@ from cas.clients.oci.image import (
     Image,
     ImageStore,
     blob_path,
+    by_platform,
     digest_in,
-    for_this_platform,
     image_of,
     is_digest,
     sha256_of,
@@ -79,9 +79,10 @@ class FileImage(ImageStore):
             (each, [each.child("annotations").optional(TAG_ANNOTATION, str) or digest_in(each)])
             for each in json_object(data, where).children("manifests")
         ]
-        has_platforms = all("platform" in each.values and is_digest(t[0]) for each, t in tagged)
+        is_untagged = all(is_digest(tags[0]) for _, tags in tagged)
+        has_platforms = is_untagged and any("platform" in each.values for each, _ in tagged)
         chosen = [each for each, _ in tagged] if has_platforms else self._chosen(tagged)
-        return await self._image_at(for_this_platform(chosen, self.name))
+        return await self._image_at(digest_in(by_platform(chosen, self.name)[0]))
 
     async def _saved(self, data: bytes, where: str) -> Image:
         listed = Fields({"images": parse_json(data, where)}, where).children("images")
