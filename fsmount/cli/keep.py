@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import platformdirs
 
-from cas.clients.arvados.identifiers import is_project
+from cas.clients.arvados.identifiers import STORAGE_CLASS, is_project
 from cas.errors import InputError
 from cas.server.exposure import Exposure
 from cas.util.text import quoted
@@ -21,6 +21,13 @@ def _project(text: str) -> str:
     if not is_project(uuid := text.strip().lower()):
         raise InputError(f"{quoted(text)} is not a project's UUID (zzzzz-j7d0g-...)")
     return uuid
+
+
+def _classes(text: str) -> tuple[str, ...]:
+    names = {name.strip() for name in text.split(",")} - {""}
+    if not names or not all(map(STORAGE_CLASS.fullmatch, names)):
+        raise InputError(f"{quoted(text)} is not a list of storage classes, such as hot,archive")
+    return tuple(sorted(names))
 
 
 @click.group()
@@ -38,6 +45,11 @@ def keep() -> None:
     metavar="N",
     help="Copies of each block.  [default: the cluster's, or 2]",
 )
+@click.option(
+    "--storage-classes",
+    type=Parsed("names", _classes),
+    help="Separated by commas. Each gets --replicas copies.  [default: the cluster's]",
+)
 @click.option("--manifest", type=PATH, help="Write the manifest here, and create no collection.")
 @click.option(
     "--timeout",
@@ -51,6 +63,7 @@ def put(
     name: str | None,
     project: str | None,
     replicas: int | None,
+    storage_classes: tuple[str, ...] | None,
     manifest: Path | None,
     timeout: float,
 ) -> None:
@@ -69,7 +82,7 @@ def put(
         )
     path = path.resolve() if path.name == ".." else path
     journals = platformdirs.user_state_path("fsmount") / "keep-put"
-    upload = Upload(path, journals, replicas, name, project, manifest)
+    upload = Upload(path, journals, replicas, name, project, manifest, storage_classes or ())
     click.echo(trio.run(put, upload, timeout, progress_bar))
 
 

@@ -109,13 +109,18 @@ class Api:
         links, _ = await self._list("links", filters, select=["uuid", "head_uuid"])
         return sorted({str(link.get("head_uuid")) for link in links})
 
-    async def find_collections(self, filters: Sequence[Filter]) -> list[Record]:
-        return (await self._list("collections", filters, select=["uuid", "name"]))[0]
+    async def find_collections(
+        self, filters: Sequence[Filter], fields: Sequence[str]
+    ) -> list[Record]:
+        return (await self._list("collections", filters, select=["uuid", *fields]))[0]
 
-    async def create_collection(self, record: Record) -> Record:
+    async def create_collection(self, record: Record, *, may_rename: bool) -> Record:
+        """One attempt. The reply leaves out the manifest, which may be large."""
         body = await run_blocking(lambda: json.dumps({"collection": record}).encode())
-        interpret = _having("uuid", "name", "portable_data_hash")
-        return await self._call("collections", interpret, body, ensure_unique_name=True)
+        fields = ["uuid", "name", "portable_data_hash"]
+        return await self._call(
+            "collections", _having(*fields), body, ensure_unique_name=may_rename, select=fields
+        )
 
     async def services(self) -> list[Service]:
         return await self._call("keep_services/accessible", _services)
@@ -125,12 +130,29 @@ class Api:
             DISCOVERY_PATH, lambda reply: int(reply.get("defaultCollectionReplication", 2))
         )
 
-    async def slash_substitute(self) -> str:
-        """What stands for "/" in a record's name, if the cluster has a view on that."""
-        key = "ForwardSlashNameSubstitution"
-        with suppress(NotFoundError):
-            return await self._call("config", lambda r: str(r.get("Collections", {}).get(key, "")))
-        return ""
+    async def slash_substitute(self) -> str | None:
+        """What stands for "/" in a record's name. Empty if the cluster allows none there."""
+
+        def interpret(config: Record) -> str | None:
+            value = config.get("Collections", {}).get("ForwardSlashNameSubstitution")
+            return None if value is None else str(value)
+
+        return await self._configured(interpret)
+
+    async def storage_classes(self) -> dict[str, bool]:
+        """For each, whether it is a default. Empty if the cluster does not say."""
+
+        def interpret(config: Record) -> dict[str, bool]:
+            classes = config.get("StorageClasses") or {}
+            return {name: bool((each or {}).get("Default")) for name, each in classes.items()}
+
+        return await self._configured(interpret)
+
+    async def _configured(self, interpret: Callable[[Record], T]) -> T:
+        try:
+            return await self._call("config", interpret)
+        except NotFoundError:
+            return interpret({})
 
     async def _one(
         self, kind: str, resource: str, name: str, interpret: Callable[[Any], T], **query: object

@@ -88,7 +88,8 @@ class RecordApi:
             case "GET", "keep_services", "accessible":
                 return {"items": [_service(url)], "items_available": 1}
             case "GET", "config":
-                return {"ClusterID": CLUSTER_ID, "Collections": {}, "StorageClasses": {}}
+                classes = {"default": {"Default": True}}
+                return {"ClusterID": CLUSTER_ID, "Collections": {}, "StorageClasses": classes}
         raise RefusalError(404, "this server has only collections, in one home project")
 
     def _get(self, identifier: str, query: Record, token: str) -> Record:
@@ -113,6 +114,8 @@ class RecordApi:
         for name in _UNSUPPORTED:
             if parameter(query, name) or given.get(name):
                 raise RefusalError(422, f"this server does not support {name}")
+        if given.get("storage_classes_desired") not in (None, ["default"]):
+            raise RefusalError(422, "this server has only the storage class 'default'")
         changes = {name: given[name] for name in _SETTABLE if name in given}
         for name, value in changes.items():
             if not isinstance(value, _SETTABLE[name] | None):

@@ -104,7 +104,7 @@ class Store:
         except FileExistsError:
             if not filecmp.cmp(draft.path, path, shallow=False):
                 if self.is_intact(block_hash):
-                    raise RefusalError(500, "another block has the same MD5 hash") from None
+                    raise RefusalError(500, "hash collision: another block has this MD5") from None
                 draft.path.replace(path)
         sync_directory(path.parent)
         sync_directory(self._blocks)

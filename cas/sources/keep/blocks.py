@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 
+from cas.clients.arvados.block_failures import read_failure
 from cas.clients.arvados.connection import Connection
 from cas.clients.arvados.locator import format_locator
 from cas.clients.arvados.services import Service, reading_order
@@ -15,9 +16,6 @@ from cas.fetching.fetcher import Fetcher
 from cas.fetching.origin import Origin, Replica
 from cas.tree import PackedBlobs
 from cas.util.threads import ThreadedChunks
-
-# keepstore says 400 for a bad signature, and keepproxy passes a refusal on as 422.
-_REFUSALS = (400, 401, 403, 422)
 
 
 class BlockServers(Origin[Digest]):
@@ -45,13 +43,12 @@ class BlockServers(Origin[Digest]):
     ) -> AsyncIterator[ThreadedChunks]:
         settings = self._connection.settings
         headers = settings.authorization if is_listed else settings.authorization_at(service.uuid)
-        url = f"{service.url}/{format_locator(digest, self._signatures.of(digest))}"
+        hints = self._signatures.of(digest)
+        url = f"{service.url}/{format_locator(digest, hints)}"
         self._counts.requests += 1
         async with self._connection.http.get(url, headers, service.url) as response:
-            if response.status in _REFUSALS:
-                raise DeniedError(f"{response.failure()} (a wrong token, or an expired signature)")
             if response.status != 200:
-                raise response.failure()
+                raise await read_failure(response, hints)
             yield response.bulk_chunks()
 
     async def renew(self, cause: CasError) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -10,21 +10,23 @@ from pathlib import Path
 
 import trio
 
-from cas.clients.arvados.api import Api
-from cas.clients.arvados.block_writer import BlockWriter
+from cas.clients.arvados.block_writer import BlockWriter, Redundancy
 from cas.clients.arvados.connection import Connection
+from cas.clients.arvados.identifiers import STORAGE_CLASS
 from cas.clients.arvados.locator import format_locator, portable_data_hash
 from cas.clients.arvados.normalize import normalized
 from cas.clients.arvados.settings import load_settings
 from cas.digest import MD5, Digest
-from cas.errors import CorruptError, InputError
+from cas.errors import InputError
 from cas.fetching.context import Progress
 from cas.sources.keep.block_packing import Packing, read_block
 from cas.sources.keep.journal import Journal
+from cas.sources.keep.new_collection import NewCollection, checked_owner
 from cas.tree import Extent
+from cas.util.documents import suggestion
 from cas.util.durable import write_whole
 from cas.util.tasks import run_all
-from cas.util.text import printable
+from cas.util.text import printable, quoted
 from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class Upload:
     name: str | None = None
     project: str | None = None
     manifest_file: Path | None = None  # Written in place of creating a collection.
+    storage_classes: Sequence[str] = ()
 
 
 async def put(upload: Upload, timeout: float, progress: Progress) -> str:
@@ -63,13 +66,10 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
         raise InputError("--name and --project need a cluster; set ARVADOS_API_HOST")
     if not has_cluster and target is None:
         target = Path.cwd() / f"{upload.path.name or 'root'}.manifest"
-    owner = ""
+    owner, title = "", upload.name or printable(upload.path.name) or "root"
     # Whatever can be wrong at the end should be found before hours of uploading.
     if target is None:
-        api = connection.api
-        owner = (await (api.project(upload.project) if upload.project else api.current_user()))[
-            "uuid"
-        ]
+        owner = await checked_owner(connection.api, upload.project, title)
     else:
         target = await run_blocking(partial(_checked_target, target, upload.path))
     replicas = upload.replicas or (
@@ -77,15 +77,19 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
         if has_cluster
         else min(_USUAL_REPLICAS, len({service.url for service in services}))
     )
-    key = repr((upload.path, sorted(service.url for service in services), replicas))
+    urls, asked = sorted(service.url for service in services), upload.storage_classes
+    key = repr((upload.path, urls, replicas, *asked))
     journal = await run_blocking(
         partial(Journal, upload.journals / sha256(key.encode()).hexdigest())
     )
-    writer = BlockWriter(connection, services, replicas)
+    writer = BlockWriter(
+        connection, Redundancy(replicas, await _storage_classes(upload, connection))
+    )
     manifest = await _store_blocks(upload.path, writer, journal, progress)
     name = format_locator(await run_blocking(partial(portable_data_hash, manifest)))
     if target is None:
-        await _create(connection.api, upload, owner, manifest, name)
+        new = NewCollection(connection.api, owner, title, manifest, name, upload.replicas, asked)
+        await new.save(connection.timeout)
     else:
         await run_blocking(partial(write_whole, target, manifest))
         log.info("wrote the manifest to %s", target)
@@ -130,18 +134,14 @@ async def _store_blocks(
     return await run_blocking(describe)
 
 
-async def _create(api: Api, upload: Upload, owner: str, manifest: bytes, expected: str) -> None:
-    name = upload.name or printable(upload.path.name) or "root"
-    same = [("owner_uuid", "=", owner), ("portable_data_hash", "=", expected)]
-    for found in await api.find_collections(same):
-        # The server adds a time in parentheses to a name that is taken.
-        if re.fullmatch(rf"{re.escape(name)}( \([\dT:.-]+Z\))?", found.get("name") or ""):
-            return log.info("already stored as %r, %s", found["name"], found["uuid"])
-    record = {"name": name, "owner_uuid": owner, "manifest_text": manifest.decode()}
-    created = await api.create_collection(record | {"replication_desired": upload.replicas})
-    if created["portable_data_hash"] != expected:
-        raise CorruptError(f"{api.name} changed the manifest of {created['uuid']}")
-    return log.info("stored as %r, %s", created["name"], created["uuid"])
+async def _storage_classes(upload: Upload, connection: Connection) -> Sequence[str]:
+    known = await connection.api.storage_classes() if connection.settings.api_url else {}
+    for name in upload.storage_classes:
+        if known and name not in known:
+            advice = suggestion(name, known)
+            raise InputError(f"the cluster has no storage class {quoted(name)}; {advice}")
+    defaults = (name for name, is_default in known.items() if is_default)
+    return upload.storage_classes or sorted(filter(STORAGE_CLASS.fullmatch, defaults))
 
 
 def _checked_target(target: Path, stored: Path) -> Path:
