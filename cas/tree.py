@@ -200,6 +200,10 @@ class Directory:
         """Itself, unless it is a `MovingDirectory`."""
         return self
 
+    async def for_lookup(self) -> "Directory":
+        """As `current`, or a stand-in that lists less and has the rest in `find_unlisted`."""
+        return await self.current()
+
     def is_local(self) -> bool:
         """Whether `list` can answer without starting a request."""
         return True
@@ -272,6 +276,7 @@ async def subdirectory(root: Directory, path: bytes) -> Directory:
     """The directory at `path` below `root`. Symlinks are not followed."""
     for name in path.split(b"/"):
         if name not in (b"", b"."):
+            root = await root.for_lookup()
             entry = (await root.list()).get(name) or await root.find_unlisted(name)
             if not isinstance(entry, Directory):
                 raise InputError(f"the source has no directory {quoted(path)}")

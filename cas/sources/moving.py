@@ -96,6 +96,12 @@ class MovingDirectory(Directory):
 
     async def current(self) -> Directory:
         """The immutable directory of the moment: the last known one, if the origin is down."""
+        return await (await self._inner()).current()
+
+    async def for_lookup(self) -> Directory:
+        return await (await self._inner()).for_lookup()
+
+    async def _inner(self) -> Directory:
         is_stale = trio.current_time() >= self._fresh_until
         if self._current is None and is_stale:
             self._loading.join(None, self._reload)
@@ -108,7 +114,7 @@ class MovingDirectory(Directory):
                 self._is_overdue = timer.cancelled_caught
         if self._current is None:
             raise copy.copy(self.last_error or CasError("it could not be loaded"))
-        return await self._current.current()
+        return self._current
 
     def lease(
         self, shown: Directory | None, holder: tuple[Hashable, Revoke] | None = None
@@ -117,7 +123,7 @@ class MovingDirectory(Directory):
 
         A `holder` that can be told to forget gets as long as the content is fresh.
         """
-        if shown is not self.loaded or self._switches.locked():
+        if self.loaded not in (shown, None) or self._switches.locked():
             return 0.0
         now = trio.current_time()
         seconds = _LEASE_SECONDS

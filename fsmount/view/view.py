@@ -64,7 +64,7 @@ class View:
 
     async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory, bool]:
         """The entry, the immutable directory that gave the answer, and whether it lists it."""
-        directory = await directory_of(node).current()
+        directory = await directory_of(node).for_lookup()
         if entry := (await self._listings.of(node, directory)).get(name):
             return entry, directory, True
         beside = node.entry.unlisted.get(name) if isinstance(node.entry, MovingDirectory) else None

@@ -118,7 +118,8 @@ class MountedSource:
     async def _check(self, revision: Revision) -> None:
         if (locked := self.locked_revision) not in (None, revision.id):
             raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
-        await revision.root.list()  # A root that cannot be read must not replace one that can.
+        # A root that cannot be read must not replace one that can.
+        await (await revision.root.for_lookup()).list()
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics

@@ -64,9 +64,9 @@ class Workspace:
             source = replace(source, is_covered=path.is_relative_to(self._plan.mount_point))
         mounted = self.sources[WHOLE] = self._mount(WHOLE, source, math.inf, math.inf)
         self.root = mounted.directory
-        shown = await mounted.directory.current()
+        await mounted.directory.for_lookup()
         if self._plan.writable:
-            self.root = shown
+            self.root = await mounted.directory.current()
         elif source.remote:
             mounted.directory.unlisted = {DIGESTS_NAME.encode(): self._by_digest(source.remote)}
 
