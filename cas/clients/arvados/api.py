@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any, TypeVar
 from urllib.parse import quote, urlencode
 
-from cas.clients.arvados.identifiers import USER
+from cas.clients.arvados.identifiers import USER, is_project
 from cas.clients.arvados.locator import unsigned
 from cas.clients.arvados.manifest import MAX_MANIFEST_BYTES
 from cas.clients.arvados.services import Service
@@ -31,6 +31,9 @@ _MAX_LISTED = 200_000
 _MAX_ERROR_BYTES = 64 << 10
 _SHOWN_ERROR_LENGTH = 200
 _PROJECT_CLASSES = ["project", "filter"]
+_IS_PROJECT: Filter = ("groups.group_class", "in", _PROJECT_CLASSES)  # Other kinds pass it.
+_KINDS = ["arvados#group", "arvados#collection"]
+_LISTED = ["uuid", "name", "modified_at"]
 _REMEDIES = {
     "WRONG_VERSION_NUMBER": "if it has no TLS, start ARVADOS_API_HOST with http://",
     "certificate is not trusted": "set SSL_CERT_FILE, or ARVADOS_API_HOST_INSECURE=1",
@@ -79,13 +82,25 @@ class Api:
 
     async def contents(self, project: str) -> list[Record]:
         """Subprojects, then collections. The server orders only within one kind."""
-        kinds: list[list[Filter]] = [
-            [("uuid", "is_a", "arvados#group"), ("groups.group_class", "in", _PROJECT_CLASSES)],
-            [("uuid", "is_a", "arvados#collection")],
-        ]
-        pages = [await self._list("groups/contents", kind, uuid=project) for kind in kinds]
-        wanted = ("uuid", "name", "modified_at", "group_class")
-        return [{key: item.get(key) for key in wanted} for items, _ in pages for item in items]
+        listed: list[Record] = []
+        for kind in _KINDS:
+            filters = [("uuid", "is_a", kind), _IS_PROJECT]
+            items, _ = await self._list("groups/contents", filters, uuid=project, select=_LISTED)
+            listed += map(_as_listed, items)
+        return listed
+
+    async def contents_named(self, project: str, names: Sequence[str]) -> list[Record]:
+        """The start of what `contents` has under these names."""
+        items = await self._call(
+            "groups/contents",
+            lambda page: list(map(_as_listed, page["items"])),
+            uuid=project,
+            filters=[("uuid", "is_a", _KINDS), _IS_PROJECT, ("name", "in", names)],
+            select=_LISTED,
+            order=["uuid asc"],
+            count="none",
+        )
+        return sorted(items, key=lambda item: not is_project(item["uuid"]))
 
     async def shared(self) -> list[Record]:
         """The owners of what is shared with the user, or else the projects themselves."""
@@ -237,6 +252,10 @@ def _having(*fields: str) -> Callable[[Record], Record]:
         return record
 
     return checked
+
+
+def _as_listed(item: Record) -> Record:
+    return {key: _having("uuid")(item).get(key) for key in _LISTED}
 
 
 def _services(reply: Record) -> list[Service]:

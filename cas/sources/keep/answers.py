@@ -1,9 +1,10 @@
 """What a cluster has said, kept in the cache for when it cannot be asked."""
 
 import json
+import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cas.cache.blocks import encode
 from cas.digest import MD5, Digest
@@ -44,11 +45,19 @@ class Answer(Recorded[T]):
         self.context = context
         self._question = question
 
+    async def get(self, recall: bool) -> T:
+        return await (self.recall() if recall else self.resolve())
+
+    def is_newer_than(self, other: "Answer[Any]") -> bool:
+        cache = self.context.cache.preferring_pins()
+        own, others = self.load(cache), other.load(cache)
+        return bool(own and (not others or own.get("time", 0) > others.get("time", 0)))
+
     async def ask(self, known: Record | None) -> tuple[Record, T]:
         answer = await self._question()
         text = await run_blocking(lambda: json.dumps(answer).encode())
         digest = await keep_text(text, self.context)
-        return {"hash": digest.hash.hex(), "size": digest.size}, answer
+        return {"hash": digest.hash.hex(), "size": digest.size, "time": time.time()}, answer
 
     async def open(self, record: Record) -> T:
         data = recall_text(MD5.parse(record["hash"], record["size"]), self.name, self.context)

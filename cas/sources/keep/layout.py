@@ -16,7 +16,8 @@ from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
 from cas.sources.keep.answers import Answer
 from cas.sources.keep.cluster import Cluster
-from cas.sources.keep.names import file_names, owner_name
+from cas.sources.keep.names import file_names, is_made_up, owner_name, spellings
+from cas.sources.keep.projects import ProjectAnswers
 from cas.sources.keep.tree import record_file, text_file
 from cas.sources.moving import MovingDirectory
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, FixedDirectory, check_name
@@ -31,6 +32,8 @@ KINDS = ("by_id", "by_pdh", "by_tag", "home", "shared")
 _ENTRIES_PER_TURN = 500
 _VISITED_KEPT = 1000
 _VISITED_SECONDS = 1.0  # How soon a name that was looked up appears in the listing.
+_STAND_IN_SECONDS = 1.05  # For which the kernel believes a directory that is not loaded.
+_PROJECT_FILE = b".arvados#project"
 _README = """\
 This is an Arvados cluster, mounted read-only by fsmount.
 
@@ -62,6 +65,7 @@ class _Followed(MovingDirectory):
     """A directory of the cluster. While that is down, it shows what was last known."""
 
     listed_mtime_ns = DEFAULT_MTIME_NS  # From its parent's listing, so `ls -t` loads nothing.
+    stand_in: Callable[[], Awaitable[Directory]] | None = None  # For lookups, until it is listed.
 
     def __init__(
         self, identity: bytes, name: str, load: Load, nursery: trio.Nursery, max_staleness: float
@@ -74,6 +78,19 @@ class _Followed(MovingDirectory):
     @property
     def mtime_ns(self) -> int:
         return super().mtime_ns if self.loaded else self.listed_mtime_ns
+
+    async def for_lookup(self) -> Directory:
+        if self.loaded or self.stand_in is None:
+            return await self.current()
+        found = await self.stand_in()
+        self.listed_mtime_ns = found.mtime_ns
+        return found
+
+    async def refresh(self) -> None:
+        had_stand_in = self.stand_in and not self.loaded
+        await super().refresh()
+        if had_stand_in:
+            await trio.sleep(_STAND_IN_SECONDS)
 
 
 class Layout:
@@ -88,6 +105,7 @@ class Layout:
         self._refresh_seconds = math.inf if context.offline else refresh_seconds
         self._slash = slash
         self._followed: WeakValueDictionary[str, _Followed] = WeakValueDictionary()
+        self._parts: LRUCache[str, _Followed] = LRUCache(_VISITED_KEPT)
         self._salt = os.urandom(8)  # Another layout's objects must not pass for ours.
         self._user: Record = {}
 
@@ -119,7 +137,17 @@ class Layout:
 
     def project(self, uuid: str, within: tuple[str, ...] = ()) -> _Followed:
         """`within` are the filter groups on the way here, which can match their own parents."""
-        return self._follow(" ".join((uuid, *within)), partial(self._load_project, uuid, within))
+        project = self._follow(" ".join((uuid, *within)), partial(self._load_project, uuid, within))
+        project.stand_in = partial(self._part, uuid, within, b"")
+        return project
+
+    async def _part(self, uuid: str, within: tuple[str, ...], name: bytes) -> Directory:
+        """What a project has under `name`. For the empty name, its stand-in."""
+        load = partial(self._load_name, name) if name else self._load_stand_in
+        place = " ".join((uuid, *within)) + "/" + os.fsdecode(name)
+        seconds = max(self._refresh_seconds - _STAND_IN_SECONDS, self._refresh_seconds / 10)
+        part = self._parts[place] = self._follow(place, partial(load, uuid, within), seconds)
+        return await part.current()
 
     def _collection(self, identifier: str) -> _Followed:
         seconds = math.inf if PORTABLE_DATA_HASH.fullmatch(identifier) else None
@@ -135,26 +163,51 @@ class Layout:
         return followed
 
     async def _ask(self, what: str, ask: Callable[[], Awaitable[T]], recall: bool) -> T:
-        answer = Answer(what, self._cluster.connection.api.name, ask, self._context)
-        return await (answer.recall() if recall else answer.resolve())
+        return await Answer(what, self._cluster.connection.api.name, ask, self._context).get(recall)
+
+    def _answers(self, project: str) -> ProjectAnswers:
+        return ProjectAnswers(project, self._cluster.connection.api, self._context)
 
     async def _load_project(self, uuid: str, within: tuple[str, ...], recall: bool) -> Directory:
-        api = self._cluster.connection.api
-
-        async def ask() -> tuple[Record, list[Record]]:
-            return await api.project(uuid), await api.contents(uuid)
-
-        record, items = await self._ask(f"the project {uuid}", ask, recall)
-        if uuid in within:
-            items = []
-        elif record.get("group_class") == "filter":
-            within = (*within, uuid)
+        record, items = await self._answers(uuid).whole(recall)
         described = record_file(record, modified_ns(record))
 
         async def find(name: bytes) -> Entry | None:
-            return described if name == b".arvados#project" else None
+            return described if name == _PROJECT_FILE else None
 
-        return _Snapshot(await self._entries(items, recall, within), find, described.mtime_ns)
+        entries = await self._entries(
+            [] if uuid in within else items, recall, _below(record, within)
+        )
+        return _Snapshot(entries, find, described.mtime_ns)
+
+    async def _load_stand_in(self, uuid: str, within: tuple[str, ...], recall: bool) -> Directory:
+        record = await self._answers(uuid).record(recall)
+        described = record_file(record, modified_ns(record))
+
+        async def find(name: bytes) -> Entry | None:
+            if name == _PROJECT_FILE:
+                return described
+            if uuid in within or name.decode(errors="replace").encode() != name:
+                return None
+            if not is_made_up(name):
+                entry = (await (await self._part(uuid, _below(record, within), name)).list()).get(
+                    name
+                )
+                if entry or spellings(name.decode(), self._slash or "_")[1]:
+                    return entry
+            return (await self.project(uuid, within).list()).get(name)
+
+        return _Snapshot({}, find, described.mtime_ns)
+
+    async def _load_name(
+        self, name: bytes, uuid: str, within: tuple[str, ...], recall: bool
+    ) -> Directory:
+        async def spell() -> list[str]:
+            return spellings(name.decode(), await self._substitute(recall))[0]
+
+        items = await self._answers(uuid).named(name.decode(), spell, recall)
+        entry = (await self._entries(items, recall, within)).get(name)
+        return FixedDirectory({name: entry} if entry else {})
 
     async def _load_shared(self, recall: bool) -> Directory:
         owners = await self._ask("what is shared", self._cluster.connection.api.shared, recall)
@@ -178,10 +231,14 @@ class Layout:
         return entries
 
     async def _names(self, named: Sequence[tuple[str, str]], recall: bool) -> list[bytes]:
-        if self._slash is None and any("/" in name for name, _ in named):
+        has_slash = any("/" in name for name, _ in named)
+        return file_names(named, await self._substitute(recall) if has_slash else "_")
+
+    async def _substitute(self, recall: bool) -> str:
+        if self._slash is None:
             ask = self._cluster.connection.api.slash_substitute
-            self._slash = await self._ask("the cluster's settings", ask, recall)
-        return file_names(named, self._slash or "_")
+            self._slash = await self._ask("the cluster's settings", ask, recall) or ""
+        return self._slash or "_"
 
     async def _load_tags(self, recall: bool) -> Directory:
         tags = await self._ask("the list of tags", self._cluster.connection.api.tags, recall)
@@ -208,7 +265,7 @@ class Layout:
                 return None
             found = (self.project if is_project(identifier) else self._collection)(identifier)
             try:
-                await found.current()
+                await found.for_lookup()
             except NotFoundError:
                 return None
             visited[name] = found
@@ -218,3 +275,7 @@ class Layout:
             return _Snapshot(fixed | dict(visited), find)
 
         return self._follow(f"{kind} {is_root}", load, _VISITED_SECONDS)
+
+
+def _below(project: Record, within: tuple[str, ...]) -> tuple[str, ...]:
+    return (*within, project["uuid"]) if project.get("group_class") == "filter" else within
