@@ -115,7 +115,7 @@ class ImageStore(ABC):
             best, *others = by_platform([*manifest.children("manifests"), *others], self.name)
             digest, data, others = digest_in(best), None, [] if best.mapping("platform") else others
         else:
-            raise InputError(f"{self.name} has more than {_MAX_INDEXES} nested indexes")
+            raise InputError(f"{self.name} has {_MAX_INDEXES} or more nested indexes")
         if manifest.optional("schemaVersion", int) != 2:
             manifest.refuse("only schemaVersion 2 is supported")
         config = digest_in(manifest.child("config"))

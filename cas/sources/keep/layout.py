@@ -187,9 +187,11 @@ class Layout:
         async def find(name: bytes) -> Entry | None:
             if name == _PROJECT_FILE:
                 return described
-            if uuid in within or name.decode(errors="replace").encode() != name:
+            if uuid in within:
                 return None
             if not is_made_up(name):
+                if name.decode(errors="replace").encode() != name:
+                    return None
                 entry = (await (await self._part(uuid, _below(record, within), name)).list()).get(
                     name
                 )

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support import model
 from tests.support.arvados import Arvados
-from tests.support.environment import FSMOUNT, wait_until
+from tests.support.environment import FSMOUNT, require, wait_until
 from tests.support.fake_keep import USER, locator
 from tests.support.model import File
 from tests.support.product import Mounted, mounts_below
@@ -159,8 +159,8 @@ def test_replacing_and_unmounting(product, cluster, known, arv, stack):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--read-write", "store files with 'fsmount keep put'"),
-        ("--mount-tmp t", "read-only"),
+        ("--read-write --mount-tmp tmp0 --mount-tmp tmp1", "--mount-tmp is not supported"),
+        ("--mount-tmp t", "store files with 'fsmount keep put'"),
         ("--home --mount-shared s", "cannot be combined"),
         ("--collection home", "does not name a collection"),
     ],
@@ -169,3 +169,38 @@ def test_what_cannot_be_translated_is_refused(arv, flags, cause):
     done = arv(*flags.split(), "mnt")
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert cause in done.stderr
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--allow-other --disk-cache --disk-cache-dir . --file-cache 2147483648"
+        " --mount-by-pdh by_id --disable-event-listening",
+        "--ram-cache --file-cache 268435456 --mount-by-id by_id",
+    ],
+)
+def test_the_steps_of_crunch(product, cluster, known, arv, flags):
+    """As in lib/crunchrun/crunchrun.go of Arvados."""
+    require(os.geteuid() == 0 or "allow-other" not in flags, "root")
+    at = product.new_mount_point()
+    assert arv("--version").returncode == 0
+    always = "--foreground --read-write --storage-classes default,hot --crunchstat-interval=10"
+    words = f"{always} {flags} --mount-by-id by_uuid".split()
+    with subprocess.Popen(
+        [FSMOUNT.with_name("fsmount-arv-mount"), *words, at],
+        env=product.environment | cluster.env,
+        cwd=product.home,
+        stderr=subprocess.PIPE,
+    ) as process:
+        try:
+            wait_until((at / "by_id/README").exists, "the mount")
+            assert model.differences(at / "by_id" / known.hash, TREE) == []
+            assert (at / "by_uuid" / known.collection / "a").read_bytes() == b"first"
+            with pytest.raises(OSError, match="Read-only file system"):
+                (at / "by_uuid" / known.collection / "image.sif").touch()
+            assert arv("--unmount-timeout=8", "--unmount", at).returncode == 0
+            assert b"--read-write is ignored" in process.communicate(timeout=9)[1]
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+    at.rmdir()
