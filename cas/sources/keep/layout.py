@@ -16,7 +16,7 @@ from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
 from cas.sources.keep.answers import Answer
 from cas.sources.keep.cluster import Cluster
-from cas.sources.keep.names import file_names, is_made_up, owner_name, spellings
+from cas.sources.keep.names import file_names, needs_listing, owner_name, spellings
 from cas.sources.keep.projects import ProjectAnswers
 from cas.sources.keep.tree import record_file, text_file
 from cas.sources.moving import MovingDirectory
@@ -189,7 +189,7 @@ class Layout:
                 return described
             if uuid in within:
                 return None
-            if not is_made_up(name):
+            if not needs_listing(name):
                 if name.decode(errors="replace").encode() != name:
                     return None
                 entry = (await (await self._part(uuid, _below(record, within), name)).list()).get(

@@ -32,9 +32,10 @@ def file_names(named: Sequence[tuple[str, str]], slash: str) -> list[bytes]:
     return list(names)
 
 
-def is_made_up(name: bytes) -> bool:
-    """Whether `file_names` may give it for a record of quite another name."""
-    return len(name) >= _LONGEST_PLAIN or name in (b"_", b"__") or bool(_SUFFIX.search(name))
+def needs_listing(name: bytes) -> bool:
+    """Whether it is too long to ask for, or may be given to a record of quite another name."""
+    is_long = len(name) >= min(_LONGEST_PLAIN, _MOST_SPELLED_BYTES)
+    return is_long or name in (b"_", b"__") or bool(_SUFFIX.search(name))
 
 
 def spellings(name: str, slash: str) -> tuple[list[str], bool]:

@@ -40,7 +40,18 @@ def test_one_name_does_not_cost_the_listing(product, cluster, source, path):
 @pytest.mark.parametrize("slash", ["/", "%2F"])
 def test_a_name_means_the_same_with_and_without_a_listing(product, cluster, slash):
     cluster.api.config["Collections"]["ForwardSlashNameSubstitution"] = slash
-    names = ["a/b", "a_b", "c_d/e", "twin", "..", "é" * 120, "x/y_" * 12, "p/q" * 12, '"%', "A/B"]
+    names = [
+        "a/b",
+        "a_b",
+        "c_d/e",
+        "twin",
+        "..",
+        "\U0001f9ec" * 255,
+        "x/y_" * 12,
+        "p/q" * 12,
+        '"%',
+        "A/B",
+    ]
     for name in names:
         add(cluster, name)
     add(cluster, "f", cluster.api.record("j7d0g", "twin"))
@@ -51,7 +62,7 @@ def test_a_name_means_the_same_with_and_without_a_listing(product, cluster, slas
     for name in sorted(shown, key=lambda name: (len(name) > 8, name == "__")):
         path = f"{name}/.arvados#{'project' if name == 'twin' else 'collection'}"
         assert (unlisted / path).read_bytes() == (listed / path).read_bytes()
-    for name in ("x_y_" * 12, "p_q" * 12, "é" * 107 + "\udcc3") if slash == "/" else ():
+    for name in ("x_y_" * 12, "p_q" * 12, "\U0001f9ec" * 246) if slash == "/" else ():
         assert (product.mount("keep:home", env=cluster.env) / name / "f").exists()
 
 
