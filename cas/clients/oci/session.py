@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 import trio
 
 from cas.clients.http.client import Body, Response
-from cas.clients.http.session import HttpSession, Location, basic_authorization
+from cas.clients.http.session import HeadersAt, HttpSession, Location, basic_authorization
 from cas.clients.oci.credentials import Login, find_login
 from cas.clients.oci.reference import InRegistry
 from cas.errors import AddressError, CasError, DeniedError, UnavailableError
@@ -111,15 +111,16 @@ class Session(HttpSession):
 
     async def _greet(self, scheme: str) -> None:
         base = f"{scheme}://{self._name.host}/v2/"
-        async with super().request(Location(base)) as response:
+        async with super().follow(Location(base), lambda _: {}) as response:
             await response.body(_MAX_TOKEN_BYTES)
             self._base, self._challenge = base, parse_challenge(response)
 
     @asynccontextmanager
-    async def request(
+    async def follow(
         self,
         location: Location,
-        headers: Mapping[str, str] | None = None,
+        headers: HeadersAt,
+        url: str | None = None,
         *,
         method: str = "GET",
         body: Body = None,
@@ -134,7 +135,7 @@ class Session(HttpSession):
             except _TokenDeniedError as error:
                 denial = error  # Perhaps for our guess at the scope, which a challenge corrects.
             sent, asked_for = Location(location.url, own), self._token_for
-            async with super().request(sent, headers, method=method, body=body) as response:
+            async with super().follow(sent, headers, url, method=method, body=body) as response:
                 if denial and response.status >= 400 and response.status != 401:
                     raise denial
                 if response.status != 401 or not is_home:
@@ -218,7 +219,7 @@ class Session(HttpSession):
         else:
             query = urlencode({"scope": scopes, **asked}, doseq=True)
             url = f"{realm}{'&' if '?' in realm else '?'}{query}"
-            exchange = super().request(Location(url, _basic(login)))
+            exchange = super().follow(Location(url, _basic(login)), lambda _: {})
         async with exchange as response:
             if response.status in (400, 401, 403, 404):
                 raise self._denied(_TokenDeniedError)
