@@ -59,9 +59,9 @@ class HttpSession:
     def __init__(
         self,
         context: FetchContext,
-        routes: Routes | None = None,
-        *,
         max_redirects: int = MAX_REDIRECTS,
+        *,
+        routes: Routes | None = None,
     ) -> None:
         self.context = context
         self._max_redirects = max_redirects
