@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any, TypeVar
 from urllib.parse import quote, urlencode
 
-from cas.clients.arvados.identifiers import USER
+from cas.clients.arvados.identifiers import USER, is_project
 from cas.clients.arvados.locator import unsigned
 from cas.clients.arvados.manifest import MAX_MANIFEST_BYTES
 from cas.clients.arvados.services import Service
@@ -31,6 +31,9 @@ _MAX_LISTED = 200_000
 _MAX_ERROR_BYTES = 64 << 10
 _SHOWN_ERROR_LENGTH = 200
 _PROJECT_CLASSES = ["project", "filter"]
+_IS_PROJECT: Filter = ("groups.group_class", "in", _PROJECT_CLASSES)  # Other kinds pass it.
+_KINDS = ["arvados#group", "arvados#collection"]
+_LISTED = ["uuid", "name", "modified_at"]
 _REMEDIES = {
     "WRONG_VERSION_NUMBER": "if it has no TLS, start ARVADOS_API_HOST with http://",
     "certificate is not trusted": "set SSL_CERT_FILE, or ARVADOS_API_HOST_INSECURE=1",
@@ -79,13 +82,25 @@ class Api:
 
     async def contents(self, project: str) -> list[Record]:
         """Subprojects, then collections. The server orders only within one kind."""
-        kinds: list[list[Filter]] = [
-            [("uuid", "is_a", "arvados#group"), ("groups.group_class", "in", _PROJECT_CLASSES)],
-            [("uuid", "is_a", "arvados#collection")],
-        ]
-        pages = [await self._list("groups/contents", kind, uuid=project) for kind in kinds]
-        wanted = ("uuid", "name", "modified_at", "group_class")
-        return [{key: item.get(key) for key in wanted} for items, _ in pages for item in items]
+        listed: list[Record] = []
+        for kind in _KINDS:
+            filters = [("uuid", "is_a", kind), _IS_PROJECT]
+            items, _ = await self._list("groups/contents", filters, uuid=project, select=_LISTED)
+            listed += map(_as_listed, items)
+        return listed
+
+    async def contents_named(self, project: str, names: Sequence[str]) -> list[Record]:
+        """The start of what `contents` has under these names."""
+        items = await self._call(
+            "groups/contents",
+            lambda page: list(map(_as_listed, page["items"])),
+            uuid=project,
+            filters=[("uuid", "is_a", _KINDS), _IS_PROJECT, ("name", "in", names)],
+            select=_LISTED,
+            order=["uuid asc"],
+            count="none",
+        )
+        return sorted(items, key=lambda item: not is_project(item["uuid"]))
 
     async def shared(self) -> list[Record]:
         """The owners of what is shared with the user, or else the projects themselves."""
@@ -109,13 +124,18 @@ class Api:
         links, _ = await self._list("links", filters, select=["uuid", "head_uuid"])
         return sorted({str(link.get("head_uuid")) for link in links})
 
-    async def find_collections(self, filters: Sequence[Filter]) -> list[Record]:
-        return (await self._list("collections", filters, select=["uuid", "name"]))[0]
+    async def find_collections(
+        self, filters: Sequence[Filter], fields: Sequence[str]
+    ) -> list[Record]:
+        return (await self._list("collections", filters, select=["uuid", *fields]))[0]
 
-    async def create_collection(self, record: Record) -> Record:
+    async def create_collection(self, record: Record, *, may_rename: bool) -> Record:
+        """One attempt. The reply leaves out the manifest, which may be large."""
         body = await run_blocking(lambda: json.dumps({"collection": record}).encode())
-        interpret = _having("uuid", "name", "portable_data_hash")
-        return await self._call("collections", interpret, body, ensure_unique_name=True)
+        fields = ["uuid", "name", "portable_data_hash"]
+        return await self._call(
+            "collections", _having(*fields), body, ensure_unique_name=may_rename, select=fields
+        )
 
     async def services(self) -> list[Service]:
         return await self._call("keep_services/accessible", _services)
@@ -125,12 +145,29 @@ class Api:
             DISCOVERY_PATH, lambda reply: int(reply.get("defaultCollectionReplication", 2))
         )
 
-    async def slash_substitute(self) -> str:
-        """What stands for "/" in a record's name, if the cluster has a view on that."""
-        key = "ForwardSlashNameSubstitution"
-        with suppress(NotFoundError):
-            return await self._call("config", lambda r: str(r.get("Collections", {}).get(key, "")))
-        return ""
+    async def slash_substitute(self) -> str | None:
+        """What stands for "/" in a record's name. Empty if the cluster allows none there."""
+
+        def interpret(config: Record) -> str | None:
+            value = config.get("Collections", {}).get("ForwardSlashNameSubstitution")
+            return None if value is None else str(value)
+
+        return await self._configured(interpret)
+
+    async def storage_classes(self) -> dict[str, bool]:
+        """For each, whether it is a default. Empty if the cluster does not say."""
+
+        def interpret(config: Record) -> dict[str, bool]:
+            classes = config.get("StorageClasses") or {}
+            return {name: bool((each or {}).get("Default")) for name, each in classes.items()}
+
+        return await self._configured(interpret)
+
+    async def _configured(self, interpret: Callable[[Record], T]) -> T:
+        try:
+            return await self._call("config", interpret)
+        except NotFoundError:
+            return interpret({})
 
     async def _one(
         self, kind: str, resource: str, name: str, interpret: Callable[[Any], T], **query: object
@@ -215,6 +252,10 @@ def _having(*fields: str) -> Callable[[Record], Record]:
         return record
 
     return checked
+
+
+def _as_listed(item: Record) -> Record:
+    return {key: _having("uuid")(item).get(key) for key in _LISTED}
 
 
 def _services(reply: Record) -> list[Service]:
