@@ -43,6 +43,7 @@ class MountPlan:
     allow_other: bool
     metrics: Listen | None
     noexec: bool
+    overlay: str | None = None  # With `writable`: "kernel", "daemon", or None for either.
 
     @property
     def label(self) -> str:

@@ -41,6 +41,11 @@ _EXIT_SECONDS = 30.0
 @click.option("--locked", is_flag=True, help="Mount exactly what the lock file records.")
 @click.option("--writable", type=PATH, metavar="DIR", help="Allow edits, and keep them in DIR.")
 @click.option(
+    "--overlay",
+    type=click.Choice(["kernel", "daemon"], case_sensitive=False),
+    help="What lays the edits over the tree.  [default: kernel for root, if it can]",
+)
+@click.option(
     "--verify",
     type=click.Choice(["first", "streaming"], case_sensitive=False),
     default="first",
@@ -120,6 +125,8 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         lock = lock or config.with_suffix(".lock")
     if given["noexec"] and given["writable"]:
         raise click.UsageError("--noexec does not go with --writable")
+    if given["overlay"] and not given["writable"]:
+        raise click.UsageError("--overlay needs --writable DIR")
     if given["locked"] and lock is None:
         raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
     return MountPlan(
@@ -135,6 +142,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["allow_other"],
         given["metrics"],
         given["noexec"],
+        given["overlay"],
     )
 
 

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cas.cache import pins
 from cas.errors import CasError, TimedOutError, UnavailableError
@@ -13,12 +14,15 @@ from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 from fsmount.daemon.control import Message
 from fsmount.fs.binding import why_not_openless
-from fsmount.fs.operations import Operations
+from fsmount.fs.filesystem import Filesystem
 from fsmount.settings import MountPlan
 from fsmount.workspace import prefetch_and_pin
 from fsmount.workspace.mounted_source import MountedSource
 from fsmount.workspace.prefetch_and_pin import Progress
 from fsmount.workspace.workspace import WHOLE, Workspace
+
+if TYPE_CHECKING:
+    from fsmount.daemon.editing import Editing
 
 _REFRESHES_AT_ONCE = 8
 
@@ -26,7 +30,14 @@ _REFRESHES_AT_ONCE = 8
 class Commands:
     """Answers `status`, `refresh`, `prefetch`, `pin` and the like."""
 
-    def __init__(self, plan: MountPlan, workspace: Workspace, operations: Operations) -> None:
+    def __init__(
+        self,
+        plan: MountPlan,
+        workspace: Workspace,
+        operations: Filesystem,
+        editing: "Editing | None",
+    ) -> None:
+        self._editing = editing
         self._plan = plan
         self._workspace = workspace
         self._operations = operations
@@ -43,12 +54,19 @@ class Commands:
                 return {}
             case {"command": "refresh", "path": str(path)}:
                 return await self._refresh(path)
+            case {"command": "touched", "token": str(token)}:
+                return await self._edits().touched(token)
             case {"command": "prefetch" | "pin" | "unpin" as command, "path": str(path)}:
                 located = self._workspace.locate(path)
                 return {
                     "results": [await self._gather(command, *each, progress) for each in located]
                 }
         raise CasError("the daemon does not know this request; mount again to upgrade it")
+
+    def _edits(self) -> "Editing":
+        if self._editing is None:
+            raise CasError(f"{self._plan.mount_point} is read-only; --writable DIR allows edits")
+        return self._editing
 
     def status(self) -> Message:
         plan, context, failures = self._plan, self._workspace.context, self._operations.failures

@@ -1,10 +1,11 @@
-"""`--writable DIR`: the tree is mounted on DIR/lower, and an overlay of it on the mount point."""
+"""`--writable DIR`: the tree is mounted on DIR/lower, and the kernel's overlay over it."""
 
 import os
 import shutil
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -21,7 +22,7 @@ _WATCH_SECONDS = 1.0
 
 @contextmanager
 def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[Path]:
-    """Yields where to mount the tree. No other daemon can use `folder` meanwhile."""
+    """Yields its real path. No other daemon can use it meanwhile."""
     real = Path(os.path.realpath(folder))
     if real.is_relative_to(mount_point) or mount_point.is_relative_to(real):
         raise InputError("--writable and the mount point must not be inside each other")
@@ -36,13 +37,12 @@ def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[
             (real / name).mkdir(mode=0o700, exist_ok=True)
         # An overlay reads the tree with our rights, whoever asks. Its root has this mode.
         (real / "upper").chmod(0o755 if allow_other else 0o700)
-        yield real / "lower"
+        yield real
 
 
 async def lay_over(
     tree: Mount,
     mount_point: Path,
-    allow_other: bool,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Keeps the overlay mounted. If someone else unmounts it, the tree goes too."""
@@ -51,7 +51,7 @@ async def lay_over(
         return next((m for m in list_mounts() if m.device == tree.device and m.lower), None)
 
     try:
-        await _mount(tree, mount_point, allow_other)
+        await _mount(tree.path.parent, mount_point)
         task_status.started()
         while find_overlay():  # noqa: ASYNC110  trio cannot wait for the table to change.
             await trio.sleep(_WATCH_SECONDS)
@@ -63,29 +63,43 @@ async def lay_over(
                 await run_blocking(lambda: detach(overlay, lazy=True))
 
 
-async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
+async def _mount(folder: Path, mount_point: Path) -> None:
     # Relative names, since these options have no way to quote a comma or a colon.
     options = "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work"
-    commands = []
-    if os.geteuid() == 0:
-        # Only with the first can a directory of the tree be renamed, and not every kernel may.
-        for extra in (",redirect_dir=on", ""):
-            commands.append(["mount", "-t", "overlay", "-o", options + extra, "fsmount"])
-    if has_fuse_overlay := await run_blocking(lambda: shutil.which("fuse-overlayfs")):
-        sharing = ",allow_other" if allow_other else ""
-        commands.append(["fuse-overlayfs", "-o", options + sharing])
-    said = []
-    for command in commands:
-        with os.fdopen(os.memfd_create("stderr"), "r+b") as errors:  # A pipe would be held open.
-            done = await trio.run_process(
-                [*command, mount_point],
-                cwd=tree.path.parent,
-                stdout=subprocess.DEVNULL,
-                stderr=errors,
-                check=False,
-            )
-            if done.returncode == 0:
-                return
-            said += os.pread(errors.fileno(), 400, 0).decode(errors="replace").splitlines()[-2:]
-    remedy = [] if has_fuse_overlay else ["install the package fuse-overlayfs"]
-    raise CasError(f"cannot mount the overlay for --writable: {'; '.join(said + remedy)}")
+    # Only with the first can a directory of the tree be renamed, and not every kernel may.
+    for extra in (",redirect_dir=on", ""):
+        done = await trio.run_process(
+            ["mount", "-t", "overlay", "-o", options + extra, "fsmount", mount_point],
+            cwd=folder,
+            stdout=subprocess.DEVNULL,
+            capture_stderr=True,
+            check=False,
+        )
+        if done.returncode == 0:
+            return
+    said = done.stderr.decode(errors="replace").partition("\n")[0]
+    raise CasError(f"cannot mount the kernel's overlay ({said}); try --overlay daemon")
+
+
+async def kernel_can_overlay(folder: Path) -> bool:
+    """Tried on empty directories. It cannot, for one, if `folder` is itself on an overlay."""
+    if os.geteuid() != 0:
+        return False
+    trial = folder / "work" / "trial"
+    await run_blocking(partial(_remove_trial, trial))
+    try:
+        for name in (*_PARTS, "top"):
+            await run_blocking(partial(os.makedirs, trial / name))
+        await _mount(trial, trial / "top")
+    except (CasError, OSError):
+        return False
+    finally:
+        with trio.CancelScope(shield=True):
+            await run_blocking(partial(_remove_trial, trial))
+    return True
+
+
+def _remove_trial(trial: Path) -> None:
+    if os.path.ismount(trial / "top"):
+        detach(Mount(trial / "top", "", 0), lazy=True)
+    shutil.rmtree(trial, ignore_errors=True)

@@ -3,7 +3,7 @@
 import logging
 import signal
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 import trio
@@ -62,40 +62,45 @@ class Daemon:
 
     async def _serve(self) -> None:
         plan = self._plan
-        async with open_access(plan.access) as context:
-            with ExitStack() as exits:
-                path, sharing = plan.mount_point, {"allow_other": plan.allow_other}
-                if plan.writable:
-                    path = exits.enter_context(overlay.prepared(plan.writable, path, **sharing))
-                workspace = Workspace(plan, context)
-                await workspace.open()
-                view = View(workspace.root, context)
-                history = History(HistoryStore(plan.mount_point, plan.writable), view.listings)
-                operations = Operations(view, context, history)
-                operations.failures.observer = workspace.note_error
-                commands = Commands(plan, workspace, operations)
-                if plan.metrics:
-                    from fsmount.daemon.metrics import serving_status
+        async with open_access(plan.access) as context, AsyncExitStack() as exits:
+            editing = None
+            if plan.writable:
+                from fsmount.daemon.editing import editing_in
 
-                    exits.enter_context(serving_status(plan.metrics, commands.status))
-                label = label_beneath(plan.mount_point) if plan.writable else plan.label
-                exits.enter_context(
-                    attached(operations, path, label, **sharing, noexec=plan.noexec)
-                )
-                async with trio.open_nursery() as nursery:
+                editing = await exits.enter_async_context(editing_in(plan.writable, plan))
+            workspace = Workspace(plan, context)
+            await workspace.open()
+            view = View(workspace.root, context)
+            history = History(HistoryStore(plan.mount_point, plan.writable), view.listings)
+            layer = editing and await editing.open(workspace, view, history)
+            operations = layer or Operations(view, context, history)
+            operations.failures.observer = workspace.note_error
+            commands = Commands(plan, workspace, operations, editing)
+            if plan.metrics:
+                from fsmount.daemon.metrics import serving_status
 
-                    async def announce() -> None:
-                        await operations.date(view.root)
-                        await operations.initialised.wait()
-                        await self._announce(path, commands, nursery)
-                        self._mounted = workspace
-                        await self._supervisor.run()
+                exits.enter_context(serving_status(plan.metrics, commands.status))
+            path, label = plan.mount_point, plan.label
+            if editing and not layer:
+                path, label = editing.folder / "lower", label_beneath(plan.mount_point)
+            exits.enter_context(
+                attached(operations, path, label, allow_other=plan.allow_other, noexec=plan.noexec)
+            )
+            async with trio.open_nursery() as nursery:
 
-                    nursery.start_soon(history.run)
-                    nursery.start_soon(announce)
+                async def announce() -> None:
+                    await operations.date_root()
+                    await operations.initialised.wait()
+                    await self._announce(path, commands, nursery)
+                    self._mounted = workspace
+                    await self._supervisor.run()
+
+                nursery.start_soon(history.run)
+                nursery.start_soon(announce)
+                if isinstance(operations, Operations):
                     nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
-                    await serve_requests(operations)
-                    nursery.cancel_scope.cancel()
+                await serve_requests(operations)
+                nursery.cancel_scope.cancel()
 
     async def _announce(self, path: Path, commands: Commands, nursery: trio.Nursery) -> None:
         mount = find_mount(path)
@@ -103,10 +108,8 @@ class Daemon:
             raise CasError(f"{path} was unmounted while it was being mounted")
         _raise_read_ahead(mount)
         await nursery.start(serve_control, new_socket_path(mount), commands.answer)
-        if self._plan.writable:
-            await nursery.start(
-                overlay.lay_over, mount, self._plan.mount_point, self._plan.allow_other
-            )
+        if path != self._plan.mount_point:
+            await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
         commands.log_file = self._on_ready()

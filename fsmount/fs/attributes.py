@@ -3,11 +3,12 @@
 import os
 import stat
 import time
+from collections.abc import Callable
 
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, File, Symlink
 from fsmount.fs.binding import pyfuse3
-from fsmount.fs.leases import FOREVER, Leases
+from fsmount.fs.leases import FOREVER
 from fsmount.view.nodes import Node
 
 _PREFERRED_READ_BYTES = 128 << 10
@@ -21,8 +22,9 @@ def needs_content(node: Node) -> bool:
 class Attributes:
     """Makes the kernel's `stat` record of a node."""
 
-    def __init__(self, leases: Leases) -> None:
-        self._leases = leases
+    def __init__(self, lease: Callable[[Node], float]) -> None:
+        """`lease` says for how long the kernel may keep those of a directory."""
+        self._lease = lease
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
         self._reused = pyfuse3.EntryAttributes()
@@ -51,7 +53,7 @@ class Attributes:
         ctime_ns = mtime_ns = (node.mark or entry).mtime_ns
         if isinstance(entry, Directory):
             attributes.st_mode = stat.S_IFDIR | entry.mode
-            seconds = self._leases.on_attributes(node)
+            seconds = self._lease(node)
             # The numbers of these two kinds say nothing of the content, even on a first mount.
             if isinstance(entry, MovingDirectory):
                 ctime_ns = entry.changed_ns

@@ -5,7 +5,7 @@ import importlib.util
 import os
 import sys
 
-__all__ = ["pyfuse3", "reader", "why_not_openless"]
+__all__ = ["pyfuse3", "reader", "shim_passes_writes", "why_not_openless"]
 
 _DISABLE = "FSMOUNT_NO_SHIM"
 
@@ -26,8 +26,11 @@ def _load_shim() -> ctypes.CDLL | str:
 
 _shim = _load_shim()
 
-# As a read or a listing begins, its `value` is the thread that asked, or 0 if that is not known.
+# As a read, write or listing begins, its `value` is the thread that asked, or 0 if not known.
 reader = ctypes.c_int() if isinstance(_shim, str) else ctypes.c_int.in_dll(_shim, "fsmount_reader")
+
+# False also of a shim that was built from older source, under which writing needs `open`.
+shim_passes_writes = hasattr(_shim, "fsmount_passes_writes")
 
 import pyfuse3  # noqa: E402
 

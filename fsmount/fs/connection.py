@@ -10,7 +10,7 @@ import trio
 
 from cas.errors import CasError
 from fsmount.fs.binding import pyfuse3
-from fsmount.fs.operations import Operations
+from fsmount.fs.filesystem import Filesystem
 from fsmount.fs.pages.channel import DEVICE
 
 # Every waiting request holds a task, and no request is read while all the tasks are taken.
@@ -20,15 +20,16 @@ _STDERR = 2
 
 @contextmanager
 def attached(
-    operations: pyfuse3.Operations,
+    operations: Filesystem,
     mount_point: Path,
     label: str,
     *,
     allow_other: bool,
     noexec: bool,
 ) -> Iterator[None]:
-    # Without `open` nothing else would refuse a writer, so "ro" is essential.
-    options = {"ro", "nosuid", "nodev", "default_permissions", "subtype=fsmount"}
+    options = {"nosuid", "nodev", "default_permissions", "subtype=fsmount"}
+    if not operations.is_writable:
+        options.add("ro")  # Without `open`, nothing else would refuse a writer.
     options.add("fsname=" + re.sub(r"[^\w.:/@+=~-]", "_", label, flags=re.ASCII)[:200])
     if allow_other:
         options.add("allow_other")
@@ -46,7 +47,7 @@ def attached(
         pyfuse3.close(unmount=True)
 
 
-async def serve_requests(operations: Operations) -> None:
+async def serve_requests(operations: Filesystem) -> None:
     """Returns when the filesystem has been unmounted."""
     session = _session_descriptor()
     operations.poller.watch(session)

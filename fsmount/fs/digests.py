@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import trio
 
 from cas.cache.blocks import BLOCK_BYTES
-from cas.digest import SHA256, Digest
+from cas.digest import FUNCTIONS, SHA256, Digest
 from cas.fetching.aliases import alias_record, known_digest
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
@@ -13,6 +13,11 @@ from cas.tree import Deferred, File
 from fsmount.view.nodes import Node
 
 _RAW, _HEX = b"user.checksum.%b", b"user.%b"
+_NAMES = {form % name.encode() for form in (_RAW, _HEX) for name in FUNCTIONS}
+
+
+def is_digest_attribute(name: bytes) -> bool:
+    return name in _NAMES
 
 
 class DigestAttributes:

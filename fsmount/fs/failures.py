@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from cachetools import TTLCache
 
@@ -16,6 +16,11 @@ log = logging.getLogger(__name__)
 _REPEAT_SECONDS = 0.25
 _SLOW_SECONDS = 0.5
 _LONGEST_REPEAT = 2.0
+
+
+class HasPath(Protocol):
+    @property
+    def path(self) -> str: ...
 
 
 class _FailedRead(NamedTuple):
@@ -32,7 +37,7 @@ class Failures:
         self.last: str | None = None
         self._reads: TTLCache[int, _FailedRead] = TTLCache(4096, _REPEAT_SECONDS)
 
-    def report(self, action: str, node: Node, error: Exception) -> None:
+    def report(self, action: str, node: HasPath, error: Exception) -> None:
         expected = explained(error)
         cause = expected or f"internal error: {error!r}"
         self.count += 1

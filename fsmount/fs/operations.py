@@ -1,29 +1,17 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
-import math
-import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import nullcontext
-from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from collections.abc import Iterator, Sequence
 
-import trio
-
-from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.tree import Directory, File, Listing, Symlink
+from cas.tree import Directory, Listing, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
-from fsmount.fs.binding import pyfuse3, reader, why_not_openless
-from fsmount.fs.busy_polling import BusyPoller
-from fsmount.fs.cursors import FIRST_FAILURE, Cursors
-from fsmount.fs.digests import DigestAttributes
-from fsmount.fs.failures import Failures
+from fsmount.fs.binding import pyfuse3
+from fsmount.fs.cursors import FIRST_FAILURE
+from fsmount.fs.filesystem import Filesystem, contained, handle_for
 from fsmount.fs.history import History
-from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.leases import Leases
-from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.switches import Switches
 from fsmount.tuning import return_freed_memory
@@ -31,69 +19,31 @@ from fsmount.view.listings import loaded_directory
 from fsmount.view.nodes import InodeTable, Node
 from fsmount.view.view import View
 
-P = ParamSpec("P")
-T = TypeVar("T")
-Handler = Callable[Concatenate["Operations", int, P], Coroutine[Any, Any, T]]
-
 _BLOCK_BYTES = 4096
 _NAME_MAX = 255
 _DOTS = 2  # Positions in a listing that "." and ".." take.
 
 
-def _contained(action: str) -> Callable[[Handler[P, T]], Handler[P, T]]:
-    """pyfuse3 ends the mount on any exception but its own. This fails only the one request."""
+class Operations(Filesystem):
+    """Those of a read-only mount."""
 
-    def decorate(handler: Handler[P, T]) -> Handler[P, T]:
-        @wraps(handler)
-        async def contained(
-            self: "Operations", number: int, /, *args: P.args, **kwargs: P.kwargs
-        ) -> T:
-            scope = trio.CancelScope()
-            context = args[-1] if args else None
-            caller = context.pid if isinstance(context, pyfuse3.RequestContext) else reader.value
-            self.interrupts.add(scope, caller)
-            try:
-                with scope:
-                    return await handler(self, number, *args, **kwargs)
-            except pyfuse3.FUSEError:
-                raise
-            except Exception as error:
-                self.failures.report(action, self.inodes.get(number), error)
-                raise pyfuse3.FUSEError(errno.EIO) from None
-            finally:
-                del self.interrupts.waiting[scope]
-                self.poller.expect_more()
-            raise pyfuse3.FUSEError(errno.EINTR)
-
-        return contained
-
-    return decorate
-
-
-class Operations(pyfuse3.Operations):
-    """A file's or a directory's handle is always its inode number."""
-
-    supports_dot_lookup = False
+    inodes: InodeTable
 
     def __init__(self, view: View, context: FetchContext, history: History) -> None:
-        self._view = view
+        super().__init__(view, context)
         self._cache = context.cache
         self._history = history
-        self._digests = DigestAttributes(context)
         self.inodes = InodeTable(view.root)
-        self.failures = Failures()
-        self.interrupts = Interrupts()
-        self.poller = BusyPoller()
-        self.pages = PageChannel(self.poller)
-        self._cursors = Cursors()
         self._switches = Switches(self.inodes, view.listings, history, self._cursors, self.pages)
         self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
-        context.on_wrong_bytes.append(
-            lambda blob: context.nursery.start_soon(self._drop_pages, blob)
-        )
-        self.initialised = trio.Event()
-        self._attributes = Attributes(self._leases)
+        self._attributes = Attributes(self._leases.on_attributes)
+
+    def shown_nodes(self) -> Iterator[tuple[int, Node]]:
+        return ((node.number, node) for node in self.inodes)
+
+    async def date_root(self) -> None:
+        await self.date(self._view.root)
 
     def has_let_go_of(self, name: bytes, directory: Directory) -> bool:
         """Of a source that has been removed from the root. If so, we forget it too."""
@@ -110,10 +60,7 @@ class Operations(pyfuse3.Operations):
             if await self._switches.is_ready(directory, shown):
                 break
 
-    def init(self) -> None:
-        self.initialised.set()
-
-    @_contained("look in")
+    @contained("look in")
     async def lookup(
         self, parent: int, name: bytes, caller: pyfuse3.RequestContext
     ) -> pyfuse3.EntryAttributes:
@@ -153,7 +100,7 @@ class Operations(pyfuse3.Operations):
             self._view.forget_listings()
             return_freed_memory()
 
-    @_contained("stat")
+    @contained("stat")
     async def getattr(self, number: int, caller: pyfuse3.RequestContext) -> pyfuse3.EntryAttributes:
         node = self.inodes[number]
         if needs_content(node):
@@ -164,25 +111,16 @@ class Operations(pyfuse3.Operations):
                 await self.date(node)
         return self._attributes.of(node)
 
-    @_contained("read the link")
+    @contained("read the link")
     async def readlink(self, number: int, _: object) -> bytes:
         link = await self._view.resolve(self.inodes[number])
         assert isinstance(link, Symlink)
         return link.target
 
     async def open(self, number: int, _flags: int, _: object) -> pyfuse3.FileInfo:
-        return pyfuse3.FileInfo(fh=_handle(number), keep_cache=True)
+        return pyfuse3.FileInfo(fh=handle_for(number), keep_cache=True)
 
-    async def opendir(self, number: int, _: object) -> int:
-        return _handle(number)
-
-    async def release(self, _: int) -> None:
-        pass
-
-    async def releasedir(self, _: int) -> None:
-        pass
-
-    @_contained("list")
+    @contained("list")
     async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
         directory = self.inodes[number]
         if offset >= FIRST_FAILURE:
@@ -227,37 +165,15 @@ class Operations(pyfuse3.Operations):
             if await self._switches.is_ready(node, latest):
                 return start, listing, shown, current
 
-    @_contained("read")
+    @contained("read")
     async def read(self, number: int, offset: int, length: int) -> bytes:
         node = self.inodes[number]
-        node.is_in_kernel = True
-        started = time.monotonic()
-        try:
-            limit = self.failures.time_limit_for(node)
-            with trio.move_on_after(limit) if limit < math.inf else nullcontext():
-                data = await self._view.read(node, offset, length)
-                if offset == 0:
-                    self._siblings.store_beside(node)
-                return data
-        except Exception as error:
-            self.failures.report_read(node, error, started)
-        raise pyfuse3.FUSEError(errno.EIO)
+        data = await self._read_node(node, offset, length)
+        if offset == 0:
+            self._siblings.store_beside(node)
+        return data
 
-    async def _drop_pages(self, blob: Digest) -> None:
-        """Of every file that has been read, and has a part of `blob` in it."""
-        numbers = [
-            node.number
-            for node in self.inodes
-            if node.is_in_kernel
-            and isinstance(file := node.shown, File)
-            and any(extent.blob == blob for extent in file.extents(0, file.size))
-        ]
-        try:
-            await self.pages.forget_pages(numbers)
-        except CasError as error:
-            self.failures.report("drop wrong pages in", self._view.root, error)
-
-    @_contained("read the attributes of")
+    @contained("read the attributes of")
     async def getxattr(self, number: int, name: bytes, _: object) -> bytes:
         value = await self._digests.get(self.inodes[number], name)
         if value is None:
@@ -276,9 +192,3 @@ class Operations(pyfuse3.Operations):
         data.f_files = len(self.inodes)
         data.f_namemax = _NAME_MAX
         return data
-
-
-def _handle(number: int) -> int:
-    if why_not_openless() is None:
-        raise pyfuse3.FUSEError(errno.ENOSYS)  # Means success, and that the kernel need not ask.
-    return number

@@ -3,8 +3,8 @@
  *
  * A filesystem that answers open and opendir with ENOSYS is never asked again, which makes cached
  * reads as fast as on a local disk. But reads then carry handle 0, and pyfuse3 passes on only the
- * handle. Loaded before pyfuse3, this library sees its call to create a session and wraps three
- * operations: the two reads get the inode as their handle, and init asks for a little more.
+ * handle. Loaded before pyfuse3, this library sees its call to create a session and wraps a few
+ * operations: those on an open file get the inode as their handle, and init asks for a little more.
  */
 
 #define _GNU_SOURCE
@@ -23,6 +23,9 @@ int fsmount_is_openless;
 /* Read from Python as a read begins: the thread that asked, which pyfuse3 does not pass on. */
 int fsmount_reader;
 
+/* Looked for from Python. */
+int fsmount_passes_writes;
+
 /* Using a symbol of libfuse keeps it among our dependencies, where RTLD_NEXT will find it. */
 int fsmount_libfuse_version(void) { return fuse_version(); }
 
@@ -34,25 +37,53 @@ static void wrapped_init(void *userdata, struct fuse_conn_info *connection)
 
     original.init(userdata, connection);
     connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
+    /* The kernel would leave truncating to an open that never comes, and set-id bits to us. */
+    connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV);
     connection->max_background = MAX_BACKGROUND;
     connection->congestion_threshold = MAX_BACKGROUND * 3 / 4;
     fsmount_is_openless = (connection->capable & no_open) == no_open;
 }
 
-static void wrapped_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
-                         struct fuse_file_info *file)
+static void identify(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
     file->fh = inode;
     fsmount_reader = fuse_req_ctx(request)->pid;
+}
+
+static void wrapped_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                         struct fuse_file_info *file)
+{
+    identify(request, inode, file);
     original.read(request, inode, size, offset, file);
 }
 
 static void wrapped_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
                                 struct fuse_file_info *file)
 {
-    file->fh = inode;
-    fsmount_reader = fuse_req_ctx(request)->pid;
+    identify(request, inode, file);
     original.readdirplus(request, inode, size, offset, file);
+}
+
+/* libfuse prefers this to write, and pyfuse3 has both. */
+static void wrapped_write_buf(fuse_req_t request, fuse_ino_t inode, struct fuse_bufvec *data,
+                              off_t offset, struct fuse_file_info *file)
+{
+    identify(request, inode, file);
+    original.write_buf(request, inode, data, offset, file);
+}
+
+static void wrapped_fsync(fuse_req_t request, fuse_ino_t inode, int only_data,
+                          struct fuse_file_info *file)
+{
+    identify(request, inode, file);
+    original.fsync(request, inode, only_data, file);
+}
+
+static void wrapped_fsyncdir(fuse_req_t request, fuse_ino_t inode, int only_data,
+                             struct fuse_file_info *file)
+{
+    identify(request, inode, file);
+    original.fsyncdir(request, inode, only_data, file);
 }
 
 static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *operations, size_t *size)
@@ -64,6 +95,9 @@ static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *oper
     wrapped.init = wrapped_init;
     wrapped.read = wrapped_read;
     wrapped.readdirplus = wrapped_readdirplus;
+    wrapped.write_buf = wrapped_write_buf;
+    wrapped.fsync = wrapped_fsync;
+    wrapped.fsyncdir = wrapped_fsyncdir;
     return &wrapped;
 }
 

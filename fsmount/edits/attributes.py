@@ -1,0 +1,55 @@
+"""What the kernel is told about an entry of a writable mount."""
+
+from cas.tree import Deferred, Directory, representable
+from fsmount.edits.inodes import Inode, Inodes
+from fsmount.fs.attributes import Attributes
+from fsmount.fs.binding import pyfuse3
+from fsmount.fs.leases import FOREVER
+
+_PREFERRED_BYTES = 128 << 10
+
+
+def lacks_size(inode: Inode) -> bool:
+    entry = inode.lower.peek() if inode.lower else None
+    return isinstance(entry, Deferred) and entry.size is None
+
+
+class LayerAttributes:
+    """Every change passes through the kernel, so it may keep them until a refresh says no."""
+
+    def __init__(self, inodes: Inodes) -> None:
+        self._inodes = inodes
+        self._of_tree = Attributes(lambda _: FOREVER)
+
+    def of(self, inode: Inode) -> pyfuse3.EntryAttributes:
+        if inode.upper is None:
+            assert inode.lower
+            attributes = self._of_tree.of(inode.lower)
+            attributes.st_nlink = 0 if inode.is_removed and not inode.former else 1
+        else:
+            attributes = self._of_upper(inode)
+        attributes.st_ino = inode.number
+        return attributes
+
+    def _of_upper(self, inode: Inode) -> pyfuse3.EntryAttributes:
+        status, node = self._inodes.status(inode), inode.lower
+        attributes = pyfuse3.EntryAttributes()
+        attributes.st_mode, attributes.st_nlink = status.st_mode, status.st_nlink
+        attributes.st_uid, attributes.st_gid = status.st_uid, status.st_gid
+        attributes.st_size, attributes.st_blocks = status.st_size, status.st_blocks
+        attributes.st_rdev, attributes.st_blksize = status.st_rdev, _PREFERRED_BYTES
+        attributes.st_atime_ns = representable(status.st_atime_ns)
+        attributes.st_mtime_ns = representable(status.st_mtime_ns)
+        attributes.st_ctime_ns = status.st_ctime_ns
+        attributes.entry_timeout = attributes.attr_timeout = FOREVER
+        if node and isinstance(node.entry, Directory):
+            attributes.st_nlink = min(status.st_nlink, 1)  # Which says that they are not counted.
+            if node.mark and node.moved_ns and node.mark.mtime_ns > status.st_ctime_ns:
+                attributes.st_mtime_ns = attributes.st_ctime_ns = node.mark.mtime_ns
+        elif node:
+            beneath = self._of_tree.of(node)
+            attributes.st_size, attributes.st_blocks = beneath.st_size, beneath.st_blocks
+            attributes.attr_timeout = beneath.attr_timeout
+        elif inode.is_stub:
+            attributes.st_size = 1  # Its content is lost, and an empty file would never be read.
+        return attributes

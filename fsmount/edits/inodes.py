@@ -1,0 +1,191 @@
+"""The entries of a writable mount that the kernel knows, and the descriptors of their files."""
+
+import os
+from collections import OrderedDict
+from collections.abc import Iterator
+
+import trio
+
+from fsmount.edits.names import Names
+from fsmount.edits.syscalls import forced, path_of, status_of
+from fsmount.edits.upper import Upper
+from fsmount.view.marks import ROOT_NUMBER
+from fsmount.view.nodes import Node
+
+_MOST_DESCRIPTORS = 256
+_UPPER_BIT = 1 << 61  # Above the numbers of the tree.
+_POWER = {os.O_PATH: 0, os.O_RDONLY: 1, os.O_RDWR: 2}
+
+
+class Inode:
+    """A file, directory or other entry, which is in the upper directory, the tree, or both."""
+
+    __slots__ = (
+        "access",
+        "children",
+        "copying",
+        "descriptor",
+        "former",
+        "is_stub",
+        "links",
+        "lookups",
+        "lower",
+        "names",
+        "noted",
+        "number",
+        "upper",
+    )
+
+    def __init__(self, number: int, lower: Node | None, *, is_directory: bool) -> None:
+        self.number = number
+        self.lower = lower  # What gives it its content, or a directory more entries.
+        self.upper: int | None = None  # Its inode number in the upper directory.
+        self.is_stub = False
+        self.links: list[tuple[Inode, bytes]] = []  # Those of its names that are known.
+        self.former: tuple[Inode, bytes] | None = None  # The name that a refresh took from it.
+        self.children: dict[bytes, Inode] | None = {} if is_directory else None
+        self.names: Names | None = None  # Of a directory that has been listed.
+        self.lookups = 0
+        self.descriptor: int | None = None
+        self.access = os.O_PATH
+        self.copying: trio.Lock | None = None
+        self.noted = 0  # The period in which it was last noted as touched.
+
+    @property
+    def is_directory(self) -> bool:
+        return self.children is not None
+
+    @property
+    def has_own_content(self) -> bool:
+        return self.upper is not None and not self.is_stub
+
+    @property
+    def is_removed(self) -> bool:
+        return not self.links and self.number != ROOT_NUMBER
+
+    @property
+    def place(self) -> bytes:
+        """Its path, as `Upper` takes it."""
+        names, inode = [], self
+        while inode.links:
+            inode, name = inode.links[0]
+            names.append(name)
+        return b"/".join([b"", *reversed(names)])
+
+    @property
+    def path(self) -> str:
+        """For messages."""
+        if self.is_removed:
+            return self.lower.path if self.lower else "a removed file"
+        return os.fsdecode(self.place) or "/"
+
+
+class Inodes:
+    """Keeps each inode until the kernel has forgotten it, and all that is in it."""
+
+    def __init__(self, upper: Upper, lower: Node) -> None:
+        self._upper = upper
+        self.root = Inode(ROOT_NUMBER, lower, is_directory=True)
+        self.root.upper = os.stat(upper.at(b"")).st_ino
+        self._by_number = {ROOT_NUMBER: self.root}
+        self._by_upper: dict[int, Inode] = {}
+        self._copied: dict[int, int] = {}  # So that a copy keeps the number that it had.
+        self._open: OrderedDict[Inode, None] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._by_number)
+
+    def __iter__(self) -> Iterator[Inode]:
+        return iter(self._by_number.values())
+
+    def __getitem__(self, number: int) -> Inode:
+        return self._by_number[number]
+
+    def get(self, number: int) -> Inode:
+        return self._by_number.get(number, self.root)
+
+    def new(self, lower: Node | None, upper: int | None, *, is_directory: bool) -> Inode:
+        """Or the one that another hard link has led to."""
+        if upper in self._by_upper:
+            return self._by_upper[upper]
+        number = lower.number if lower else 0
+        if upper is not None:
+            number = self._copied.get(upper) or (is_directory and number) or upper | _UPPER_BIT
+        while number in self._by_number:
+            number += 1
+        inode = self._by_number[number] = Inode(number, lower, is_directory=is_directory)
+        if upper is not None:
+            inode.upper, self._by_upper[upper] = upper, inode
+        return inode
+
+    def note_copy(self, inode: Inode, upper: int) -> None:
+        inode.upper, self._by_upper[upper], self._copied[upper] = upper, inode, inode.number
+
+    def attach(self, parent: Inode, name: bytes, inode: Inode) -> None:
+        assert parent.children is not None
+        parent.children[name] = inode
+        inode.links.append((parent, name))
+        if parent.names is not None:
+            parent.names.add(name)
+
+    def detach(self, parent: Inode, name: bytes) -> Inode:
+        assert parent.children is not None
+        inode = parent.children.pop(name)
+        inode.links.remove((parent, name))
+        return inode
+
+    def forget(self, inode: Inode, lookups: int = 0) -> None:
+        inode.lookups -= lookups
+        pending = [inode]
+        while pending:
+            inode = pending.pop()
+            if inode.lookups > 0 or inode.children or self.get(inode.number) is not inode:
+                continue
+            if inode is self.root:
+                continue
+            del self._by_number[inode.number]
+            if inode.upper is not None:
+                del self._by_upper[inode.upper]
+                if inode.descriptor is not None and not os.fstat(inode.descriptor).st_nlink:
+                    self._copied.pop(inode.upper, None)
+            self._close(inode)
+            for parent, name in list(inode.links):
+                self.detach(parent, name)
+                pending.append(parent)
+
+    def status(self, inode: Inode) -> os.stat_result:
+        if inode.descriptor is None and (status := status_of(self._upper.at(inode.place))):
+            return status
+        return os.fstat(self.descriptor(inode))
+
+    def descriptor(self, inode: Inode, access: int = os.O_PATH) -> int:
+        """Good until the next await. One that has lost its name keeps its descriptor."""
+        if inode.descriptor is None:
+            if inode.is_removed:
+                raise FileNotFoundError(2, "it has been removed")
+            place = self._upper.at(inode.place)
+            self.keep(inode, forced(os.open, place, access | os.O_NOFOLLOW), access)
+        elif _POWER[access] > _POWER[inode.access]:
+            self.keep(inode, forced(os.open, path_of(inode.descriptor), access), access)
+        elif inode in self._open:
+            self._open.move_to_end(inode)
+        assert inode.descriptor is not None
+        return inode.descriptor
+
+    def file_of(self, inode: Inode) -> bytes:
+        """For calls that follow symlinks. Good until the next await."""
+        return path_of(self.descriptor(inode))
+
+    def keep(self, inode: Inode, descriptor: int, access: int) -> None:
+        self._close(inode)
+        inode.descriptor, inode.access, self._open[inode] = descriptor, access, None
+        if len(self._open) > _MOST_DESCRIPTORS:
+            oldest, _ = self._open.popitem(last=False)
+            if not oldest.is_removed:
+                self._close(oldest)
+
+    def _close(self, inode: Inode) -> None:
+        self._open.pop(inode, None)
+        descriptor, inode.descriptor = inode.descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)

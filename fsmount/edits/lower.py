@@ -1,0 +1,106 @@
+"""The tree beneath the edits. It holds still: a later revision is another `Lower`."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
+from hashlib import sha256
+
+import trio
+from cachetools import LRUCache
+
+from cas.cache.blocks import BLOCK_BYTES
+from cas.errors import CasError
+from cas.tree import Directory, File, Listing, Symlink
+from fsmount.fs.history import History
+from fsmount.view.listings import directory_of
+from fsmount.view.nodes import Node
+from fsmount.view.view import View
+
+
+def fingerprint_of(node: Node | None) -> str:
+    return sha256(node.entry.fingerprint).hexdigest()[:32] if node else ""
+
+
+def is_directory(node: Node | None) -> bool:
+    return node is not None and isinstance(node.entry, Directory)
+
+
+def path_in_tree(node: Node) -> bytes:
+    return b"/".join(reversed([each.name for each in node.lineage()]))
+
+
+@contextmanager
+def _fetching() -> Iterator[None]:
+    """An OSError is taken for the upper directory's answer, and passed on to the caller."""
+    try:
+        yield
+    except OSError as error:
+        raise CasError(str(error)) from error
+
+
+class Lower:
+    """Finds and reads the nodes of one revision. Only one that is shown needs a history."""
+
+    def __init__(self, view: View, root: Directory, history: History | None = None) -> None:
+        self.view = view
+        self.root = Node(None, b"", root)
+        self._history = history
+        self._directories: LRUCache[bytes, Node] = LRUCache(1024)
+
+    async def enter(self, node: Node) -> Directory:
+        while node.entered is None:
+            shown = await directory_of(node).current()
+            if self._history:
+                await self._history.enter(node, shown)
+            else:
+                node.entered = shown
+        return node.entered
+
+    async def listing(self, node: Node) -> Listing:
+        with _fetching():
+            return await self.view.listings.of(node, await self.enter(node))
+
+    async def child(self, node: Node | None, name: bytes) -> Node | None:
+        if node is None or not isinstance(node.entry, Directory):
+            return None
+        if entry := (await self.listing(node)).get(name):
+            return Node(node, name, entry)
+        with _fetching():
+            entry = await (await self.enter(node)).find_unlisted(name)
+        if entry and self._history:
+            return await self._history.date_unlisted(node, name, entry)
+        return Node(node, name, entry) if entry else None
+
+    async def at(self, path: bytes | None) -> Node | None:
+        if not path:
+            return None if path is None else self.root
+        parent, _, name = path.rpartition(b"/")
+        node = self._directories.get(parent)
+        if node is None:
+            node = self.root
+            for each in parent.split(b"/")[1:]:
+                if (node := await self.child(node, each)) is None:
+                    return None
+            self._directories[parent] = node
+        return await self.child(node, name)
+
+    async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
+        with _fetching():
+            return await self.view.resolve(node, caller)
+
+    def is_cached(self, node: Node) -> bool:
+        """Whether it is a small file whose content is at hand."""
+        file = node.peek()
+        is_small = isinstance(file, File) and file.size <= BLOCK_BYTES
+        return is_small and isinstance(file, File) and self.view.cached_content(file) is not None
+
+    async def chunks(self, node: Node, limit: int | None = None) -> AsyncIterator[bytes]:
+        if limit == 0:
+            return
+        file = await self.resolve(node)
+        assert isinstance(file, File)
+        end = file.size if limit is None else min(limit, file.size)
+        for offset in range(0, end, BLOCK_BYTES):
+            await trio.lowlevel.checkpoint()
+            with _fetching():
+                chunk = await self.view.read(node, offset, min(BLOCK_BYTES, end - offset))
+            yield chunk

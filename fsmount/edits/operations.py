@@ -1,0 +1,368 @@
+"""The FUSE operations of a writable mount.
+
+Calls on the upper directory run on the event loop, as a change of thread would cost several times
+as much as most of them. Those that wait for the disk, fsync and copying, run in threads.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
+
+from cas.errors import CasError
+from cas.fetching.context import FetchContext
+from cas.tree import Deferred, Symlink
+from cas.util.threads import run_blocking
+from fsmount.edits import marks
+from fsmount.edits.attributes import LayerAttributes, lacks_size
+from fsmount.edits.copy_up import LOST
+from fsmount.edits.creation import Creator
+from fsmount.edits.gate import Gate
+from fsmount.edits.inodes import Inode, Inodes
+from fsmount.edits.layer import NAME_MAX, Layer, failure
+from fsmount.edits.lower import Lower
+from fsmount.edits.names import DOTS
+from fsmount.edits.syscalls import EXCHANGE, forced
+from fsmount.edits.upper import Upper
+from fsmount.fs.binding import pyfuse3, shim_passes_writes
+from fsmount.fs.cursors import FIRST_FAILURE
+from fsmount.fs.digests import is_digest_attribute
+from fsmount.fs.filesystem import Filesystem, Handler, contained, handle_for
+from fsmount.fs.leases import FOREVER
+from fsmount.view.listings import loaded_directory
+from fsmount.view.nodes import Node
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_Handler = Handler["LayerOperations", P, T]
+Caller = pyfuse3.RequestContext
+Entry = pyfuse3.EntryAttributes
+
+_NOREPLACE = 1
+_RESERVED = tuple(map(os.fsencode, marks.RESERVED))
+_STATISTICS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail")
+
+
+def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
+    """What the upper directory refuses, the caller is refused with the same number."""
+
+    def decorate(handler: _Handler[P, T]) -> _Handler[P, T]:
+        @wraps(handler)
+        async def request(
+            self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
+        ) -> T:
+            gate = self.gate
+            while is_gated and gate.reopened:
+                await gate.reopened.wait()
+            gate.inside += is_gated
+            try:
+                return await handler(self, number, *args, **kwargs)
+            except OSError as error:
+                raise pyfuse3.FUSEError(error.errno or errno.EIO) from None
+            finally:
+                gate.inside -= is_gated
+
+        return contained(action)(request)
+
+    return decorate
+
+
+class LayerOperations(Filesystem):
+    """No pages are stored ahead here, as they could land on top of what has just been written."""
+
+    is_writable = True
+    inodes: Inodes
+
+    def __init__(self, upper: Upper, lower: Lower, context: FetchContext) -> None:
+        super().__init__(lower.view, context)
+        self._nursery = context.nursery
+        self.layer = Layer(upper, lower, self._on_displaced)
+        self.inodes = self.layer.inodes
+        self.gate = Gate()
+        self._attributes = LayerAttributes(self.inodes)
+        self._creator = Creator(self.inodes)
+
+    def shown_nodes(self) -> Iterator[tuple[int, Node]]:
+        return ((inode.number, inode.lower) for inode in self.inodes if inode.lower)
+
+    async def date_root(self) -> None:
+        await self.layer.lower.enter(self.layer.lower.root)
+
+    def _on_displaced(self, inode: Inode) -> None:
+        names = [(parent.number, name) for parent, name in inode.links]
+        self._nursery.start_soon(self._forget_names, names)
+
+    async def _forget_names(self, names: list[tuple[int, bytes]]) -> None:
+        try:
+            await self.gate.forget_names(self.pages, names)
+        except CasError as error:
+            self.failures.report("show an edit in", self.inodes.root, error)
+
+    def _entry(self, inode: Inode) -> Entry:
+        attributes = self._attributes.of(inode)
+        inode.lookups += 1
+        return attributes
+
+    # Reading
+
+    @_request("look in")
+    async def lookup(self, parent: int, name: bytes, caller: Caller) -> Entry:
+        directory = self.inodes[parent]
+        inode = await self.layer.find(directory, name)
+        # A file's size can wait: removing or renaming it needs none. A link's cannot.
+        if inode and inode.lower and lacks_size(inode) and _is_link(inode.lower):
+            await self.layer.lower.resolve(inode.lower, caller.pid)
+            inode = await self.layer.find(directory, name)
+        self.gate.stale.discard((parent, name))
+        if inode:
+            return self._entry(inode)
+        absent = Entry()  # Inode 0: the kernel caches the absence.
+        absent.entry_timeout = FOREVER
+        return absent
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for number, lookups in inode_list:
+            self.inodes.forget(self.inodes.get(number), lookups)
+
+    @_request("stat", is_gated=False)
+    async def getattr(self, number: int, caller: Caller) -> Entry:
+        inode = self.inodes[number]
+        if (node := inode.lower) and lacks_size(inode):
+            await self.layer.lower.resolve(node, caller.pid)
+        elif node and node.is_top and loaded_directory(node):
+            await self.layer.lower.enter(node)
+        return self._attributes.of(inode)
+
+    @_request("read the link", is_gated=False)
+    async def readlink(self, number: int, _: object) -> bytes:
+        inode = self.inodes[number]
+        if inode.lower is None:
+            return os.readlink(b"", dir_fd=self.inodes.descriptor(inode))
+        link = await self.layer.lower.resolve(inode.lower)
+        assert isinstance(link, Symlink)
+        return link.target
+
+    @_request("open")
+    async def open(self, number: int, flags: int, _: object) -> pyfuse3.FileInfo:
+        handle = handle_for(number) if shim_passes_writes else number
+        if flags & os.O_TRUNC:  # Without the shim, the kernel leaves that to us.
+            await self._truncate(self.inodes[number], 0)
+        return pyfuse3.FileInfo(fh=handle, keep_cache=True)
+
+    @_request("list")
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        directory = self.inodes[number]
+        if offset >= FIRST_FAILURE:
+            raise pyfuse3.FUSEError(self._cursors.error_at(offset))
+        try:
+            if (node := directory.lower) and not offset:  # Which drives the prefetching.
+                await self._view.list(node, begun=await self.layer.lower.enter(node))
+            names = await self.layer.names(directory)
+        except CasError as error:
+            self.failures.report("list", directory, error)
+            attributes = self._attributes.of(directory)
+            pyfuse3.readdir_reply(token, b".", attributes, self._cursors.new_failure())
+            return
+        dots = (b".", directory), (b"..", directory.links[0][0] if directory.links else directory)
+        for position, (name, each) in enumerate(dots[offset:DOTS], offset + 1):
+            if not pyfuse3.readdir_reply(token, name, self._attributes.of(each), position):
+                return
+        for position, name in names.after(offset):
+            if inode := await self.layer.find(directory, name):
+                if not pyfuse3.readdir_reply(token, name, self._attributes.of(inode), position):
+                    self.inodes.forget(inode)
+                    return
+                inode.lookups += 1
+                _note_listed(directory.lower, inode)
+
+    @_request("read", is_gated=False)
+    async def read(self, number: int, offset: int, length: int) -> bytes:
+        inode = self.inodes[number]
+        if inode.has_own_content:
+            return os.pread(self.inodes.descriptor(inode, os.O_RDONLY), length, offset)
+        if inode.lower is None:
+            raise CasError(LOST)
+        return await self._read_node(inode.lower, offset, length)
+
+    async def statfs(self, _: object) -> pyfuse3.StatvfsData:
+        data = pyfuse3.StatvfsData()
+        try:
+            disk = os.statvfs(self.layer.upper.at(b""))
+        except OSError as error:
+            raise pyfuse3.FUSEError(error.errno or errno.EIO) from None
+        for name in _STATISTICS:
+            setattr(data, f"f_{name}", getattr(disk, f"f_{name}"))
+        data.f_namemax = NAME_MAX
+        return data
+
+    # Content and attributes
+
+    @_request("write to")
+    async def write(self, number: int, offset: int, data: bytes) -> int:
+        inode = self.inodes[number]
+        await self.layer.copy_up.content(inode)
+        self.layer.note_change(inode)
+        return os.pwrite(self.inodes.descriptor(inode, os.O_RDWR), data, offset)
+
+    async def _truncate(self, inode: Inode, size: int) -> None:
+        await self.layer.copy_up.content(inode, size)
+        self.layer.note_change(inode)
+        os.ftruncate(self.inodes.descriptor(inode, os.O_RDWR), size)
+
+    @_request("change")
+    async def setattr(
+        self, number: int, new: Entry, fields: pyfuse3.SetattrFields, _: object, _caller: Caller
+    ) -> Entry:
+        inode = self.inodes[number]
+        if fields.update_size:
+            await self._truncate(inode, new.st_size)
+        file = await self._changing(inode)
+        if fields.update_uid or fields.update_gid:
+            uid = new.st_uid if fields.update_uid else -1
+            os.chown(file, uid, new.st_gid if fields.update_gid else -1)
+        if fields.update_mode:
+            os.chmod(file, stat.S_IMODE(new.st_mode))
+        if fields.update_atime or fields.update_mtime:
+            old = self.inodes.status(inode)
+            atime_ns = (new if fields.update_atime else old).st_atime_ns
+            os.utime(file, ns=(atime_ns, (new if fields.update_mtime else old).st_mtime_ns))
+        elif not (fields.update_size or fields.update_mode):
+            os.chown(file, -1, -1)  # Which moves the change time.
+        return self._attributes.of(inode)
+
+    async def _changing(self, inode: Inode) -> bytes:
+        await self.layer.copy_up.attributes(inode)
+        self.layer.note_change(inode)
+        return self.inodes.file_of(inode)
+
+    @_request("sync", is_gated=False)
+    async def fsync(self, number: int, only_data: bool) -> None:
+        inode = self.inodes[number]
+        if inode.upper is not None:
+            descriptor = os.dup(self.inodes.descriptor(inode, os.O_RDONLY))
+            try:
+                await run_blocking(partial(os.fdatasync if only_data else os.fsync, descriptor))
+            finally:
+                os.close(descriptor)
+
+    async def fsyncdir(self, number: int, only_data: bool) -> None:
+        await self.fsync(number, only_data)
+
+    async def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
+        if name.startswith(b"user.") and not name.startswith(_RESERVED):
+            return await self._user_attribute(number, name, caller)
+        self.poller.expect_more()  # The kernel asks for security.capability before each write.
+        raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
+
+    @_request("read the attributes of", is_gated=False)
+    async def _user_attribute(self, number: int, name: bytes, _: Caller) -> bytes:
+        inode = self.inodes[number]
+        if is_digest_attribute(name):
+            value = await self._digests.get(inode.lower, name) if inode.lower else None
+            if value is not None and not inode.has_own_content:
+                return value
+        elif inode.upper is not None:
+            return forced(os.getxattr, self.inodes.file_of(inode), name)
+        raise failure(errno.ENODATA)
+
+    @_request("read the attributes of", is_gated=False)
+    async def listxattr(self, number: int, _: Caller) -> list[bytes]:
+        inode = self.inodes[number]
+        names = os.listxattr(self.inodes.file_of(inode)) if inode.upper is not None else []
+        return list(filter(_is_for_users, map(os.fsencode, names)))
+
+    @_request("change")
+    async def setxattr(self, number: int, name: bytes, value: bytes, _: Caller) -> None:
+        if not _is_for_users(name):
+            raise failure(errno.ENOTSUP)
+        forced(os.setxattr, await self._changing(self.inodes[number]), name, value)
+
+    @_request("change")
+    async def removexattr(self, number: int, name: bytes, _: Caller) -> None:
+        inode = self.inodes[number]
+        if inode.upper is None or not _is_for_users(name):
+            raise failure(errno.ENODATA)
+        forced(os.removexattr, await self._changing(inode), name)
+
+    # Names
+
+    def _directory(self, parent: int, name: bytes) -> Inode:
+        if self.gate.stale and (parent, name) in self.gate.stale:
+            raise failure(errno.ESTALE)  # The kernel then looks the name up, and asks again.
+        return self.inodes[parent]
+
+    def _add(
+        self, parent: int, name: bytes, mode: int, caller: Caller, make: Callable[[bytes], object]
+    ) -> Entry:
+        directory = self._directory(parent, name)
+        maker = partial(self._creator.make, directory, mode, caller, make)
+        return self._entry(self.layer.add(directory, name, maker))
+
+    @_request("make a file in")
+    async def create(
+        self, parent: int, name: bytes, mode: int, _flags: int, caller: Caller
+    ) -> tuple[pyfuse3.FileInfo, Entry]:
+        entry = self._add(parent, name, mode, caller, lambda at: os.mknod(at, mode & ~0o6000))
+        return pyfuse3.FileInfo(fh=entry.st_ino, keep_cache=True), entry
+
+    @_request("make a file in")
+    async def mknod(
+        self, parent: int, name: bytes, mode: int, device: int, caller: Caller
+    ) -> Entry:
+        if stat.S_ISCHR(mode) and device == 0:  # That is a whiteout.
+            raise failure(errno.EPERM)
+        return self._add(
+            parent, name, mode, caller, lambda at: os.mknod(at, mode & ~0o6000, device)
+        )
+
+    @_request("make a directory in")
+    async def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Entry:
+        return self._add(parent, name, mode, caller, lambda at: os.mkdir(at, stat.S_IMODE(mode)))
+
+    @_request("make a link in")
+    async def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Entry:
+        if target == marks.WHITEOUT_TARGET:
+            raise failure(errno.EPERM)
+        return self._add(parent, name, stat.S_IFLNK, caller, partial(os.symlink, target))
+
+    @_request("link to")
+    async def link(self, number: int, parent: int, name: bytes, _: Caller) -> Entry:
+        inode = self.inodes[number]
+        await self.layer.link(inode, self._directory(parent, name), name)
+        return self._entry(inode)
+
+    @_request("remove from")
+    async def unlink(self, parent: int, name: bytes, _: Caller) -> None:
+        await self.layer.remove(self._directory(parent, name), name)
+
+    async def rmdir(self, parent: int, name: bytes, caller: Caller) -> None:
+        await self.unlink(parent, name, caller)
+
+    @_request("rename in")
+    async def rename(
+        self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int, _: Caller
+    ) -> None:
+        if flags not in (0, _NOREPLACE, EXCHANGE):  # The kernel itself sees to NOREPLACE.
+            raise failure(errno.EINVAL)
+        change = self.layer.exchange if flags == EXCHANGE else self.layer.move
+        old, new = self._directory(parent, name), self._directory(new_parent, new_name)
+        await change(old, name, new, new_name)
+
+
+def _is_for_users(name: bytes) -> bool:
+    """A digest that could be set would be a stale one after the next write."""
+    is_reserved = name.startswith(_RESERVED) or is_digest_attribute(name)
+    return name.startswith(b"user.") and not is_reserved
+
+
+def _is_link(node: Node) -> bool:
+    return isinstance(node.shown, Deferred) and node.shown.is_link
+
+
+def _note_listed(directory: Node | None, inode: Inode) -> None:
+    files, node = directory.listed_files if directory else None, inode.lower
+    is_plain_file = inode.upper is None and not inode.is_directory
+    if node and is_plain_file and files is not None and (not files or files[-1].name < node.name):
+        files.append(node)

@@ -1,0 +1,135 @@
+"""What the operations of a read-only mount and of a writable one have in common."""
+
+import errno
+import math
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import nullcontext
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+import trio
+
+from cas.digest import Digest
+from cas.errors import CasError
+from cas.fetching.context import FetchContext
+from cas.tree import File
+from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.busy_polling import BusyPoller
+from fsmount.fs.cursors import Cursors
+from fsmount.fs.digests import DigestAttributes
+from fsmount.fs.failures import Failures, HasPath
+from fsmount.fs.interrupts import Interrupts
+from fsmount.fs.pages.channel import PageChannel
+from fsmount.view.nodes import Node
+from fsmount.view.view import View
+
+F = TypeVar("F", bound="Filesystem")
+P = ParamSpec("P")
+T = TypeVar("T")
+Handler = Callable[Concatenate[F, int, P], Coroutine[Any, Any, T]]
+
+
+def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
+    """pyfuse3 ends the mount on any exception but its own. This fails only the one request."""
+
+    def decorate(handler: Handler[F, P, T]) -> Handler[F, P, T]:
+        @wraps(handler)
+        async def guarded(self: F, number: int, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            scope = trio.CancelScope()
+            context = args[-1] if args else None
+            caller = context.pid if isinstance(context, pyfuse3.RequestContext) else reader.value
+            self.interrupts.add(scope, caller)
+            try:
+                with scope:
+                    return await handler(self, number, *args, **kwargs)
+            except pyfuse3.FUSEError:
+                raise
+            except Exception as error:
+                self.failures.report(action, self.inodes.get(number), error)
+                raise pyfuse3.FUSEError(errno.EIO) from None
+            finally:
+                del self.interrupts.waiting[scope]
+                self.poller.expect_more()
+            raise pyfuse3.FUSEError(errno.EINTR)
+
+        return guarded
+
+    return decorate
+
+
+class _Table(Protocol):
+    def __len__(self) -> int: ...
+
+    def get(self, number: int) -> HasPath: ...
+
+
+class Filesystem(pyfuse3.Operations):
+    """A file's or a directory's handle is always its inode number."""
+
+    supports_dot_lookup = False
+    is_writable = False
+    inodes: _Table
+
+    def __init__(self, view: View, context: FetchContext) -> None:
+        self._view = view
+        self._digests = DigestAttributes(context)
+        self._cursors = Cursors()
+        self.failures = Failures()
+        self.interrupts = Interrupts()
+        self.poller = BusyPoller()
+        self.pages = PageChannel(self.poller)
+        self.initialised = trio.Event()
+        context.on_wrong_bytes.append(
+            lambda blob: context.nursery.start_soon(self._drop_pages, blob)
+        )
+
+    def shown_nodes(self) -> Iterator[tuple[int, Node]]:
+        """Each node that the kernel has, with the inode number that it has it by."""
+        raise NotImplementedError
+
+    async def date_root(self) -> None:
+        raise NotImplementedError
+
+    def init(self) -> None:
+        self.initialised.set()
+
+    async def opendir(self, number: int, _: object) -> int:
+        return handle_for(number)
+
+    async def release(self, _: int) -> None:
+        pass
+
+    async def releasedir(self, _: int) -> None:
+        pass
+
+    async def _read_node(self, node: Node, offset: int, length: int) -> bytes:
+        node.is_in_kernel = True
+        started = time.monotonic()
+        try:
+            limit = self.failures.time_limit_for(node)
+            with trio.move_on_after(limit) if limit < math.inf else nullcontext():
+                return await self._view.read(node, offset, length)
+        except Exception as error:
+            self.failures.report_read(node, error, started)
+        raise pyfuse3.FUSEError(errno.EIO)
+
+    async def _drop_pages(self, blob: Digest) -> None:
+        """Of every file that has been read, and has a part of `blob` in it."""
+        numbers = [
+            number
+            for number, node in self.shown_nodes()
+            if node.is_in_kernel
+            and isinstance(file := node.shown, File)
+            and any(extent.blob == blob for extent in file.extents(0, file.size))
+        ]
+        try:
+            await self.pages.forget_pages(numbers)
+        except CasError as error:
+            self.failures.report("drop wrong pages in", self._view.root, error)
+
+
+def handle_for(number: int) -> int:
+    if why_not_openless() is None:
+        raise pyfuse3.FUSEError(errno.ENOSYS)  # Means success, and that the kernel need not ask.
+    return number
