@@ -22,7 +22,9 @@ ZlibError: type[Exception] = zlib_ng.error  # type: ignore[assignment]  # Its st
 
 _CHUNK_BYTES = 1 << 20
 _INPUT_BYTES = 128 << 10  # What a decompressor leaves unused is copied on each call.
-_XZ_MEMORY_BYTES = 256 << 20  # `xz -9` needs 65 MiB.
+# The largest window of `zstd --long`, and more than xz's. It is used only as far as data fills it.
+WINDOW_BYTES = 2 << 30
+_DEFLATE64_INPUT_BYTES = 512  # Its library has no limit on output, and this can give 15 MB.
 
 
 class ChunkReader(io.RawIOBase):
@@ -44,12 +46,15 @@ class ChunkReader(io.RawIOBase):
         return count
 
 
-def zstd_chunks(compressed: Iterator[bytes], chunk_bytes: int = 256 << 10) -> Iterator[bytes]:
+def zstd_chunks(
+    compressed: Iterator[bytes], chunk_bytes: int = 256 << 10, window_bytes: int = 128 << 20
+) -> Iterator[bytes]:
     """Ends quietly where the data is cut short, so the caller must know what to expect."""
     import zstandard  # Most mounts never need it, and start-up time counts.
 
     source = io.BufferedReader(ChunkReader(compressed))
-    reader = zstandard.ZstdDecompressor().stream_reader(source, read_across_frames=True)
+    decompressor = zstandard.ZstdDecompressor(max_window_size=window_bytes)
+    reader = decompressor.stream_reader(source, read_across_frames=True)
     try:
         while chunk := reader.read(chunk_bytes):
             yield chunk
@@ -62,7 +67,9 @@ def whole_zstd_chunks(compressed: Iterator[bytes]) -> Iterator[bytes]:
     import zstandard
 
     mark, held = os.urandom(16), b""
-    for chunk in zstd_chunks(chain(compressed, [zstandard.compress(mark)])):
+    for chunk in zstd_chunks(
+        chain(compressed, [zstandard.compress(mark)]), window_bytes=WINDOW_BYTES
+    ):
         if len(chunk) < len(mark):
             chunk, held = held + chunk, b""
         if held:
@@ -98,16 +105,15 @@ class _Inflater:
         return chunk
 
 
+def _pieces(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    return (chunk[at : at + size] for chunk in chunks for at in range(0, len(chunk), size))
+
+
 def _streams(
     name: str, new: Callable[[], _Decompressor], magic: bytes, compressed: Iterator[bytes]
 ) -> Iterator[bytes]:
     """Parallel compressors write several streams end to end. Anything else there is ignored."""
-    pieces = (
-        chunk[start : start + _INPUT_BYTES]
-        for chunk in compressed
-        for start in range(0, len(chunk), _INPUT_BYTES)
-    )
-    data = b""
+    pieces, data = _pieces(compressed, _INPUT_BYTES), b""
     while True:
         decompressor = new()
         while not decompressor.eof:
@@ -132,8 +138,27 @@ gzip_chunks: Decompress = partial(_streams, "gzip", partial(_Inflater, 31), _GZI
 deflate_chunks: Decompress = partial(_streams, "deflate", partial(_Inflater, -15), b"")
 bzip2_chunks: Decompress = partial(_streams, "bzip2", bz2.BZ2Decompressor, _BZIP2)
 xz_chunks: Decompress = partial(
-    _streams, "xz", partial(lzma.LZMADecompressor, lzma.FORMAT_XZ, _XZ_MEMORY_BYTES), _XZ
+    _streams, "xz", partial(lzma.LZMADecompressor, lzma.FORMAT_XZ, WINDOW_BYTES), _XZ
 )
+lzma_chunks: Decompress = partial(
+    _streams, "lzma", partial(lzma.LZMADecompressor, lzma.FORMAT_ALONE, WINDOW_BYTES), b""
+)
+
+
+def deflate64_chunks(compressed: Iterator[bytes]) -> Iterator[bytes]:
+    """Ends quietly where the data is cut short, so the caller must know what to expect."""
+    from inflate64 import Inflater
+
+    inflater, pending = Inflater(), bytearray()
+    for piece in _pieces(compressed, _DEFLATE64_INPUT_BYTES):
+        try:
+            pending += inflater.inflate(piece)
+        except ValueError as error:
+            raise CorruptError(f"bad Deflate64 data: {error}") from None
+        if len(pending) >= _CHUNK_BYTES:
+            yield bytes(pending)
+            pending.clear()
+    yield bytes(pending)
 
 
 def zip_lzma_chunks(compressed: Iterator[bytes], size: int) -> Iterator[bytes]:
@@ -141,9 +166,8 @@ def zip_lzma_chunks(compressed: Iterator[bytes], size: int) -> Iterator[bytes]:
     head = b""
     while len(head) < 9 and (chunk := next(compressed, b"")):
         head += chunk
-    new = partial(lzma.LZMADecompressor, lzma.FORMAT_ALONE, _XZ_MEMORY_BYTES)
     alone = head[4:9] + size.to_bytes(8, "little") + head[9:]
-    return _streams("lzma", new, b"", chain([alone], compressed))
+    return lzma_chunks(chain([alone], compressed))
 
 
 def decompressor_for(head: bytes) -> Decompress | None:

@@ -1,12 +1,15 @@
 """Builds Directory messages from entries that arrive in any order."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from cas.clients.reapi import wire
+from cas.clients.reapi.directories import SUBDIRECTORIES, DirectoryAttributes
 from cas.clients.reapi.protos import storage_pb2
 from cas.digest import Digest
 from cas.tree import Symlink, representable
+
+Leaf = TypeVar("Leaf")
 
 
 class FileDraft(NamedTuple):
@@ -15,12 +18,17 @@ class FileDraft(NamedTuple):
     mtime_ns: int
 
 
+class Folder(dict[bytes, "Leaf | Symlink | Folder[Leaf]"], Generic[Leaf]):
+    """A directory's entries, with its mode and time."""
+
+    attributes = DirectoryAttributes()
+
+
 DirectoryDraft: TypeAlias = dict[bytes, "FileDraft | Symlink | DirectoryDraft"]
+_Draft: TypeAlias = Mapping[bytes, "FileDraft | Symlink | _Draft"]
 
 
-def build(
-    root: DirectoryDraft, store: Callable[[bytes], Digest], *, is_plain: bool = False
-) -> Digest:
+def build(root: _Draft, store: Callable[[bytes], Digest], *, is_plain: bool = False) -> Digest:
     """Pass each directory's message to `store`, children first; returns the root's digest.
 
     A plain tree has no times or modes, and so has the digest that other tools give it.
@@ -36,28 +44,38 @@ def build(
     return digests[id(root)]
 
 
-def _message(
-    draft: DirectoryDraft, digests: dict[int, Digest], is_plain: bool
-) -> storage_pb2.Directory:
-    message = storage_pb2.Directory()
+def _message(draft: _Draft, digests: dict[int, Digest], is_plain: bool) -> storage_pb2.Directory:
+    message, below = storage_pb2.Directory(), []
     for name in sorted(draft):
         entry = draft[name]
-        if isinstance(entry, dict):
-            message.directories.add(name=name, digest=wire.digest_message(digests[id(entry)]))
-            continue
-        if isinstance(entry, Symlink):
-            properties = message.symlinks.add(name=name, target=entry.target).node_properties
-        else:
-            properties = message.files.add(
+        if isinstance(entry, FileDraft):
+            node = message.files.add(
                 name=name,
                 digest=wire.digest_message(entry.digest),
                 is_executable=bool(entry.mode & 0o100),
-            ).node_properties
-        if is_plain:
-            continue
-        if isinstance(entry, FileDraft):
-            properties.unix_mode.value = entry.mode & 0o777
-        properties.mtime.seconds, properties.mtime.nanos = divmod(
-            representable(entry.mtime_ns), 10**9
-        )
+            )
+            if not is_plain:
+                _describe(node.node_properties, entry.mode, entry.mtime_ns)
+        elif isinstance(entry, Symlink):
+            link = message.symlinks.add(name=name, target=entry.target)
+            if not is_plain:
+                _describe(link.node_properties, None, entry.mtime_ns)
+        else:
+            message.directories.add(name=name, digest=wire.digest_message(digests[id(entry)]))
+            below.append(_attributes(entry))
+    if not is_plain and (own := _attributes(draft)) != Folder.attributes:
+        _describe(message.node_properties, *own)
+    if not is_plain and any(each != Folder.attributes for each in below):
+        value = b" ".join(b"%o:%d" % each for each in below)
+        message.node_properties.properties.add(name=SUBDIRECTORIES, value=value)
     return message
+
+
+def _attributes(draft: _Draft) -> DirectoryAttributes:
+    return draft.attributes if isinstance(draft, Folder) else Folder.attributes
+
+
+def _describe(properties: storage_pb2.NodeProperties, mode: int | None, mtime_ns: int) -> None:
+    if mode is not None:
+        properties.unix_mode.value = mode & 0o777
+    properties.mtime.seconds, properties.mtime.nanos = divmod(representable(mtime_ns), 10**9)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from typing import NamedTuple, Self
 
 import trio
 from google.protobuf.message import DecodeError
@@ -28,6 +29,34 @@ MAX_TREE_BYTES = 256 << 20
 
 _PARSE_IN_THREAD_BYTES = 256 << 10
 _DIRECTORIES_PER_TURN = 64
+
+# The protocol has a directory's mode and time in its own message, so `stat` would have to fetch
+# that. This property of the parent repeats them, as OCTAL:NANOSECONDS for each subdirectory.
+SUBDIRECTORIES = b"fsmount.subdirectories"
+
+
+class DirectoryAttributes(NamedTuple):
+    """What `stat` shows of a directory."""
+
+    mode: int = Directory.mode
+    mtime_ns: int = DEFAULT_MTIME_NS
+
+    @classmethod
+    def of(cls, mode: int, mtime_ns: int) -> Self:
+        """Its owner can always enter and list it, as nobody can `chmod` a read-only mount."""
+        return cls(mode & 0o777 | 0o500, representable(mtime_ns))
+
+
+_USUAL = DirectoryAttributes()
+
+
+def subdirectory_attributes(message: storage_pb2.Directory) -> list[DirectoryAttributes]:
+    for each in message.node_properties.properties:
+        if each.name == SUBDIRECTORIES and each.value.count(b":") == len(message.directories):
+            with suppress(ValueError):
+                pairs = (pair.split(b":") for pair in each.value.split())
+                return [DirectoryAttributes.of(int(mode, 8), int(time)) for mode, time in pairs]
+    return [_USUAL] * len(message.directories)
 
 
 class DirectoryStore:
@@ -76,11 +105,18 @@ class MemoryStore(DirectoryStore):
 
 
 class ReapiDirectory(Directory):
-    __slots__ = ("_store", "digest")
+    __slots__ = ("_mtime_ns", "_store", "digest", "mode")
 
-    def __init__(self, store: DirectoryStore, digest: Digest) -> None:
+    def __init__(
+        self, store: DirectoryStore, digest: Digest, attributes: DirectoryAttributes = _USUAL
+    ) -> None:
         self._store = store
         self.digest = digest
+        self.mode, self._mtime_ns = attributes
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._mtime_ns
 
     @property
     def identity(self) -> bytes:
@@ -116,10 +152,13 @@ class ReapiDirectory(Directory):
             if node.HasField("node_properties"):
                 file.mtime_ns = _mtime_ns(node.node_properties)
                 if node.node_properties.HasField("unix_mode"):
-                    file.mode = node.node_properties.unix_mode.value & 0o777
+                    file.mode = node.node_properties.unix_mode.value & 0o777 | 0o400
             yield node.name, file
-        for child in message.directories:
-            yield child.name, ReapiDirectory(self._store, wire.digest_of(child.digest, function))
+        for child, stated in zip(
+            message.directories, subdirectory_attributes(message), strict=True
+        ):
+            digest = wire.digest_of(child.digest, function)
+            yield child.name, ReapiDirectory(self._store, digest, stated)
         for link in message.symlinks:
             yield link.name, Symlink(link.target, _mtime_ns(link.node_properties))
 

@@ -7,6 +7,7 @@ from functools import partial
 import trio
 
 from cas.clients.reapi import wire
+from cas.clients.reapi.directories import subdirectory_attributes
 from cas.clients.reapi.protos.storage_pb2 import NodeProperties
 from cas.clients.reapi.upload import batches
 from cas.digest import Digest
@@ -46,8 +47,11 @@ def _tar(store: Store, root: Digest) -> Iterator[bytes]:
             yield bytes(-size % tarfile.BLOCKSIZE)
         for link in message.symlinks:
             yield header(link.name, tarfile.SYMTYPE, 0o777, link.node_properties, 0, link.target)
-        for child in message.directories:
-            yield header(child.name, tarfile.DIRTYPE, 0o755, NodeProperties())
+        for child, stated in zip(
+            message.directories, subdirectory_attributes(message), strict=True
+        ):
+            properties = NodeProperties(mtime={"seconds": stated.mtime_ns // 10**9})
+            yield header(child.name, tarfile.DIRTYPE, stated.mode, properties)
         for child in reversed(message.directories):
             pending.append(
                 (prefix + child.name + b"/", wire.digest_of(child.digest, root.function))

@@ -1,28 +1,30 @@
 """Puts an archive's members where extracting them in order would."""
 
-from typing import Generic, TypeAlias, TypeVar, Union
+from typing import Generic
 
+from cas.clients.reapi.builder import Folder, Leaf
+from cas.clients.reapi.directories import DirectoryAttributes
 from cas.errors import InputError
-from cas.sources.archives.members import MAX_MEMBERS
+from cas.sources.archives.members import check_count
 from cas.tree import MAX_DEPTH, Symlink, check_name
 from cas.util.text import quoted
-
-Leaf = TypeVar("Leaf")
-Folder: TypeAlias = dict[bytes, Union[Leaf, Symlink, "Folder[Leaf]"]]
 
 _MAX_LINKS = 40
 
 
 class Layout(Generic[Leaf]):
     def __init__(self) -> None:
-        self.root: Folder[Leaf] = {}
+        self.root: Folder[Leaf] = Folder()
         self._count = 0
         self._last: tuple[bytes, Folder[Leaf]] | None = None
 
-    def add_directory(self, path: bytes) -> None:
+    def add_directory(self, path: bytes, mode: int, mtime_ns: int) -> None:
         folder, name = self._place(path)
-        if name and not isinstance(folder.get(name), dict):
-            self._put(folder, name, {})
+        if not name:
+            return
+        if not isinstance(directory := folder.get(name), Folder):
+            self._put(folder, name, directory := Folder())
+        directory.attributes = DirectoryAttributes.of(mode, mtime_ns)
 
     def add(self, path: bytes, leaf: Leaf | Symlink) -> None:
         folder, name = self._place(path)
@@ -34,7 +36,7 @@ class Layout(Generic[Leaf]):
     def add_hard_link(self, path: bytes, target: bytes) -> None:
         folder, name = self._place(target)
         leaf = folder.get(name)
-        if leaf is None or isinstance(leaf, dict):
+        if leaf is None or isinstance(leaf, Folder):
             raise InputError(
                 f"{quoted(path)} links to {quoted(target)}, which is not an earlier file"
             )
@@ -43,8 +45,7 @@ class Layout(Generic[Leaf]):
     def _put(self, folder: Folder[Leaf], name: bytes, entry: Leaf | Symlink | Folder[Leaf]) -> None:
         check_name(name)
         self._count += 1
-        if self._count > MAX_MEMBERS:
-            raise InputError(f"it has more than {MAX_MEMBERS:,} members")
+        check_count(self._count)
         if name in folder:
             self._last = None
         folder[name] = entry
@@ -68,7 +69,7 @@ class Layout(Generic[Leaf]):
         while pending:
             name = pending.pop()
             if name not in folder:
-                self._put(folder, name, {})
+                self._put(folder, name, Folder())
             entry = folder[name]
             if isinstance(entry, Symlink):
                 # tar writes through a link only if that cannot lead anywhere else.
@@ -77,7 +78,7 @@ class Layout(Generic[Leaf]):
                 if entry.target.startswith(b"/") or b".." in steps or links > _MAX_LINKS:
                     raise InputError(f"the member {quoted(path)} would leave the tree by a symlink")
                 pending += reversed(steps)
-            elif isinstance(entry, dict):
+            elif isinstance(entry, Folder):
                 folder, depth = entry, depth + 1
                 if depth >= MAX_DEPTH:
                     raise InputError(f"directories are nested deeper than {MAX_DEPTH}")

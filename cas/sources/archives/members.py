@@ -1,4 +1,4 @@
-"""What the readers of tar and zip have in common: a member, a byte stream, and the limits."""
+"""What the readers of all formats have in common: a member, a byte stream, and the limits."""
 
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -32,6 +32,16 @@ class Member(NamedTuple):
     content: Content = b""
 
 
+def readable(mode: int) -> int:
+    """A file's owner can always read it, as nobody can `chmod` a read-only mount."""
+    return mode & 0o777 | 0o400
+
+
+def check_count(members: int) -> None:
+    if members > MAX_MEMBERS:
+        raise InputError(f"it has more than {MAX_MEMBERS:,} members")
+
+
 def check_expansion(unpacked_bytes: int, archive_bytes: int) -> None:
     if unpacked_bytes > FREE_EXPANSION_BYTES + MAX_EXPANSION_RATIO * archive_bytes:
         raise InputError(
@@ -44,7 +54,7 @@ class ByteStream:
     """Chunks of any size, taken in pieces of exact sizes."""
 
     def __init__(self, chunks: Iterator[bytes], position: int = 0) -> None:
-        self._chunks = chunks
+        self._chunks = filter(None, chunks)
         self._chunk = b""
         self._offset = 0
         self._chunk_start = position
@@ -59,6 +69,13 @@ class ByteStream:
             return b"".join(self.pieces(size))
         piece, self._offset = self._chunk[self._offset : end], end
         return piece
+
+    def peek(self, size: int) -> bytes:
+        """What `read` would give, or less at the end."""
+        while len(self._chunk) - self._offset < size and (more := next(self._chunks, b"")):
+            self._chunk_start += self._offset
+            self._chunk, self._offset = self._chunk[self._offset :] + more, 0
+        return self._chunk[self._offset : self._offset + size]
 
     def pieces(self, size: int) -> Iterator[bytes]:
         while size:
@@ -83,6 +100,6 @@ class ByteStream:
 
     def _next_chunk(self) -> None:
         self._chunk_start += len(self._chunk)
-        self._chunk, self._offset = next(filter(None, self._chunks), b""), 0
+        self._chunk, self._offset = next(self._chunks, b""), 0
         if not self._chunk:
             raise CorruptError("the archive is truncated")

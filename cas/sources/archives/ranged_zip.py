@@ -10,6 +10,7 @@ from cas.cache.blocks import encode
 from cas.clients.http.client import Response
 from cas.clients.http.download import content_range
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.reapi.builder import Folder
 from cas.digest import SHA256, Digest
 from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
 from cas.fetching.context import FetchContext
@@ -18,7 +19,7 @@ from cas.fetching.named_entry import NamedEntry
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import START_UP_ATTEMPTS, StallTimer, retrying
 from cas.fetching.supplier import Delivery, Supplier
-from cas.sources.archives.layout import Folder, Layout
+from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import ByteStream, Kind
 from cas.sources.archives.zip import (
     TAIL_BYTES,
@@ -96,7 +97,7 @@ class RangedZip(Supplier):
         for entry in read_index(tail, self._version.size):
             path, kind, mode, mtime_ns, size, _ = entry.member
             if kind is Kind.DIRECTORY:
-                layout.add_directory(path)
+                layout.add_directory(path, mode, mtime_ns)
                 continue
             name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
             self._entries[name] = entry
@@ -161,11 +162,16 @@ class RangedZip(Supplier):
 
 
 class _ZipDirectory(Directory):
-    __slots__ = ("_folder", "_identity")
+    __slots__ = ("_folder", "_identity", "mode")
 
     def __init__(self, folder: Folder[NamedEntry], identity: bytes) -> None:
         self._folder = folder
         self._identity = identity
+        self.mode = folder.attributes.mode
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._folder.attributes.mtime_ns
 
     @property
     def identity(self) -> bytes:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from zlib import adler32
 
 from cas.errors import CorruptError, InputError
-from cas.sources.archives.members import ByteStream, Kind, Member
+from cas.sources.archives.members import ByteStream, Kind, Member, readable
 from cas.util.text import quoted
 
 HEADER_BYTES = 512
@@ -65,11 +65,17 @@ def _padded(size: int) -> int:
     return size + -size % HEADER_BYTES
 
 
-def tar_members(stream: ByteStream) -> Iterator[Member]:
-    """Stops at the end-of-archive block, and leaves the rest of `stream`."""
+def tar_members(stream: ByteStream, *, is_whole: bool = False) -> Iterator[Member]:
+    """Stops at the end-of-archive block, and leaves the rest of `stream`.
+
+    That block may be missing if `is_whole`: if `stream` would raise were it cut short.
+    """
     shared: Extension = {}
     extension: Extension = {}
-    while (header := stream.read(HEADER_BYTES)) != _END:
+    specials: set[bytes] = set()
+    while not (is_whole and not extension and not stream.peek(1)):
+        if (header := stream.read(HEADER_BYTES)) == _END:
+            return
         start = stream.position
         try:
             if not _has_checksum(header):
@@ -79,6 +85,12 @@ def tar_members(stream: ByteStream) -> Iterator[Member]:
             at = start - HEADER_BYTES
             raise CorruptError(f"the tar header at byte {at} is damaged: {error}") from None
         if member is not None:
+            if member.kind is Kind.HARD_LINK and member.content in specials:
+                member = member._replace(kind=Kind.SPECIAL)
+            if member.kind is Kind.SPECIAL:
+                specials.add(member.path)
+            elif specials:
+                specials.discard(member.path)
             yield member
             extension = {}
         stream.skip_to(end)
@@ -110,18 +122,32 @@ def _member(
         raise ValueError("its size is negative")
     kind = _KINDS.get(flag) or (Kind.DIRECTORY if path.endswith(b"/") else Kind.FILE)
     if kind is not Kind.FILE:
-        end = stream.position + (0 if flag in b"15" else _padded(size))
-        return Member(path, kind, 0, mtime_ns, 0, _text(target)), end
+        member = Member(path, kind, _number(mode), mtime_ns, 0, _text(target))
+        if flag == b"D":
+            return member, stream.position + _padded(size)
+        _skip_any_data(stream, size)
+        return member, stream.position
 
     holes = _old_sparse_map(header, stream) if flag == b"S" else None
     end = stream.position + _padded(size)
     holes = holes or (_pax_sparse_map(extension, stream) if extension else None)
     if holes is None:
-        return Member(path, kind, _number(mode), mtime_ns, size, stream.content(size)), end
+        return Member(
+            path, kind, readable(_number(mode)), mtime_ns, size, stream.content(size)
+        ), end
     real_size, runs = holes
     _check_runs(real_size, runs, end - stream.position)
     content = _with_holes(stream, real_size, runs)
-    return Member(path, kind, _number(mode), mtime_ns, real_size, content), end
+    return Member(path, kind, readable(_number(mode)), mtime_ns, real_size, content), end
+
+
+def _skip_any_data(stream: ByteStream, size: int) -> None:
+    """Most writers that give a size to what is no file put no data after it, but some do."""
+    for _ in range(0, size, HEADER_BYTES):
+        ahead = stream.peek(2 * HEADER_BYTES)
+        if len(ahead) < 2 * HEADER_BYTES or _has_checksum(ahead[:HEADER_BYTES]):
+            return
+        stream.read(HEADER_BYTES)
 
 
 def _extend(flag: bytes, size: int, stream: ByteStream, extension: Extension) -> None:

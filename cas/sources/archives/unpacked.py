@@ -36,7 +36,7 @@ def lay_out(
         if kind is Kind.FILE:
             layout.add(path, FileDraft(store_file(member), mode, mtime_ns))
         elif kind is Kind.DIRECTORY:
-            layout.add_directory(path)
+            layout.add_directory(path, mode, mtime_ns)
         elif kind is Kind.SPECIAL:
             log.warning("leaving out the special file %s", os.fsdecode(path))
         else:

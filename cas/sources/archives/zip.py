@@ -1,13 +1,11 @@
 """Reads zip as unzip does: the central directory first, then any member on its own."""
 
-import calendar
 import io
-import stat
 import struct
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from itertools import pairwise
+from contextlib import closing, suppress
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from zlib_ng import zlib_ng
@@ -15,21 +13,23 @@ from zlib_ng import zlib_ng
 from cas.errors import CorruptError, InputError, UnsupportedError
 from cas.fetching.ingest import Content
 from cas.sources.archives.members import (
-    MAX_MEMBERS,
     WHOLE_BYTES,
     ByteStream,
-    Kind,
     Member,
+    check_count,
     check_expansion,
 )
-from cas.tree import DEFAULT_MTIME_NS, MAX_TARGET_BYTES
+from cas.sources.archives.programs import BSDTAR, INPUT
+from cas.sources.archives.zip_attributes import kind_and_mode, member_paths, mtime_ns
 from cas.util.compression import (
+    Decompress,
     ZlibError,
     bzip2_chunks,
+    deflate64_chunks,
     deflate_chunks,
+    whole_zstd_chunks,
     xz_chunks,
     zip_lzma_chunks,
-    zstd_chunks,
 )
 from cas.util.text import quoted
 
@@ -37,11 +37,18 @@ TAIL_BYTES = (64 << 10) + 128  # The longest comment, and the records that end a
 MAX_INDEX_BYTES = 256 << 20
 
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
-_UNIX_SYSTEMS = (3, 19)
-_ENCRYPTED, _UTF8_NAME = 0x1, 0x800
-_TIMES_FIELD, _UNICODE_PATH_FIELD = 0x5455, 0x7075
-_STORED, _DEFLATED, _LZMA = 0, 8, 14
-_METHODS = {_DEFLATED: deflate_chunks, 12: bzip2_chunks, 93: zstd_chunks, 95: xz_chunks}
+_EMPTY_INDEX = b"PK\x05\x06" + bytes(18)
+_WRAP = 1 << 32
+_ENCRYPTED = 0x1
+_STORED, _DEFLATED, _LZMA, _PPMD = 0, 8, 14, 98
+_METHODS: dict[int, Decompress] = {
+    _DEFLATED: deflate_chunks,
+    9: deflate64_chunks,
+    12: bzip2_chunks,
+    20: whole_zstd_chunks,
+    93: whole_zstd_chunks,
+    95: xz_chunks,
+}
 
 
 class ZipEntry(NamedTuple):
@@ -85,6 +92,13 @@ def is_zip(head: bytes) -> bool:
     return head.startswith((b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08PK", b"PK00PK"))
 
 
+def ends_as_zip(tail: bytes) -> bool:
+    """Whether it has the record that ends a zip, and the end of an index before that."""
+    before, signature, record = tail.rpartition(b"PK\x05\x06")
+    is_record = bool(signature) and len(record) >= 18 and not any(record[:4])  # Its disk numbers.
+    return is_record and b"PK\x01\x02" in before
+
+
 def read_index(tail: bytes, size: int) -> list[ZipEntry]:
     """The entries of an archive of `size` bytes that ends with `tail`, as it lists them."""
     try:
@@ -94,68 +108,49 @@ def read_index(tail: bytes, size: int) -> list[ZipEntry]:
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError, struct.error) as error:
         raise CorruptError(f"the zip archive is truncated or damaged: {error}") from None
     infos = archive.infolist()
-    if len(infos) > MAX_MEMBERS:
-        raise InputError(f"it has more than {MAX_MEMBERS:,} members")
+    check_count(len(infos))
     check_expansion(sum(info.file_size for info in infos), size)
-    starts = sorted(info.header_offset for info in infos)
-    ends = dict(pairwise([*starts, archive.start_dir]))
-    if len(ends) < len(infos) or any(
-        not 0 <= info.header_offset <= ends[info.header_offset] - info.compress_size
-        for info in infos
-    ):
+    ends = _ends(infos, archive.start_dir)
+    if ends is None and size > _WRAP:
+        _unwrap_offsets(infos)
+        ends = _ends(infos, archive.start_dir)
+    if ends is None:
         raise CorruptError("the members of the zip archive overlap")
-    return [_entry(info, ends[info.header_offset]) for info in infos]
+    return [
+        _entry(info, path, ends[info.header_offset])
+        for info, path in zip(infos, member_paths(infos), strict=True)
+    ]
 
 
-def _entry(info: zipfile.ZipInfo, end: int) -> ZipEntry:
-    fields = _extra_fields(info.extra)
-    path = _path(info, fields)
+def _ends(infos: list[zipfile.ZipInfo], index_start: int) -> dict[int, int] | None:
+    """Where each member ends, by where it starts. None if they overlap."""
+    ends = dict(pairwise([*sorted(info.header_offset for info in infos), index_start]))
+    is_sound = len(ends) == len(infos) and all(
+        0 <= info.header_offset <= ends[info.header_offset] - info.compress_size for info in infos
+    )
+    return ends if is_sound else None
+
+
+def _unwrap_offsets(infos: list[zipfile.ZipInfo]) -> None:
+    """Writers without zip64 go on past 4 GiB, and keep the low 32 bits of each offset."""
+    position = 0
+    for info in infos:
+        info.header_offset = position + (info.header_offset - position) % _WRAP
+        position = info.header_offset + info.compress_size
+
+
+def _entry(info: zipfile.ZipInfo, path: bytes, end: int) -> ZipEntry:
     if info.flag_bits & _ENCRYPTED:
         raise UnsupportedError(f"{quoted(path)} is encrypted")
-    if info.compress_type not in (_STORED, _LZMA, *_METHODS):
+    if info.compress_type not in (_STORED, _LZMA, _PPMD, *_METHODS):
         raise UnsupportedError(f"{quoted(path)} uses compression method {info.compress_type}")
-    mode = info.external_attr >> 16 if info.create_system in _UNIX_SYSTEMS else 0
-    kind = Kind.FILE
-    if path.endswith(b"/"):
-        kind = Kind.DIRECTORY
-    elif stat.S_ISLNK(mode) and 0 < info.file_size <= MAX_TARGET_BYTES:
-        kind = Kind.SYMLINK
-    member = Member(path, kind, mode & 0o777 or 0o644, _mtime_ns(info, fields), info.file_size)
+    if info.compress_type == _PPMD:
+        BSDTAR.locate()
+    kind, mode = kind_and_mode(info, path)
+    member = Member(path, kind, mode, mtime_ns(info), info.file_size)
     return ZipEntry(
         member, info.header_offset, end, info.compress_type, info.compress_size, info.CRC
     )
-
-
-def _extra_fields(extra: bytes) -> dict[int, bytes]:
-    fields, position = {}, 0
-    while position + 4 <= len(extra):
-        tag, length = struct.unpack_from("<HH", extra, position)
-        position += 4 + length
-        fields[tag] = extra[position - length : position]
-    return fields
-
-
-def _path(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> bytes:
-    # zipfile has decoded the name; either codec gives its bytes back.
-    path = info.orig_filename.encode("utf-8" if info.flag_bits & _UTF8_NAME else "cp437")
-    unicode_path = fields.get(_UNICODE_PATH_FIELD, b"")
-    if unicode_path[5:] and unicode_path[:5] == struct.pack("<BI", 1, zlib_ng.crc32(path)):
-        path = unicode_path[5:]
-    elif info.create_system not in _UNIX_SYSTEMS and path.decode(errors="ignore").encode() != path:
-        path = info.orig_filename.encode()
-    if info.create_system not in _UNIX_SYSTEMS and b"/" not in path:
-        path = path.replace(b"\\", b"/")  # As some Windows programs write them.
-    return path
-
-
-def _mtime_ns(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> int:
-    times = fields.get(_TIMES_FIELD, b"")
-    if len(times) >= 5 and times[0] & 1:
-        return int.from_bytes(times[1:5], "little", signed=True) * 10**9
-    try:  # The plain time has no zone. Taking it for UTC gives everyone the same tree.
-        return calendar.timegm(info.date_time) * 10**9
-    except ValueError:
-        return DEFAULT_MTIME_NS
 
 
 def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
@@ -171,6 +166,8 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
     chunks = stream.pieces(entry.stored_size)
     if entry.method == _LZMA:
         chunks = zip_lzma_chunks(chunks, entry.member.size)
+    elif entry.method == _PPMD and entry.stored_size:
+        chunks = _ppmd_chunks(chunks, entry)
     elif entry.method != _STORED and entry.stored_size:
         chunks = _METHODS[entry.method](chunks)
     checked = _checked(chunks, entry)
@@ -184,6 +181,19 @@ def _inflate_small(stored: bytes, entry: ZipEntry) -> bytes:
         if (len(data), zlib_ng.crc32(data)) == (entry.member.size, entry.crc):
             return data
     raise _crc_failure(entry)
+
+
+def _ppmd_chunks(stored: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
+    """Gives bsdtar a zip of only this member, with its sizes in a zip64 field."""
+    fields = (63, 0, _PPMD, 0, entry.crc, _WRAP - 1, _WRAP - 1, 1, 20)
+    header = b"PK\x03\x04" + struct.pack("<3H4I2H", *fields) + b"x"
+    header += struct.pack("<2H2Q", 1, 16, entry.member.size, entry.stored_size)
+    size = 0
+    with closing(BSDTAR.run(["-xOf", INPUT], chain([header], stored, [_EMPTY_INDEX]))) as chunks:
+        for chunk in chunks:
+            if (size := size + len(chunk)) > entry.member.size:
+                raise _crc_failure(entry)
+            yield chunk
 
 
 def _crc_failure(entry: ZipEntry) -> CorruptError:
