@@ -11,7 +11,6 @@ from typing import NamedTuple
 from zlib_ng import zlib_ng
 
 from cas.errors import CorruptError, InputError, UnsupportedError
-from cas.fetching.ingest import Content
 from cas.sources.archives.members import (
     WHOLE_BYTES,
     ByteStream,
@@ -21,6 +20,7 @@ from cas.sources.archives.members import (
 )
 from cas.sources.archives.programs import BSDTAR, INPUT
 from cas.sources.archives.zip_attributes import kind_and_mode, member_paths, mtime_ns
+from cas.util.chunks import Content
 from cas.util.compression import (
     Decompress,
     ZlibError,
