@@ -1,6 +1,7 @@
 """`fsmount doctor`."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -36,7 +37,20 @@ def doctor(cache_dir: Path) -> int:
         problem = check()
         click.echo(printable(f"FAIL  {name}: {problem}" if problem else f"ok    {name}"))
         failures += problem is not None
+    _report_programs()
     return FAILED if failures else 0
+
+
+def _report_programs() -> None:
+    """Only some archives need them, so a missing one is no failure."""
+    from cas.sources.archives.programs import BROTLI, BSDTAR, LZOP
+
+    uses = {BSDTAR: "7z, iso, rpm, lz4 and other archives", LZOP: ".lzo", BROTLI: ".br"}
+    for program, use in uses.items():
+        if shutil.which(program.name):
+            click.echo(f"ok    {program.name}, for {use}")
+        else:
+            click.echo(f"note  {program.name}, for {use}: install the package {program.package}")
 
 
 def _cache_problem(path: Path) -> str | None:

@@ -18,6 +18,8 @@ from cas.errors import CasError
 from cas.fetching.integrity import Integrity
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
+from cas.sources.archives.ar import ar_members
+from cas.sources.archives.cpio import cpio_members
 from cas.sources.archives.members import ByteStream
 from cas.sources.archives.tar import tar_members
 from cas.sources.archives.unpacked import lay_out
@@ -30,6 +32,7 @@ from cas.util.text import printable
 from fsmount.config.file import parse_config
 from fsmount.settings import Source
 from fsmount.units import parse_duration, parse_size
+from tests.support.archives import ar_of, newc_of
 
 BLOCK = b"acbd18db4cc2f85cedef654fccc4a4d8+3"
 
@@ -62,6 +65,14 @@ def tar(data):
 
 def zip_archive(data):
     _unpack(zip_members(lambda offset: iter([data[offset:]]), len(data)))
+
+
+def cpio(data):
+    _unpack(cpio_members(ByteStream(iter([data]))))
+
+
+def ar(data):
+    _unpack(ar_members(ByteStream(iter([data]))))
 
 
 def source_text(data):
@@ -147,6 +158,15 @@ TARGETS = {
     ),
     "tar": (tar, [_sample_tar(tarfile.GNU_FORMAT, {}), _sample_tar(tarfile.PAX_FORMAT, _SPARSE)]),
     "zip": (zip_archive, [_sample_zip(method) for method in (0, 8, 12, 14)]),
+    "cpio": (
+        cpio,
+        [
+            newc_of(("a", 0o100644, b""), ("b", 0o100644, b"text"), ("l", 0o120777, b"a")),
+            b"070707" + b"0" * 53 + b"000013" + b"0" * 11 + b"TRAILER!!!\0",
+            b"\xc7\x71" + bytes(18) + b"\x0b" + bytes(5) + b"TRAILER!!!\0\0",
+        ],
+    ),
+    "ar": (ar, [ar_of(("//", b"long name/\n"), ("/0", b"odd"), ("#1/4", b"nametext"))]),
     "source": (
         source_text,
         [

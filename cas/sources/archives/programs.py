@@ -8,7 +8,9 @@ import signal
 import subprocess
 import time
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -45,34 +47,42 @@ class Program(NamedTuple):
     ) -> Generator[bytes, None, None]:
         """Its output, for chunks or a descriptor as input. Any complaint of its is a failure.
 
-        It is killed when this is closed or cancelled, and when the calling thread ends.
+        It is killed when this is closed or cancelled, and when we end, however that happens.
         """
-        command = [self.locate(), *arguments]
-        confined = [_SETPRIV.locate(), "--pdeathsig=KILL", _PRLIMIT.locate(), *_LIMITS, *command]
-        try:
-            process = subprocess.Popen(
-                confined,
-                bufsize=0,
-                stdin=given if isinstance(given, int) else subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                cwd="/",
-                env=_ENVIRONMENT,
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise CasError(f"cannot run {self.name}: {error.strerror}") from None
-        with process:
-            try:
-                said = yield from self._exchange(
-                    process, iter(()) if isinstance(given, int) else given
-                )
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(STALL_SECONDS)
-            finally:
-                process.kill()
+        with self._started(
+            arguments, given if isinstance(given, int) else subprocess.PIPE
+        ) as process:
+            said = yield from self._exchange(process, iter(()) if isinstance(given, int) else given)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(STALL_SECONDS)
         if said or process.returncode:
             raise CorruptError(self._failure(said, process.returncode))
+
+    @contextmanager
+    def _started(self, arguments: Sequence[str], stdin: int) -> Iterator[subprocess.Popen[bytes]]:
+        command = [self.locate(), *arguments]
+        start = partial(
+            subprocess.Popen,
+            [_SETPRIV.locate(), "--pdeathsig=KILL", _PRLIMIT.locate(), *_LIMITS, *command],
+            bufsize=0,
+            stdin=stdin,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            cwd="/",
+            env=_ENVIRONMENT,
+            start_new_session=True,
+        )
+        # That signal comes when the thread that started it ends, so it has one of its own.
+        with ThreadPoolExecutor(1) as parent:
+            try:
+                process = parent.submit(start).result()
+            except OSError as error:
+                raise CasError(f"cannot run {self.name}: {error.strerror}") from None
+            with process:
+                try:
+                    yield process
+                finally:
+                    process.kill()
 
     def _exchange(
         self, process: subprocess.Popen[bytes], chunks: Iterator[bytes]
