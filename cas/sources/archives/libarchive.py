@@ -1,14 +1,16 @@
-"""The formats that bsdtar turns into a tar for us: 7z, rar, cab, xar and ISO 9660.
+"""The formats that bsdtar turns into a tar for us: 7z and ISO 9660.
 
 bsdtar picks the format by itself, and one that it knows, mtree, is a text that names local files.
-So it only gets input that starts with a binary signature of these, or with zeros.
+So it only gets input that starts with the signature of 7z, or with zeros.
+It also reads rar, but gives a part of a truncated one without a word.
 """
 
 import logging
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from itertools import chain
+from itertools import chain, islice
 
+from cas.errors import CorruptError
 from cas.sources.archives.members import ByteStream
 from cas.sources.archives.programs import BSDTAR, INPUT
 
@@ -16,22 +18,21 @@ log = logging.getLogger(__name__)
 
 ISO_HEAD_BYTES = 64 << 10
 
-_SIGNATURES = (b"7z\xbc\xaf\x27\x1c", b"Rar!\x1a\x07", b"MSCF\0\0\0\0", b"xar!\0")
 _ISO_BOOT_BYTES = 32 << 10
 _SECTOR_BYTES = 2048
+_CHUNKS_BEHIND = 8
 _TO_TAR = ("-cf", "-", "--format=pax", "--options=hdrcharset=BINARY", f"@{INPUT}")
 
 
-def is_indexed(head: bytes) -> bool:
-    """Whether it is one of the formats that must be on a disk to be read."""
-    return head.startswith(_SIGNATURES)
+def is_7z(head: bytes) -> bool:
+    return head.startswith(b"7z\xbc\xaf\x27\x1c")
 
 
 def is_iso(head: bytes) -> bool:
     return head.startswith(b"CD001\x01", _ISO_BOOT_BYTES + 1)
 
 
-def indexed_as_tar(descriptor: int) -> Generator[bytes, None, None]:
+def seven_zip_as_tar(descriptor: int) -> Generator[bytes, None, None]:
     """While it converts, bsdtar fills a member that fails its CRC with zeros, and says nothing.
 
     It does complain while it extracts, so a second one does that alongside.
@@ -41,13 +42,17 @@ def indexed_as_tar(descriptor: int) -> Generator[bytes, None, None]:
         closing(BSDTAR.run(["-xOf", INPUT], descriptor)) as extracted,
     ):
         lead = 0
-        for chunk in converted:
-            lead += len(chunk)
-            while lead > 0 and (piece := next(extracted, b"")):
-                lead -= len(piece)
-            yield chunk
-        for _ in extracted:
-            pass
+        try:
+            for chunk in converted:
+                lead += len(chunk)
+                while lead > 0 and (piece := next(extracted, b"")):
+                    lead -= len(piece)
+                yield chunk
+        except CorruptError:
+            list(islice(extracted, _CHUNKS_BEHIND))  # Its message is the better one.
+            raise
+        if lead <= 0:  # A tar is longer than its files, so by now the second has ended.
+            raise CorruptError("its members are larger than it says")
 
 
 def iso_as_tar(stream: ByteStream) -> Generator[bytes, None, None]:

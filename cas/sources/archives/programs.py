@@ -10,7 +10,6 @@ import time
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -61,17 +60,20 @@ class Program(NamedTuple):
     @contextmanager
     def _started(self, arguments: Sequence[str], stdin: int) -> Iterator[subprocess.Popen[bytes]]:
         command = [self.locate(), *arguments]
-        start = partial(
-            subprocess.Popen,
-            [_SETPRIV.locate(), "--pdeathsig=KILL", _PRLIMIT.locate(), *_LIMITS, *command],
-            bufsize=0,
-            stdin=stdin,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            cwd="/",
-            env=_ENVIRONMENT,
-            start_new_session=True,
-        )
+        confined = [_SETPRIV.locate(), "--pdeathsig=KILL", _PRLIMIT.locate(), *_LIMITS, *command]
+
+        def start() -> subprocess.Popen[bytes]:
+            return subprocess.Popen(
+                confined,
+                bufsize=0,
+                stdin=stdin,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                cwd="/",
+                env=_ENVIRONMENT,
+                start_new_session=True,
+            )
+
         # That signal comes when the thread that started it ends, so it has one of its own.
         with ThreadPoolExecutor(1) as parent:
             try:
@@ -129,7 +131,13 @@ class Program(NamedTuple):
 
     def _failure(self, said: bytes, status: int) -> str:
         line = printable(said.strip().partition(b"\n")[0][:_MESSAGE_BYTES])
-        for noise in (f"{self.name}: ", "Error reading archive ", f"{INPUT}: ", ": (null)"):
+        for noise in (
+            f"{self.name}: ",
+            "Error reading archive ",
+            f"{INPUT}: ",
+            ": (null)",
+            "(null)",
+        ):
             line = line.replace(noise, "")
         if "allocat" in line.lower() or "memory" in line.lower():
             return f"it needs more memory than the limit of {WINDOW_BYTES >> 30} GiB"

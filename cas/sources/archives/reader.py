@@ -15,7 +15,7 @@ from cas.fetching.context import FetchContext
 from cas.sources.archives.ar import ar_members
 from cas.sources.archives.cpio import cpio_members
 from cas.sources.archives.inputs import Input, LocalFile
-from cas.sources.archives.libarchive import indexed_as_tar, iso_as_tar
+from cas.sources.archives.libarchive import iso_as_tar, seven_zip_as_tar
 from cas.sources.archives.members import ByteStream, Kind, Member, check_count, check_expansion
 from cas.sources.archives.recognise import Format, report_no_archive
 from cas.sources.archives.tar import HEADER_BYTES, is_tar, tar_members
@@ -97,9 +97,9 @@ class ArchiveReader:
             case Format.ISO:
                 converted = self._holding(iso_as_tar(stream))
                 yield from _with_root(self._converted_members(_then_drain(converted, chunks)))
-            case Format.INDEXED:
+            case Format.SEVEN_ZIP:
                 descriptor, _ = self._on_disk(chunks)
-                yield from self._converted_members(self._holding(indexed_as_tar(descriptor)))
+                yield from self._converted_members(self._holding(seven_zip_as_tar(descriptor)))
             case Format.ZIP | Format.ZIP_OR_FILE:
                 yield from self._zip_members(*self._on_disk(chunks))
 

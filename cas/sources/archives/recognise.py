@@ -10,7 +10,7 @@ from cas.errors import CorruptError, InputError, PageError, UnsupportedError
 from cas.sources.archives.ar import is_ar, is_deb
 from cas.sources.archives.cpio import is_cpio
 from cas.sources.archives.inputs import Input
-from cas.sources.archives.libarchive import ISO_HEAD_BYTES, is_indexed, is_iso
+from cas.sources.archives.libarchive import ISO_HEAD_BYTES, is_7z, is_iso
 from cas.sources.archives.tar import HEADER_BYTES, is_tar
 from cas.sources.archives.wrappers import SUFFIX, wrapper_of
 from cas.sources.archives.zip import ends_as_zip, is_zip
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 ZIP_NAME = re.compile(rb"\.(zipx?|jar|whl|war|aar|apk|egg|nupkg|vsix|pyz|pex)$", re.I)
 _TAR_NAME = re.compile(rb"\.(tar(%b)?|tgz|tbz2?|txz|tzst|tlz|crate)$" % SUFFIX, re.I)
-_OTHER_NAME = re.compile(rb"(\.(7z|rar|deb|rpm|iso|cpio)|%b)$" % SUFFIX, re.I)
+_OTHER_NAME = re.compile(rb"(\.(7z|deb|rpm|iso|cpio)|%b)$" % SUFFIX, re.I)
 _PAGE = re.compile(
     rb"(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*){0,4}<(!doctype )?html", re.I | re.S
 )
@@ -43,8 +43,8 @@ class Format(Enum):
     COMPRESSED_FILE = auto()
     CPIO = auto()
     DEB = auto()
-    INDEXED = auto()
     ISO = auto()
+    SEVEN_ZIP = auto()
 
 
 def has_archive_name(name: bytes) -> bool:
@@ -94,16 +94,14 @@ async def recognise(
         raise InputError(f"cannot unpack {source.name}: {problem}")
     if (unpack or ZIP_NAME.search(name)) and (not is_all or ends_as_zip(head)):
         return Format.ZIP_OR_FILE, head
-    if is_named_archive:
+    if is_named_archive or unpack:
         report_no_archive(source, name, head)
     return Format.FILE, head
 
 
 def report_no_archive(source: Input, name: bytes, head: bytes) -> None:
     """A download that is named like an archive and is none has most likely gone wrong."""
-    if not has_archive_name(name) and not _OTHER_NAME.search(name):
-        return
-    if _is_remote(source):
+    if _is_remote(source) and (has_archive_name(name) or _OTHER_NAME.search(name)):
         raise InputError(f"{source.name} is not an archive; it starts with {quoted(head)}")
     log.warning("%s is not an archive, so it is shown as a file", source.name)
 
@@ -124,7 +122,7 @@ def _on_request(head: bytes, inner: bytes, is_compressed: bool) -> Format | None
     tests = (
         (is_deb, Format.DEB),
         (is_ar, Format.AR),
-        (is_indexed, Format.INDEXED),
+        (is_7z, Format.SEVEN_ZIP),
         (is_iso, Format.ISO),
     )
     return next((kind for test, kind in tests if test(head)), None)

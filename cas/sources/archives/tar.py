@@ -4,6 +4,7 @@ Python's tarfile is several times slower for each member, keeps them all in memo
 archive that is cut short at a header for a whole one.
 """
 
+import logging
 import struct
 from collections.abc import Iterator
 from zlib import adler32
@@ -12,8 +13,11 @@ from cas.errors import CorruptError, InputError
 from cas.sources.archives.members import ByteStream, Kind, Member, readable
 from cas.util.text import quoted
 
+log = logging.getLogger(__name__)
+
 HEADER_BYTES = 512
 
+_RECORD_BYTES = 20 * HEADER_BYTES
 _MAX_EXTENSION_BYTES = 16 << 20
 _MAX_HOLES = 1 << 20
 _END = bytes(HEADER_BYTES)
@@ -36,7 +40,7 @@ Extension = dict[bytes, bytes]
 def is_tar(head: bytes) -> bool:
     header = head[:HEADER_BYTES]
     if header == _END:  # An archive of nothing, unless it is just a file that starts with zeros.
-        return len(head) in (1024, 10240) and not any(head)
+        return len(head) in (1024, _RECORD_BYTES) and not any(head)
     return len(header) == HEADER_BYTES and _has_checksum(header)
 
 
@@ -68,12 +72,12 @@ def _padded(size: int) -> int:
 def tar_members(stream: ByteStream, *, is_whole: bool = False) -> Iterator[Member]:
     """Stops at the end-of-archive block, and leaves the rest of `stream`.
 
-    That block may be missing if `is_whole`: if `stream` would raise were it cut short.
+    `is_whole` says that `stream` would raise if it were cut short.
     """
     shared: Extension = {}
     extension: Extension = {}
     specials: set[bytes] = set()
-    while not (is_whole and not extension and not stream.peek(1)):
+    while stream.peek(1) or extension:
         if (header := stream.read(HEADER_BYTES)) == _END:
             return
         start = stream.position
@@ -94,6 +98,12 @@ def tar_members(stream: ByteStream, *, is_whole: bool = False) -> Iterator[Membe
             yield member
             extension = {}
         stream.skip_to(end)
+    # Some writers leave the end blocks out. But one that was interrupted leaves whole records.
+    is_at_record = stream.position % _RECORD_BYTES == 0
+    if is_at_record and not is_whole:
+        raise CorruptError("the archive is truncated")
+    if is_at_record or not is_whole:
+        log.warning("a tar has no end blocks, so it may have been cut short")
 
 
 def _member(

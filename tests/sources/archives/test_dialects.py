@@ -133,6 +133,12 @@ def test_whole_gzip_streams_need_no_end_blocks(product):
     assert product.run("ls", "a.apk").stdout == b"a\nb\n"
 
 
+def test_a_plain_tar_without_end_blocks_opens_with_a_notice(product):
+    (product.home / "a.tar").write_bytes(header("a") + header("b"))
+    done = product.run("ls", "a.tar")
+    assert (done.stdout, b"no end blocks" in done.stderr) == (b"a\nb\n", True)
+
+
 def test_members_after_the_end_blocks_are_mentioned(product):
     (product.home / "a.tar").write_bytes(tar_of(("a", b"")) + tar_of(("b", b"")))
     done = product.run("ls", "a.tar")

@@ -43,7 +43,6 @@ ON_REQUEST = {
     "crc.cpio.lz4": ("cpio lz4", "find usr | cpio -o -H crc | lz4 >../crc.cpio.lz4"),
     "odc": ("cpio", "find usr | cpio -o -H odc >../odc"),
     "bin": ("cpio", "find usr | cpio -o -H bin >../bin"),
-    "a.xar": ("bsdtar", "bsdtar --format=xar -cf ../a.xar usr"),
     "setup.exe": ("zip", "zip -ry ../a.zip usr; cat /bin/sh ../a.zip >../setup.exe"),
     "a.deb": (
         "dpkg-deb",
@@ -170,12 +169,12 @@ def test_the_server_unpacks_on_request(product, stack, tree):
     [("a.7z", "7z a -mx0 ../a.7z ."), ("a.cpio.lz4", "ls | cpio -o -H newc | lz4 >../a.cpio.lz4")],
 )
 def test_what_the_cache_has_evicted_is_unpacked_again(product, stack, name, script):
-    files = {b"%d" % number: File(noise(6 * MIB, number)) for number in range(14)}
+    files = {b"%d" % number: File(noise(2 * MIB, number)) for number in range(14)}
     tree = model.write(files, product.home / "tree")
     shell(script, tree, needs="7z cpio lz4")
     origin = stack(FileServer())
     url = origin.add(name, (product.home / name).read_bytes())
-    assert_shows(product, tree, url, *UNPACK, "--cache-size", "64M")
+    assert_shows(product, tree, url, *UNPACK, "--cache-size", "16M")
     assert len(origin.requests) > 1
 
 
@@ -198,7 +197,7 @@ def test_other_projects_archives(product):
     folder = shared_file("data/archives")
     expected = json.loads((folder / "expected.json").read_text())
     sources = (
-        f'[sources."{name}"]\nurl = "{folder / name}"\nqualifiers.unpack = "true"\n'
+        f'[sources."{name}"]\nsource = "{folder / name}"\nqualifiers.unpack = "true"\n'
         for name in expected
     )
     (product.home / "all.toml").write_text("version = 1\n" + "".join(sources))

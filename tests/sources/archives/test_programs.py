@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import zlib
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import trio
 
 from cas.errors import CorruptError, InputError
 from cas.sources.archives import programs
-from cas.sources.archives.libarchive import indexed_as_tar
+from cas.sources.archives.libarchive import seven_zip_as_tar
 from cas.sources.archives.programs import Program
 from cas.util.threads import run_blocking
 from tests.support.archives import UNPACK, ar_of, shell
@@ -25,6 +26,14 @@ def children_of(pid):
     return [int(child) for path in lists for child in path.read_text().split()]
 
 
+def bsdtar_of(pid):
+    with suppress(FileNotFoundError, ProcessLookupError):
+        for child in children_of(pid):
+            if Path(f"/proc/{child}/comm").read_text() == "bsdtar\n":
+                return child
+    return None
+
+
 def test_bsdtar_cannot_open_the_file_that_an_mtree_names(tmp_path):
     (tmp_path / "private").write_text("not for the archive")
     (tmp_path / "text").write_text(f"#mtree\n./a type=file contents={tmp_path}/private\n")
@@ -32,14 +41,14 @@ def test_bsdtar_cannot_open_the_file_that_an_mtree_names(tmp_path):
     assert b"not for the archive" in unconfined
     output = []
     with (tmp_path / "text").open() as file, pytest.raises(CorruptError, match="Can't open"):
-        output.extend(indexed_as_tar(file.fileno()))
+        output.extend(seven_zip_as_tar(file.fileno()))
     assert b"not for the archive" not in b"".join(output)
 
 
 def test_an_mtree_is_only_ever_a_file(product):
     text = f"#mtree\n./a type=file contents={product.home}/text\n".encode()
     (product.home / "text").write_bytes(text)
-    shell("lz4 text", product.home, needs="lz4")
+    shell("lz4 text text.lz4", product.home, needs="lz4")
     for name in ("text", "text.lz4"):
         assert product.run("cat", name, *UNPACK).stdout == text
     (product.home / "image").write_bytes(text.ljust(32 << 10, b"\n") + b"\1CD001\1" + bytes(MIB))
@@ -111,7 +120,6 @@ def test_no_program_outlives_the_command(product, number):
     shell(f"echo '{source}' | gcc -xc - -o bin/bsdtar", product.home, needs="gcc")
     product.environment["PATH"] = f"{product.home}/bin:{os.environ['PATH']}"
     with product.popen("ls", "a.7z", *UNPACK, stderr=subprocess.DEVNULL) as command:
-        [child] = wait_until(lambda: children_of(command.pid), "bsdtar to start")
-        wait_until(lambda: Path(f"/proc/{child}/comm").read_text() == "bsdtar\n", "its limits")
+        child = wait_until(partial(bsdtar_of, command.pid), "bsdtar to start")
         command.send_signal(number)
     wait_until(lambda: not is_running(child), "bsdtar to end")

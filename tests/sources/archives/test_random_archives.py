@@ -23,10 +23,11 @@ TOOLS = {
         "bsdtar -xpf $A",
     ),
     "zip": ("zip -ry {} $A *", ["-0", "-9", "-fz", "-Z bzip2"], "unzip $A"),
+    # It refuses to extract a link that leads up or to another link.
     "7z": (
-        "7z a -snl {} $A *",
+        "find -type l -delete; ln -s é* link; 7z a -snl {} $A *",
         ["-ttar", "-tzip -mm=Deflate64", "-tzip -mm=LZMA", "-t7z"],
-        "umask 0; 7z x -snl -snld $A",
+        "umask 0; 7z x -snl $A",
     ),
     "tarfile": (
         f"{PYTHON} -m tarfile -c $A{{0}} *; mv $A{{0}} $A",
@@ -56,8 +57,8 @@ def test_a_mount_equals_the_tools_own_extraction(product, tool):
         folder = product.home / str(number)
         write_random_tree(folder / "tree", f"{tool} {number}")
         script = f"A=$PWD/a.bin; cd tree; {pack.format(variant)}; mkdir ../x; cd ../x; {extract}"
-        shell(script, folder, needs=pack.split()[0])
-        config += f'[sources.{number}]\nurl = "{folder}/a.bin"\nqualifiers.unpack = "true"\n'
+        shell(script, folder, needs="7z bsdtar zip unzip")
+        config += f'[sources.{number}]\nsource = "{folder}/a.bin"\nqualifiers.unpack = "true"\n'
     (product.home / "all.toml").write_text(config)
     mounted = product.mount("--config", "all.toml")
     for number in map(str, range(3 * len(variants))):
