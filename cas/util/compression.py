@@ -105,15 +105,16 @@ class _Inflater:
         return chunk
 
 
-def _pieces(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
-    return (chunk[at : at + size] for chunk in chunks for at in range(0, len(chunk), size))
-
-
 def _streams(
     name: str, new: Callable[[], _Decompressor], magic: bytes, compressed: Iterator[bytes]
 ) -> Iterator[bytes]:
     """Parallel compressors write several streams end to end. Anything else there is ignored."""
-    pieces, data = _pieces(compressed, _INPUT_BYTES), b""
+    pieces = (
+        chunk[start : start + _INPUT_BYTES]
+        for chunk in compressed
+        for start in range(0, len(chunk), _INPUT_BYTES)
+    )
+    data = b""
     while True:
         decompressor = new()
         while not decompressor.eof:
@@ -150,9 +151,11 @@ def deflate64_chunks(compressed: Iterator[bytes]) -> Iterator[bytes]:
     from inflate64 import Inflater
 
     inflater, pending = Inflater(), bytearray()
-    for piece in _pieces(compressed, _DEFLATE64_INPUT_BYTES):
+    source = io.BufferedReader(ChunkReader(compressed))
+    piece = bytearray(_DEFLATE64_INPUT_BYTES)  # Used again, as the library never frees its input.
+    while count := source.readinto(piece):
         try:
-            pending += inflater.inflate(piece)
+            pending += inflater.inflate(piece if count == len(piece) else piece[:count])
         except ValueError as error:
             raise CorruptError(f"bad Deflate64 data: {error}") from None
         if len(pending) >= _CHUNK_BYTES:

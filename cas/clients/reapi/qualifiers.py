@@ -20,7 +20,7 @@ CANONICAL_ID = "bazel.canonical_id"
 _HEADER, _HEADER_FOR_URI, _AUTH_HEADERS = "http_header:", "http_header_url:", "bazel.auth_headers"
 _CREDENTIALS = (_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS)
 _PROPOSED_NAMES = {"scm.branch": BRANCH, "git.ref": COMMIT}
-_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID)
+_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID, "unpack")
 
 
 def is_credential(name: str) -> bool:

@@ -46,7 +46,13 @@ class ArchiveSource:
         text = address.as_uri() if isinstance(address, Path) else address.url
         self._file_name = file_name_of(text)
         self._may_recall = context.recalls_roots and not is_local
-        self._record = RootRecord(context.cache, "archive", without_user(text), asset.scope)
+        self._record = RootRecord(
+            context.cache,
+            "archive",
+            without_user(text),
+            asset.scope,
+            asset.qualifiers.get("unpack"),
+        )
         self._open_input = partial(open_input, address, session, context)
         self._archive = UnpackedArchive(str(address), self._file_name, self._open_input, context)
 
@@ -74,7 +80,12 @@ class ArchiveSource:
             if not await source.start(known["version"] if known else {}, first_bytes):
                 assert known
                 return known
-            kind, head = await recognise(source, self._file_name, allow_page=self._allow_page)
+            kind, head = await recognise(
+                source,
+                self._file_name,
+                allow_page=self._allow_page,
+                unpack=self._asset.qualifiers.get("unpack") == "true",
+            )
             is_rangeable = source.takes_ranges and strong_etag(source.version) and source.size
             if kind is Format.ZIP and may_range and is_rangeable and len(head) != source.size:
                 return {"version": source.version, "checksums": [], "zip_size": source.size}

@@ -108,7 +108,7 @@ class UnpackedArchive(Origin[Digest]):
             if source.version != self._searched or not self._searched:
                 self._searched, self._lost = source.version, set()
             if not self._lost.issuperset(keys):
-                kind, head = await recognise(source, self._file_name)
+                kind, head = await recognise(source, self._file_name, unpack=True)
                 again = ArchiveReader(source, kind, head, self._file_name, self._context)
                 recover = partial(self._recover, keys, receiver)
                 await again.run(recover, lambda chunk: receiver.progress(len(chunk)))
