@@ -5,6 +5,7 @@ import tempfile
 import pytest
 
 from tests.support import model
+from tests.support.archives import shell
 from tests.support.environment import FSMOUNT, require
 from tests.support.product import Product
 
@@ -66,3 +67,11 @@ def test_an_ordinary_user_edits_through_fuse_overlayfs(product):
     script += "$0 unmount mount0; ls mount0 edits/lower"
     done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
     assert (done.stdout, done.stderr) == ("firstsecond\nedits/lower:\n\nmount0:\n", "")
+
+
+def test_an_ordinary_user_reads_a_member_of_mode_000_through_a_child_process(product):
+    shell("tar c --mode=0 source | lz4 >a.tar.lz4; 7z a a.7z source", product.home, "lz4 7z")
+    script = "$0 mount a.tar.lz4 mount0; setpriv --ambient-caps -all cat mount0/source/a; "
+    script += "$0 unmount mount0; $0 cat a.7z source/a -q unpack=true"
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
+    assert (done.stdout, done.stderr) == ("firstfirst", "")

@@ -19,7 +19,7 @@ from cas.util.chunks import CHUNK_BYTES
 from cas.util.compression import WINDOW_BYTES
 from cas.util.text import printable
 
-INPUT = "/dev/stdin"
+INPUT = "/proc/self/fd/0"
 STALL_SECONDS = 60
 
 _POLL_MILLISECONDS = 50
