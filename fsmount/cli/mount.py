@@ -14,18 +14,18 @@ from click.core import ParameterSource
 from setproctitle import setproctitle
 
 from cas.errors import CasError, InputError
-from cas.util.listen import Listen
+from cas.sources.spec import SourceSpec
 from cas.util.text import printable
 from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec, run_command
-from fsmount.cli.options import PATH, Parsed
+from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import detach, mount_at
 from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount, prepare_mount_point
 from fsmount.logs import log_to_file
-from fsmount.settings import MountPlan, Source
+from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
 
 _EXIT_SECONDS = 30.0
@@ -46,7 +46,7 @@ _EXIT_SECONDS = 30.0
     default="first",
     help="With streaming, serve a large blob as it arrives, before it is checked.",
 )
-@click.option("--metrics", type=Parsed("host:port", Listen.parse), help="Serve Prometheus metrics.")
+@click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
 @click.option("--noexec", is_flag=True, help="Let no file in the mount be run.")
@@ -138,7 +138,7 @@ def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     )
 
 
-def _apply_config(unnamed: Source, given: dict[str, Any]) -> Path:
+def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
     from fsmount.config.file import default_config_path, load_config
 
     path: Path = given["config"] or default_config_path()

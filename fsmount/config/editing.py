@@ -1,6 +1,5 @@
 """Adds and removes sources in a config file, and keeps its comments and layout."""
 
-import fcntl
 import math
 import os
 import re
@@ -14,14 +13,15 @@ import tomlkit
 from tomlkit.items import InlineTable, Table
 
 from cas.errors import InputError
+from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
+from cas.util.documents import normal_key, read_text
 from cas.util.durable import replacing
+from cas.util.locks import locked
 from cas.util.text import quoted
-from fsmount.config.file import parse_config, read_config_text
-from fsmount.config.table import normal_key
-from fsmount.settings import DEFAULT_FETCH_TIMEOUT, Source
+from fsmount.config.file import MAX_CONFIG_BYTES, parse_config
 
 
-def with_source(text: str, name: str, source: Source) -> str:
+def with_source(text: str, name: str, source: SourceSpec) -> str:
     document = tomlkit.parse(text)
     sources = _sources(document)
     if name in sources:
@@ -59,7 +59,7 @@ def _sources(document: tomlkit.TOMLDocument) -> Any:
     return document[key]
 
 
-def _settings(source: Source) -> dict[str, Any]:
+def _settings(source: SourceSpec) -> dict[str, Any]:
     def seconds(value: float | None) -> str | None:
         return None if value is None else "never" if math.isinf(value) else f"{value:.9g}s"
 
@@ -87,14 +87,10 @@ def _settings(source: Source) -> dict[str, Any]:
 @contextmanager
 def editing(path: Path) -> Iterator[str]:
     """The valid text of the file, while other editors wait."""
-    descriptor = os.open(path.resolve().parent, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        text = read_config_text(path)
+    with locked(path.resolve().parent):
+        text = read_text(path, MAX_CONFIG_BYTES)
         parse_config(text, path)
         yield text
-    finally:
-        os.close(descriptor)
 
 
 def save(path: Path, text: str, *, has_secret: bool = False) -> None:

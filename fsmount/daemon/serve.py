@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
+from fsmount.access import open_access
 from fsmount.daemon import overlay
 from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
@@ -19,7 +20,6 @@ from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
 from fsmount.fs.operations import Operations
 from fsmount.settings import MountPlan
-from fsmount.sources import open_access
 from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace
 
@@ -29,6 +29,8 @@ _READ_AHEAD_KB = 1024
 
 
 class Daemon:
+    """The life of one mount."""
+
     def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
         """`on_ready` is called once the mount is usable, and says where the log goes."""
         self._plan = plan

@@ -1,7 +1,6 @@
 """What to fetch, in the Remote Asset API's terms: URIs that mirror each other, and qualifiers."""
 
 import json
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -20,11 +19,15 @@ CANONICAL_ID = "bazel.canonical_id"
 _HEADER, _HEADER_FOR_URI, _AUTH_HEADERS = "http_header:", "http_header_url:", "bazel.auth_headers"
 _CREDENTIALS = (_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS)
 _PROPOSED_NAMES = {"scm.branch": BRANCH, "git.ref": COMMIT}
-_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID, "unpack")
+_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID)
 
 
 def is_credential(name: str) -> bool:
     return name.startswith(_CREDENTIALS)
+
+
+def header_qualifiers(headers: Mapping[str, str]) -> dict[str, str]:
+    return {_HEADER + name: value for name, value in headers.items()}
 
 
 def final_name(name: str) -> str:
@@ -32,12 +35,14 @@ def final_name(name: str) -> str:
 
 
 def is_supported(name: str) -> bool:
-    """By the embedded fetcher."""
+    """By our own sources, which is all that a server has too."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
 
 
 @dataclass(frozen=True)
 class Asset:
+    """What a Fetch or a Push is about."""
+
     uris: tuple[str, ...] = field(repr=False)
     qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Accept nothing that was fetched longer ago than this many seconds.
@@ -58,10 +63,6 @@ class Asset:
     def scope(self) -> str:
         """What, beside its URI, tells one download from another."""
         return self.qualifiers.get(CANONICAL_ID, "")
-
-    def accepts(self, fetched_at: float) -> bool:
-        """Whether what was fetched then may be used without asking the origin."""
-        return self.max_age is not None and 0 <= time.time() - fetched_at < self.max_age
 
     def value(self, name: str) -> str | None:
         """A qualifier, under its final name or the one that was proposed for it."""

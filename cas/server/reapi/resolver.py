@@ -9,7 +9,7 @@ from typing import NamedTuple
 from google.rpc import code_pb2
 
 from cas.clients.reapi.qualifiers import CHECKSUM
-from cas.errors import CasError, DiskError, NotFoundError, leaves
+from cas.errors import CasError, DiskError, NotFoundError, combined, leaves
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.origins import Origins, is_download
 from cas.server.reapi.query import Query, record_key
@@ -21,12 +21,16 @@ from cas.util.threads import run_blocking
 
 
 class Answer(NamedTuple):
+    """The record or the failure that a Fetch replies with."""
+
     position: int  # Of the URI that it is about.
     result: Record | CasError
     is_pushed: bool = False
 
 
 class Resolver:
+    """Finds the cheapest way to answer a Fetch."""
+
     def __init__(self, store: Store, records: Records, origins: Origins, max_age: float) -> None:
         self._store = store
         self._records = records
@@ -77,10 +81,8 @@ class Resolver:
                 if isinstance(error, DiskError):
                     raise CallError(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
                 failures[position] = error
-        # A mirror that merely lacks it is the least telling failure.
-        position = min(failures, key=lambda each: isinstance(failures[each], NotFoundError))
-        failures[position].args = ("; ".join(dict.fromkeys(map(str, failures.values()))),)
-        return Answer(position, failures[position])
+        telling = combined(failures.values())
+        return Answer(next(each for each in failures if failures[each] is telling), telling)
 
     async def _fetch(self, query: Query, oldest: float, started: float) -> Record:
         if is_download(query) and not query.is_directory and not query.directory:

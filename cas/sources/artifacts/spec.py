@@ -1,6 +1,7 @@
 """artifact_spec.json: which artifacts a product wants, from which stores."""
 
 import json
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +14,8 @@ from cas.errors import InputError
 from cas.sources.artifacts.attributes import MAX, MIN, Attributes, KeyPath, frozen, leaves, value_at
 from cas.sources.artifacts.groups import Group
 from cas.sources.artifacts.stores import HTTP, LOCAL, TUF, Store, store_type
-from cas.util.documents import Fields, decoded, suggestion
-from cas.util.text import quoted, read_saved_text
+from cas.util.documents import Fields, read_text, suggestion
+from cas.util.text import quoted
 
 _MAX_SPEC_BYTES = 256 << 10
 
@@ -65,8 +66,7 @@ def parse_json5(text: str, where: str) -> Any:
 
 
 def read_json5(path: Path) -> Fields:
-    text = decoded(read_saved_text(path, _MAX_SPEC_BYTES), str(path))
-    return Fields(parse_json5(text, str(path)), str(path))
+    return Fields(parse_json5(read_text(path, _MAX_SPEC_BYTES), str(path)), str(path))
 
 
 def read_spec(path: Path) -> Spec:
@@ -88,10 +88,8 @@ def read_spec(path: Path) -> Spec:
 def _attributes(fields: Fields) -> Attributes:
     # The second is how `ffx pdk` spells it for an artifact.
     attributes = fields.mapping("attributes") or fields.mapping("attribtues")
-    try:
+    with fields.placing():
         frozen(attributes)
-    except InputError as error:
-        fields.refuse(str(error))
     return attributes
 
 
@@ -130,7 +128,8 @@ def _read_store(fields: Fields) -> Store:
     keys = {LOCAL: ("path", "repo"), HTTP: ("repo", "path"), TUF: ("repo", "path", "root")}[kind]
     fields.allow_only("name", "type", "kind", "artifact_group_name", *keys)
     address = fields.optional(keys[0], str) or fields.optional(keys[1], str)
-    return Store(name, kind, address or fields.required(keys[0], str), fields.optional("root", str))
+    root = os.path.expanduser(fields.optional("root", str) or "") or None
+    return Store(name, kind, address or fields.required(keys[0], str), root)
 
 
 def _read_constraint(fields: Fields, requests: Sequence[Request]) -> Constraint:
