@@ -15,11 +15,12 @@ RESOURCE_TYPE = "resource_type"
 BRANCH = "vcs.branch"
 COMMIT = "vcs.commit"
 CANONICAL_ID = "bazel.canonical_id"
+UNPACK = "unpack"
 
 _HEADER, _HEADER_FOR_URI, _AUTH_HEADERS = "http_header:", "http_header_url:", "bazel.auth_headers"
 _CREDENTIALS = (_HEADER, _HEADER_FOR_URI, _AUTH_HEADERS)
 _PROPOSED_NAMES = {"scm.branch": BRANCH, "git.ref": COMMIT}
-_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID)
+_STANDARD = (CHECKSUM, DIRECTORY, RESOURCE_TYPE, BRANCH, COMMIT, CANONICAL_ID, UNPACK)
 
 
 def is_credential(name: str) -> bool:
@@ -37,6 +38,14 @@ def final_name(name: str) -> str:
 def is_supported(name: str) -> bool:
     """By our own sources, which is all that a server has too."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
+
+
+def unpacks(qualifiers: Mapping[str, str]) -> bool:
+    """Whether they ask to open every archive format, and not only tar and zip."""
+    value = qualifiers.get(UNPACK, "false")
+    if value.lower() not in ("true", "false"):
+        raise InputError(f"the qualifier {quoted(UNPACK)} is true or false, not {quoted(value)}")
+    return value.lower() == "true"
 
 
 @dataclass(frozen=True)

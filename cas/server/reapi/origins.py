@@ -20,6 +20,7 @@ from cas.clients.reapi.qualifiers import (
     Asset,
     file_name_of,
     header_qualifiers,
+    unpacks,
 )
 from cas.errors import CasError, InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
@@ -32,7 +33,7 @@ from cas.server.reapi.records import Record, Records
 from cas.server.reapi.store import Draft, Store
 from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
-from cas.sources.archives.reader import ArchiveReader
+from cas.sources.archives.reader import READER_VERSION, ArchiveReader
 from cas.sources.archives.recognise import Format, recognise
 from cas.sources.registry import ARCHIVE, WEB_PAGE
 from cas.sources.resolver import GIT_TYPE, SourceResolver, names_repository
@@ -112,7 +113,7 @@ class Origins:
 
     async def _download(self, query: Query, started: float, context: FetchContext) -> Record:
         """As a blob or unpacked, whichever `query` is for. It has no `directory`."""
-        known = await run_blocking(lambda: self._records.find(query.fetched_key))
+        known = await run_blocking(lambda: self._records.find(query.validated_key))
         location = Location(query.uri, query.headers)
         check = IntegrityCheck(Integrity.parse(query.qualifiers.get(CHECKSUM)))
         async with aclosing(Download(HttpSession(context), location, context)) as source:
@@ -121,7 +122,8 @@ class Origins:
                 return replace(known, time=started)
             if query.is_directory:
                 name = file_name_of(query.uri)
-                reader = ArchiveReader(source, *await recognise(source, name), name, context)
+                found = await recognise(source, name, unpack=unpacks(query.qualifiers))
+                reader = ArchiveReader(source, *found, name, context)
                 digest = await unpack(reader, self._store, query.function, check.update)
                 checksum = check.finish(source.name)[0]
             else:
@@ -141,7 +143,7 @@ class Origins:
             digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
         )
         keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
-        await run_blocking(partial(self._records.save, keys, record))
+        await run_blocking(partial(self._records.save, list({*keys, query.validated_key}), record))
         return record
 
     async def tree(self, query: Query, started: float) -> Record:
@@ -180,14 +182,16 @@ class Origins:
 
     async def unpack_stored(self, query: Query, blob: Record) -> Record | None:
         """None if it is not an archive."""
-        key = record_key("unpacked", str(blob.digest))
+        # A compressed file's tree depends on its name.
+        name = file_name_of(query.uri) if unpacks(query.qualifiers) else b""
+        key = record_key("unpacked", str(blob.digest), READER_VERSION, name.hex())
         if (known := await run_blocking(partial(self._records.find, key))) is None:
             source = StoredInput(redacted(query.uri), self._store, blob.digest)
             async with self._context() as context, aclosing(source):
-                kind, head = await recognise(source, b"")
+                kind, head = await recognise(source, name, unpack=bool(name))
                 if kind is Format.FILE:
                     return None
-                reader = ArchiveReader(source, kind, head, b"", context)
+                reader = ArchiveReader(source, kind, head, name, context)
                 known = Record(await unpack(reader, self._store, query.function), True, blob.time)
             await run_blocking(partial(self._records.save, [key], known))
         return replace(blob, digest=known.digest, is_directory=True)

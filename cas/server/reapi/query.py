@@ -7,9 +7,17 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 
 from cas.clients.reapi.protos.asset_pb2 import FetchRequest, PushRequest
-from cas.clients.reapi.qualifiers import CHECKSUM, DIRECTORY, Asset, final_name, is_credential
+from cas.clients.reapi.qualifiers import (
+    CHECKSUM,
+    DIRECTORY,
+    UNPACK,
+    Asset,
+    final_name,
+    is_credential,
+)
 from cas.digest import HashFunction
 from cas.server.reapi.errors import invalid
+from cas.sources.archives.reader import READER_VERSION
 from cas.util.text import quoted, without_user
 
 RECORD_FORMAT = 1
@@ -84,9 +92,11 @@ class Query:
         return replace(self, qualifiers={**self.qualifiers, CHECKSUM: checksum})
 
     def _key(self, *parts: object) -> bytes:
-        uri = without_user(self.uri)
+        uri, deciding = without_user(self.uri), dict(self.qualifiers)
+        if not self.is_directory and not self.directory:
+            deciding.pop(UNPACK, None)  # A blob is the same either way.
         return record_key(
-            self.instance, self.function.name, self.is_directory, uri, self.qualifiers, *parts
+            self.instance, self.function.name, self.is_directory, uri, deciding, *parts
         )
 
     @property
@@ -97,6 +107,13 @@ class Query:
     def fetched_key(self) -> bytes:
         """Only those who have the same credentials, or the checksum, can arrive at it."""
         return self._key("fetched", "" if CHECKSUM in self.qualifiers else self.fingerprint)
+
+    @property
+    def validated_key(self) -> bytes:
+        """Of the record that an unchanged origin confirms: no tree that an earlier reader made."""
+        if not self.is_directory:
+            return self.fetched_key
+        return record_key("read", self.fetched_key.hex(), READER_VERSION)
 
     def commit_key(self, commit: str) -> bytes:
         """Of the tree, whichever ref led to it."""

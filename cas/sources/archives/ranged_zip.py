@@ -92,7 +92,7 @@ class RangedZip(Origin[bytes]):
     async def root(self, tail: Digest) -> Directory:
         if self._root is None:
             await self.load_index(tail)
-        return _ZipDirectory(self._root or {}, self._prefix)
+        return _ZipDirectory(self._root or Folder(), self._prefix)
 
     async def load_index(self, known_tail: Digest | None) -> Digest:
         """Returns the digest of the archive's end, under which the cache has it."""

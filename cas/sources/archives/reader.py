@@ -29,6 +29,9 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+# Recorded with each tree, and raised whenever an archive comes to give another one.
+READER_VERSION = 2
+
 _MAY_BE_COMPRESSED = (Format.TAR, Format.CPIO, Format.COMPRESSED_FILE)
 
 

@@ -1,26 +1,30 @@
 """Opens an archive or a file: from the cache if it has not changed, and otherwise afresh."""
 
 import base64
+import logging
 from functools import partial
 from pathlib import Path
 
 from cas.clients.http.download import strong_etag
 from cas.clients.http.files import path_or_url
 from cas.clients.http.session import HttpSession, Location
-from cas.clients.reapi.qualifiers import CHECKSUM, file_name_of
+from cas.clients.reapi.qualifiers import CHECKSUM, UNPACK, file_name_of, unpacks
 from cas.digest import SHA256, Digest
+from cas.errors import CasError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
 from cas.sources.archives.inputs import Input, open_input
 from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_zip import NoRangesError, RangedZip, ZipVersion
-from cas.sources.archives.reader import ArchiveReader
-from cas.sources.archives.recognise import ZIP_NAME, Format, recognise
+from cas.sources.archives.reader import READER_VERSION, ArchiveReader
+from cas.sources.archives.recognise import ZIP_NAME, Format, has_archive_name, recognise
 from cas.sources.archives.unpacked import UnpackedArchive
 from cas.sources.source import RecordedSource, Revision
 from cas.tree import File, FixedDirectory
 from cas.util.text import without_user
+
+log = logging.getLogger(__name__)
 
 _PROBE_BYTES = 4096
 
@@ -41,19 +45,38 @@ class ArchiveSource(RecordedSource):
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
         self._open_input = partial(open_input, address, self._session, self.context)
+        self._unpacks = unpacks(asset.qualifiers)
         self._archive = self._new_archive()
         self._zip: RangedZip | None = None
-        self.key = "archive", without_user(text), asset.scope
+        self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
         self.needs_network = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
-        return UnpackedArchive(self.name, self._file_name, self._open_input, self.context)
+        return UnpackedArchive(
+            self.name, self._file_name, self._open_input, self.context, self._unpacks
+        )
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])
 
+    def _is_outdated(self, known: Record) -> bool:
+        """Whether an earlier reader made its tree, or took an archive for a plain file."""
+        is_read = has_archive_name(self._file_name) if "file_size" in known else "root" in known
+        return is_read and known.get("reader", 1) < READER_VERSION
+
+    def is_current(self, known: Record) -> bool:
+        return super().is_current(known) and not self._is_outdated(known)
+
     async def fetch(self, known: Record | None) -> Record:
+        if known and self._is_outdated(known):
+            try:
+                return await self.fetch(None)
+            except CasError as error:
+                if not super().is_current(known):
+                    raise
+                log.warning("showing what an earlier release unpacked: %s", error)
+                return known
         record = await self._fetch(known, may_range=self._integrity is None)
         if "zip_size" in record and "tail" not in record:
             try:
@@ -70,7 +93,9 @@ class ArchiveSource(RecordedSource):
                 assert known
                 return known
             allow_page = self.allows_page or self.is_fixed
-            kind, head = await recognise(source, self._file_name, allow_page=allow_page)
+            kind, head = await recognise(
+                source, self._file_name, allow_page=allow_page, unpack=self._unpacks
+            )
             is_rangeable = source.takes_ranges and strong_etag(source.version) and source.size
             if kind is Format.ZIP and may_range and is_rangeable and len(head) != source.size:
                 return {"version": source.version, "checksums": [], "zip_size": source.size}
@@ -89,6 +114,7 @@ class ArchiveSource(RecordedSource):
             root = await reader.run(archive.unpack, watch)
         self._archive = archive
         return {
+            "reader": READER_VERSION,
             "version": source.version,
             "checksums": check.finish(source.name),
             "root": [root.hash.hex(), root.size],

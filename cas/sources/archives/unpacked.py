@@ -64,10 +64,12 @@ class UnpackedArchive(Origin[Digest]):
         file_name: bytes,
         reopen: Callable[[], AbstractAsyncContextManager[Input]],
         context: FetchContext,
+        unpack: bool,
     ) -> None:
         self.name = name
         self._file_name = file_name
         self._reopen = reopen
+        self._unpack = unpack
         self._context = context
         self._directories: dict[Digest, bytes] = {}
         self._searched: dict[str, str] = {}
@@ -108,7 +110,7 @@ class UnpackedArchive(Origin[Digest]):
             if source.version != self._searched or not self._searched:
                 self._searched, self._lost = source.version, set()
             if not self._lost.issuperset(keys):
-                kind, head = await recognise(source, self._file_name)
+                kind, head = await recognise(source, self._file_name, unpack=self._unpack)
                 again = ArchiveReader(source, kind, head, self._file_name, self._context)
                 recover = partial(self._recover, keys, receiver)
                 await again.run(recover, lambda chunk: receiver.progress(len(chunk)))

@@ -157,6 +157,8 @@ def test_the_server_unpacks_on_request(product, stack, tree):
     assert product.run("ls", url, *remote).stdout == b"a.7z\n"
     assert_shows(product, tree, url, *remote, *UNPACK)
     assert product.run("ls", url, *remote).stdout == b"a.7z\n"
+    served.associate("Blob", served.upload((product.home / "a.7z").read_bytes()), "urn:a")
+    assert_shows(product, tree, "urn:a", *remote, *UNPACK)
     for name in ("one", "two"):  # From a blob that it has already, whose name counts too.
         url = origin.add(f"{name}.gz", (product.home / "a.gz").read_bytes())
         served.fetched("Blob", url, q={"unpack": "true"})

@@ -1,0 +1,50 @@
+"""A tree that an earlier reader recorded still opens, and is replaced as soon as it can be."""
+
+import hashlib
+import json
+
+import pytest
+
+from cas.cache.store import Cache
+from tests.sources.archives.test_formats import tar_of
+from tests.support.file_server import FileServer
+
+ARCHIVE = tar_of(("kept", b"1"), ("lost", b"2"))
+CHECKSUM = ("-q", f"checksum.sri=sha256-{hashlib.sha256(ARCHIVE).hexdigest()}")
+
+
+def key_of(url):
+    return b"root:" + hashlib.sha256(json.dumps(["archive", url, ""]).encode()).digest()
+
+
+@pytest.fixture
+def origin(stack):
+    return stack(FileServer())
+
+
+@pytest.fixture
+def url(product, origin):
+    """Of an archive whose record has no reader's version, and a tree without one member."""
+    urls = origin.add("a.tar", ARCHIVE), origin.add("b.tar", tar_of(("kept", b"1")))
+    for each in urls:
+        product.run("ls", each)
+    with Cache(product.cache) as cache:
+        record, partial = (json.loads(cache.get(key_of(each))) for each in urls)
+        del record["reader"]
+        record["root"] = partial["root"]
+        cache.put_blocking([(key_of(urls[0]), json.dumps(record).encode())])
+    return urls[0]
+
+
+@pytest.mark.parametrize("options", [(), CHECKSUM], ids=["plain", "checksum"])
+def test_it_is_unpacked_again_once(product, origin, url, options):
+    assert product.run("ls", url, *options, "--offline").stdout == b"kept\n"
+    assert product.run("ls", url, *options).stdout == b"kept\nlost\n"
+    sent = origin.bytes_sent
+    assert product.run("ls", url, *options).stdout == b"kept\nlost\n"
+    assert origin.bytes_sent == sent
+
+
+def test_it_stays_if_its_checksum_is_no_longer_to_be_had(product, origin, url):
+    origin.add("a.tar", tar_of(("newer", b"")))
+    assert product.run("ls", url, *CHECKSUM).stdout == b"kept\n"
