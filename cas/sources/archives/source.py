@@ -5,16 +5,16 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from cas.clients.http.download import strong_etag
 from cas.clients.http.files import path_or_url
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.http.versions import strong_etag
 from cas.clients.reapi.qualifiers import CHECKSUM, UNPACK, file_name_of, unpacks
 from cas.digest import SHA256, Digest
 from cas.errors import CasError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
-from cas.sources.archives.inputs import Input, open_input
+from cas.sources.archives.inputs import Input, Opener
 from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_zip import NoRangesError, RangedZip, ZipVersion
 from cas.sources.archives.reader import READER_VERSION, ArchiveReader
@@ -44,12 +44,14 @@ class ArchiveSource(RecordedSource):
         self._file_name = file_name_of(text)
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
-        self._open_input = partial(open_input, address, self._session, self.context)
         self._unpacks = unpacks(asset.qualifiers)
+        self._open_input = Opener(address, self._session, self.context)
         self._archive = self._new_archive()
         self._zip: RangedZip | None = None
         self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
-        self.needs_network = isinstance(address, Location)
+        if isinstance(address, Location) and address.own_range:
+            self.key += (address.own_range,)
+        self.needs_network = self.is_download = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
@@ -68,15 +70,18 @@ class ArchiveSource(RecordedSource):
     def is_current(self, known: Record) -> bool:
         return super().is_current(known) and not self._is_outdated(known)
 
+    async def ask(self, known: Record | None) -> tuple[Record, Revision]:
+        outdated = known if known and self._is_outdated(known) else None
+        ask = partial(super().ask, None if outdated else known)
+        try:
+            return await self._open_input.with_either_decoding(ask)
+        except CasError as error:
+            if not (outdated and super().is_current(outdated)):
+                raise
+            log.warning("showing what an earlier release unpacked: %s", error)
+            return outdated, await self.open(outdated)
+
     async def fetch(self, known: Record | None) -> Record:
-        if known and self._is_outdated(known):
-            try:
-                return await self.fetch(None)
-            except CasError as error:
-                if not super().is_current(known):
-                    raise
-                log.warning("showing what an earlier release unpacked: %s", error)
-                return known
         record = await self._fetch(known, may_range=self._integrity is None)
         if "zip_size" in record and "tail" not in record:
             try:
