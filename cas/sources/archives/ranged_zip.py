@@ -11,6 +11,7 @@ from zlib_ng import zlib_ng
 
 from cas.clients.http.client import Response
 from cas.clients.http.session import HttpSession, Location
+from cas.clients.reapi.builder import Folder
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
 from cas.fetching.checks import Check
@@ -22,7 +23,7 @@ from cas.fetching.reading import CachedBlocks
 from cas.fetching.receiver import Receiver
 from cas.fetching.retry import StallTimer, retrying
 from cas.fetching.transfers import store_blob
-from cas.sources.archives.layout import Folder, Layout
+from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import ByteStream, Kind
 from cas.sources.archives.zip import (
     TAIL_BYTES,
@@ -100,7 +101,7 @@ class RangedZip(Origin[bytes]):
     async def root(self, tail: Digest) -> Directory:
         if self._root is None:
             await self.load_index(tail)
-        return _ZipDirectory(self._root or {}, self._prefix)
+        return _ZipDirectory(self._root or Folder(), self._prefix)
 
     async def load_index(self, known_tail: Digest | None) -> Digest:
         """Returns the digest of the archive's end, under which the cache has it."""
@@ -122,7 +123,7 @@ class RangedZip(Origin[bytes]):
         for entry in read_index(tail, self.version.size):
             path, kind, mode, mtime_ns, size, _ = entry.member
             if kind is Kind.DIRECTORY:
-                layout.add_directory(path)
+                layout.add_directory(path, mode, mtime_ns)
                 continue
             name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
             self._entries[name] = entry
@@ -207,11 +208,16 @@ class RangedZip(Origin[bytes]):
 class _ZipDirectory(Directory):
     """A directory as the zip's index has it."""
 
-    __slots__ = ("_folder", "_identity")
+    __slots__ = ("_folder", "_identity", "mode")
 
     def __init__(self, folder: Folder[NamedEntry], identity: bytes) -> None:
         self._folder = folder
         self._identity = identity
+        self.mode = folder.attributes.mode
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._folder.attributes.mtime_ns
 
     @property
     def identity(self) -> bytes:
