@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _FILE_NAME = "claims"
 _SLOTS = 2048  # Claims that share one can only mislead each other's waiters about the heartbeat.
-_HEARTBEAT = struct.Struct("<qq")  # The holder's clock, and how far it has got.
+_HEARTBEAT = struct.Struct("<qq")  # The holder's clock, and how far it has got with this claim.
 _FLOCK = struct.Struct("hhqqi4x")
 _FINISHED = -1
 _BEAT_SECONDS = 0.1
@@ -64,7 +64,7 @@ class _Claim:
             await trio.sleep(_POLL_SECONDS)
             before, seen, now = seen, self.last_beat(), trio.current_time()
             beat_at = now if seen[0] != before[0] else beat_at
-            if seen[1] != before[1]:
+            if seen[1] > max(0, before[1]):  # A new holder, who starts at 0, is no progress.
                 moved_at = now
                 on_progress()
             if now - beat_at > min(_LONGEST_SILENCE, timeout / 4) or now - moved_at > timeout / 2:
@@ -82,12 +82,12 @@ async def fetch_once(
 ) -> T:
     """Calls `fetch`, unless another process is at it and `find` then sees its result in the cache.
 
-    `position` changes whenever `fetch` makes progress. `on_progress` is told of the other's.
+    `position` grows whenever `fetch` makes progress. `on_progress` is told of the other's.
     """
 
-    async def keep_beating() -> None:
+    async def keep_beating(start: int) -> None:
         while True:
-            claim.beat(position())
+            claim.beat(position() - start)
             await trio.sleep(_BEAT_SECONDS)
 
     try:
@@ -104,7 +104,7 @@ async def fetch_once(
                     await trio.sleep(_POLL_SECONDS)
                 return found
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(keep_beating)
+            nursery.start_soon(keep_beating, position())
             result = await fetch()
             nursery.cancel_scope.cancel()
         claim.beat(_FINISHED)
