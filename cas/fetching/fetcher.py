@@ -44,6 +44,7 @@ class Fetcher(Generic[K]):
         # By key for a whole blob, and with the number of its first block for a run.
         self._downloads: SharedTasks[K | tuple[K, int], Received] = SharedTasks(context.nursery)
         self._speculative_streams = trio.Semaphore(STREAMS // 2)
+        self._guess_timers: dict[K, StallTimer] = {}  # Of streams that no reader waits for yet.
         self._renewal: SharedTasks[None, bool] = SharedTasks(context.nursery)
         self._renewed_at = self._next_renewal = -1.0
         self._on_arrival: dict[bytes, OnArrival] = {}
@@ -104,9 +105,12 @@ class Fetcher(Generic[K]):
     async def _guess_in_stream(self, key: K, on_arrival: OnArrival | None) -> None:
         if not self.is_local(key):
             with suppress(Exception):  # A reader that needs the blob will meet the failure.
-                received = await self._download(key, 0).wait()
+                download = self._download(key, 0)
+                self._guess_timers[key] = StallTimer(self._context.timeout)
+                received = await download.wait()
                 if on_arrival:
                     on_arrival(key, received.digest.size)
+            self._guess_timers.pop(key, None)
         self._speculative_streams.release()
 
     def _note_arrivals(self, keys: list[K], results: Mapping[bytes, Digest | CasError]) -> None:
@@ -170,6 +174,8 @@ class Fetcher(Generic[K]):
         return WholeBlob(self._cache, Expected(key, size, self._origin), block)
 
     def _download(self, key: K, block: int) -> SharedTask[Received]:
+        if timer := self._guess_timers.pop(key, None):
+            timer.extend()  # The timeout counts from when someone starts to wait.
         digest = self.known(key)
         if digest and digest.size > BLOCK_BYTES and (index := self.blocks.recall(digest)):
             length = min(RUN_BLOCKS, self._cache.size // 2 // BLOCK_BYTES)
@@ -186,7 +192,10 @@ class Fetcher(Generic[K]):
     async def _stream(self, key: K, transfer: Transfer) -> Received:
         attempt = partial(self._streamer.attempt, key, transfer)
         is_shared = isinstance(transfer, WholeBlob) and not self._may_serve_unverified(key)
-        received = await self._retrying(partial(self._once, key, attempt) if is_shared else attempt)
+        timer = self._guess_timers.get(key) if isinstance(transfer, WholeBlob) else None
+        received = await self._retrying(
+            partial(self._once, key, attempt) if is_shared else attempt, timer
+        )
         self._batcher.limit.note_success()
         self._note_arrivals([key], {key: received.digest})
         return received
@@ -203,7 +212,9 @@ class Fetcher(Generic[K]):
         fetch, position = partial(attempt, timer), lambda: round(timer.progressed_at * 1000)
         return await fetch_once(key, fetch, find, self._context, position, timer.extend)
 
-    async def _retrying(self, attempt: Callable[[StallTimer], Awaitable[T]]) -> T:
+    async def _retrying(
+        self, attempt: Callable[[StallTimer], Awaitable[T]], timer: StallTimer | None = None
+    ) -> T:
         async def renewing(timer: StallTimer) -> T:
             started = trio.current_time()
             try:
@@ -215,7 +226,7 @@ class Fetcher(Generic[K]):
                     raise
             return await attempt(timer)
 
-        return await retrying(renewing, self._context.timeout, self._origin.name)
+        return await retrying(renewing, self._context.timeout, self._origin.name, timer)
 
     async def _renew(self, cause: CasError) -> bool:
         started = trio.current_time()

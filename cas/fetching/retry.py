@@ -83,9 +83,14 @@ def report_outage(error: CasError) -> None:
     _on_outage.get()(error)
 
 
-async def retrying(attempt: Callable[[StallTimer], Awaitable[T]], timeout: float, name: str) -> T:
+async def retrying(
+    attempt: Callable[[StallTimer], Awaitable[T]],
+    timeout: float,
+    name: str,
+    timer: StallTimer | None = None,
+) -> T:
     """Repeat `attempt` until it succeeds, fails for good, or makes no progress for `timeout`."""
-    timer, cause, notify = StallTimer(timeout), f"{name} did not answer", _on_outage.get()
+    timer, cause, notify = timer or StallTimer(timeout), f"{name} did not answer", _on_outage.get()
     pause, corrupt_attempts = _FIRST_PAUSE, 0
 
     def pass_on(error: CasError) -> None:

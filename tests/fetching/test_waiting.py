@@ -23,3 +23,16 @@ async def test_processes_that_take_turns_to_fail_make_no_progress(context, origi
     with trio.fail_after(11):
         outcomes = await together(*(partial(read_later, number) for number in range(4)))
     assert {type(outcome) for outcome in outcomes} == {TimedOutError}
+
+
+async def test_a_reader_is_not_charged_for_the_time_of_a_guess(fetcher, origin, add, clock):
+    key = add(DATA)
+    origin.servers[0].most_bytes = 0
+    await fetcher.prefetch([key])
+    await trio.sleep(TIMEOUT - 1)
+
+    async def recover():
+        await trio.sleep(TIMEOUT / 2)
+        origin.servers[0].most_bytes = None
+
+    assert await together(partial(read_all, fetcher, key), recover) == [DATA, None]
