@@ -115,18 +115,30 @@ async def retrying(
             timer.end_attempt()
             await trio.sleep(seconds)
             pause = min(2 * pause, _LONGEST_PAUSE)
-    raise _timed_out(cause, timeout)
+    raise TimedOutError(_gave_up(cause, timeout))
+
+
+@contextmanager
+def disk_limit(timeout: float, path: object) -> Iterator[StallTimer]:
+    """For work on a user's path, which may be on a filesystem that has stopped answering.
+
+    That is no outage: to look for a last known revision would be to wait for the path again.
+    """
+    timer = StallTimer(timeout)
+    with timer.scope:
+        yield timer
+    if timer.scope.cancelled_caught:
+        raise CasError(_gave_up(f"{path} did not answer", timeout))
 
 
 async def on_disk(function: Callable[[], T], timeout: float, path: object) -> T:
-    """A brief call on a user's path, which may be on a filesystem that has stopped answering."""
-    with trio.move_on_after(timeout):
+    """A brief call on a user's path."""
+    with disk_limit(timeout, path):
         return await run_blocking(function, abandon=True)
-    raise _timed_out(f"{path} did not answer", timeout)
 
 
-def _timed_out(cause: str, timeout: float) -> TimedOutError:
-    return TimedOutError(f"{cause} (gave up after {timeout:g} s without progress)")
+def _gave_up(cause: str, timeout: float) -> str:
+    return f"{cause} (gave up after {timeout:g} s without progress)"
 
 
 async def first_success(

@@ -9,7 +9,7 @@ from cas.clients.reapi.qualifiers import CHECKSUM
 from cas.errors import InputError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.progress import ProgressMeter
-from cas.fetching.retry import stall_limit
+from cas.fetching.retry import disk_limit
 from cas.sources.local.snapshot import Snapshot
 from cas.sources.source import Revision, Source
 from cas.util.threads import run_blocking
@@ -24,7 +24,7 @@ class DirectorySource(Source):
         self._path = Path(self.spec.text)
 
     async def resolve(self) -> Revision:
-        with stall_limit(self.context.timeout, self.name) as timer:
+        with disk_limit(self.context.timeout, self.name) as timer:
             if self.spec.is_covered:  # Held open, so that it is found with the mount on top of it.
                 held = await run_blocking(partial(os.open, self._path, os.O_PATH), abandon=True)
                 self.context.resources.callback(os.close, held)
