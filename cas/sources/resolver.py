@@ -123,9 +123,9 @@ def _refuse_unused(source: Source, kind: Kind) -> None:
 
 
 def _kind_of_path(path: Path, resource_type: str) -> Kind:
-    if not path.is_dir():
+    if not os.path.isdir(path):  # It never raises. Opening the path will tell what is wrong.
         return ARCHIVE
-    is_bare = (path / "HEAD").is_file() and (path / "objects").is_dir()
+    is_bare = os.path.isfile(path / "HEAD") and os.path.isdir(path / "objects")
     if resource_type == DIRECTORY_TYPE or not (is_bare or os.path.lexists(path / ".git")):
         return LOCAL_DIRECTORY
     if not is_bare:

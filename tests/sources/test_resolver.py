@@ -24,3 +24,10 @@ async def test_a_stalled_path_is_waited_for_once(
     with pytest.raises(CasError, match="did not answer"):
         await moving.load_or_recall(resolver.resolve, resolver.recall, "it")
     assert trio.current_time() == TIMEOUT
+
+
+async def test_a_path_that_cannot_be_looked_at_gives_way_to_a_mirror(context, tmp_path):
+    (tmp_path / "mirror/found").mkdir(parents=True)
+    spec = SourceSpec("/" + "x" * 300, mirrors=(f"{tmp_path}/mirror",))
+    revision = await SourceResolver(spec, context).resolve()
+    assert (await revision.root.list()).get(b"found")
