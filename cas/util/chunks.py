@@ -1,7 +1,11 @@
 """Bytes as a blocking iterator of chunks, for worker threads."""
 
+import _thread
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from stat import S_ISREG
 
@@ -22,15 +26,26 @@ def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
         offset += len(chunk)
 
 
+@contextmanager
+def opened_in_generator(path: Path | bytes, flags: int = 0) -> Iterator[int]:
+    """One that is left half read ends wherever it is dropped, which may be the event loop."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | flags)
+    try:
+        yield descriptor
+    finally:
+        if threading.get_ident() == threading.main_thread().ident and not sys.is_finalizing():
+            # Closing asks the filesystem. A `Thread` takes locks, which a finalizer must not.
+            _thread.start_new_thread(os.close, (descriptor,))
+        else:
+            os.close(descriptor)
+
+
 def path_chunks(path: Path, offset: int = 0) -> Iterator[bytes]:
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-        try:
+        with opened_in_generator(path) as descriptor:
             if not S_ISREG(os.fstat(descriptor).st_mode):
                 raise InputError(f"{path} is not a regular file")
             yield from file_chunks(descriptor, offset)
-        finally:
-            os.close(descriptor)
     except OSError as error:
         is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
         kind = NotFoundError if is_absent else InputError

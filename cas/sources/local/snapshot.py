@@ -13,7 +13,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica, local_replica
 from cas.fetching.transfers import store_blob
 from cas.tree import MAX_DEPTH, Symlink
-from cas.util.chunks import counted, file_chunks
+from cas.util.chunks import counted, file_chunks, opened_in_generator
 
 log = logging.getLogger(__name__)
 
@@ -86,11 +86,8 @@ class Snapshot(Origin[Digest]):
 
     def _chunks(self, path: bytes, offset: int) -> Iterator[bytes]:
         # The file may have become a link or a pipe since it was listed.
-        descriptor = os.open(self._root + path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        try:
+        with opened_in_generator(self._root + path, os.O_NOFOLLOW) as descriptor:
             yield from file_chunks(descriptor, offset)
-        finally:
-            os.close(descriptor)
 
     def _describe(self, path: bytes, error: OSError) -> str:
         return f"cannot read {Path(self.name, os.fsdecode(path))}: {error.strerror}"
