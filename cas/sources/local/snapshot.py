@@ -4,6 +4,7 @@ import logging
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
@@ -17,6 +18,8 @@ from cas.util.chunks import counted, file_chunks, opened_in_generator
 
 log = logging.getLogger(__name__)
 
+_COPIES = 4  # Of one content, whose paths are remembered.
+
 
 class Snapshot(Origin[Digest]):
     """Also the origin of whatever the cache evicts, for as long as the files stay unchanged."""
@@ -27,7 +30,7 @@ class Snapshot(Origin[Digest]):
         self.name = name
         self._root = os.fsencode(path) + b"/"
         self._context = context
-        self._paths: dict[Digest, bytes] = {}
+        self._paths: dict[Digest, tuple[bytes, ...]] = {}
         self.directories: dict[Digest, bytes] = {}
 
     def take(self, advance: Callable[[int], None]) -> Digest:
@@ -72,7 +75,7 @@ class Snapshot(Origin[Digest]):
             if stat.S_ISREG(status.st_mode):
                 chunks = counted(self._chunks(path, 0), advance)
                 digest = store_blob(self._context.cache, chunks).digest
-                self._paths[digest] = path
+                self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
                 return FileDraft(digest, status.st_mode, status.st_mtime_ns)
         except OSError as error:
             raise InputError(self._describe(path, error)) from None
@@ -93,7 +96,7 @@ class Snapshot(Origin[Digest]):
         return f"cannot read {Path(self.name, os.fsdecode(path))}: {error.strerror}"
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        def read_from(offset: int) -> Iterator[bytes]:
+        def read_from(path: bytes | None, offset: int) -> Iterator[bytes]:
             try:
                 if path is None or os.stat(self._root + path).st_size != digest.size:
                     raise NotFoundError(f"it has changed in {self.name} since the snapshot")
@@ -101,5 +104,5 @@ class Snapshot(Origin[Digest]):
             except OSError as error:
                 raise NotFoundError(self._describe(path or b".", error)) from None
 
-        path = self._paths.get(digest)
-        return [local_replica(self.name, read_from)]
+        paths = self._paths.get(digest, [None])
+        return [local_replica(self.name, partial(read_from, path)) for path in paths]

@@ -8,7 +8,12 @@ import tarfile
 
 import pytest
 
+from cas.cache.store import Cache
+from cas.digest import SHA256
+from cas.fetching.fetcher import Fetcher
+from cas.sources.local.snapshot import Snapshot
 from tests.support import model
+from tests.support.engine import read_all
 from tests.support.model import File
 
 TREE = {b"lib": {b"same": File(b"same")}, b"version": File(b"1")}
@@ -99,3 +104,12 @@ def test_refreshing_leaves_no_descriptor_open(product, tmp_path, publish):
         product.run("refresh", mounted.path)
     assert (mounted / "version").read_text() == "7"
     assert descriptors() < before + 4
+
+
+async def test_an_evicted_file_does_not_depend_on_its_twin(context, tmp_path, stack):
+    tree = model.write({b"one": File(b"same"), b"two": File(b"same")}, tmp_path / "tree")
+    snapshot = Snapshot("tree", tree, context)
+    snapshot.take(lambda _: None)
+    (tree / os.listdir(tree)[-1]).write_bytes(b"edit")
+    context.cache = stack(Cache(tmp_path / "empty", 64 << 20))
+    assert await read_all(Fetcher(snapshot, context), SHA256.digest_of(b"same")) == b"same"
