@@ -11,7 +11,7 @@ import trio
 
 from cas.cache.blocks import BLOCK_BYTES
 from cas.digest import Digest
-from cas.errors import CasError, NotFoundError
+from cas.errors import CasError, NotFoundError, UnavailableError
 from cas.fetching.batch_limit import BatchLimit
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import BatchTooLargeError, K, Origin
@@ -38,6 +38,13 @@ class _Batch(Generic[K]):
         self.timers: set[StallTimer] = set()
         self.failure: CasError | None = None  # It stands for each key that has no result.
         self.task: SharedTask[Receiver[K]] = SharedTask()
+
+    @property
+    def may_have_failed_by_one(self) -> bool:
+        """A key that the origin lacks can fail all that travel with it, and so can a bad guess."""
+        is_lasting = not isinstance(self.failure, UnavailableError)
+        has_guesses = len(self.keys) > len(self.wanted)
+        return isinstance(self.failure, NotFoundError | None) or (is_lasting and has_guesses)
 
 
 class Batcher(Generic[K]):
@@ -85,7 +92,6 @@ class Batcher(Generic[K]):
             self._add(batch, key, cost)
         received = await self._outcome(batch, key, block, timer)
         if received is None and len(batch.keys) > 1:
-            # One key that the origin lacks can fail all that travelled with it.
             self._add(batch := self._start_batch(), key, cost)
             received = await self._outcome(batch, key, block, timer)
         if received is None:
@@ -95,12 +101,12 @@ class Batcher(Generic[K]):
     async def _outcome(
         self, batch: _Batch[K], key: K, block: int, timer: StallTimer
     ) -> Received | None:
-        """None if it was not found, which may be another key's fault."""
+        """None if it did not come, and that may be another key's fault."""
         batch.wanted.setdefault(key, block)
         batch.timers.add(timer)
         receiver = await batch.task.wait()
         result = receiver.results.get(key)
-        if result is None and isinstance(batch.failure, NotFoundError | None):
+        if result is None and batch.may_have_failed_by_one:
             return None
         if not isinstance(result, Digest):
             raise copy(result or batch.failure or CasError())

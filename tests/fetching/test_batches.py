@@ -5,7 +5,14 @@ from functools import partial
 import pytest
 import trio
 
-from cas.errors import CorruptError, NotFoundError, OfflineError, TimedOutError, UnavailableError
+from cas.errors import (
+    CasError,
+    CorruptError,
+    NotFoundError,
+    OfflineError,
+    TimedOutError,
+    UnavailableError,
+)
 from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.origin import BatchTooLargeError
 from tests.support.engine import TIMEOUT, MemoryOrigin, read_all, together
@@ -70,6 +77,15 @@ async def test_a_missing_blob_fails_alone_and_at_once(fetcher, origin, batched, 
     del origin.blobs[gone]
     found, lost = await together(*(partial(read_all, fetcher, key) for key in (here, gone)))
     assert (found, type(lost), trio.current_time()) == (b"here", NotFoundError, 2)
+
+
+async def test_a_reader_does_not_fail_by_a_guess_in_its_batch(fetcher, origin, batched, clock):
+    good, bad = batched(b"good"), batched(b"bad")
+    origin.faults = [CasError("the server cannot send one of them")]
+    await fetcher.prefetch([good, bad])
+    await trio.sleep(0.5)
+    assert await read_all(fetcher, good) == b"good"
+    assert origin.batches == [[good, bad], [good]]
 
 
 async def test_wrong_bytes_are_neither_served_nor_kept(fetcher, origin, batched, clock):
