@@ -49,6 +49,7 @@ class View:
 
     def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
+        self._nursery = context.nursery
         self._blocks = CachedBlocks(context)
         self._listings = listings = Listings(context.nursery)
         self._prefetchers: defaultdict[int, _Prefetchers] = defaultdict(
@@ -131,9 +132,9 @@ class View:
             directory = loaded_directory(node.parent) if node.parent.was_listed else None
             listing = await self._listings.of(node.parent, directory) if directory else None
             batch = sizes.note_miss(node, caller, listing)
-            await entry.fetcher.prefetch(
-                [each.key for each in batch if each.fetcher is entry.fetcher]
-            )
+            if keys := [each.key for each in batch if each.fetcher is entry.fetcher]:
+                # It waits for room, which the caller must not.
+                self._nursery.start_soon(entry.fetcher.prefetch, keys)
         node.shown = resolved = await entry.resolve()
         sizes.note_answer(caller)
         return resolved

@@ -191,3 +191,10 @@ async def test_a_walk_for_sizes_needs_no_request_for_each_directory(context, clo
     tree = Tree(context, sources(200, 5), by_name=True)
     await tree.stat(recursive=True)
     assert trio.current_time() < 30
+
+
+async def test_a_stat_does_not_wait_for_the_guesses_that_it_sets_off(context, clock):
+    tree = Tree(context, sources(1, 100), by_name=True)
+    tree.origin.has_streams, tree.origin.servers[0].delay = True, 1
+    await tree.stat("d00", takes=lambda name: name <= b"f002.c")
+    assert trio.current_time() == 3
