@@ -16,7 +16,7 @@ from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import K, Origin
 from cas.fetching.reading import CachedBlocks
-from cas.fetching.retry import StallTimer, retrying
+from cas.fetching.retry import StallTimer, on_outage, retrying
 from cas.fetching.streams import STREAMS, Streamer
 from cas.fetching.transfers import RUN_BLOCKS, BlockRun, Expected, Received, Transfer, WholeBlob
 from cas.fetching.unverified import UnverifiedBlocks
@@ -232,13 +232,15 @@ class Fetcher(Generic[K]):
         started = trio.current_time()
         if started < self._next_renewal:
             return False
+        outages: list[CasError] = []
         try:
-            renewed = await self._origin.renew(cause)
+            with on_outage(outages.append):
+                renewed = await self._origin.renew(cause)
         except CasError:
             renewed = False  # The reader is better served by the first cause.
         now = trio.current_time()
         # A scan over many lost blobs must not keep the origin busy fetching again.
-        self._next_renewal = now + 10 * (now - started)
+        self._next_renewal = now if outages else now + 10 * (now - started)
         if renewed:
             self._renewed_at = now
         return renewed

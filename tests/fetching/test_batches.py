@@ -8,6 +8,7 @@ import trio
 from cas.errors import (
     CasError,
     CorruptError,
+    DeniedError,
     NotFoundError,
     OfflineError,
     TimedOutError,
@@ -15,6 +16,7 @@ from cas.errors import (
 )
 from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.origin import BatchTooLargeError
+from cas.fetching.retry import retrying
 from tests.support.engine import TIMEOUT, MemoryOrigin, read_all, together
 
 
@@ -170,3 +172,17 @@ async def test_an_old_entry_is_fetched_from_the_newest_origin(context, clock):
     held_by_the_kernel, key = fetcher_for(old, context), new.add(b"unchanged")
     fetcher_for(new, context)
     assert await read_all(held_by_the_kernel, key) == b"unchanged"
+
+
+async def test_a_renewal_that_waited_out_an_outage_does_not_put_off_the_next(
+    fetcher, origin, clock
+):
+    async def ask(_):
+        if trio.current_time() < 20:
+            raise UnavailableError("down")
+        return True
+
+    origin.renew = lambda _: retrying(ask, TIMEOUT, "the API")
+    for data in contents(2):
+        origin.faults = [DeniedError("expired")]
+        assert await read_all(fetcher, origin.add(data)) == data

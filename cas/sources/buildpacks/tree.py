@@ -17,7 +17,10 @@ class AssetDirectory(FixedDirectory):
     """Lists `sha256:HEX`, as the draft has it. Bare `HEX`, as pack has it, opens too."""
 
     def __init__(self, offers: Mapping[str, Sequence[Offer]], context: FetchContext) -> None:
-        assets = fetcher_for(Layers(offers), context)
+        # With those of earlier revisions, whose files may still be open.
+        every_offer: dict[str, Sequence[Offer]] = context.shared(AssetDirectory, dict)
+        every_offer.update(offers)
+        assets = fetcher_for(Layers(every_offer), context)
         entries = {digest.encode(): _entry(assets, each) for digest, each in offers.items()}
         super().__init__(entries)
         self._by_hex = {name.partition(b":")[2]: entry for name, entry in entries.items()}

@@ -46,6 +46,7 @@ class _Objects(Origin[bytes]):
         self._commits = commits
         self._context = context
         self._whole: SharedTasks[None, None] = SharedTasks(context.nursery)
+        self._awaiting_whole: set[Receiver[bytes]] = set()
 
     def describe(self, name: bytes) -> str:
         return f"git {self.prefix[4:-1].decode()} {_hex(name).decode()}"
@@ -119,11 +120,19 @@ class Blobs(_Objects):
             except DumbServerError:
                 pass
             self._takes_ids = False
-        await self._whole.join(None, partial(self._fetch_whole, receiver)).wait()
+        self._awaiting_whole.add(receiver)
+        try:
+            await self._whole.join(None, self._fetch_whole).wait()
+        finally:
+            self._awaiting_whole.discard(receiver)
         await self._deliver(self._clone, [_hex(name) for name in missing], receiver)
 
-    async def _fetch_whole(self, receiver: Receiver[bytes]) -> None:
-        await self._commits.fetch(self._commit, receiver.progress, with_blobs=True)
+    async def _fetch_whole(self) -> None:
+        def advance(count: int) -> None:
+            for receiver in self._awaiting_whole:
+                receiver.progress(count)
+
+        await self._commits.fetch(self._commit, advance, with_blobs=True)
 
     async def _fetch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         """Into a repository of their own, which goes once the cache has them."""

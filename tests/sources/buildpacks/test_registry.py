@@ -105,6 +105,23 @@ def test_a_tag_is_locked_and_remembered(product, registry):
     assert (product.mount(source) / RUBY).read_bytes() == b"ruby"
 
 
+def test_an_open_asset_outlives_its_image(product, registry):
+    publish(product, registry, b"java")
+    mounted = product.mount(f"cnb:{registry.host}/java")
+    with open(mounted / JAVA, "rb") as file:
+        publish(product, registry, b"ruby")
+        product.run("refresh", mounted.path)
+        assert (os.listdir(mounted.path), file.read()) == ([RUBY], b"java")
+
+
+def test_a_pinned_tag_can_be_mounted_locked_and_offline(product, registry):
+    publish(product, registry, b"java")
+    source = f"cnb:{registry.host}/java", "--lock", "lock"
+    product.run("pin", product.mount(*source).path)
+    product.run("cache", "prune")
+    assert (product.mount(*source, "--locked", "--offline") / JAVA).read_bytes() == b"java"
+
+
 def test_an_index_leads_to_this_platform(product, registry, layout):
     machine = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
     kinds = (("unknown", "unknown", b"a"), ("linux", "s390x", b"b"), ("linux", machine, b"java"))
