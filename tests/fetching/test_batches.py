@@ -5,9 +5,18 @@ from functools import partial
 import pytest
 import trio
 
-from cas.errors import CorruptError, NotFoundError, OfflineError, TimedOutError, UnavailableError
+from cas.errors import (
+    CasError,
+    CorruptError,
+    DeniedError,
+    NotFoundError,
+    OfflineError,
+    TimedOutError,
+    UnavailableError,
+)
 from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.origin import BatchTooLargeError
+from cas.fetching.retry import retrying
 from tests.support.engine import TIMEOUT, MemoryOrigin, read_all, together
 
 
@@ -70,6 +79,15 @@ async def test_a_missing_blob_fails_alone_and_at_once(fetcher, origin, batched, 
     del origin.blobs[gone]
     found, lost = await together(*(partial(read_all, fetcher, key) for key in (here, gone)))
     assert (found, type(lost), trio.current_time()) == (b"here", NotFoundError, 2)
+
+
+async def test_a_reader_does_not_fail_by_a_guess_in_its_batch(fetcher, origin, batched, clock):
+    good, bad = batched(b"good"), batched(b"bad")
+    origin.faults = [CasError("the server cannot send one of them")]
+    await fetcher.prefetch([good, bad])
+    await trio.sleep(0.5)
+    assert await read_all(fetcher, good) == b"good"
+    assert origin.batches == [[good, bad], [good]]
 
 
 async def test_wrong_bytes_are_neither_served_nor_kept(fetcher, origin, batched, clock):
@@ -154,3 +172,17 @@ async def test_an_old_entry_is_fetched_from_the_newest_origin(context, clock):
     held_by_the_kernel, key = fetcher_for(old, context), new.add(b"unchanged")
     fetcher_for(new, context)
     assert await read_all(held_by_the_kernel, key) == b"unchanged"
+
+
+async def test_a_renewal_that_waited_out_an_outage_does_not_put_off_the_next(
+    fetcher, origin, clock
+):
+    async def ask(_):
+        if trio.current_time() < 20:
+            raise UnavailableError("down")
+        return True
+
+    origin.renew = lambda _: retrying(ask, TIMEOUT, "the API")
+    for data in contents(2):
+        origin.faults = [DeniedError("expired")]
+        assert await read_all(fetcher, origin.add(data)) == data

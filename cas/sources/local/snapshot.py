@@ -4,6 +4,7 @@ import logging
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
@@ -13,9 +14,11 @@ from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica, local_replica
 from cas.fetching.transfers import store_blob
 from cas.tree import MAX_DEPTH, Symlink
-from cas.util.chunks import counted, file_chunks
+from cas.util.chunks import counted, file_chunks, opened_in_generator
 
 log = logging.getLogger(__name__)
+
+_COPIES = 4  # Of one content, whose paths are remembered.
 
 
 class Snapshot(Origin[Digest]):
@@ -27,7 +30,7 @@ class Snapshot(Origin[Digest]):
         self.name = name
         self._root = os.fsencode(path) + b"/"
         self._context = context
-        self._paths: dict[Digest, bytes] = {}
+        self._paths: dict[Digest, tuple[bytes, ...]] = {}
         self.directories: dict[Digest, bytes] = {}
 
     def take(self, advance: Callable[[int], None]) -> Digest:
@@ -72,7 +75,7 @@ class Snapshot(Origin[Digest]):
             if stat.S_ISREG(status.st_mode):
                 chunks = counted(self._chunks(path, 0), advance)
                 digest = store_blob(self._context.cache, chunks).digest
-                self._paths[digest] = path
+                self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
                 return FileDraft(digest, status.st_mode, status.st_mtime_ns)
         except OSError as error:
             raise InputError(self._describe(path, error)) from None
@@ -86,17 +89,14 @@ class Snapshot(Origin[Digest]):
 
     def _chunks(self, path: bytes, offset: int) -> Iterator[bytes]:
         # The file may have become a link or a pipe since it was listed.
-        descriptor = os.open(self._root + path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        try:
+        with opened_in_generator(self._root + path, os.O_NOFOLLOW) as descriptor:
             yield from file_chunks(descriptor, offset)
-        finally:
-            os.close(descriptor)
 
     def _describe(self, path: bytes, error: OSError) -> str:
         return f"cannot read {Path(self.name, os.fsdecode(path))}: {error.strerror}"
 
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
-        def read_from(offset: int) -> Iterator[bytes]:
+        def read_from(path: bytes | None, offset: int) -> Iterator[bytes]:
             try:
                 if path is None or os.stat(self._root + path).st_size != digest.size:
                     raise NotFoundError(f"it has changed in {self.name} since the snapshot")
@@ -104,5 +104,5 @@ class Snapshot(Origin[Digest]):
             except OSError as error:
                 raise NotFoundError(self._describe(path or b".", error)) from None
 
-        path = self._paths.get(digest)
-        return [local_replica(self.name, read_from)]
+        paths = self._paths.get(digest, [None])
+        return [local_replica(self.name, partial(read_from, path)) for path in paths]
