@@ -28,6 +28,15 @@ class Access:
 
 
 @dataclass(frozen=True)
+class CloneOptions:
+    """What `fsmount clone` was asked for, beside a mount."""
+
+    depth: int | None = None
+    has_submodules: bool = True
+    waits: bool = False  # For the history, before the mount is ready.
+
+
+@dataclass(frozen=True)
 class MountPlan:
     """Everything that one `fsmount mount` was asked for."""
 
@@ -44,6 +53,7 @@ class MountPlan:
     metrics: Listen | None
     noexec: bool
     overlay: str | None = None  # With `writable`: "kernel", "daemon", or None for either.
+    clone: CloneOptions | None = None
 
     @property
     def label(self) -> str:

@@ -13,6 +13,7 @@ from fsmount.logs import log_to_terminal
 _MODULE_OF_COMMAND = {
     "mount": "mount",
     "unmount": "mount",
+    "clone": "clone",
     "status": "status",
     "add": "sources",
     "remove": "sources",

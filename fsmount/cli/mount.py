@@ -76,7 +76,10 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
 
     Without SOURCE, the sources are those of --config, or of ~/.config/fsmount/config.toml.
     """
-    plan = _plan(words, given)
+    return start(plan_of(words, given), foreground, command)
+
+
+def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     # The arguments may hold headers and passwords, and any user can list them.
     setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
     real_path = prepare_mount_point(plan.mount_point, allow_other=plan.allow_other)
@@ -113,7 +116,7 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
         os.waitpid(pid, 0)
 
 
-def _plan(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
+def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     if not 1 <= len(words) <= (1 if given["config"] else 2):
         raise click.UsageError("give SOURCE and MOUNTPOINT, or --config FILE and MOUNTPOINT")
     if "" in words:

@@ -60,6 +60,7 @@ def _describe(report: Message) -> str:
         "mistake": report["config_error"],
         "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
         "edits": report["writable"],
+        "history": report.get("history"),
         "remote": report["remote"],
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
         "cache": f"{used} of {size} in {report['cache_dir']}",

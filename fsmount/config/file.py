@@ -18,6 +18,8 @@ from cas.util.documents import Fields, read_text
 from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
+from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
+from fsmount.settings import CloneOptions
 from fsmount.units import parse_duration
 from fsmount.values import (
     gather_qualifiers,
@@ -43,6 +45,7 @@ class Config:
     max_staleness: float | None
     # Options of `fsmount mount`, by name. Those on the command line come first.
     options: Mapping[str, object] = field(default_factory=dict)
+    clones: Mapping[str, ConfiguredClone] = field(default_factory=dict)  # Not among `sources`.
 
 
 def load_config(path: Path, remote: Remote | None = None) -> Config:
@@ -65,15 +68,19 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
         "metrics": table.parsed(Listen.parse, "metrics", numeric=True),
     }
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
-    sources = {}
+    sources, clones = {}, {}
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
-            sources[name] = _source(each, path.parent, remote)
-        if len(sources) > MAX_SOURCES:
+            if each.optional(each.spelling("clone"), bool):
+                clones[name] = _clone(each, name, path)
+            else:
+                sources[name] = _source(each, path.parent, remote)
+        if len(sources) + len(clones) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
     table.refuse_other_settings(if_table="a source is [sources.{}]")
-    return Config(sources, remote, staleness, {k: v for k, v in options.items() if v is not None})
+    given = {name: value for name, value in options.items() if value is not None}
+    return Config(sources, remote, staleness, given, clones)
 
 
 def check_source_name(name: str, *, has_remote: bool) -> None:
@@ -121,6 +128,16 @@ def _digest_function(text: str) -> str:
     if text.lower() not in FUNCTIONS:
         raise InputError(f"it must be one of {', '.join(FUNCTIONS)}")
     return text.lower()
+
+
+def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
+    writable = table.parsed(partial(parse_path, base=config.parent), "writable")
+    depth = table.parsed(parse_depth, "depth", numeric=True)
+    has_submodules = table.optional(table.spelling("submodules"), bool) is not False
+    source = as_clone(_source(table, config.parent, None))
+    place = default_place("trees", name, config.resolve(), source)
+    writable = writable or default_place("clones", name, place, source)
+    return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules))
 
 
 def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:

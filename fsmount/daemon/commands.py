@@ -3,6 +3,7 @@
 import os
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -44,6 +45,7 @@ class Commands:
         self._cache = workspace.context.cache
         self._started = time.time()
         self.log_file: Path | None = None
+        self.clone_status: Callable[[], Message] = dict
 
     async def answer(self, request: Message, progress: Progress) -> Message:
         match request:
@@ -85,6 +87,7 @@ class Commands:
             "remote": remote and str(remote.address),
             "uptime_seconds": round(time.time() - self._started, 3),
             "offline": context.offline,
+            **self.clone_status(),
             "open_less": why_not_openless() is None,
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._operations.inodes),

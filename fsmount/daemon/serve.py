@@ -11,6 +11,7 @@ import trio
 from cas.errors import CasError
 from fsmount.access import open_access
 from fsmount.daemon import overlay
+from fsmount.daemon.clones import cloning
 from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
 from fsmount.daemon.control_server import serve_control
@@ -69,6 +70,7 @@ class Daemon:
 
                 editing = await exits.enter_async_context(editing_in(plan.writable, plan))
             workspace = Workspace(plan, context)
+            clone = await cloning(plan, workspace)
             await workspace.open()
             view = View(workspace.root, context)
             history = History(HistoryStore(plan.mount_point, plan.writable), view.listings)
@@ -91,6 +93,9 @@ class Daemon:
                 async def announce() -> None:
                     await operations.date_root()
                     await operations.initialised.wait()
+                    if clone and editing and editing.layer:
+                        commands.clone_status = clone.status
+                        await nursery.start(clone.serve, editing.layer)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
                     await self._supervisor.run()

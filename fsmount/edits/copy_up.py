@@ -89,6 +89,9 @@ class CopyUp:
             if inode.is_removed:
                 break
             inode = inode.links[0][0]
+        entries = (each.lower.entry for each in missing if each.lower)
+        if any(isinstance(entry, Directory) and entry.is_read_only for entry in entries):
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
         for each in reversed(missing):
             assert each.lower
             assert isinstance(each.lower.entry, Directory)

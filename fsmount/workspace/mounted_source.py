@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from hashlib import sha256
@@ -12,7 +12,8 @@ from cas.cache.pins import Pin, list_pins
 from cas.errors import OUTAGES, CasError
 from cas.fetching.context import FetchContext
 from cas.sources.moving import MovingDirectory
-from cas.sources.resolver import SourceResolver
+from cas.sources.registry import Kind
+from cas.sources.resolver import NewSource, SourceResolver
 from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
 from cas.tree import Directory
@@ -30,6 +31,7 @@ class MountedSource:
         context: FetchContext,
         identity: bytes,
         staleness: float,
+        own_kinds: Mapping[Kind, NewSource],
     ) -> None:
         """`source` is what a lock file makes of `declared`. `staleness` is the default."""
         self.name = name
@@ -44,7 +46,8 @@ class MountedSource:
         self.directory = MovingDirectory(identity, self._load, context.nursery)
         self.revision: Revision | None = None
         self.pins: list[Pin] = []
-        self._resolver = SourceResolver(source, self.context)
+        self.own_kinds = own_kinds
+        self._resolver = SourceResolver(source, self.context, own_kinds)
         self._default_staleness = staleness
         self._resolved_at: float | None = None
         self._is_last_known = self._is_asked = False

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,11 +16,14 @@ from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
+from cas.sources.registry import Kind
+from cas.sources.resolver import NewSource
 from cas.sources.source import Revision
 from cas.sources.spec import DIGESTS_NAME, SourceSpec
-from cas.tree import Directory, Entry, FixedDirectory
+from cas.tree import Directory, Entry, FixedDirectory, Symlink
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
+from fsmount.config.clones import ConfiguredClone
 from fsmount.config.lock import LockFile
 from fsmount.settings import MountPlan
 from fsmount.workspace.mounted_source import MountedSource
@@ -49,6 +52,9 @@ class Workspace:
         self._declarations: Counter[str] = Counter()
         self._removed: list[MountedSource] = []
         self._has_removed = trio.Event()
+        self.own_kinds: dict[Kind, NewSource] = {}
+        # Given the clones of each config that is read. Each is a mount of its own.
+        self.on_clones: Callable[[Mapping[str, ConfiguredClone]], Awaitable[None]] | None = None
         self._digests: dict[Remote, Directory] = {}
 
     async def open(self) -> None:
@@ -131,6 +137,10 @@ class Workspace:
         if self._lock:
             await self._write_lock()
         entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
+        for name, clone in config.clones.items():
+            entries[os.fsencode(name)] = Symlink(os.fsencode(clone.mount_point))
+        if self.on_clones:
+            await self.on_clones(config.clones)
         if config.remote:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)
@@ -166,7 +176,9 @@ class Workspace:
         # The same from one daemon to the next, unless the source is declared anew in one.
         self._declarations[name] += 1
         identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
-        mounted = MountedSource(name, source, exact, self.context, identity, staleness)
+        mounted = MountedSource(
+            name, source, exact, self.context, identity, staleness, self.own_kinds
+        )
         mounted.locked_revision = revision
         mounted.first_wait, mounted.on_resolved = first_wait, on_resolved
         mounted.holds_still = self._plan.writable is not None or source.is_covered

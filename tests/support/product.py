@@ -94,8 +94,11 @@ class Product:
         require(os.access("/dev/fuse", os.R_OK | os.W_OK), "FUSE")
         path = at or self.new_mount_point()
         self.run("mount", *arguments, path, **options)
-        self._mounted.append(Mounted(self, path))
-        return self._mounted[-1]
+        return self.adopt(Mounted(self, path))
+
+    def adopt(self, mounted):
+        self._mounted.append(mounted)
+        return mounted
 
     def mount_fails(self, *arguments, **options):
         path = self.new_mount_point()

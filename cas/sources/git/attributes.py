@@ -30,7 +30,7 @@ async def names_in_lfs(
     if not any(b"lfs" in text for text in texts.values()):
         return frozenset()
     with context.cache.folders.scratch() as folder:
-        await run_blocking(partial(_write_work_tree, folder, texts))
+        await run_blocking(partial(write_work_tree, folder, texts))
         settings = [("core.bare", "false"), ("core.attributesFile", os.devnull)]
         variables = {"GIT_WORK_TREE": str(folder / "tree"), "GIT_ATTR_NOSYSTEM": "1"}
         done = await program.run(
@@ -45,8 +45,9 @@ async def names_in_lfs(
     return frozenset(name for name, value in zip(names, values, strict=True) if value == b"lfs")
 
 
-def _write_work_tree(folder: Path, texts: dict[bytes, bytes]) -> None:
+def write_work_tree(folder: Path, texts: dict[bytes, bytes]) -> None:
     Clone(folder / "empty.git").create("sha1")
+    (folder / "tree").mkdir()
     for directory, text in texts.items():  # The names were checked when they were listed.
         path = folder / "tree" / os.fsdecode(directory)
         path.mkdir(parents=True, exist_ok=True)

@@ -63,11 +63,15 @@ class Checkout:
 
     async def open_submodule(self, path: bytes, commit: str) -> Directory:
         if path not in self._submodules:
-            if not (found := await self._submodule_at(os.fsdecode(path))):
+            if not (found := await self.submodule(path, commit)):
                 return FixedDirectory({})
-            address = await self._submodule_address(*found, commit)
-            self._submodules[path] = await self._open_repository(path, address, commit)
+            self._submodules[path] = await self._open_repository(path, found[1], commit)
         return self._submodules[path]
+
+    async def submodule(self, path: bytes, commit: str) -> tuple[str, Address] | None:
+        """Its name, and where to fetch it."""
+        found = await self._submodule_at(os.fsdecode(path))
+        return (found[0], await self._submodule_address(*found, commit)) if found else None
 
     async def _submodule_at(self, path: str) -> tuple[str, str] | None:
         """Its name and URL, unless `git clone --recurse-submodules` would leave it empty."""

@@ -26,7 +26,7 @@ from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
-HAS_BLOBS = "has-blobs"
+HAS_BLOBS, HAS_SOME_BLOBS = "has-blobs", "has-some-blobs"
 
 # Under names that cannot be taken for an id.
 _USUAL_REFS = ("+refs/heads/*:refs/remote/heads/*", "+refs/tags/*:refs/remote/tags/*")
@@ -74,6 +74,18 @@ class Commits:
         """One attempt."""
         request = _Request(CommitName.parse(commit), progress, with_blobs)
         return (await self._attempt(request)).commit
+
+    async def keep_blobs(self, commit: str, ids: Sequence[str], progress: Progress) -> None:
+        """One attempt to bring these blobs of `commit` into the clone, or else all of them."""
+        clone = self._clone
+        if ids and not clone.has_mark(HAS_BLOBS):
+            try:
+                async with clone.locked(progress):
+                    options = ["--filter=blob:none"]
+                    await self._transport.fetch(clone.path, options, ids, progress, negotiate=False)
+                    clone.mark(HAS_SOME_BLOBS)
+            except ObjectRefusedError:
+                await self.fetch(commit, progress, with_blobs=True)
 
     async def _attempt(self, request: _Request) -> Found:
         clone, name = self._clone, request.name

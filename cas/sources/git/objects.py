@@ -9,7 +9,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
-from cas.sources.git.commits import HAS_BLOBS, Commits
+from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commits
 from cas.sources.git.failures import DumbServerError, ObjectRefusedError
 from cas.sources.git.transport import Transport
 from cas.util.chunks import Content
@@ -105,7 +105,7 @@ class Blobs(_Objects):
     _takes_ids = True
 
     async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        if self._clone.has_mark(HAS_BLOBS):
+        if self._clone.has_mark(HAS_BLOBS) or self._clone.has_mark(HAS_SOME_BLOBS):
             await self._deliver(self._clone, [_hex(name) for name in names], receiver)
         missing = [name for name in names if name not in receiver.results]
         if not missing:

@@ -35,15 +35,16 @@ class GitSource(RecordedSource):
         context: FetchContext,
         address: Address | None = None,
         depth: int = 0,
+        clone: Clone | None = None,
     ) -> None:
-        """A submodule is given its `address`."""
+        """A submodule is given its `address`. Without a `clone`, it has one in the cache."""
         super().__init__(spec, context)
         asset = spec.asset
         if CHECKSUM in asset.qualifiers:
             raise InputError(f"{CHECKSUM} does not apply to a git repository; name a commit")
         # With both, the commit decides: a branch may have moved on since.
         given = (asset.value(COMMIT), asset.value(BRANCH), "HEAD")
-        self._ref = ref = CommitName.parse(next(each for each in given if each is not None))
+        self.ref = ref = CommitName.parse(next(each for each in given if each is not None))
         self.is_fixed = ref.is_id
         self._address = address = address or Address.parse(spec.text, asset.headers(0))
         self._depth = depth
@@ -52,27 +53,32 @@ class GitSource(RecordedSource):
             raise InputError(f"{self.name} needs a reflog, which only a local repository shows")
         self.key = "git", address.url, ref.text, asset.scope
         self.needs_network = not address.local_path
-        self._transport = Transport(address, context)
+        self.transport = Transport(address, context)
         folder = sha256(os.fsencode(f"{address.url} {asset.scope}")).hexdigest()[:32]
-        self._clone = Clone(context.hold_folder(f"git-{folder}") / "clone.git")
-        self._commits = Commits(self._transport, self._clone, context)
+        self.clone = clone or Clone(context.hold_folder(f"git-{folder}") / "clone.git")
+        self.commits = Commits(self.transport, self.clone, context)
 
     async def fetch(self, known: Record | None) -> Record:
         last = Found(Commit(*known["commit"]), known.get("start", "")) if known else None
         found = await retrying(
-            lambda timer: self._commits.find(self._ref, timer.advance, last),
+            lambda timer: self.commits.find(self.ref, timer.advance, last),
             self.context.timeout,
-            self._transport.name,
+            self.transport.name,
         )
         return {"commit": found.commit, "start": found.start}
 
-    async def open(self, record: Record) -> Revision:
-        commit, context = Commit(*record["commit"]), self.context
-        parts = self._transport, self._clone, self._commits, commit.id, context
+    def checkout(self, commit: Commit) -> Checkout:
+        context = self.context
+        parts = self.transport, self.clone, self.commits, commit.id, context
         trees = fetcher_for(objects.Trees(*parts), context)
         blobs = fetcher_for(objects.Blobs(*parts), context)
-        checkout = Checkout(commit, trees, blobs, self._transport, self._open_submodule, context)
-        root = checkout.root = GitDirectory(checkout, bytes.fromhex(commit.tree))
+        checkout = Checkout(commit, trees, blobs, self.transport, self._open_submodule, context)
+        checkout.root = GitDirectory(checkout, bytes.fromhex(commit.tree))
+        return checkout
+
+    async def open(self, record: Record) -> Revision:
+        commit, context = Commit(*record["commit"]), self.context
+        root = self.checkout(commit).root
         exact = self._at(self._address, commit.id, context, self._depth)
         if exact.load(context.cache) is None:  # By which a lock file asks for it.
             exact.save(record)

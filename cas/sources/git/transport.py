@@ -22,7 +22,7 @@ _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
     '"$FSMOUNT_GIT_USER" "$FSMOUNT_GIT_PASSWORD"; }; f'
 )
-_LOCAL_SERVER = (
+LOCAL_SERVER = (
     "git -c uploadpack.allowFilter=true -c uploadpack.allowAnySHA1InWant=true upload-pack"
 )
 
@@ -62,7 +62,7 @@ class Transport:
             settings.append(("remote.origin.promisor", "true"))
             settings.append(("remote.origin.partialCloneFilter", "blob:none"))
         if address.local_path:
-            settings.append(("remote.origin.uploadPack", _LOCAL_SERVER))
+            settings.append(("remote.origin.uploadPack", LOCAL_SERVER))
         if address.login:
             variables |= dict(
                 zip(("FSMOUNT_GIT_USER", "FSMOUNT_GIT_PASSWORD"), address.login, strict=True)
@@ -93,12 +93,14 @@ class Transport:
         on_progress: Callable[[int], object],
         *,
         negotiate: bool = True,
+        follow_tags: bool = False,
     ) -> bool:
         """One attempt. Returns false if the server ignored a filter."""
         if self._context.offline and not self.address.local_path:
             raise OfflineError(f"what is needed from {self.name}")
         command = ["git", *([] if negotiate else ["-c", "fetch.negotiationAlgorithm=noop"])]
-        command += ["fetch", "--progress", "--no-tags", "--no-write-fetch-head", "--no-auto-gc"]
+        command += ["fetch", "--progress", "--no-write-fetch-head", "--no-auto-gc"]
+        command += [] if follow_tags else ["--no-tags"]
         command += ["--recurse-submodules=no", *options, "--stdin", "origin"]
         statistics, before = self._context.statistics, _pack_bytes(repository)
         statistics.requests += 1
@@ -113,6 +115,20 @@ class Transport:
             raise self._failure(done.said, self.address)
         self._has_answered = True
         return "filtering not recognized" not in done.said
+
+    async def list_refs(
+        self, patterns: Sequence[str], on_progress: Callable[[int], object]
+    ) -> dict[str, str]:
+        """One attempt. Each ref's id, or for a symbolic one, the ref that it stands for."""
+        command = ["git", "ls-remote", "--symref", "origin", *patterns]
+        self._context.statistics.requests += 1
+        async with self._route() as (url, variables):
+            env = {**self.environment(None, url=url), **variables}
+            done = await program.run(command, env, on_progress=on_progress)
+        if done.status:
+            raise self._failure(done.said, self.address)
+        lines = (line.split("\t") for line in reversed(os.fsdecode(done.output).split("\n")[:-1]))
+        return {name: value.removeprefix("ref: ") for value, name in lines}
 
     async def run_over_ssh(self, address: Address, command: str) -> program.Outcome:
         """Raises if ssh itself fails, but not if `command` does."""

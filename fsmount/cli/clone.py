@@ -1,0 +1,139 @@
+"""`fsmount clone`."""
+
+import copy
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from cas.errors import InputError
+from cas.util.text import without_user
+from fsmount.cli import options
+from fsmount.cli.exec_command import CommandWithExec
+from fsmount.cli.mount import mount, plan_of, start
+from fsmount.cli.options import PATH, Parsed
+from fsmount.config.clones import as_clone, default_place, parse_depth
+from fsmount.daemon.preflight import clear_dead_mount
+from fsmount.settings import CloneOptions, MountPlan
+
+_FROM_MOUNT = {
+    *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
+    *("metrics", "foreground", "allow_other", "exec_command"),
+}
+
+
+@click.command(cls=CommandWithExec)
+@click.argument("url", shell_complete=PATH.shell_complete)
+@click.argument("mountpoint", required=False, shell_complete=PATH.shell_complete)
+@click.option(
+    "--writable",
+    type=PATH,
+    metavar="DIR",
+    help="Keep your commits and edits in DIR.  [default: in ~/.local/share/fsmount/clones]",
+)
+@click.option("--depth", type=Parsed("n", parse_depth), help="Fetch only so many commits.")
+@click.option("--no-submodules", is_flag=True, help="Leave the submodules empty.")
+@click.option("--wait", is_flag=True, help="Return only once the history is there.")
+@click.option("--config", type=PATH, help="Take URL for the name of a clone in this file.")
+def clone(
+    url: str, mountpoint: str | None, foreground: bool, command: Sequence[str], **given: Any
+) -> int:
+    """Mount the repository at URL as a work tree, whose files are fetched when they are read.
+
+    MOUNTPOINT is made if need be, and is by default named after the repository. The same command
+    mounts the clone again, with your commits and edits.
+    """
+    _refuse_unused(given)
+    plan = _configured(url, mountpoint, given) if given["config"] else _plan(url, mountpoint, given)
+    assert plan.writable
+    writable = Path(os.path.realpath(plan.writable))
+    if writable.is_relative_to(os.path.realpath(plan.access.cache_dir)):
+        raise InputError("--writable is inside the cache, which may be emptied; choose another")
+    is_new = _make_mount_point(plan.mount_point)
+    try:
+        return start(plan, foreground, command)
+    except BaseException:
+        if is_new:
+            with suppress(OSError):
+                plan.mount_point.rmdir()
+        raise
+
+
+def _take_options_of_mount() -> list[click.Parameter]:
+    """Those that mean nothing here are returned, and are taken only to be refused by name."""
+    own, unused = {each.name for each in clone.params}, list[click.Parameter]()
+    for each in mount.params:
+        if isinstance(each, click.Option) and each.name not in own:
+            clone.params.append(option := copy.copy(each))
+            option.hidden = each.name not in _FROM_MOUNT
+            unused += [option] * option.hidden
+    return unused
+
+
+_UNUSED = _take_options_of_mount()
+
+
+def _refuse_unused(given: dict[str, Any]) -> None:
+    context = click.get_current_context()
+    for each in _UNUSED:
+        is_given = context.get_parameter_source(each.name or "") is ParameterSource.COMMANDLINE
+        if is_given and (each.name, given["overlay"]) != ("overlay", "daemon"):
+            raise click.UsageError(f"{each.opts[-1]} does not apply to a clone")
+    given["overlay"] = None
+
+
+def _plan(url: str, mountpoint: str | None, given: dict[str, Any]) -> MountPlan:
+    plan = plan_of((url, _name_of(url) if mountpoint is None else mountpoint), given)
+    assert plan.source
+    with options.as_wrong_usage():
+        source = as_clone(plan.source)
+    clear_dead_mount(plan.mount_point)
+    place = Path(os.path.realpath(plan.mount_point))
+    return replace(
+        plan,
+        source=source,
+        writable=plan.writable or default_place("clones", place.name, place, source),
+        overlay="daemon",
+        clone=CloneOptions(given["depth"], not given["no_submodules"], given["wait"]),
+    )
+
+
+def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> MountPlan:
+    from fsmount.config.file import load_config
+
+    path, given["config"] = given["config"], None
+    if (found := load_config(path).clones.get(name)) is None:
+        raise InputError(f"{path} has no source of that name with clone = true")
+    if mountpoint or any(
+        map(given.get, ("writable", "depth", "no_submodules", "ref", "qualifiers"))
+    ):
+        raise click.UsageError(f"the options of a clone belong beside it, in {path}")
+    found.mount_point.parent.mkdir(parents=True, exist_ok=True)
+    plan = _plan(found.source.text, str(found.mount_point), given)
+    chosen = replace(found.options, waits=given["wait"])
+    return replace(plan, source=found.source, writable=found.writable, clone=chosen)
+
+
+def _name_of(url: str) -> str:
+    """As `git clone` names its directory."""
+    text = without_user(url) if ":" in url else os.path.abspath(url)
+    name = re.split(r"[/:]", re.sub(r"(/*\.git)?/*$", "", text, count=1))[-1]
+    if name in ("", ".", "..") or not url:
+        raise click.UsageError("no name for a directory follows from URL; give MOUNTPOINT")
+    return name
+
+
+def _make_mount_point(path: Path) -> bool:
+    """True if it is new. Files of the user's would be hidden, and seem to be lost."""
+    if not os.path.lexists(path):
+        path.mkdir(parents=True)
+        return True
+    if path.is_dir() and os.listdir(path):
+        raise InputError(f"{path} is not empty; choose another mount point")
+    return False

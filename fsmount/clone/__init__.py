@@ -1,0 +1,1 @@
+"""A lazy git work tree: a commit, the writable layer, and a real git directory."""

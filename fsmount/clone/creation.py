@@ -1,0 +1,186 @@
+"""The first mount of a clone: fetches the commit and its trees, and makes the git directories."""
+
+import logging
+import os
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from cas.clients.reapi.qualifiers import CANONICAL_ID, COMMIT
+from cas.errors import CasError, InputError
+from cas.fetching.context import FetchContext
+from cas.fetching.retry import StallTimer, retrying
+from cas.sources.git.address import Address
+from cas.sources.git.clone import Clone
+from cas.sources.git.commits import HAS_BLOBS, Commit
+from cas.sources.git.source import MAX_SUBMODULE_DEPTH, GitSource
+from cas.sources.spec import SourceSpec
+from cas.util.chunks import Content, chunks_of
+from cas.util.tasks import run_all
+from cas.util.text import quoted
+from cas.util.threads import run_blocking
+from fsmount.clone import conversions, git_directory, index
+from fsmount.clone.listing import SUBMODULE_MODE, Item, items_of
+from fsmount.clone.state import Repository
+from fsmount.settings import CloneOptions
+
+log = logging.getLogger(__name__)
+
+_RULE_FILES = (b".gitignore", b".gitattributes", b".gitmodules", b".lfsconfig")
+_MAX_RULES_BYTES = 100 << 20  # git's own limit.
+_SUBMODULES_AT_ONCE = 8
+
+
+def source_in(
+    folder: Path, number: int, spec: SourceSpec, address: Address, context: FetchContext
+) -> GitSource:
+    """Its trees are kept with the clone, so that no eviction from the cache takes them."""
+    base = Clone(folder / str(number) / "base.git")
+    return GitSource(spec, context.part((folder, number)), address, clone=base)
+
+
+class Creation:
+    """Fills a folder that nothing else uses yet."""
+
+    def __init__(
+        self, folder: Path, mount_point: Path, options: CloneOptions, context: FetchContext
+    ) -> None:
+        self._folder = folder
+        self._mount_point = mount_point
+        self._options = options
+        self._context = context
+        self._numbers = count()
+
+    async def clone(
+        self, spec: SourceSpec, address: Address, path: str = "", git: str = "git", level: int = 0
+    ) -> Repository:
+        number = next(self._numbers)
+        own, directory = self._folder / str(number), self._folder / git
+        await run_blocking(partial(own.mkdir, parents=True))
+        source = source_in(self._folder, number, spec, address, self._context)
+        commit, refs = await _commit_and_refs(source)
+        repository = Repository(number, address.url, address.is_from_user, path, git, commit)
+        _name_refs(repository, source, refs)
+
+        items = await items_of(source.clone.path, commit.id)
+        rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
+        repository.rule_files = list(dict.fromkeys(item.id for item in rules))
+        texts = await _keep(source, commit, rules)
+        repository.is_partial = not source.clone.has_mark(HAS_BLOBS)
+        user = await source.transport.settings()
+        attributes = {p: text for p, text in texts.items() if p.endswith(b".gitattributes")}
+        found = await conversions.find(items, attributes, user, self._context)
+        repository.settings, repository.converted = conversions.line_settings(user), found.paths
+
+        await git_directory.create(directory, source.clone, repository)
+        await run_blocking(
+            partial(
+                index.complete,
+                directory,
+                source.clone.hash_name or "sha1",
+                self._mount_point / path,
+                items,
+                {p: text for p, text in texts.items() if p in found.normalised},
+                conversions.user_file(user, "core.excludesfile", "ignore"),
+            )
+        )
+        links = [item for item in items if item.mode == SUBMODULE_MODE]
+        urls = await self._clone_submodules(repository, source, links, level)
+        depth = None if level else self._options.depth
+        await run_blocking(
+            partial(git_directory.configure, directory, own, repository, depth, urls)
+        )
+        return repository
+
+    async def _clone_submodules(
+        self, outer: Repository, source: GitSource, links: list[Item], level: int
+    ) -> dict[str, str]:
+        """Returns their URLs by name. One that cannot be had stays empty, as git leaves it."""
+        outer.submodules = dict.fromkeys(os.fsdecode(item.path) for item in links)
+        checkout, names, urls = source.checkout(outer.commit), list[str](), {}
+
+        async def clone(item: Item) -> None:
+            if not (found := await checkout.submodule(item.path, item.id)):
+                return
+            name, address = found
+            if level == MAX_SUBMODULE_DEPTH:
+                raise InputError(f"submodules are nested deeper than {MAX_SUBMODULE_DEPTH}")
+            _check_name(name, names)
+            names.append(name)
+            qualifiers = {COMMIT: item.id, CANONICAL_ID: source.spec.asset.scope}
+            spec, path = replace(source.spec, qualifiers=qualifiers), os.fsdecode(item.path)
+            git = f"{outer.git_directory}/modules/{name}"
+            inner = await self.clone(spec, address, f"{outer.path}{path}/", git, level + 1)
+            outer.submodules[path], urls[name] = inner, address.url
+
+        async def attempt(item: Item) -> None:
+            try:
+                await clone(item)
+            except CasError as error:
+                path = quoted(outer.path + os.fsdecode(item.path))
+                log.warning("the submodule %s is left empty: %s", path, error)
+
+        if self._options.has_submodules:
+            await run_all([partial(attempt, item) for item in links], _SUBMODULES_AT_ONCE)
+        return dict(sorted(urls.items()))
+
+
+def _check_name(name: str, others: list[str]) -> None:
+    """It becomes a path, and must not lead into another git directory, where hooks are run."""
+    is_nested = any(
+        f"{a}/".lower().startswith(f"{b}/".lower())
+        for other in others
+        for a, b in ((name, other), (other, name))
+    )
+    if is_nested or "\\" in name or {"", ".", ".."} & set(name.split("/")):
+        raise InputError(f"{quoted(name)} is not a safe name for a submodule")
+
+
+async def _commit_and_refs(source: GitSource) -> tuple[Commit, dict[str, str]]:
+    commits, refs = [], {}
+
+    async def fetch() -> None:
+        commits.append(Commit(*(await source.fetch(None))["commit"]))
+
+    async def list_refs(timer: StallTimer) -> None:
+        names = ["HEAD", *(f"refs/{kind}/{source.ref.base}" for kind in ("heads", "tags"))]
+        refs.update(await source.transport.list_refs(names + source.ref.refs, timer.advance))
+
+    limits = source.context.timeout, source.transport.name
+    await run_all([fetch, lambda: retrying(list_refs, *limits)], 2)
+    return commits[0], refs
+
+
+def _name_refs(repository: Repository, source: GitSource, refs: dict[str, str]) -> None:
+    """A branch is checked out by its name, and anything else is detached."""
+    heads, tags, name = "refs/heads/", "refs/tags/", source.ref
+    if refs.get("HEAD", "").startswith(heads):
+        repository.default_branch = refs["HEAD"].removeprefix(heads)
+    if name.text == "HEAD":
+        repository.branch = repository.default_branch
+    elif name.text == name.base and not name.is_id:
+        if heads + (branch := name.base.removeprefix(heads)) in refs:
+            repository.branch = branch
+        elif tags + (tag := name.base.removeprefix(tags)) in refs:
+            repository.tag = tag
+
+
+async def _keep(source: GitSource, commit: Commit, rules: list[Item]) -> dict[bytes, bytes]:
+    """Their texts by path. Offline and without its .gitignore, `git clean` would take too much."""
+    ids, by_id = list(dict.fromkeys(item.id for item in rules)), {}
+
+    def take(object_id: bytes, _kind: bytes, size: int, content: Content) -> None:
+        if size > _MAX_RULES_BYTES:
+            raise InputError(f"a .gitignore or the like has more than {_MAX_RULES_BYTES:,} bytes")
+        by_id[object_id.decode()] = b"".join(chunks_of(content))
+
+    await retrying(
+        lambda timer: source.commits.keep_blobs(commit.id, ids, timer.advance),
+        source.context.timeout,
+        source.transport.name,
+    )
+    await source.clone.read([each.encode() for each in ids], take)
+    if missing := next((item for item in rules if item.id not in by_id), None):
+        raise CasError(f"{source.transport.name} did not send {quoted(missing.path)}")
+    return {item.path: by_id[item.id] for item in rules}

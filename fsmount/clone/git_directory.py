@@ -1,0 +1,169 @@
+"""The user's git directory: making it, running git in it, and tying it to a mount."""
+
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote
+
+from cas.clients.http.session import checked_headers
+from cas.errors import CasError
+from cas.sources.git import program
+from cas.sources.git.address import Address
+from cas.sources.git.clone import Clone
+from cas.sources.git.transport import LOCAL_SERVER
+from cas.util.durable import sync_directory, write_whole
+from cas.util.threads import run_blocking
+from fsmount.clone.state import Repository
+
+_OUR_SETTINGS = "fsmount.config"
+_QUIET = (("core.hooksPath", os.devnull), ("core.fsmonitor", "false"), ("gc.auto", "0"))
+WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
+
+
+async def git(
+    directory: Path, *arguments: str, given: bytes = b"", variables: Mapping[str, str] | None = None
+) -> bytes:
+    """Runs no hook, and fetches nothing."""
+    env = program.environment(directory, _QUIET, {"GIT_ALLOW_PROTOCOL": "", **(variables or {})})
+    done = await program.run(["git", *arguments], env, given, cwd=env.get("GIT_WORK_TREE", "/"))
+    if done.status:
+        cause = done.said.strip().rpartition("\n")[2].removeprefix("fatal: ")
+        raise CasError(f"git {arguments[0]} failed: {cause}")
+    return done.output
+
+
+def link_objects(source: Path, target: Path) -> None:
+    """From one git directory to another, so that they survive a power cut. Blocks."""
+    for folder in (source / "objects").iterdir():
+        if folder.name == "info":
+            continue
+        (place := target / "objects" / folder.name).mkdir(exist_ok=True)
+        # git finds a pack by its index, so that comes last.
+        for path in sorted(folder.iterdir(), key=lambda path: path.suffix == ".idx"):
+            is_draft = path.name.startswith("tmp_") or path.suffix == ".keep"
+            if not is_draft and not (place / path.name).exists():
+                _link(path, place / path.name)
+        sync_directory(place)
+
+
+def _link(path: Path, target: Path) -> None:
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+    os.link(path, target)
+
+
+def copy_history(source: Clone, target: Path) -> None:
+    link_objects(source.path, target)
+    if (source.path / "shallow").exists():
+        shutil.copy(source.path / "shallow", target)
+
+
+async def create(directory: Path, base: Clone, repository: Repository) -> None:
+    """As `git clone` leaves it, with an index that `index.complete` has still to see."""
+    commit, branch = repository.commit.id, repository.branch
+    await run_blocking(partial(directory.parent.mkdir, parents=True, exist_ok=True))
+    await git(directory, "init", "--bare", f"--object-format={base.hash_name}")
+    await git(directory, "config", "core.bare", "false")
+    await run_blocking(partial(copy_history, base, directory))
+    await git(directory, "read-tree", commit, variables=WITHOUT_USER)
+    update = partial(git, directory, "update-ref", "-m", f"clone: from {repository.url}")
+    if branch:
+        await git(directory, "symbolic-ref", "HEAD", f"refs/heads/{branch}")
+        await update(f"refs/remotes/origin/{branch}", commit)
+        if branch == repository.default_branch:
+            await name_default_branch(directory, branch)
+    await update(*([] if branch else ["--no-deref"]), "HEAD", commit)
+
+
+async def name_default_branch(directory: Path, branch: str) -> None:
+    prefix = "refs/remotes/origin"
+    await git(directory, "symbolic-ref", f"{prefix}/HEAD", f"{prefix}/{branch}")
+
+
+def followed_refs(repository: Repository, depth: int | None) -> str:
+    """With a depth, git follows only what was cloned."""
+    if depth and repository.tag:
+        return f"+refs/tags/{repository.tag}:refs/tags/{repository.tag}"
+    branch = (depth and (repository.branch or repository.default_branch)) or "*"
+    return f"+refs/heads/{branch}:refs/remotes/origin/{branch}"
+
+
+def configure(
+    directory: Path, own: Path, repository: Repository, depth: int | None, urls: Mapping[str, str]
+) -> None:
+    """Once: from then on these are the user's. `urls` are the submodules', by name."""
+    settings = [
+        ("core.logAllRefUpdates", "true"),
+        ("include.path", _OUR_SETTINGS),
+        ("remote.origin.url", repository.url),
+        ("remote.origin.fetch", followed_refs(repository, depth)),
+    ]
+    if repository.is_partial:
+        settings.append(("remote.origin.promisor", "true"))
+        settings.append(("remote.origin.partialCloneFilter", "blob:none"))
+        if Address(repository.url).local_path:
+            settings.append(("remote.origin.uploadPack", LOCAL_SERVER))
+        # By way of a folder of ours, so that git misses nothing while there is no mount.
+        (own / "objects/info").mkdir(parents=True)
+        alternate = os.path.relpath(own / "objects", directory / "objects")
+        write_whole(directory / "objects/info/alternates", f"{alternate}\n".encode())
+    if branch := repository.branch:
+        settings.append((f"branch.{branch}.remote", "origin"))
+        settings.append((f"branch.{branch}.merge", f"refs/heads/{branch}"))
+    for name, url in urls.items():
+        settings += [(f"submodule.{name}.active", "true"), (f"submodule.{name}.url", url)]
+    config = directory / "config"
+    write_whole(config, config.read_bytes() + _config_text(settings))
+
+
+def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: Address) -> None:
+    """At each mount, as the mount point, the interpreter or the login may be another by now."""
+    if not directory.is_dir():  # A submodule's, which the user has removed.
+        return
+    hook = [sys.executable, "-IS", str(Path(__file__).with_name("hook.py")), str(own)]
+    settings = [
+        ("core.fsmonitor", f"exec {shlex.join([*hook, str(work_tree)])}"),
+        ("core.fsmonitorHookVersion", "2"),
+        ("core.untrackedCache", "true"),
+    ]
+    site, logins = "/".join(address.url.split("/")[:3]), own / "login"
+    if address.login:
+        user, password = (quote(each, safe="") for each in address.login)
+        settings.append((f"credential.{site}.username", address.login[0]))
+        if password:
+            write_whole(
+                logins, site.replace("://", f"://{user}:{password}@").encode() + b"\n", 0o600
+            )
+    if logins.exists():  # The empty one puts the user's helpers aside, which would store it.
+        helpers = ("", f"store --file={shlex.quote(str(logins))}")
+        settings += [(f"credential.{site}.helper", each) for each in helpers]
+    for name, value in checked_headers(address.headers).items():
+        settings.append((f"http.{site}.extraHeader", f"{name}: {value}"))
+        settings.append((f"http.{site}.followRedirects", "false"))
+    write_whole(directory / _OUR_SETTINGS, _config_text(settings), 0o600)
+    if (own / "objects").exists():
+        (own / "objects/info/alternates").write_bytes(os.fsencode(_quoted(str(objects))) + b"\n")
+
+
+def detach(own: Path) -> None:
+    (own / "objects/info/alternates").unlink(missing_ok=True)
+
+
+def _quoted(text: str) -> str:
+    return '"{}"'.format(text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n"))
+
+
+def _config_text(settings: Iterable[tuple[str, str]]) -> bytes:
+    lines, last = [], None
+    for key, value in settings:
+        group, _, name = key.rpartition(".")
+        section, _, subsection = group.partition(".")
+        if group != last:
+            lines.append(f"[{section} {_quoted(subsection)}]" if subsection else f"[{section}]")
+        lines.append(f"\t{name} = {_quoted(value)}")
+        last = group
+    return os.fsencode("".join(f"{line}\n" for line in lines))

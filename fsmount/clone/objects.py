@@ -1,0 +1,139 @@
+"""The cloned commit's blobs, as a directory of loose objects that git uses as an alternate.
+
+Before it writes a tree, git checks that it has every blob of the index, and would fetch them all.
+It checks with `lstat` and reads with `open`. So each object here is a symlink, which costs nothing,
+to a file that is fetched only when it is opened.
+"""
+
+from collections import defaultdict
+from pathlib import Path
+
+from cas.fetching.context import FetchContext
+from cas.fetching.fetcher import Fetcher
+from cas.fetching.named_entry import NamedEntry
+from cas.sources.git.objects import BLOB
+from cas.tree import Directory, Entry, Listing, Symlink
+from cas.util.tasks import SharedTasks
+from cas.util.threads import run_blocking
+from fsmount.clone.derived import LooseObjects
+from fsmount.clone.listing import items_of
+
+_CONTENT = b"content"
+_LONGEST_STEP = 8  # Files that a reader may pass over, and still be reading one after another.
+_SHORTEST_SCAN = 4
+_MOST_AHEAD = 1024
+
+
+class _Sealed(Directory):
+    """git renews the time of an object that it would otherwise write. Refused, it writes it."""
+
+    may_be_guessed = False
+    is_read_only = True
+
+    def __init__(self, name: bytes) -> None:
+        self._name = name
+
+    @property
+    def identity(self) -> bytes:
+        return b"objects " + self._name
+
+    async def list(self) -> Listing:
+        return Listing(())
+
+
+class Alternates(_Sealed):
+    """That of each repository, by its number."""
+
+    def __init__(self, entries: dict[bytes, Entry]) -> None:
+        super().__init__(b"".join(each.identity for each in entries.values()))
+        self._entries = entries
+
+    async def list(self) -> Listing:
+        return Listing(self._entries.items())
+
+
+class Blobs:
+    """The ids of a commit's blobs, which are listed when they are first needed."""
+
+    def __init__(
+        self, base: Path, commit: str, blobs: Fetcher[bytes], name: str, context: FetchContext
+    ) -> None:
+        self.commit = commit.encode()
+        self._base = base
+        self._blobs = blobs
+        self._loose = Fetcher(LooseObjects(name, blobs, context), context)
+        self._nursery = context.nursery
+        self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
+        self._ids: list[str] = []
+        self._positions: dict[str, int] = {}
+        self._by_start: dict[str, list[str]] | None = None
+        self._last = self._scanned = self._ahead = 0
+
+    async def by_start(self) -> dict[str, list[str]]:
+        if self._by_start is None:
+            await self._listing.join(None, self._list).wait()
+        return self._by_start or {}
+
+    async def _list(self) -> None:
+        def arrange() -> dict[str, list[str]]:
+            self._ids = list(dict.fromkeys(item.id for item in items if item.is_blob))
+            by_start = defaultdict(list)
+            for position, each in enumerate(self._ids):
+                self._positions[each] = position
+                by_start[each[:2]].append(each)
+            return dict(by_start)
+
+        items = await items_of(self._base, self.commit.decode())
+        self._by_start = await run_blocking(arrange)
+
+    async def loose(self, object_id: str) -> Entry | None:
+        await self.by_start()
+        if (position := self._positions.get(object_id)) is None:
+            return None
+        self._read_ahead(position)
+        return NamedEntry(self._loose, LooseObjects.prefix + bytes.fromhex(object_id), 0o444)
+
+    def _read_ahead(self, position: int) -> None:
+        """For `git archive` and the like, which read one blob after another in the tree's order."""
+        is_next = 0 <= position - self._last <= _LONGEST_STEP
+        self._scanned, self._ahead = (self._scanned + 1, self._ahead) if is_next else (0, 0)
+        self._last, window = position, min(2 * self._scanned, _MOST_AHEAD)
+        if self._scanned >= _SHORTEST_SCAN and self._ahead < position + window // 2:
+            coming = self._ids[max(position, self._ahead) : position + window]
+            self._ahead = position + window
+            self._nursery.start_soon(
+                self._blobs.prefetch, [BLOB + bytes.fromhex(i) for i in coming]
+            )
+
+
+class Alternate(_Sealed):
+    """A directory for each first byte of an id, and one for the content."""
+
+    def __init__(self, blobs: Blobs) -> None:
+        super().__init__(blobs.commit)
+        self._blobs = blobs
+
+    async def list(self) -> Listing:
+        starts = (f"{number:02x}" for number in range(256))
+        entries = [(start.encode(), _Links(self._blobs, start)) for start in starts]
+        return Listing([*entries, (_CONTENT, _Content(self._blobs))])
+
+
+class _Links(_Sealed):
+    def __init__(self, blobs: Blobs, start: str) -> None:
+        super().__init__(blobs.commit + start.encode())
+        self._blobs = blobs
+        self._start = start
+
+    async def list(self) -> Listing:
+        ids = map(str.encode, (await self._blobs.by_start()).get(self._start, ()))
+        return Listing((each[2:], Symlink(b"../%b/%b" % (_CONTENT, each))) for each in ids)
+
+
+class _Content(_Sealed):
+    def __init__(self, blobs: Blobs) -> None:
+        super().__init__(blobs.commit + _CONTENT)
+        self._blobs = blobs
+
+    async def find_unlisted(self, name: bytes) -> Entry | None:
+        return await self._blobs.loose(name.decode(errors="replace"))

@@ -1,0 +1,180 @@
+"""A clone for as long as it is mounted."""
+
+import logging
+import os
+import shutil
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.clients.reapi.qualifiers import BRANCH, COMMIT
+from cas.errors import CasError, InputError, OfflineError, explained
+from cas.fetching.context import FetchContext
+from cas.sources.git.address import Address
+from cas.sources.git.objects import BLOB
+from cas.sources.git.source import GitSource
+from cas.sources.source import Revision, Source
+from cas.sources.spec import SourceSpec
+from cas.util.durable import sync_directory
+from cas.util.text import quoted
+from cas.util.threads import run_blocking
+from fsmount.clone import git_directory
+from fsmount.clone.creation import Creation, source_in
+from fsmount.clone.history import History
+from fsmount.clone.monitor import Monitor
+from fsmount.clone.state import FOLDER, Repository, State
+from fsmount.clone.tree import OBJECTS, work_tree
+from fsmount.edits.layer import Layer
+from fsmount.settings import CloneOptions
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE_SECONDS = 5.0
+_LONGEST_PAUSE_SECONDS = 600.0
+
+
+class CloneSession:
+    """Makes or opens the clone in a `--writable` directory, and serves its git."""
+
+    def __init__(self, writable: Path, mount_point: Path, options: CloneOptions) -> None:
+        self._folder = writable / FOLDER
+        self._mount_point = mount_point
+        self._options = options
+        self._state: State | None = None
+        self._sources: dict[int, GitSource] = {}
+        self._history = "on its way"
+
+    def new_source(self, spec: SourceSpec, context: FetchContext) -> Source:
+        return _CloneSource(spec, context, self)
+
+    async def open(self, spec: SourceSpec, context: FetchContext) -> Revision:
+        """Always the commit that was cloned. Whatever git has checked out since is an edit."""
+        address = Address.parse(spec.text, spec.asset.headers(0))
+        state = self._state = self._state or await self._load(spec, address, context)
+        sources = {}
+
+        def add(repository: Repository, address: Address) -> None:
+            number = repository.number
+            sources[number] = source_in(self._folder, number, spec, address, context)
+            for inner in filter(None, repository.submodules.values()):
+                url = inner.url
+                add(inner, Address.parse(url) if inner.is_from_user else address.of_submodule(url))
+
+        add(state.repository, address)
+        self._sources = self._sources or sources
+        root = await run_blocking(partial(work_tree, state.repository, sources, self._folder))
+        return Revision(root, state.repository.commit.id)
+
+    async def _load(self, spec: SourceSpec, address: Address, context: FetchContext) -> State:
+        folder, depth = self._folder, self._options.depth
+        ref = spec.asset.value(COMMIT) or spec.asset.value(BRANCH)
+        if not await run_blocking(folder.exists):
+            return await self._create(spec, address, ref, context)
+        state = await run_blocking(partial(State.load, folder))
+        top, where = state.repository, folder.parent
+        if top.url.rstrip("/") != address.url.rstrip("/"):
+            raise InputError(f"{where} holds a clone of {top.url}; choose another --writable")
+        if ref not in (None, state.ref, top.branch):
+            raise InputError(
+                f"{where} holds a clone already; leave out --ref, and use 'git switch' "
+                f"to reach {quoted(ref or '')}"
+            )
+        if depth not in (None, state.depth):
+            log.warning("--depth is ignored, as the clone exists; 'git fetch --depth' changes it")
+        return state
+
+    async def _create(
+        self, spec: SourceSpec, address: Address, ref: str | None, context: FetchContext
+    ) -> State:
+        """Under another name, so that a clone is whole or absent."""
+        draft = self._folder.with_suffix(".new")
+        if await run_blocking(partial(os.listdir, draft.with_name("upper"))):
+            raise InputError(f"{draft.parent} holds edits, but no clone; choose another --writable")
+        if context.offline and not address.local_path:
+            raise OfflineError(f"a clone of {address}")
+        discard = partial(shutil.rmtree, draft, ignore_errors=True)
+        await run_blocking(discard)
+        try:
+            await run_blocking(partial(draft.mkdir, mode=0o700))
+            creation = Creation(draft, self._mount_point, self._options, context)
+            state = State(ref, self._options.depth, await creation.clone(spec, address))
+            await run_blocking(partial(self._finish, state, draft))
+        finally:
+            with trio.CancelScope(shield=True):
+                await run_blocking(discard)
+        return state
+
+    def _finish(self, state: State, draft: Path) -> None:
+        state.save(draft)
+        draft.rename(self._folder)
+        sync_directory(draft.parent)
+
+    async def serve(
+        self, layer: Layer, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    ) -> None:
+        """Has started once git can be used, and with `--wait`, once the history is there."""
+        assert self._state
+        repositories = list(self._state.repository.with_submodules())
+        try:
+            async with trio.open_nursery() as nursery:
+                for each in repositories:
+                    await self._attach(each)
+                    await nursery.start(Monitor(layer, each).serve, self._own(each))
+                if self._options.waits:
+                    await self._fetch_history()
+                task_status.started()
+                await self._follow_with_history()
+        finally:
+            with trio.CancelScope(shield=True):
+                for each in repositories:
+                    await run_blocking(partial(git_directory.detach, self._own(each)))
+
+    def _own(self, repository: Repository) -> Path:
+        return self._folder / str(repository.number)
+
+    async def _attach(self, repository: Repository) -> None:
+        source, top = self._sources[repository.number], self._mount_point
+        places = top / repository.path, top / OBJECTS / str(repository.number)
+        directory, own = self._folder / repository.git_directory, self._own(repository)
+        address = source.transport.address
+        await run_blocking(partial(git_directory.attach, directory, own, *places, address))
+        # `git status` reads them all, and would wait for each in turn.
+        rules = [BLOB + bytes.fromhex(each) for each in repository.rule_files]
+        await source.checkout(repository.commit).blobs.prefetch(rules)
+
+    async def _fetch_history(self) -> None:
+        assert self._state
+        for each in self._state.repository.with_submodules():
+            depth = None if each.path else self._state.depth
+            history = History(self._folder, each, self._sources[each.number], depth)
+            if await run_blocking(history.is_needed):
+                await history.fetch()
+        self._history = "complete"
+
+    async def _follow_with_history(self) -> None:
+        pause = _FIRST_PAUSE_SECONDS
+        while True:
+            try:
+                return await self._fetch_history()
+            except (CasError, OSError) as error:
+                self._history = f"incomplete: {explained(error)}"
+                log.warning("the history is %s", self._history)
+                if isinstance(error, OfflineError):
+                    return None
+            await trio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+    def status(self) -> dict[str, str]:
+        return {"git_directory": str(self._folder / "git"), "history": self._history}
+
+
+class _CloneSource(Source):
+    def __init__(self, spec: SourceSpec, context: FetchContext, session: CloneSession) -> None:
+        super().__init__(spec, context)
+        self._session = session
+        self._revision: Revision | None = None
+
+    async def resolve(self) -> Revision:
+        self._revision = self._revision or await self._session.open(self.spec, self.context)
+        return self._revision

@@ -1,0 +1,125 @@
+"""The tree beneath a clone's edits: the commit, as a checkout has it."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from hashlib import sha256
+from pathlib import Path
+
+from cas.digest import SHA256, Digest
+from cas.fetching.fetcher import Fetcher
+from cas.fetching.named_entry import NamedEntry
+from cas.sources.git.objects import BLOB
+from cas.sources.git.source import GitSource
+from cas.tree import Directory, Entry, File, FixedDirectory, Listing, OnArrival, Symlink
+from fsmount.clone.derived import CheckedOut
+from fsmount.clone.objects import Alternate, Alternates, Blobs
+from fsmount.clone.state import Repository
+
+OBJECTS = ".fsmount-objects"
+
+Change = Callable[[Entry | None], Entry]
+# By name: what to make of an entry, or the changes within a directory.
+Changes = dict[bytes, "Change | Changes"]
+
+
+class _Changed(Directory):
+    """A directory of the commit, with some entries in place of its own."""
+
+    dates_entries = True
+
+    def __init__(self, inner: Directory, changes: Changes, variant: bytes) -> None:
+        self._inner = inner
+        self._changes = changes
+        self._variant = variant
+        self.unlisted: dict[bytes, Entry] = {}
+
+    @property
+    def identity(self) -> bytes:
+        return self._variant + self._inner.identity
+
+    @property
+    def fingerprint(self) -> bytes:
+        return self._variant + self._inner.fingerprint
+
+    @property
+    def mtime_ns(self) -> int:
+        return self._inner.mtime_ns
+
+    async def list(self) -> Listing:
+        entries = dict(iter(await self._inner.list()))
+        for name, change in self._changes.items():
+            if callable(change):
+                entries[name] = change(entries.get(name))
+            elif isinstance(inner := entries[name], Directory):
+                entries[name] = _Changed(inner, change, sha256(self._variant + name).digest())
+        return Listing(entries.items())
+
+    async def find_unlisted(self, name: bytes) -> Entry | None:
+        return self.unlisted.get(name)
+
+
+class _Text:
+    """The reader of one blob that is in memory."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    def is_local(self, _: Digest) -> bool:
+        return True
+
+    async def prefetch(self, _: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
+        pass
+
+    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
+        return self._data[offset : offset + length]
+
+
+def work_tree(top: Repository, sources: Mapping[int, GitSource], folder: Path) -> Directory:
+    alternates: dict[bytes, Entry] = {}
+
+    def tree_of(repository: Repository) -> _Changed:
+        source, time_ns = sources[repository.number], repository.commit.time_ns
+        checkout, context = source.checkout(repository.commit), source.context
+        name = source.transport.name
+        blobs = Blobs(source.clone.path, repository.commit.id, checkout.blobs, name, context)
+        alternates[b"%d" % repository.number] = Alternate(blobs)
+        git_directory = os.fsencode(folder / repository.git_directory)
+        # Tools read .git/HEAD and write to .git/hooks. But git wants a file in a submodule.
+        dot_git: Entry = Symlink(git_directory, time_ns)
+        if repository is not top:
+            text = b"gitdir: %b\n" % git_directory
+            dot_git = File(_Text(text), SHA256.digest_of(text), mtime_ns=time_ns)
+        changes: Changes = {b".git": partial(_instead, dot_git)}
+        for path, inner in repository.submodules.items():
+            shown = tree_of(inner) if inner else FixedDirectory({}, time_ns)
+            _add(changes, path, partial(_instead, shown))
+        origin = CheckedOut(name, checkout.blobs, context, repository.settings)
+        fetcher = Fetcher(origin, context)
+        for attributes, paths in repository.converted.items():
+            convert = partial(_converted, fetcher, origin.prefix_for(attributes))
+            for path in paths:
+                _add(changes, path, convert)
+        return _Changed(checkout.root, changes, sha256(git_directory).digest())
+
+    root = tree_of(top)
+    root.unlisted[OBJECTS.encode()] = Alternates(alternates)
+    return root
+
+
+def _add(changes: Changes, path: str, change: Change) -> None:
+    *directories, name = os.fsencode(path).split(b"/")
+    for each in directories:
+        inner = changes.setdefault(each, {})
+        assert isinstance(inner, dict)
+        changes = inner
+    changes[name] = change
+
+
+def _instead(entry: Entry, _: Entry | None) -> Entry:
+    return entry
+
+
+def _converted(fetcher: Fetcher[bytes], prefix: bytes, entry: Entry | None) -> Entry:
+    assert isinstance(entry, NamedEntry)
+    return NamedEntry(fetcher, prefix + entry.key.removeprefix(BLOB), entry.mode, entry.mtime_ns)
