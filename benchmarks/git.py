@@ -11,9 +11,9 @@ from tests.support.relay import Relay
 PEER = "git clone --depth 1"
 
 
-def packed_corpus(folder):
+def packed_corpus(folder, tree=corpus.corpus):
     repository = Repository(folder / "corpus.git")
-    repository.commit(corpus.corpus())
+    repository.commit(tree())
     repository.git("repack", "-adq", "--write-bitmap-index")
 
 

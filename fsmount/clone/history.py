@@ -99,6 +99,9 @@ class History:
         default = self._repository.default_branch
         if default and _ORIGIN + default in fetched and _ORIGIN + "HEAD" not in present:
             await git_directory.name_default_branch(directory, default)
+            if self._repository.path:  # A submodule is detached only after it has been cloned.
+                with suppress(CasError):  # The user has been quicker.
+                    await git(directory, "branch", "--track", default, _ORIGIN + default)
         with suppress(CasError):  # It only saves time later.
             await git(directory, "pack-refs")
 

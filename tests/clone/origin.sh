@@ -5,6 +5,7 @@ git clone -q --bare library library.git
 
 git init -q -b main first
 cd first
+git config core.safecrlf false
 mkdir -p src/deep docs 'odd name' scripts
 printf '*.o\nbuild/\n' >.gitignore
 printf '*.log\n' >src/.gitignore
@@ -14,7 +15,7 @@ seq 1 30 >src/main.c
 seq 100 130 >src/deep/util.c
 printf '/* $Id$ */\n' >src/version.h
 printf 'one\ntwo\n' >scripts/run.bat
-printf 'caf\303\251\n' | iconv -t UTF-16LE -f UTF-8 | cat >scripts/run.ps1
+printf 'caf\303\251\n' | iconv -t UTF-16LE -f UTF-8 >scripts/run.ps1
 printf '#!/bin/sh\n' >scripts/run.sh && chmod +x scripts/run.sh
 printf 'plain\ntext\n' >docs/notes.txt
 printf 'binary\0\n' >docs/binary.txt
@@ -23,7 +24,7 @@ echo odd >"odd name/caf$(printf '\303\251')"
 ln -s src/main.c link
 git submodule -q add "$PWD/../library.git" vendor/library
 git config -f .gitmodules submodule.vendor/library.url ../library.git
-git add . 2>/dev/null && git commit -qm First && git tag -a v1.0 -m "The first"
+git add . && git commit -qm First && git tag -a v1.0 -m "The first"
 sed -i 's/^5$/five/' src/main.c && git commit -qam Second
 git switch -qc topic
 sed -i 's/^25$/twenty-five/' src/main.c && git mv src/deep src/moved && echo new >docs/topic.md

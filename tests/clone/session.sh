@@ -5,7 +5,7 @@ show() {
     git status --porcelain=v2 --branch --ignored
 }
 files() {
-    find . -name .git -prune -o -printf '%y %m %p %l\n' | sort
+    find . -mindepth 1 -name .git -prune -o -printf '%y %m %p %l\n' | sort
     find . -name .git -prune -o -type f -exec sha256sum {} + | sort
 }
 show git status
@@ -33,6 +33,8 @@ show git diff
 show git merge --abort
 show git switch topic
 show git rebase main
+git add -A
+show env GIT_EDITOR=true git rebase --continue
 files
 show git switch main
 show git merge --no-ff topic -m Merged

@@ -1,0 +1,117 @@
+"""What git's commands cost, and what is left of them without the server or the daemon."""
+
+import signal
+import subprocess
+
+import pytest
+
+from tests.clone.conftest import files
+from tests.support import model
+from tests.support.environment import wait_until
+
+FILE_BYTES = 20_000
+
+
+@pytest.fixture
+def work(clone, repository, url):
+    tree = files(**{".gitignore": "*.o\n", "README": "first\n"})
+    for folder in range(8):
+        noises = {b"%d" % n: model.File(model.noise(FILE_BYTES, (folder, n))) for n in range(10)}
+        tree[b"d%d" % folder] = {b"below": noises, **files(**{".gitignore": f"*.{folder}\n"})}
+    repository.commit(tree)
+    repository.commit(tree | files(README="second\n"))
+    return clone(url, "--wait")
+
+
+def test_the_first_status_lists_only_the_top(work):
+    trace = work.sh("GIT_TRACE2_PERF=1 git status 2>&1")
+    assert "nothing to commit" in trace
+    assert "opendir:1\n" in trace
+
+
+def test_only_what_changes_is_fetched(work, host):
+    work.sh("""
+        touch . d1 d1/below; echo third >>README; git status; git diff; git stash; git stash pop
+        git commit -am Third; git switch -c other HEAD~2; git merge main; git reset --hard HEAD~
+        git add -A; git clean -fdx; git describe --always --dirty; git log; git gc
+    """)
+    assert work.changes() == []
+    assert work.status()["sources"]["."]["bytes_fetched"] < FILE_BYTES
+    assert host.bytes_sent < 2 * FILE_BYTES
+
+
+def test_a_scan_of_the_objects_is_fetched_in_batches(work, repository):
+    before = work.status()["requests"]
+    work.sh("git archive -o ../archive.tar HEAD")
+    assert work.status()["requests"] - before < 30
+    expected = subprocess.check_output(["git", "-C", repository.path, "archive", "HEAD"])
+    assert (work / "../archive.tar").read_bytes() == expected
+
+
+def test_adding_what_the_commit_has_leaves_the_objects_alone(work):
+    work.sh("cp d0/below/0 copy; git add copy")
+    assert work.changes() == ["A  copy"]
+    assert work.sh("ls -A | grep '^[.]'").split() == [".git", ".gitignore"]
+
+
+def test_edits_show_after_a_crash(work, clone, url):
+    work.sh("""
+        echo staged >new; git add new; echo gone >d2/untracked; git status
+        rm new d2/untracked d3/below/3; echo edit >>README; echo x >d4/below/x; mv d5 moved
+    """)
+    work.send(signal.SIGKILL)
+    changes = clone(url).changes()
+    assert [each for each in changes if not each.startswith(" D d5/")] == [
+        " M README",
+        " D d3/below/3",
+        "AD new",
+        "?? d4/below/x",
+        "?? moved/",
+    ]
+    assert len(changes) == 16
+
+
+def test_status_fails_without_the_daemon(work):
+    work.sh("git status; git status; echo edit >>README")
+    done = work.run(f"kill -9 {work.pid}; while git status; do echo clean; done | grep -c nothing")
+    assert done.stdout == b"0\n"
+    assert done.stderr
+
+
+def test_status_does_not_take_a_copy_for_the_mount(work):
+    work.sh("git status; cp -a . ../copy; echo edit >>../copy/README; echo edit >>d0/below/0")
+    assert work.sh("git -C ../copy status --porcelain") == " M README\n"
+    assert work.changes() == [" M d0/below/0"]
+
+
+def test_it_mounts_again_with_neither_server_nor_cache(work, clone, url, product, host):
+    work.sh("echo third >README; git commit -qam Third; touch d1/a.o d1/a.1 d1/a.2")
+    work.unmount()
+    subprocess.run(["rm", "-r", product.cache], check=True)
+    host.is_stalled = True
+    again = clone(url, "--offline")
+    assert again.changes() == ["?? d1/a.2"]
+    assert again.sh("git log --format=%s; cat README") == "Third\nA change\nA change\nthird\n"
+
+
+def test_the_history_follows_at_the_next_mount(clone, repository, url, product, host):
+    repository.commit(files(a="1"))
+    repository.git("tag", "v1")
+    repository.commit(files(a="2"))
+    answer = host.answer
+
+    def refuse_history(exchange):
+        body = exchange.body()
+        exchange.body = lambda: body
+        return exchange.reply(403) if b"deepen 2147483647" in body else answer(exchange)
+
+    host.answer = refuse_history
+    work = clone(url)
+    wait_until(lambda: work.status()["history"].startswith("incomplete"), "the refusal")
+    assert work.sh("echo 3 >a; git commit -qam Third; git rev-list --count HEAD") == "2\n"
+    work.unmount()
+    host.answer = answer
+    work = clone(url)
+    wait_until(lambda: work.status()["history"] == "complete", "the history")
+    assert work.sh("git describe --tags").startswith("v1-2-g")
+    assert work.sh("git rev-parse --is-shallow-repository") == "false\n"
