@@ -17,6 +17,7 @@ _MODULE_OF_COMMAND = {
     "add": "sources",
     "remove": "sources",
     "refresh": "sources",
+    "diff": "diff",
     "prefetch": "pins",
     "pin": "pins",
     "unpin": "pins",

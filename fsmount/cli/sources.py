@@ -91,6 +91,8 @@ def refresh(paths: tuple[Path, ...]) -> int:
         else:
             change = "" if result["was"] in (None, result["revision"]) else f"{result['was']} -> "
             click.echo(printable(f"{result['name']}: {change}{result['revision']}"))
+            for path in result.get("changed_upstream", ()):
+                click.echo(printable(f"  edited here, and changed upstream: {path}"))
             if result["pin_is_behind"]:
                 log.warning("%s is pinned at an earlier revision; pin it again", result["name"])
     return status

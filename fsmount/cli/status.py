@@ -14,6 +14,7 @@ from fsmount.daemon.control import Message, ask
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
 from fsmount.daemon.preflight import is_dead
 
+_MOST_PATHS = 10
 _STATES = {
     "current": "",
     "unused": "not resolved yet",
@@ -60,6 +61,7 @@ def _describe(report: Message) -> str:
         "mistake": report["config_error"],
         "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
         "edits": report["writable"],
+        "upstream": _overtaken(report.get("changed_upstream", [])),
         "remote": report["remote"],
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
         "cache": f"{used} of {size} in {report['cache_dir']}",
@@ -73,6 +75,11 @@ def _describe(report: Message) -> str:
             else [f"  {name}/", *_table(_source_rows(source), "    ")]
         )
     return "\n".join(map(printable, lines))
+
+
+def _overtaken(paths: list[str]) -> str:
+    more = f" and {len(paths) - _MOST_PATHS} more" * (len(paths) > _MOST_PATHS)
+    return f"has changed beneath {', '.join(paths[:_MOST_PATHS])}{more}" if paths else ""
 
 
 def _table(rows: Message, indent: str) -> list[str]:

@@ -10,7 +10,7 @@ from cas.clients.reapi.qualifiers import COMMIT, is_credential
 from cas.errors import InputError
 from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
-from cas.util.documents import json_object
+from cas.util.documents import Fields, json_object
 from cas.util.durable import write_whole
 from cas.util.text import quoted, read_saved_text, redacted
 
@@ -23,6 +23,36 @@ def _declaration(source: SourceSpec) -> dict[str, Any]:
     """What the user asked for, less secrets, and less the paths of one machine."""
     qualifiers = {name: v for name, v in source.qualifiers.items() if not is_credential(name)}
     return {"source": redacted(source.written or source.text), "qualifiers": qualifiers}
+
+
+def lock_entry(source: SourceSpec, revision: Revision) -> dict[str, Any]:
+    entry = _declaration(source) | {"revision": revision.id}
+    if (text := revision.exact_source) and text == redacted(text):
+        entry["exact_source"] = text
+    if revision.exact_qualifiers:
+        entry["exact_qualifiers"] = dict(revision.exact_qualifiers)
+    return entry
+
+
+def checked_entries(sources: Fields) -> dict[str, dict[str, Any]]:
+    for entry in map(sources.child, sources.values):
+        if entry.optional("revision", str) is None:
+            entry.refuse("'revision' is missing")
+        entry.optional("exact_source", str)
+        qualifiers = entry.child("exact_qualifiers")
+        for name in qualifiers.values:
+            qualifiers.required(name, str)
+    return sources.values
+
+
+def exact_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec:
+    text, exact = entry.get("exact_source") or source.text, entry.get("exact_qualifiers") or {}
+    qualifiers = {
+        n: v for n, v in source.qualifiers.items() if (n, COMMIT in exact) != ("git.ref", True)
+    }
+    if text.startswith("cas:") and source.scheme != "cas":  # The server has applied them.
+        source, qualifiers = replace(source, mirrors=()), {}
+    return replace(source, text=text, qualifiers=qualifiers | exact)
 
 
 class LockFile:
@@ -46,15 +76,7 @@ class LockFile:
         document.check_format("version", FORMAT)
         if None in (document.values.get("version"), document.values.get("sources")):
             document.refuse("it is not a lock file of fsmount's")
-        sources = document.child("sources")
-        for entry in map(sources.child, sources.values):
-            if entry.optional("revision", str) is None:
-                entry.refuse("'revision' is missing")
-            entry.optional("exact_source", str)
-            qualifiers = entry.child("exact_qualifiers")
-            for name in qualifiers.values:
-                qualifiers.required(name, str)
-        return sources.values
+        return checked_entries(document.child("sources"))
 
     def exact(self, name: str, source: SourceSpec) -> tuple[SourceSpec, str]:
         """The source that names what was locked, and the revision that it must turn out to be."""
@@ -64,21 +86,10 @@ class LockFile:
                 f"{self.path} does not have {quoted(name)} as it is now declared; "
                 "mount without --locked, and run 'fsmount refresh'"
             )
-        text, exact = entry.get("exact_source") or source.text, entry.get("exact_qualifiers") or {}
-        qualifiers = {
-            n: v for n, v in source.qualifiers.items() if (n, COMMIT in exact) != ("git.ref", True)
-        }
-        if text.startswith("cas:") and source.scheme != "cas":  # The server has applied them.
-            source, qualifiers = replace(source, mirrors=()), {}
-        return replace(source, text=text, qualifiers=qualifiers | exact), entry["revision"]
+        return exact_source(entry, source), entry["revision"]
 
     def note(self, name: str, source: SourceSpec, revision: Revision) -> None:
-        entry = _declaration(source) | {"revision": revision.id}
-        if (text := revision.exact_source) and text == redacted(text):
-            entry["exact_source"] = text
-        if revision.exact_qualifiers:
-            entry["exact_qualifiers"] = dict(revision.exact_qualifiers)
-        self._noted[name] = entry
+        self._noted[name] = lock_entry(source, revision)
 
     def write(self, names: Collection[str]) -> None:
         """Only what was noted since the last time: the file may have been changed by others."""

@@ -54,6 +54,10 @@ class Commands:
                 return {}
             case {"command": "refresh", "path": str(path)}:
                 return await self._refresh(path)
+            case {"command": "diff"}:
+                return await self._edits().diff()
+            case {"command": "beneath", "path": str(path)}:
+                return await self._edits().beneath(path)
             case {"command": "touched", "token": str(token)}:
                 return await self._edits().touched(token)
             case {"command": "prefetch" | "pin" | "unpin" as command, "path": str(path)}:
@@ -82,6 +86,7 @@ class Commands:
             "lock": plan.lock and str(plan.lock),
             "locked": plan.is_locked,
             "writable": plan.writable and str(plan.writable),
+            **(self._editing.status() if self._editing else {}),
             "remote": remote and str(remote.address),
             "uptime_seconds": round(time.time() - self._started, 3),
             "offline": context.offline,
@@ -100,7 +105,6 @@ class Commands:
         }
 
     async def _refresh(self, path: str) -> Message:
-        self._workspace.check_may_change()
         results = {each.name: Message() for each, _ in self._workspace.locate(path)}
 
         async def refresh(mounted: MountedSource) -> None:
@@ -116,7 +120,13 @@ class Commands:
             result["pin_is_behind"] = bool(set(status["pins"].values()) - {status["revision"]})
 
         jobs = [partial(refresh, each) for each, _ in self._workspace.locate(path)]
-        await run_all(jobs, _REFRESHES_AT_ONCE)
+        move_sources = partial(run_all, jobs, _REFRESHES_AT_ONCE)
+        if self._editing is None:
+            await move_sources()
+        else:
+            for edited in await self._editing.refresh(move_sources):
+                result = results.get(edited.partition("/")[0]) or next(iter(results.values()))
+                result.setdefault("changed_upstream", []).append(edited)
         return {"results": list(results.values())}
 
     def _label(self, mounted: MountedSource, path: str) -> str:

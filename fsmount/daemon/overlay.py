@@ -1,5 +1,6 @@
 """`--writable DIR`: the tree is mounted on DIR/lower, and the kernel's overlay over it."""
 
+import errno
 import os
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from cas.errors import CasError, InputError
+from cas.errors import CasError, InputError, explained
 from cas.util.locks import locked
 from cas.util.threads import run_blocking
 from fsmount.daemon.mounts import Mount, detach, list_mounts
@@ -81,22 +82,24 @@ async def _mount(folder: Path, mount_point: Path) -> None:
     raise CasError(f"cannot mount the kernel's overlay ({said}); try --overlay daemon")
 
 
-async def kernel_can_overlay(folder: Path) -> bool:
-    """Tried on empty directories. It cannot, for one, if `folder` is itself on an overlay."""
+async def kernel_problem(folder: Path) -> str | None:
+    """Tried on empty directories. It fails, for one, if `folder` is itself on an overlay."""
     if os.geteuid() != 0:
-        return False
+        return "only root can use the kernel's overlay"
     trial = folder / "work" / "trial"
     await run_blocking(partial(_remove_trial, trial))
     try:
         for name in (*_PARTS, "top"):
             await run_blocking(partial(os.makedirs, trial / name))
         await _mount(trial, trial / "top")
-    except (CasError, OSError):
-        return False
+    except CasError as error:
+        return str(error)
+    except OSError as error:
+        return None if error.errno == errno.ENOSPC else str(explained(error))
     finally:
         with trio.CancelScope(shield=True):
             await run_blocking(partial(_remove_trial, trial))
-    return True
+    return None
 
 
 def _remove_trial(trial: Path) -> None:

@@ -39,6 +39,8 @@ class Daemon:
         self._on_ready = on_ready
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        # What a signal ends, if the sources have to outlast it for the edits to be recorded.
+        self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
@@ -52,7 +54,7 @@ class Daemon:
                 async def obey_signals() -> None:
                     async for number in signals:
                         if number != signal.SIGHUP or self._plan.config is None:
-                            nursery.cancel_scope.cancel()
+                            (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
                             nursery.start_soon(_reload, self._mounted)
 
@@ -95,6 +97,7 @@ class Daemon:
                     self._mounted = workspace
                     await self._supervisor.run()
 
+                self._serving = nursery.cancel_scope if editing else None
                 nursery.start_soon(history.run)
                 nursery.start_soon(announce)
                 if isinstance(operations, Operations):

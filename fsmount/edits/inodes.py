@@ -184,6 +184,10 @@ class Inodes:
             if not oldest.is_removed:
                 self._close(oldest)
 
+    def close(self) -> None:
+        for inode in self:
+            self._close(inode)
+
     def _close(self, inode: Inode) -> None:
         self._open.pop(inode, None)
         descriptor, inode.descriptor = inode.descriptor, None

@@ -35,7 +35,9 @@ async def origin_node(lower: Lower, origin: marks.Origin, *, of_directory: bool)
 class Layer:
     """The upper directory and the tree, seen as one."""
 
-    def __init__(self, upper: Upper, lower: Lower, on_displaced: Callable[[Inode], None]) -> None:
+    def __init__(
+        self, upper: Upper, lower: Lower, on_displaced: Callable[[Inode], None] = lambda _: None
+    ) -> None:
         self.upper = upper
         self.inodes = Inodes(upper, lower.root)
         self.copy_up = CopyUp(upper, self.inodes, lower, on_displaced)
@@ -44,6 +46,9 @@ class Layer:
     @property
     def lower(self) -> Lower:
         return self.copy_up.lower
+
+    def close(self) -> None:
+        self.inodes.close()
 
     async def find(self, parent: Inode, name: bytes) -> Inode | None:
         assert parent.children is not None

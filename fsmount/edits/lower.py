@@ -44,7 +44,7 @@ class Lower:
         self.view = view
         self.root = Node(None, b"", root)
         self._history = history
-        self._directories: LRUCache[bytes, Node] = LRUCache(1024)
+        self._directories: LRUCache[bytes, Node | None] = LRUCache(1024)
 
     async def enter(self, node: Node) -> Directory:
         while node.entered is None:
@@ -74,14 +74,12 @@ class Lower:
         if not path:
             return None if path is None else self.root
         parent, _, name = path.rpartition(b"/")
-        node = self._directories.get(parent)
-        if node is None:
-            node = self.root
+        if parent not in self._directories:
+            node: Node | None = self.root
             for each in parent.split(b"/")[1:]:
-                if (node := await self.child(node, each)) is None:
-                    return None
+                node = await self.child(node, each)
             self._directories[parent] = node
-        return await self.child(node, name)
+        return await self.child(self._directories[parent], name)
 
     async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
         with _fetching():

@@ -31,6 +31,12 @@ class Names:
     def discard(self, name: bytes) -> None:
         self._positions.pop(name, None)
 
+    def become(self, names: list[bytes]) -> None:
+        for name in self._positions.keys() - set(names):
+            self.discard(name)
+        for name in names:
+            self.add(name)
+
     def after(self, offset: int) -> Iterator[tuple[int, bytes]]:
         order = self._order
         for index in range(bisect_right(order, offset, key=lambda each: each[0]), len(order)):

@@ -51,6 +51,20 @@ class Upper:
                 marks.make_whiteout(self.at(path))
         _discard(self._intent)
 
+    def problem(self) -> str | None:
+        """What the disk lacks."""
+        with self.draft() as first, self.draft() as second:
+            needed = "extended attributes"
+            try:
+                os.mkdir(first)
+                os.mkdir(second)
+                marks.set_origin(first, marks.OPAQUE)
+                needed = "way to exchange two names"
+                rename(first, second, EXCHANGE)
+            except OSError as error:
+                return needed if error.errno in (errno.ENOTSUP, errno.EINVAL) else None
+        return None
+
     def at(self, path: bytes) -> bytes:
         """What to call it in a system call. Good for the next few calls."""
         start = self._top

@@ -36,7 +36,7 @@ class MountedSource:
         self.declared = declared
         self.source = source
         self.locked_revision: str | None = None
-        self.holds_still = False
+        self.holds_still = self.moves_only_if_asked = False
         # After so many seconds without a first answer, the last known revision is shown.
         self.first_wait = math.inf
         self.on_resolved: Callable[[Revision], Awaitable[None]] | None = None
@@ -65,7 +65,9 @@ class MountedSource:
             is_fixed = self.holds_still or self.locked_revision is not None or self.context.offline
             staleness = self.source.max_staleness or self.revision.max_staleness
             self.directory.max_staleness = (
-                math.inf if is_fixed or is_pinned else staleness or self._default_staleness
+                math.inf
+                if is_fixed or is_pinned or self.moves_only_if_asked
+                else staleness or self._default_staleness
             )
 
     def note_error(self, message: str) -> None:
@@ -99,7 +101,8 @@ class MountedSource:
         staleness = 0.0 if self._is_asked else self.source.max_staleness or self._default_staleness
         revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
         await self._check(revision)
-        if self.holds_still and self.revision:  # The last known one was shown meanwhile.
+        holds_still = self.holds_still or (self.moves_only_if_asked and not self._is_asked)
+        if holds_still and self.revision:  # The last known one was shown meanwhile.
             return self.revision.root
         self.revision = revision
         self._resolved_at, self._is_last_known = started, self.context.offline

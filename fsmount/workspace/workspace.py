@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -45,6 +45,7 @@ class Workspace:
         self.sources: dict[str, MountedSource] = {}
         self._declared: dict[str, tuple[SourceSpec, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
+        self.on_resolved: Callable[[], Awaitable[None]] | None = None
         self._writing = trio.Lock()
         self._declarations: Counter[str] = Counter()
         self._removed: list[MountedSource] = []
@@ -74,7 +75,8 @@ class Workspace:
         """Read the config again. If it is wrong, nothing changes."""
         if self._plan.config is None:
             raise CasError(f"{self._plan.mount_point} was not mounted from a config file")
-        self.check_may_change()
+        if self._plan.writable:
+            raise CasError("the set of sources beneath --writable holds still; mount it again")
         assert isinstance(self.root, MovingDirectory)
         await self.root.refresh()
 
@@ -86,9 +88,10 @@ class Workspace:
         )
         return str(error) if error else None
 
-    def check_may_change(self) -> None:
-        if self._plan.writable:
-            raise CasError("the tree beneath --writable holds still; mount it again to change it")
+    def shown_root(self) -> Directory:
+        """What `root` would be, were the edits of a writable mount laid over it only now."""
+        whole = self.sources.get(WHOLE)
+        return (whole and whole.directory.loaded) or self.root
 
     def locate(self, path: str) -> list[tuple[MountedSource, str]]:
         """The sources at or below `path` in the mount, each with the path inside it."""
@@ -159,6 +162,8 @@ class Workspace:
             if self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
                 await self._write_lock()
+            if self.on_resolved:
+                await self.on_resolved()
 
         exact, revision = source, None
         if self._lock and self._lock.is_binding:
@@ -169,7 +174,8 @@ class Workspace:
         mounted = MountedSource(name, source, exact, self.context, identity, staleness)
         mounted.locked_revision = revision
         mounted.first_wait, mounted.on_resolved = first_wait, on_resolved
-        mounted.holds_still = self._plan.writable is not None or source.is_covered
+        mounted.holds_still = source.is_covered
+        mounted.moves_only_if_asked = self._plan.writable is not None
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

@@ -61,7 +61,7 @@ def test_missing_fuse_is_explained(product, set_up, prefix, cause):
     assert cause in done.stderr
 
 
-def test_an_ordinary_user_edits_through_fuse_overlayfs(product):
+def test_an_ordinary_user_edits_in_the_daemon(product):
     mount = "$0 mount source mount0 --writable edits"
     script = f"{mount}; echo second >> mount0/a; $0 unmount mount0; {mount}; cat mount0/a; "
     script += "$0 unmount mount0; ls mount0 edits/lower"
@@ -75,3 +75,16 @@ def test_an_ordinary_user_reads_a_member_of_mode_000_through_a_child_process(pro
     script += "$0 unmount mount0; $0 cat a.7z source/a -q unpack=true"
     done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
     assert (done.stdout, done.stderr) == ("firstfirst", "")
+
+
+def test_modes_do_not_stand_in_the_daemons_way(product):
+    model.write({b"d": {b"f": model.File(b"1")}}, product.home / "source")
+    mount = "$0 mount source mount0 --writable edits"
+    script = f"""
+        {mount}; cd mount0; chmod 555 d; echo 2 >> d/f; mv a b; chmod 444 b; mv b c
+        exec 3> new; chmod 0 new; echo 3 >&3; exec 3>&-; cd ..; $0 unmount mount0
+        {mount}; stat -c %a mount0/d mount0/c mount0/new; cat mount0/c mount0/d/f
+        chmod 400 mount0/new; cat mount0/new; $0 unmount mount0
+    """
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
+    assert (done.stdout, done.stderr) == ("555\n444\n0\nfirst12\n3\n", "")

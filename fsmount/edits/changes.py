@@ -1,0 +1,112 @@
+"""How the mount differs from the tree, file by file. It fetches no content."""
+
+import os
+import stat
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from cas.digest import Digest
+from cas.tree import Deferred, File, Symlink
+from cas.util.threads import run_blocking
+from fsmount.edits.layer import origin_node
+from fsmount.edits.lower import Lower, is_directory, path_in_tree
+from fsmount.edits.survey import Edit, edits_in
+from fsmount.edits.syscalls import forced
+from fsmount.edits.upper import Upper
+from fsmount.view.nodes import Node
+
+_CHUNK_BYTES = 1 << 20
+
+
+@dataclass
+class Change:
+    """Paths are like a/b. A mode is 0 where there is nothing."""
+
+    path: str
+    old_mode: int
+    mode: int
+    origin: str | None = None  # The path of the tree whose content it has, if any.
+    is_renamed: bool = False  # Whether `origin` is gone, and `old_mode` is that one's.
+
+
+# A place, what the tree has there, its edit, and what is shown there from the tree.
+_Pair = tuple[bytes, Node | None, Edit | None, Node | None]
+
+
+async def changes(upper: Upper, lower: Lower) -> list[Change]:
+    found: list[Change] = []
+    top = Edit(b"", os.stat(upper.at(b"")), b"", None)
+    pending = [pair async for pair in _inside(upper, lower, (b"", lower.root, top, lower.root))]
+    while pending:
+        await trio.lowlevel.checkpoint()
+        place, was, edit, shown = pair = pending.pop()
+        old, new = _mode_of(was), edit.status.st_mode if edit and edit.status else _mode_of(shown)
+        path = os.fsdecode(place[1:])
+        if stat.S_ISDIR(old) or stat.S_ISDIR(new):
+            inside = [each async for each in _inside(upper, lower, pair)]
+            pending += inside
+            if stat.S_ISDIR(old) != stat.S_ISDIR(new) and not inside:
+                found.append(Change(path + "/", old * stat.S_ISDIR(old), new * stat.S_ISDIR(new)))
+            old, new = old * (not stat.S_ISDIR(old)), new * (not stat.S_ISDIR(new))
+        if old != new or (old and was and not await _has_same_content(upper, was, edit, shown)):
+            origin = os.fsdecode(path_in_tree(shown)[1:]) if shown and new else None
+            found.append(Change(path, old, new, origin))
+    return sorted(_with_renames(found), key=lambda change: os.fsencode(change.path))
+
+
+async def _inside(upper: Upper, lower: Lower, pair: _Pair) -> AsyncIterator[_Pair]:
+    place, was, own, shown = pair
+    was, shown = (each if is_directory(each) else None for each in (was, shown))
+    edits = edits_in(upper, place, own.beneath) if own and own.is_directory else []
+    by_name = {edit.place.rpartition(b"/")[2]: edit for edit in edits}
+    names = set(by_name)
+    if not (was and shown and path_in_tree(was) == path_in_tree(shown)):
+        for directory in filter(None, (was, shown)):
+            names.update((await lower.listing(directory)).names)
+    for name in names:
+        edit, node = by_name.get(name), await lower.child(shown, name)
+        if edit and edit.origin:
+            node = await origin_node(lower, edit.origin, of_directory=edit.is_directory)
+        elif edit and not (edit.is_directory and is_directory(node)):
+            node = None
+        yield place + b"/" + name, await lower.child(was, name), edit, node
+
+
+def _mode_of(node: Node | None) -> int:
+    if node is None:
+        return 0
+    entry = node.entry
+    if isinstance(entry, Symlink) or (isinstance(entry, Deferred) and entry.is_link):
+        return stat.S_IFLNK | 0o777
+    return (stat.S_IFDIR if is_directory(node) else stat.S_IFREG) | entry.mode
+
+
+async def _has_same_content(upper: Upper, was: Node, edit: Edit | None, shown: Node | None) -> bool:
+    """False if only a fetch could tell."""
+    if shown or edit is None or edit.status is None:
+        return shown is not None and shown.entry.fingerprint == was.entry.fingerprint
+    entry, place = was.peek(), upper.at(edit.place)
+    with suppress(FileNotFoundError):
+        if isinstance(entry, Symlink):
+            return bool(forced(os.readlink, place) == entry.target)
+        is_as_long = isinstance(entry, File) and entry.size == edit.status.st_size
+        if is_as_long and isinstance(entry, File) and isinstance(entry.content, Digest):
+            descriptor = forced(os.open, place, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            with os.fdopen(descriptor, "rb") as file:
+                hasher = entry.content.function.new()
+                while chunk := await run_blocking(partial(file.read, _CHUNK_BYTES)):
+                    hasher.update(chunk)
+            return hasher.digest() == entry.content.hash
+    return False
+
+
+def _with_renames(found: list[Change]) -> list[Change]:
+    removed = {change.path: change for change in found if not change.mode}
+    for change in found:
+        if not change.old_mode and change.origin in removed:
+            change.old_mode, change.is_renamed = removed.pop(change.origin).old_mode, True
+    return [change for change in found if change.mode or change.path in removed]

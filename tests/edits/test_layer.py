@@ -1,0 +1,213 @@
+import errno
+import fcntl
+import mmap
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import threading
+from contextlib import suppress
+
+import pytest
+
+from fsmount.daemon.control import ask
+from fsmount.daemon.mounts import mount_at
+from tests.edits.conftest import TREE
+from tests.support import model
+from tests.support.environment import require, wait_until
+from tests.support.model import File
+
+DIGEST = "user.checksum.sha256"
+LARGE = model.noise(3 << 20)
+
+
+@pytest.fixture
+def small_disk(product):
+    require(os.geteuid() == 0, "root")
+    (disk := product.home / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "none", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.parametrize("kind", ["reapi", "git"])
+def test_names_change_without_content(mount, server, repository, url, kind):
+    tree = {name: File(model.noise(100_000, name)) for name in (b"a", b"b", b"c", b"d", b"e")}
+    repository.commit(tree := tree | {b"dir": {b"f": File(LARGE)}})
+    mounted = mount(source=server.publish(tree) if kind == "reapi" else (url,))
+    os.unlink(mounted / "a")
+    os.rename(mounted / "b", mounted / "c")
+    os.rename(mounted / "dir", mounted / "moved")
+    if kind == "reapi":  # These two make the kernel ask for a size, which git does not tell.
+        (mounted / "d").write_bytes(b"new")
+        os.chmod(mounted / "e", 0o755)
+    assert mounted.status()["bytes_fetched"] < 50_000
+    assert (mounted / "c").read_bytes() == tree[b"b"].data
+    assert (mounted / "moved/f").read_bytes() == LARGE
+
+
+def test_a_digest_lasts_as_long_as_the_content(mount, server):
+    mounted = mount(source=server.publish(TREE))
+    digest = os.getxattr(mounted / "a", DIGEST)
+    os.rename(mounted / "a", mounted / "z")
+    assert os.getxattr(mounted / "z", DIGEST) == digest
+    for name in ("z", "b"):
+        (mounted / name).read_bytes()  # A page fault would keep the server's threads waiting.
+        with open(mounted / name, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+            mapped[0] = 0
+        with pytest.raises(OSError, match="No data available"):
+            os.getxattr(mounted / name, DIGEST)
+    with pytest.raises(OSError, match="not supported"):
+        os.setxattr(mounted / "z", DIGEST, digest)
+
+
+def test_an_edit_keeps_the_inode_and_the_times_around_it(mount):
+    mounted = mount()
+    before = [os.stat(mounted / path) for path in ("dir", "dir/deep", "dir/deep/d")]
+    os.chmod(mounted / "dir/deep/d", 0o600)
+    mounted.unmount()
+    mount()
+    after = [os.stat(mounted / path) for path in ("dir", "dir/deep", "dir/deep/d")]
+    assert [each.st_mtime_ns for each in after] == [each.st_mtime_ns for each in before]
+    inode = os.stat(mounted / "a").st_ino
+    (mounted / "a").write_bytes(b"")
+    assert os.stat(mounted / "a").st_ino == inode
+
+
+def test_sockets_locks_and_df(mount, product, monkeypatch):
+    mounted = mount()
+    with monkeypatch.context() as patch, socket.socket(socket.AF_UNIX) as listener:
+        patch.chdir(mounted.path)
+        listener.bind("socket")
+        listener.listen()
+        with socket.socket(socket.AF_UNIX) as client:
+            client.connect("socket")
+    with open(mounted / "a", "r+b") as first:
+        fcntl.flock(first, fcntl.LOCK_EX)
+        first.write(b"copied up")
+        first.flush()
+        with open(mounted / "a") as second, pytest.raises(BlockingIOError):
+            fcntl.flock(second, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    assert os.statvfs(mounted.path).f_blocks == os.statvfs(product.home).f_blocks
+
+
+def test_many_unlinked_files_stay_readable(mount, stack):
+    mounted = mount()
+    files = []
+    for _ in range(400):
+        files.append(stack(open(mounted / "temporary", "w+b", 0)))  # noqa: SIM115
+        os.unlink(mounted / "temporary")
+    for number, file in enumerate(files):
+        file.write(b"%d" % number)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    assert [int(os.pread(file.fileno(), 9, 0)) for file in files] == list(range(400))
+
+
+def test_a_listing_survives_removals_under_it(mount, server):
+    names = {b"file-%04d" % number for number in range(1500)}
+    mounted = mount(source=server.publish({b"many": dict.fromkeys(names, File(b""))}))
+    seen = []
+    with os.scandir(os.fsencode(mounted / "many")) as entries:
+        for entry in entries:
+            seen.append(entry.name)
+            os.unlink(entry.path)
+    assert seen == sorted(names)
+    os.rmdir(mounted / "many")
+
+
+def test_paths_longer_than_one_call_takes(mount):
+    mounted = mount()
+    script = f"for i in $(seq 30); do mkdir {'x' * 200}; cd -P x*; done; echo deep > f; cat f"
+    assert subprocess.check_output(["bash", "-ec", script], cwd=mounted.path) == b"deep\n"
+    subprocess.run(["rm", "-r", mounted / ("x" * 200)], check=True)
+
+
+def test_a_full_disk_loses_nothing(mount, server, small_disk):
+    options = {"source": server.publish({b"large": File(LARGE)}), "edits": small_disk / "edits"}
+    mounted = mount(**options)
+    (mounted / "kept").write_bytes(b"kept")
+    for name in ("large", "renamed"):
+        os.rename(mounted / "large", mounted / name)
+        with pytest.raises(OSError, match="No space"), open(mounted / name, "ab", 0) as file:
+            file.write(b"more")
+    with pytest.raises(OSError, match="No space"):
+        (mounted / "filler").write_bytes(LARGE)
+    mounted.send(signal.SIGKILL)
+    mounted = mount(**options)
+    os.unlink(mounted / "filler")
+    wait_until(lambda: os.statvfs(mounted.path).f_bfree > 100, "the space to come back")
+    assert model.differences(mounted.path, {b"renamed": File(LARGE), b"kept": File(b"kept")}) == []
+
+
+@pytest.mark.parametrize("after", [3, 10, 25])
+def test_a_kill_leaves_nothing_half_done(mount, server, after):
+    tree = {b"%d" % n: {b"f": File(model.noise(300_000, n))} for n in range(40)}
+    mounted, done = mount(source=(source := server.publish(tree))), []
+
+    def edit():
+        with suppress(OSError):
+            for name in map(os.fsdecode, tree):
+                os.rename(mounted / name, mounted / f"{name}.new")
+                with open(mounted / f"{name}.new/f", "ab", 0) as file:
+                    file.write(b"!")
+                    os.fsync(file.fileno())
+                done.append(name)
+
+    (editor := threading.Thread(target=edit)).start()
+    wait_until(lambda: len(done) >= after, "some edits")
+    mounted.send(signal.SIGKILL)
+    editor.join()
+    mount(source=source)
+    for name, entry in tree.items():
+        [place] = [p for p in (mounted / name, mounted / (name + b".new")) if p.exists()]
+        data = entry[b"f"].data
+        assert (place / "f").read_bytes() in (data + b"!", name.decode() not in done and data)
+
+
+def test_edits_on_another_overlay(mount, product, url):
+    """As in a container, where no whiteout device can be made."""
+    require(os.geteuid() == 0, "root")
+    model.write({name: {} for name in (b"l", b"u", b"w", b"root")}, product.home)
+    command = ["mount", "-t", "overlay", "-o", "lowerdir=l,upperdir=u,workdir=w", "none", "root"]
+    subprocess.run(command, cwd=product.home, check=True)
+    try:
+        mounted = product.mount(url, "--writable", "root/edits")
+        os.rename(mounted / "a", mounted / "z")
+        os.rename(mounted / "other", mounted / "moved")
+        shutil.rmtree(mounted / "dir")
+        os.mkdir(mounted / "dir")
+        mounted.unmount()
+        mounted = product.mount(url, "--writable", "root/edits")
+        expected = {b"z": TREE[b"a"], b"b": TREE[b"b"], b"moved": TREE[b"other"], b"dir": {}}
+        assert model.differences(mounted.path, expected) == []
+    finally:
+        subprocess.run(["umount", "--lazy", product.home / "root"], check=True)
+
+
+def test_touched_paths(mount, product, monkeypatch):
+    monkeypatch.setenv("XDG_RUNTIME_DIR", product.environment["XDG_RUNTIME_DIR"])
+    mounted = mount()
+
+    def touched(token):
+        answer = ask(mount_at(mounted.path), {"command": "touched", "token": token})
+        return answer["token"], answer["is_known"], set(answer["paths"])
+
+    (mounted / "a").write_bytes(b"first")
+    token, *rest = touched("")
+    assert rest == [False, {"a", "a/"}]
+    with open(mounted / "a", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[0] = 0
+    os.rename(mounted / "dir/deep", mounted / "deep")
+    token, *rest = touched(token)
+    assert rest == [True, {"a", "deep/", "dir/deep/"}]
+    assert touched(token)[1:] == (True, set())
+    mounted.send(signal.SIGKILL)
+    mount()
+    assert touched(token)[1:] == (False, {"a", "a/", "deep", "deep/", "dir/deep", "dir/deep/"})
+
+
+def test_a_name_that_is_too_long(mount):
+    with pytest.raises(OSError, match="too long") as caught:
+        (mount() / ("x" * 256)).touch()
+    assert caught.value.errno == errno.ENAMETOOLONG
