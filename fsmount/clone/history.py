@@ -30,21 +30,29 @@ class History:
     ) -> None:
         self._repository = repository
         self._source = source
-        self._depth = depth
+        self._depth = None if repository.path else depth  # As in git, not for submodules.
         self._directory = folder / repository.git_directory
         self._draft = Clone(folder / str(repository.number) / "history.git")
         self._mark = self._draft.path.with_name("has-history")
+        self._before: set[bytes] | None = None
 
     def is_needed(self) -> bool:
         return not self._mark.exists() and self._directory.is_dir()
 
     async def fetch(self) -> None:
         source = self._source
-        await retrying(self._attempt, source.context.timeout, source.transport.name)
+        limits = source.context.timeout, source.transport.name
+        if self._before is None:  # Or it has been fetched, and only adding it failed.
+            self._before = await retrying(self._attempt, *limits)
+        await run_blocking(partial(git_directory.link_objects, self._draft.path, self._directory))
+        deepen = partial(self._deepen, self._before)
+        await retrying(lambda _: run_blocking(deepen), *limits)
+        await self._add_refs()
         await run_blocking(partial(write_whole, self._mark, b""))
         await run_blocking(partial(shutil.rmtree, self._draft.path))
 
-    async def _attempt(self, timer: StallTimer) -> None:
+    async def _attempt(self, timer: StallTimer) -> set[bytes]:
+        """Returns the commits at which the history ended before."""
         draft, repository, depth = self._draft, self._repository, self._depth
         await run_blocking(partial(draft.create, self._source.clone.hash_name or "sha1"))
         await run_blocking(partial(git_directory.copy_history, self._source.clone, draft.path))
@@ -60,9 +68,7 @@ class History:
             options.append(f"--depth={depth}" if depth else "--unshallow")
         fetch = self._source.transport.fetch
         await fetch(draft.path, options, wanted, timer.advance, follow_tags=bool(depth))
-        await run_blocking(partial(git_directory.link_objects, draft.path, self._directory))
-        await run_blocking(partial(self._deepen, before))
-        await self._add_refs(timer)
+        return before
 
     def _deepen(self, before: set[bytes]) -> None:
         """Under git's own lock. If the user has moved the boundary meanwhile, it stays there."""
@@ -82,7 +88,7 @@ class History:
         finally:
             lock.unlink()
 
-    async def _add_refs(self, timer: StallTimer) -> None:
+    async def _add_refs(self) -> None:
         """Only those that are not there: what the user has made or fetched is newer."""
         directory = self._directory
         fetched, present = await _refs(self._draft.path), await _refs(directory)
@@ -94,7 +100,6 @@ class History:
         }
         lines = os.fsencode("".join(f"create {name} {value}\n" for name, value in new.items()))
         message = f"clone: from {self._repository.url}"
-        timer.advance(1)
         await git(directory, "update-ref", "-m", message, "--stdin", given=lines)
         default = self._repository.default_branch
         if default and _ORIGIN + default in fetched and _ORIGIN + "HEAD" not in present:

@@ -43,6 +43,7 @@ class CloneSession:
         self._options = options
         self._state: State | None = None
         self._sources: dict[int, GitSource] = {}
+        self._histories: list[History] = []
         self._history = "on its way"
 
     def new_source(self, spec: SourceSpec, context: FetchContext) -> Source:
@@ -119,6 +120,8 @@ class CloneSession:
         try:
             async with trio.open_nursery() as nursery:
                 for each in repositories:
+                    source, depth = self._sources[each.number], self._state.depth
+                    self._histories.append(History(self._folder, each, source, depth))
                     await self._attach(each)
                     await nursery.start(Monitor(layer, each).serve, self._own(each))
                 if self._options.waits:
@@ -144,10 +147,7 @@ class CloneSession:
         await source.checkout(repository.commit).blobs.prefetch(rules)
 
     async def _fetch_history(self) -> None:
-        assert self._state
-        for each in self._state.repository.with_submodules():
-            depth = None if each.path else self._state.depth
-            history = History(self._folder, each, self._sources[each.number], depth)
+        for history in self._histories:
             if await run_blocking(history.is_needed):
                 await history.fetch()
         self._history = "complete"
