@@ -58,7 +58,7 @@ def test_the_mount_point_is_named_after_the_repository(product, commits, url):
 
 
 def test_odd_paths(clone, commits, url):
-    work = clone(url, "--writable", "it's \"$a\" \\ " + "x" * 120, at="a 'b' \"c\" \\ $d;")
+    work = clone(url, "--writable", 'it\'s "$a" \\ ' + "x" * 120, at="a 'b' \"c\" \\ $d;")
     assert work.sh("echo 3 >a; git diff --numstat") == "1\t1\ta\n"
 
 

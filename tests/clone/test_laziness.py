@@ -94,23 +94,16 @@ def test_it_mounts_again_with_neither_server_nor_cache(work, clone, url, product
     assert again.sh("git log --format=%s; cat README") == "Third\nA change\nA change\nthird\n"
 
 
-def test_the_history_follows_at_the_next_mount(clone, repository, url, product, host):
+def test_the_history_follows_at_the_next_mount(clone, repository, url, host):
     repository.commit(files(a="1"))
     repository.git("tag", "v1")
     repository.commit(files(a="2"))
-    answer = host.answer
-
-    def refuse_history(exchange):
-        body = exchange.body()
-        exchange.body = lambda: body
-        return exchange.reply(403) if b"deepen 2147483647" in body else answer(exchange)
-
-    host.answer = refuse_history
+    host.refused = b"deepen 2147483647"
     work = clone(url)
     wait_until(lambda: work.status()["history"].startswith("incomplete"), "the refusal")
     assert work.sh("echo 3 >a; git commit -qam Third; git rev-list --count HEAD") == "2\n"
     work.unmount()
-    host.answer = answer
+    host.refused = None
     work = clone(url)
     wait_until(lambda: work.status()["history"] == "complete", "the history")
     assert work.sh("git describe --tags").startswith("v1-2-g")

@@ -82,6 +82,7 @@ class GitHttp(WebServer):
         self.authorization = None
         self.speaks_version_2 = True
         self.is_stalled = False
+        self.refused = None  # Requests that have these bytes in them.
         self.requests = []
         self.bytes_sent = 0
         self.lfs_objects = {}
@@ -93,6 +94,8 @@ class GitHttp(WebServer):
             return self.closing.wait()
         if self.authorization and exchange.headers["Authorization"] != self.authorization:
             return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="test"'})
+        if self.refused and self.refused in body:
+            return exchange.reply(403)
         if url.path.endswith(".git/info/lfs/objects/batch"):
             found = [self._lfs_action(each) for each in json.loads(body)["objects"]]
             return exchange.reply(200, json.dumps({"objects": found}).encode())
