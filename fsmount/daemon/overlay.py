@@ -73,7 +73,8 @@ async def _mount(tree: Mount, mount_point: Path, allow_other: bool) -> None:
             commands.append(["mount", "-t", "overlay", "-o", options + extra, "fsmount"])
     if has_fuse_overlay := await run_blocking(lambda: shutil.which("fuse-overlayfs")):
         sharing = ",allow_other" if allow_other else ""
-        commands.append(["fuse-overlayfs", "-o", options + sharing])
+        # To count links it would list every subdirectory, and fail with any one of them.
+        commands.append(["fuse-overlayfs", "-o", f"{options},static_nlink{sharing}"])
     said = []
     for command in commands:
         with os.fdopen(os.memfd_create("stderr"), "r+b") as errors:  # A pipe would be held open.

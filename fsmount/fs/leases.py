@@ -33,4 +33,4 @@ class Leases:
         moving = directory.entry
         if not isinstance(moving, MovingDirectory):
             return FOREVER
-        return moving.lease(directory.entered)  # None until it has been dated.
+        return moving.lease(directory.entered) if directory.entered else 0.0  # Not yet dated.
