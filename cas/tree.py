@@ -206,7 +206,7 @@ class Directory:
     @property
     def fingerprint(self) -> bytes:
         """Like `identity`, but as far as possible without times. It tells what a move changed."""
-        return self.identity
+        return b"%o %b" % (self.mode, self.identity)
 
     @abstractmethod
     async def list(self) -> "Listing": ...

@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
+from cas.util.threads import run_blocking
 from fsmount.access import open_access
 from fsmount.daemon import overlay
 from fsmount.daemon.commands import Commands
@@ -18,8 +19,8 @@ from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.connection import attached, serve_requests
-from fsmount.fs.history import History
-from fsmount.fs.history_store import HistoryStore
+from fsmount.fs.history.dating import History
+from fsmount.fs.history.store import HistoryStore
 from fsmount.fs.operations import Operations
 from fsmount.settings import MountPlan
 from fsmount.view.view import View
@@ -70,7 +71,9 @@ class Daemon:
                 workspace = Workspace(plan, context)
                 await workspace.open()
                 view = View(workspace.root, context)
-                history = History(HistoryStore(plan.mount_point, plan.writable), view.listings)
+                store = HistoryStore(plan.mount_point, plan.writable)
+                await run_blocking(store.open)
+                history = History(store, view.listings)
                 operations = Operations(view, context, history)
                 operations.failures.observer = workspace.note_error
                 commands = Commands(plan, workspace, operations)
@@ -91,7 +94,7 @@ class Daemon:
                         self._mounted = workspace
                         await self._supervisor.run()
 
-                    nursery.start_soon(history.run)
+                    nursery.start_soon(history.recorder.run)
                     nursery.start_soon(announce)
                     nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
                     await serve_requests(operations)

@@ -20,7 +20,7 @@ from fsmount.fs.busy_polling import BusyPoller
 from fsmount.fs.cursors import FIRST_FAILURE, Cursors
 from fsmount.fs.digests import DigestAttributes
 from fsmount.fs.failures import Failures
-from fsmount.fs.history import History
+from fsmount.fs.history.dating import History
 from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.leases import Leases
 from fsmount.fs.pages.channel import PageChannel

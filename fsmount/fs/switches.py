@@ -23,7 +23,8 @@ from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, Entry, Listing
 from cas.util.tasks import run_all
 from fsmount.fs.cursors import Cursors
-from fsmount.fs.history import History
+from fsmount.fs.history.dating import History
+from fsmount.fs.history.versions import old_listing
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.view.listings import Listings, directory_of
 from fsmount.view.nodes import InodeTable, Node
@@ -43,6 +44,10 @@ class _Switch:
     listed: dict[Node, tuple[Directory, Listing]] = field(default_factory=dict)  # What is to come.
     replaced: set[Node] = field(default_factory=set)
     deadline: float = 0.0  # For listings that need a request.
+    # What the kernel has to forget: names, names that it only has to look up again, and attributes.
+    names: dict[Node, set[bytes]] = field(default_factory=lambda: defaultdict(set))
+    expiring: list[tuple[int, bytes]] = field(default_factory=list)
+    changed: list[int] = field(default_factory=list)
 
 
 class Switches:
@@ -133,51 +138,21 @@ class Switches:
         self, switch: _Switch, tops: list[Node], new: Directory, is_leased: bool
     ) -> None:
         children = self._children()
-        names: dict[Node, set[bytes]] = defaultdict(set)
-        expiring: dict[Node, set[bytes]] = defaultdict(set)
-        changed: list[int] = []
         level: list[tuple[Node, Node]] = []
 
-        def replace(node: Node) -> None:
-            assert node.parent
-            switch.replaced.add(node)
-            names[self._inodes.get(node.parent.number)].add(node.name)
-
-        async def compare(node: Node, successor: Node) -> None:
-            if node not in tops and node.is_top:
+        async def visit(node: Node, successor: Node) -> None:
+            is_redeclared = node.is_top and node not in tops
+            if is_redeclared:
                 with trio.move_on_at(switch.deadline):
                     await self._claim(switch, node)
-                if node not in switch.tops:
-                    return replace(node)
-            if node.entered is None:
-                return None
-            if (listing := await self._list(switch, node, successor)) is None:
-                return replace(node)
-            old = None
-            with trio.move_on_after(_LISTING_SECONDS), suppress(CasError):
-                old = await self._listings.of(node, node.entered)
-            names[node] |= set(listing.names).difference(old.names if old else ())
-            differing = set()
-            for count, child in enumerate(children.get(node.number, ())):
-                if count % _NODES_PER_TURN == 0:
-                    await trio.lowlevel.checkpoint()
-                entry = listing.get(child.name)
-                if entry is None and node.is_top and old is not None and not old.get(child.name):
-                    continue  # A name that no listing has is leased only briefly.
-                if entry is None or not _may_become(child, entry):
-                    differing.add(child.name)
-                    continue
-                names[node].discard(child.name)
-                if node.is_top and node not in tops:  # Its leases are from another source.
-                    expiring[node].add(child.name)
-                if _needs_visit(child, following := Node(successor, child.name, entry)):
-                    if self._channel.is_running:
-                        changed.append(child.number)
-                        level.append((child, following))
-                    else:
-                        replace(child)
-            names[node] |= differing
-            return None
+            held = children.get(node.number, [])
+            is_busy = is_redeclared and node not in switch.tops
+            if is_busy or (node.entered and await self._list(switch, node, successor) is None):
+                self._replace(switch, node)
+            elif node.entered:
+                level.extend(await self._compare(switch, node, successor, held))
+                if is_redeclared:  # The leases on these are not the new source's.
+                    switch.expiring += [(node.number, child.name) for child in held]
 
         for top in tops:
             directory = await new.current()
@@ -185,20 +160,51 @@ class Switches:
             level.append((top, top.version(directory)))
         switch.deadline = trio.current_time() + _LISTING_SECONDS
         while level:
-            jobs = [partial(compare, *each) for each in level]
+            jobs = [partial(visit, *each) for each in level]
             level.clear()
             await run_all(jobs, _LISTINGS_AT_ONCE)
         # A reader may be waiting in a top for this very switch, but only once its leases are over.
         await self._channel.forget_names(
             (node.number, name)
-            for node, each in names.items()
+            for node, names in switch.names.items()
             if is_leased or node not in tops
-            for name in each
+            for name in names
         )
-        await self._channel.forget_names(
-            ((node.number, name) for node, each in expiring.items() for name in each), gently=True
-        )
-        await self._channel.forget_attributes(changed)
+        await self._channel.forget_names(switch.expiring, gently=True)
+        await self._channel.forget_attributes(switch.changed)
+
+    def _replace(self, switch: _Switch, node: Node) -> None:
+        assert node.parent
+        switch.replaced.add(node)
+        switch.names[self._inodes.get(node.parent.number)].add(node.name)
+
+    async def _compare(
+        self, switch: _Switch, node: Node, successor: Node, held: list[Node]
+    ) -> list[tuple[Node, Node]]:
+        """Notes what differs in `node`. Returns subdirectories to visit, with their successors."""
+        listing = switch.listed[node][1]
+        old = await old_listing(self._listings, node.version(node.entered))
+        added = set(listing.names).difference(old.names if old else ())  # Absence is cached too.
+        names, below = switch.names[node], []
+        for count, child in enumerate(held, 1):
+            if count % _NODES_PER_TURN == 0:
+                await trio.lowlevel.checkpoint()
+            entry = listing.get(child.name)
+            if entry is None and node.is_top and old is not None and not old.get(child.name):
+                continue  # A name that no listing has is leased only briefly.
+            if entry is None or not _may_become(child, entry):
+                names.add(child.name)
+                continue
+            added.discard(child.name)
+            if not _needs_visit(child, following := Node(successor, child.name, entry)):
+                continue
+            if self._channel.is_running:
+                switch.changed.append(child.number)
+                below.append((child, following))
+            else:
+                self._replace(switch, child)
+        names |= added
+        return below
 
     async def _carry_over(self, switch: _Switch, tops: list[Node]) -> None:
         children = self._children()
@@ -230,7 +236,7 @@ class Switches:
                         self._cursors.keep_edition(child)
                     child.mark = successor.mark
                     child.become(successor)
-        await self._history.write_ahead()
+        await self._history.recorder.write_ahead()
 
 
 def _may_become(node: Node, entry: Entry) -> bool:

@@ -140,7 +140,7 @@ class Version(Node):
     def __init__(self, node: Node, directory: Directory) -> None:
         super().__init__(None, node.name, directory)
         self.parent, self.path_hash, self.number = node.parent, node.path_hash, node.number
-        self.source_id, self._is_top = node.source_id, node.is_top
+        self.source_id, self.is_retired, self._is_top = node.source_id, node.is_retired, node.is_top
         self.entered, self.mark, self.record = directory, node.own_mark(), node.record
 
     @property

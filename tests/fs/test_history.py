@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from fsmount.fs import history_store
-from fsmount.fs.history_store import HistoryStore
+from fsmount.fs.history import store as history_store
+from fsmount.fs.history.store import HistoryStore
 from fsmount.view.marks import Mark, Record
 from tests.support import model
 from tests.support.environment import anonymous_memory, disk_use

@@ -337,11 +337,13 @@ def test_a_directory_whose_new_version_is_missing_fails_alone(product, server):
     check_move(mounted.path, seen, 2, built_ns)
 
 
-@pytest.mark.parametrize("state", ["unwritable", "damaged", "newer"])
+@pytest.mark.parametrize("state", ["unwritable", "covered", "damaged", "newer"])
 def test_state_that_cannot_be_used_is_no_error(product, server, state):
-    env = {"XDG_STATE_HOME": "/dev/null/state"} if state == "unwritable" else {}
-    mounted = product.mount(*server.publish(version(1)), env=env)
-    if state != "unwritable":
+    point = product.new_mount_point()
+    places = {"unwritable": "/dev/null/state", "covered": f"{point}/state"}
+    env = {"XDG_STATE_HOME": places[state]} if state in places else {}
+    mounted = product.mount(*server.publish(version(1)), at=point, env=env)
+    if state not in places:
         mounted.unmount()
         (path,) = product.home.glob(".local/state/fsmount/times/*.sqlite")
         with closing(sqlite3.connect(path)) as database:

@@ -7,54 +7,42 @@ is not known counts as changed.
 
 import time
 from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import suppress
-from functools import partial
 from weakref import WeakValueDictionary
 
 import trio
 from cachetools import LRUCache
-from xxhash import xxh3_64_intdigest
 
 from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, Entry, Listing
-from cas.util.threads import run_blocking
-from fsmount.fs.history_store import HistoryStore
+from fsmount.fs.history.recorder import Recorder
+from fsmount.fs.history.store import HistoryStore
+from fsmount.fs.history.versions import (
+    MAX_ENTRIES,
+    OLD_TREE_SECONDS,
+    entries_of,
+    marks_of,
+    old_listing,
+    record_of,
+)
 from fsmount.view.listings import Listings, directory_of
 from fsmount.view.marks import Mark, Record, content_hash, new_mark
 from fsmount.view.nodes import Node
 
-MAX_ENTRIES = 200_000  # A larger directory is dated as a whole.
-
-_ENTRIES_PER_TURN = 500
-_ENTRIES_PER_WRITE = 20_000
-_SAVED_AT_ONCE = 32  # Directories. The rest wait for a pause, so as not to slow a scan.
-_QUIET_SECONDS = 0.05
-_LAST_SAVE_SECONDS = 3.0
-_OLD_TREE_SECONDS = 2.0
-_MOST_UNSAVED = 100_000
 _MOVES_REMEMBERED = 16  # Each keeps an old revision in memory.
 _ENTRIES_TO_PROVE_SAME = 30_000
 _DEEPEST_PROOF = 200
 
 
 class History:
-    """Gives directories their records. A "version" is a node as it was: see `Node.version`."""
+    """Gives directories their records. A "version" is a node as it was: see `Version`."""
 
     def __init__(self, store: HistoryStore, listings: Listings) -> None:
-        self._store = store
+        self.recorder = Recorder(store, listings)
         self._listings = listings
-        # All by the number in a directory's mark, which lasts for as long as its path has one.
         self._locks: WeakValueDictionary[int, trio.Lock] = WeakValueDictionary()
-        self._unsaved: dict[int, Node] = {}  # Versions that were shown, and have no record yet.
-        self._unwritten: dict[int, tuple[Record, bool]] = {}
         # Versions that were replaced before anybody looked into them.
         self._unseen: deque[dict[int, Node]] = deque([{}], _MOVES_REMEMBERED)
         self._proved_same: LRUCache[tuple[int, int], bool] = LRUCache(_ENTRIES_TO_PROVE_SAME)
-        self._writing = trio.Lock()
-        self._is_urgent = False
-        self._saved_at_once = 0
-        self._activity = trio.Event()
 
     async def enter(self, node: Node, directory: Directory) -> None:
         """Call before showing what is in `node`. Does nothing if that moves on meanwhile."""
@@ -65,57 +53,48 @@ class History:
             is_redated = own and directory.dates_entries and own.mtime_ns != directory.mtime_ns
             node.record = Record(own, None, True) if own and is_redated else None
             node.entered = directory
-            self._save_later(node)
-        if self._saved_at_once < _SAVED_AT_ONCE:
-            self._saved_at_once += 1
-            if (number := node.own_mark().number) in self._unsaved:
-                await self._make_record(number, _ENTRIES_PER_TURN)
-            await self._write()
+            self.recorder.add_later(node.version(directory))
+        await self.recorder.save_if_early(node)
 
     async def _enter_moved(self, node: Node, directory: Directory) -> None:
         async with self._locks.setdefault(node.own_mark().number, trio.Lock()):
             if node.entered is not directory and node.stands_for(directory):
                 version = node.version(directory)
                 await self.date(version, await self._listings.of(node, directory))
-                await self.write_ahead()
+                await self.recorder.write_ahead()
                 if node.stands_for(directory):
                     node.adopt(version)
 
     async def date(self, version: Node, listing: Listing, shown: Node | None = None) -> None:
         """Gives it a record, and a mark if it is a top. `shown` is the version that it replaces."""
         directory, own = directory_of(version), version.own_mark()
-        unsaved = self._unsaved.pop(own.number, None)
-        shown = shown or unsaved
+        unrecorded = self.recorder.unrecorded.pop(own.number, None)
+        shown = shown or unrecorded
         unseen = [each.pop(own.number) for each in self._unseen if own.number in each]
-        last = _record_of(shown) if shown else await self._load(own.number)
+        last = record_of(shown) if shown else await self.recorder.load(own.number)
         old = shown or next(iter(unseen), None)
         if version.is_top:
             own = self._mark_of_top(version, last)
         record = Record(own, None, directory.dates_entries)
-        has_moved = last is not None and last.own != own
-        if last and not has_moved:
+        if last and last.own == own:
             record = record._replace(marks=last.marks)
         elif (last or old) and len(listing) <= MAX_ENTRIES:
             record = await self._compare(version, listing, record, last, old)
         is_plain = not own.moved_ns and own.mtime_ns == directory.mtime_ns
         version.mark, version.record = record.own, None if is_plain else record
-        if record.marks is None and not has_moved and len(listing) <= _ENTRIES_PER_TURN:
-            record = record._replace(marks=await _marks(version, listing))
-        elif record.marks is None:
-            self._save_later(version)
-        if last is None or shown or record[:2] != last[:2]:
-            self._unwritten[own.number] = record, version.is_top
+        if record.marks is None:
+            self.recorder.add_later(version)
+        if last is None or shown or (record.own, record.marks) != (last.own, last.marks):
             # If this were lost, an earlier record would speak for what was shown after it.
             is_news = last is not None and record.own.mtime_ns != last.own.mtime_ns
-            self._is_urgent |= version.is_top or is_news
-            self._activity.set()
+            self.recorder.add(record, is_top=version.is_top, is_urgent=version.is_top or is_news)
 
     def _mark_of_top(self, version: Node, last: Record | None) -> Mark:
         directory, number = directory_of(version), version.own_mark().number
         content = content_hash(version.path_hash, directory)
         if last and last.own.content == content:
             return last.own
-        moved_ns = self._store.lost_ns
+        moved_ns = self.recorder.store.lost_ns
         if last:
             moved_ns = max(time.time_ns(), last.own.moved_ns + 1)
             if self._unseen[-1]:
@@ -125,15 +104,15 @@ class History:
     async def _compare(
         self, version: Node, listing: Listing, record: Record, last: Record | None, old: Node | None
     ) -> Record:
-        old_listing = await self._list_old(old) if old else None
+        earlier_listing = await old_listing(self._listings, old) if old else None
         before = last and last.marks
         if before is None and old and (not last or last.own == old.own_mark()):
-            before = await self._old_marks(old.own_mark(), old, old_listing)
+            before = await self._old_marks(old.own_mark(), old, earlier_listing)
         if before is None:
             return record
         own, marks, budget = record.own, {}, [_ENTRIES_TO_PROVE_SAME]
-        is_same, deadline = len(before) == len(listing), trio.current_time() + _OLD_TREE_SECONDS
-        async for name, path_hash, entry in _entries(version, listing):
+        is_same, deadline = len(before) == len(listing), trio.current_time() + OLD_TREE_SECONDS
+        async for name, path_hash, entry in entries_of(version, listing):
             content, was = content_hash(path_hash, entry), before.get(path_hash)
             if was and was.content == content:
                 marks[path_hash] = was
@@ -141,7 +120,7 @@ class History:
             mark = new_mark(content, 0, own.moved_ns)
             if was and was.is_directory and _is_plain_directory(entry):
                 mark = mark._replace(number=was.number)
-                earlier = _earlier(old, old_listing, name, was)
+                earlier = _earlier(old, earlier_listing, name, was)
                 if earlier and not any(was.number in each for each in self._unseen):
                     self._unseen[-1][was.number] = earlier
                 with trio.move_on_at(deadline):
@@ -161,22 +140,24 @@ class History:
         pair = was.content, content_hash(node.path_hash, node.entry)
         if pair in self._proved_same:
             return True
+        if old and directory_of(old).mode != directory_of(node).mode:
+            return False
         if budget[0] < 0 or (listing := await self._list_at_hand(node)) is None:
             return False
         budget[0] -= len(listing) + 1
         if budget[0] < 0 or len(list(node.lineage())) > _DEEPEST_PROOF:
             return False
-        old_listing = await self._list_at_hand(old) if old else None
-        before = await self._old_marks(was, old, old_listing)
+        earlier_listing = await self._list_at_hand(old) if old else None
+        before = await self._old_marks(was, old, earlier_listing)
         if before is None or len(before) != len(listing):
             return False
-        async for name, path_hash, entry in _entries(node, listing):
+        async for name, path_hash, entry in entries_of(node, listing):
             if (mark := before.get(path_hash)) is None:
                 return False
             if mark.content != content_hash(path_hash, entry):
                 if not (mark.is_directory and _is_plain_directory(entry)):
                     return False
-                earlier = _earlier(old, old_listing, name, mark)
+                earlier = _earlier(old, earlier_listing, name, mark)
                 if not await self._is_same(Node(node, name, entry), mark, earlier, budget):
                     return False
         self._proved_same[pair] = True
@@ -186,19 +167,13 @@ class History:
         self, own: Mark, version: Node | None, listing: Listing | None
     ) -> dict[int, Mark] | None:
         if version and listing is not None:
-            return await _marks(version, listing)
-        stored = await self._load(own.number)
+            return await marks_of(version, listing)
+        stored = await self.recorder.load(own.number)
         return stored.marks if stored and stored.own.content == own.content else None
 
     async def _list_at_hand(self, version: Node) -> Listing | None:
         is_cheap = directory_of(version).may_be_guessed and self._listings.is_at_hand(version)
-        return await self._list_old(version) if is_cheap else None
-
-    async def _list_old(self, version: Node) -> Listing | None:
-        with trio.move_on_after(_OLD_TREE_SECONDS), suppress(Exception):  # It may be gone.
-            listing = await self._listings.of(version, directory_of(version))
-            return listing if len(listing) <= MAX_ENTRIES else None
-        return None
+        return await old_listing(self._listings, version) if is_cheap else None
 
     async def date_unlisted(self, directory: Node, name: bytes, entry: Entry) -> Node:
         """No record has it. A second name for a listed file shares that file's times."""
@@ -211,7 +186,7 @@ class History:
             mark = new_mark(content, entry.mtime_ns)
         elif (listing := await self._listings.of(directory, directory.entered)).may_be_swept:
             fingerprint = entry.fingerprint
-            async for other, _, listed in _entries(directory, listing):
+            async for other, _, listed in entries_of(directory, listing):
                 if listed.fingerprint == fingerprint:
                     twin = Node(directory, other, listed).own_mark()
                     mark = new_mark(content, twin.mtime_ns, twin.moved_ns)
@@ -221,83 +196,9 @@ class History:
 
     def forget_source(self, source_id: int) -> None:
         """It is about to be closed, and then nothing in it can be listed."""
-        for versions in (self._unsaved, *self._unseen):
+        for versions in (self.recorder.unrecorded, *self._unseen):
             for number in [n for n, each in versions.items() if each.source_id == source_id]:
                 del versions[number]
-
-    # Storing
-
-    async def _load(self, number: int) -> Record | None:
-        if number in self._unwritten:
-            return self._unwritten[number][0]
-        return await run_blocking(partial(self._store.load, number))
-
-    def _save_later(self, node: Node) -> None:
-        if len(self._unsaved) < _MOST_UNSAVED and not any(n.is_retired for n in node.lineage()):
-            version = node.version(node.entered)
-            self._unsaved[version.own_mark().number] = version
-            self._activity.set()
-
-    async def write_ahead(self) -> None:
-        """Stores what must be stored before the marks that `date` gave are shown."""
-        if self._is_urgent or self._writing.locked():
-            await self._write()
-
-    async def _write(self) -> None:
-        with trio.CancelScope(shield=True):
-            async with self._writing:
-                records, is_urgent, self._is_urgent = dict(self._unwritten), self._is_urgent, False
-                if records:
-                    durably = is_urgent and any(r.own.moved_ns for r, _ in records.values())
-                    await run_blocking(partial(self._store.save, records, durably=durably))
-                for number, written in records.items():
-                    if self._unwritten[number] is written:
-                        del self._unwritten[number]
-
-    async def _make_record(self, number: int, most_entries: int = MAX_ENTRIES) -> int:
-        """Of an unsaved version. Returns how many entries it has."""
-        version = self._unsaved[number]  # Until it has a record, `date` has to find it there.
-        listing = await self._list_old(version) if self._listings.is_at_hand(version) else None
-        if listing is not None and len(listing) > most_entries:
-            return 0
-        marks = await _marks(version, listing) if listing and listing.may_be_swept else None
-        if self._unsaved.get(number) is version:
-            del self._unsaved[number]
-            waiting = self._unwritten.get(number)
-            is_latest = not waiting or waiting[0].own.moved_ns <= version.moved_ns
-            if is_latest and marks is not None:
-                self._unwritten[number] = Record(version.own_mark(), marks), version.is_top
-        return len(marks or ())
-
-    async def _save_some(self) -> None:
-        count = 0
-        while self._unsaved and count < _ENTRIES_PER_WRITE and not self._activity.is_set():
-            count += 1 + await self._make_record(next(reversed(self._unsaved)))
-            await trio.lowlevel.checkpoint()
-        await self._write()
-
-    async def run(self) -> None:
-        """Stores what has been shown whenever the readers pause, and at the end."""
-        try:
-            while True:
-                if not self._unsaved:
-                    await self._activity.wait()
-                while self._activity.is_set():
-                    self._activity = trio.Event()
-                    await trio.sleep(_QUIET_SECONDS)
-                await self._save_some()
-        finally:
-            with trio.CancelScope(deadline=trio.current_time() + _LAST_SAVE_SECONDS, shield=True):
-                while self._unsaved:
-                    self._activity = trio.Event()
-                    await self._save_some()
-            with trio.CancelScope(shield=True):
-                await self._write()
-                await run_blocking(self._store.close)
-
-
-def _record_of(version: Node) -> Record:
-    return version.record or Record(version.own_mark())
 
 
 def _is_plain_directory(entry: Entry | None) -> bool:
@@ -314,15 +215,3 @@ def _earlier(parent: Node | None, listing: Listing | None, name: bytes, mark: Ma
         return None
     version.mark, version.record = mark, Record(mark, None, directory_of(version).dates_entries)
     return version
-
-
-async def _entries(node: Node, listing: Listing) -> AsyncIterator[tuple[bytes, int, Entry]]:
-    for count, (name, entry) in enumerate(listing):
-        if count % _ENTRIES_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
-        yield name, xxh3_64_intdigest(name, node.path_hash), entry
-
-
-async def _marks(version: Node, listing: Listing) -> dict[int, Mark]:
-    mark_of = _record_of(version).mark_of
-    return {path: mark_of(path, entry) async for _, path, entry in _entries(version, listing)}

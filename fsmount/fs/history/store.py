@@ -59,6 +59,10 @@ class HistoryStore:
         # When records were lost, after which no source can pass for one that is mounted first.
         self.lost_ns = 0
 
+    def open(self) -> None:
+        """Before mounting, while no path can lead into our own mount."""
+        self._use(lambda _: None)
+
     def load(self, number: int) -> Record | None:
         query = "SELECT own, marks FROM records WHERE number = ?"
         row = self._use(lambda database: database.execute(query, (number,)).fetchone())
@@ -164,9 +168,8 @@ def _locate(mount_point: Path, writable: Path | None) -> Path:
 
     So whichever is mounted on that point next carries on from what was last shown on it.
     """
-    name = sha256(os.fsencode(mount_point)).hexdigest()[:32]
     if writable is None:
-        path = _in_state_directory(name)
+        path = _in_state_directory(mount_point)
         if path.is_symlink():
             target = path.resolve()
             path.unlink()
@@ -174,7 +177,7 @@ def _locate(mount_point: Path, writable: Path | None) -> Path:
         return path
     path = Path(os.path.realpath(writable), "times.sqlite")
     with suppress(OSError, RuntimeError):
-        link = _in_state_directory(name)
+        link = _in_state_directory(mount_point)
         if not path.exists():
             _copy(link, path)
         _remove(link)
@@ -182,8 +185,11 @@ def _locate(mount_point: Path, writable: Path | None) -> Path:
     return path
 
 
-def _in_state_directory(name: str) -> Path:
+def _in_state_directory(mount_point: Path) -> Path:
+    name = sha256(os.fsencode(mount_point)).hexdigest()[:32]
     path = platformdirs.user_state_path("fsmount") / "times" / f"{name}.sqlite"
+    if path.parent.resolve().is_relative_to(mount_point):
+        raise OSError(f"{path.parent} is inside the mount point")
     path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.parent.mkdir(mode=0o700, exist_ok=True)
     if os.path.lexists(path):
