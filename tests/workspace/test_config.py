@@ -174,14 +174,15 @@ def test_a_corrected_password_takes_effect_and_the_old_source_is_closed(
     declare("old")
     mounted = product.mount()
     assert os.listdir(mounted / "app/sub") == ["file"]
-    host.authorization, inode = "Basic bWU6cHc=", os.stat(mounted / "app").st_ino
+    host.authorization, inode = "Basic bWU6cHc=", os.stat(mounted / "app/sub").st_ino
     assert "Authentication failed" in product.fails("refresh", mounted.path)
     assert mounted.status()["sources"]["app"]["state"] == "last known"
     declare("pw")
     os.kill(mounted.pid, signal.SIGHUP)
-    wait_until(lambda: os.stat(mounted / "app").st_ino != inode, "the reload")
-    assert (mounted / "app/sub/file").read_bytes() == b"content"
+    wait_until(lambda: mounted.status()["sources"]["app"]["state"] == "current", "the reload")
     wait_until(lambda: clones_held() == 1, "the old source to be closed")
+    assert (mounted / "app/sub/file").read_bytes() == b"content"
+    assert os.stat(mounted / "app/sub").st_ino == inode
 
 
 def test_removing_a_source_keeps_the_comments_of_the_next():
