@@ -26,7 +26,7 @@ from fsmount.fs.cursors import Cursors
 from fsmount.fs.history.dating import History
 from fsmount.fs.history.versions import old_listing
 from fsmount.fs.pages.channel import PageChannel
-from fsmount.view.listings import Listings, directory_of
+from fsmount.view.listings import Listings, directory_of, loaded_directory
 from fsmount.view.nodes import InodeTable, Node
 
 _LISTINGS_AT_ONCE = 16
@@ -80,7 +80,7 @@ class Switches:
         while True:
             await self.wait_for(node)
             if not node.stands_for(shown):
-                return False
+                return loaded_directory(node) is None  # Then it is a stand-in, which lists nothing.
             if node.entered is shown:
                 return True
             self._follow(node)

@@ -59,6 +59,13 @@ def test_only_so_many_mount_points_are_remembered(state, monkeypatch):
     assert len(list(state.iterdir())) == 3
 
 
+def test_no_file_is_kept_below_the_mount_point(state, tmp_path):
+    store = HistoryStore(tmp_path, None)
+    store.save({1: (record(1), True)}, durably=False)
+    assert (store.load(1), state.exists()) == (record(1), False)
+    store.close()
+
+
 def refresh(product, mounted):
     """Without the second that the command takes to start."""
     (path,) = Path(product.environment["XDG_RUNTIME_DIR"]).rglob(f"*-{mounted.pid}.sock")

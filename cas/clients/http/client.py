@@ -7,14 +7,18 @@ import time
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from email.message import Message
+from email.utils import mktime_tz, parsedate_tz
 from functools import partial
+from typing import Any
 from urllib.parse import unquote
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
 import urllib3
 from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
 
-from cas.clients.http.policy_pools import confine
+from cas.clients.http import pools
+from cas.clients.http.route import Route, Routes
 from cas.errors import (
     AddressError,
     CasError,
@@ -34,6 +38,9 @@ _LEAST_BULK_BYTES = 16 << 10
 _BULK_SECONDS = 0.1
 _CONNECTIONS_PER_HOST = 16
 _LONGEST_RETRY_AFTER = 300
+_CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,19})-(\d{1,19})/(\d{1,19}|\*)", re.I)
+# Object stores repeat whatever the uploader put in Content-Encoding.
+_NO_ENCODING = re.compile(r"|identity|none|binary|[78]bit|(aws-)?chunked|utf-?8|(us-)?ascii|iso-.*")
 _TLS_MISMATCH = re.compile(
     "VERSION|PROTOCOL$|RECORD_LAYER|HANDSHAKE_FAILURE|CERTIFICATE|_CA$|_NAME$"
 )
@@ -42,28 +49,41 @@ _TLS_MISMATCH = re.compile(
 class Response:
     """The status and headers of a reply, and ways to read its body."""
 
-    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str) -> None:
+    def __init__(self, raw: urllib3.BaseHTTPResponse, name: str, url: str) -> None:
         self._raw = raw
         self.name = name
-        self.status = raw.status
+        self.url = url  # The one that answered. It may be signed: never show or store it.
+        self.status = 200 if raw.status == 203 else raw.status  # The same, by way of a proxy.
         self.headers = raw.headers
-        self.is_decoded = False
+        self.length = raw.length_remaining  # Of the body as it is sent.
+        # In the order in which they were applied.
+        listed = (self.headers.get(f"{kind}-Encoding", "") for kind in ("Content", "Transfer"))
+        labels = [each.strip().removeprefix("x-") for each in ",".join(listed).lower().split(",")]
+        self.encodings = [label for label in labels if not _NO_ENCODING.fullmatch(label)]
+        # Why the URL that answered before did not, if this one was asked in its place.
+        self.passed_over: CasError | None = None
 
-    def decode(self) -> None:
-        """Undo a Content-Encoding, which some servers apply unasked."""
-        if self.status == 200 and self.headers.get("Content-Encoding", "").lower().endswith("gzip"):
-            self.is_decoded = True
-            for name in ("Content-Length", "Accept-Ranges"):  # They are about the encoded bytes.
-                self.headers.discard(name)
+    @property
+    def file_name(self) -> str:
+        """The one that the server suggests, if any."""
+        message = Message()
+        message["Content-Disposition"] = self.headers.get("Content-Disposition", "")
+        return message.get_filename("")
+
+    def content_range(self) -> tuple[int, int, int | None]:
+        """The start and end of a 206 reply, and the size of the whole if it is given."""
+        match = _CONTENT_RANGE.fullmatch(self.headers.get("Content-Range", "").strip())
+        if match is None:
+            raise CasError(f"{self.name}: sent a part without saying which")
+        return int(match[1]), int(match[2]) + 1, None if match[3] == "*" else int(match[3])
+
+    def seconds_until(self, header: str) -> float | None:
+        """The date in `header`, by the server's own clock if it tells it."""
+        then, now = (_timestamp(self.headers.get(name, "")) for name in (header, "Date"))
+        return None if then is None else then - (now or time.time())
 
     def blocking_chunks(self) -> Iterator[bytes]:
-        if not self.is_decoded:
-            return self._raw_chunks()
-        from cas.util.compression import gzip_chunks
-
-        return gzip_chunks(self._raw_chunks())
-
-    def _raw_chunks(self) -> Iterator[bytes]:
+        """The body as it is sent, with any Content-Encoding."""
         try:
             while chunk := self._raw.read1(_READ_BYTES):
                 yield chunk
@@ -71,7 +91,7 @@ class Response:
             raise _network_failure(self.name, error) from None
 
     def bulk_chunks(self) -> ThreadedChunks:
-        """For a body that cannot be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
+        """Decoded, and not to be resumed. Over TLS, `chunks` takes a call for every 16 KiB."""
 
         def read() -> Iterator[bytes]:
             size, before = _LEAST_BULK_BYTES, time.monotonic()
@@ -87,20 +107,30 @@ class Response:
             except (HTTPError, OSError) as error:
                 raise _network_failure(self.name, error) from None
 
-        return ThreadedChunks(read())
+        return ThreadedChunks(self._decoded(read()))
 
     def chunks(self) -> ThreadedChunks:
         return ThreadedChunks(self.blocking_chunks())
 
     async def body(self, limit: int, advance: Callable[[int], object] = lambda _: None) -> bytes:
-        pieces, size = [], 0
-        async for chunk in self.chunks():
+        """Decoded, unless it is exactly `limit` long: then it is a file that is only labelled."""
+        pieces, size, chunks = [], 0, self.blocking_chunks()
+        async for chunk in ThreadedChunks(
+            chunks if self.length == limit else self._decoded(chunks)
+        ):
             size += len(chunk)
             if size > limit:
                 raise InputError(f"{self.name} sent more than the limit of {limit:,} bytes")
             pieces.append(chunk)
             advance(len(chunk))
         return b"".join(pieces)
+
+    def _decoded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        if not self.encodings:
+            return chunks
+        from cas.clients.http.encodings import decoded  # Start-up time counts.
+
+        return decoded(chunks, self.encodings, self.name)
 
     def failure(self) -> CasError:
         """What a status that the caller did not expect means."""
@@ -110,9 +140,9 @@ class Response:
         if self.status in (404, 410):
             return NotFoundError(message)
         if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
-            pause = self.headers.get("Retry-After", "")
-            seconds = int(pause) if pause.isdecimal() and len(pause) < 9 else 0
-            return UnavailableError(message, min(seconds, _LONGEST_RETRY_AFTER))
+            pause = self.headers.get("Retry-After", "").strip()
+            seconds = float(pause) if pause.isdecimal() else self.seconds_until("Retry-After")
+            return UnavailableError(message, min(max(seconds or 0, 0), _LONGEST_RETRY_AFTER))
         return CasError(message)
 
 
@@ -120,18 +150,21 @@ class HttpClient:
     """Pools of connections, direct or through the environment's proxies."""
 
     def __init__(
-        self, timeout: float, *, verify: bool = True, policy: OriginPolicy | None = None
+        self,
+        timeout: float,
+        *,
+        verify: bool = True,
+        policy: OriginPolicy | None = None,
+        routes: Routes | None = None,
     ) -> None:
         self._policy = policy
         self._timeout = timeout
-        self._cert_reqs = "CERT_REQUIRED" if verify else "CERT_NONE"
+        self._routes = routes or (lambda _: Route(verify=verify))
         # A proxy would look names up for itself, out of the policy's sight.
         self._proxies = {} if policy else getproxies_environment()
-        self._managers: dict[str, urllib3.PoolManager] = {}
+        self._managers: dict[Route, urllib3.PoolManager] = {}
         self._lock = threading.Lock()
         self._have_answered: set[str] = set()
-        if not verify:
-            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
 
     def close(self) -> None:
         for manager in self._managers.values():
@@ -154,7 +187,7 @@ class HttpClient:
             raise UnavailableError(str(error)) if self._have_answered & {*site} else error from None
         self._have_answered.update(site)
         try:
-            yield Response(raw, name)
+            yield Response(raw, name, url)
         finally:
             if raw.connection is not None:  # Unless it was read to its end, and is pooled again.
                 with suppress(ValueError, RuntimeError, OSError):
@@ -170,7 +203,7 @@ class HttpClient:
                 method,
                 url,
                 body=body,
-                headers={"user-agent": "fsmount", **headers},
+                headers={"user-agent": "fsmount", "accept": "*/*", **headers},
                 preload_content=False,
                 decode_content=False,
                 redirect=False,
@@ -183,23 +216,26 @@ class HttpClient:
             raise _network_failure(name, error) from None
 
     def _manager(self, url: str) -> urllib3.PoolManager:
-        parts = urllib3.util.parse_url(url)
+        parts, route = urllib3.util.parse_url(url), self._routes(url)
         proxy = self._proxies.get(parts.scheme or "") or self._proxies.get("all", "")
+        proxy = proxy if route.proxy is None or self._policy else route.proxy
         if proxy and proxy_bypass_environment(parts.netloc or "", self._proxies):
             proxy = ""
+        route = route._replace(proxy=proxy) if parts.scheme == "https" else Route(proxy)
         with self._lock:
-            if proxy not in self._managers:
-                self._managers[proxy] = self._new_manager(proxy)
-            return self._managers[proxy]
+            if route not in self._managers:
+                self._managers[route] = self._new_manager(route)
+                pools.install(self._managers[route], self._policy, self._timeout)
+            return self._managers[route]
 
-    def _new_manager(self, proxy: str) -> urllib3.PoolManager:
-        if not proxy:
-            manager = urllib3.PoolManager(
-                64, maxsize=_CONNECTIONS_PER_HOST, cert_reqs=self._cert_reqs
-            )
-            if self._policy:
-                confine(manager, self._policy, self._timeout)
-            return manager
+    def _new_manager(self, route: Route) -> urllib3.PoolManager:
+        tls: dict[str, Any] = {"cert_reqs": "CERT_REQUIRED" if route.verify else "CERT_NONE"}
+        if route != Route(route.proxy, route.verify):
+            tls["ssl_context"] = route.tls_context()
+        if not route.verify:
+            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
+        if not (proxy := route.proxy):
+            return urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, **tls)
         parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
         if parts.scheme not in ("http", "https"):
             raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")
@@ -207,8 +243,15 @@ class HttpClient:
             parts._replace(auth=None).url,
             proxy_headers=urllib3.make_headers(proxy_basic_auth=parts.auth and unquote(parts.auth)),
             maxsize=_CONNECTIONS_PER_HOST,
-            cert_reqs=self._cert_reqs,
+            **tls,
         )
+
+
+def _timestamp(date: str) -> float | None:
+    with suppress(ValueError, OverflowError):
+        if parts := parsedate_tz(date):
+            return mktime_tz(parts)
+    return None
 
 
 def _network_failure(name: str, error: BaseException) -> CasError:

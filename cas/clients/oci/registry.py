@@ -5,9 +5,17 @@ from functools import partial
 from typing import TypeVar
 
 from cas.clients.http.files import FileReader, Work
-from cas.clients.oci.image import DOCUMENT_TYPES, MAX_DOCUMENT_BYTES, Image, ImageStore, sha256_of
+from cas.clients.oci.image import (
+    DOCUMENT_TYPES,
+    MAX_DOCUMENT_BYTES,
+    Image,
+    ImageStore,
+    digest_check,
+    is_digest,
+    sha256_of,
+)
 from cas.clients.oci.reference import DEFAULT_TAG, InRegistry
-from cas.clients.oci.session import Session
+from cas.clients.oci.session import Session, failure_of
 from cas.errors import NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.fetching.last_known import Record, Recorded
@@ -35,7 +43,11 @@ class RegistryImage(ImageStore, Recorded[Image]):
         return self._reference.digest is not None
 
     async def open(self, record: Record) -> Image:
-        return Image(**record)
+        image = Image(**record)
+        exact = self._at(image.digest)  # By which a lock file asks for it, so a pin needs it too.
+        if exact.load(self.context.cache) is None:
+            exact.save(record)
+        return image
 
     async def ask(self, known: Record | None) -> tuple[Record, Image]:
         digest, data = self._reference.digest, None
@@ -44,9 +56,8 @@ class RegistryImage(ImageStore, Recorded[Image]):
             digest = sha256_of(data)
         known = self._at(digest).load(self.context.cache)
         image = Image(**known) if known else await self._image_at(digest, data)
-        for each in {digest, image.digest}:
-            self._at(each).save(asdict(image))
-        return asdict(image), image
+        self._at(digest).save(record := asdict(image))
+        return record, await self.open(record)
 
     def _at(self, digest: str) -> "RegistryImage":
         return RegistryImage(self._reference._replace(digest=digest), self.context)
@@ -61,8 +72,15 @@ class RegistryImage(ImageStore, Recorded[Image]):
                 if response.status == 404:
                     raise NotFoundError(f"the registry has no image {self.name}")
                 if response.status != 200:
-                    raise response.failure()
-                return await response.body(MAX_DOCUMENT_BYTES, timer.advance)
+                    raise await failure_of(response)
+                data = await response.body(MAX_DOCUMENT_BYTES, timer.advance)
+            # All that there is to check a tag's manifest by. That of schema 1 omits its signature.
+            stated = response.headers.get("Docker-Content-Digest", "")
+            if is_digest(stated) and "prettyjws" not in response.headers.get("Content-Type", ""):
+                return b"".join(
+                    digest_check(stated).verified([data], f"the manifest of {self.name}")
+                )
+            return data
 
         return await retrying(attempt, self.context.timeout, self.name)
 
