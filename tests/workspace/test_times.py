@@ -233,6 +233,24 @@ def test_a_first_mount_that_is_killed_is_remembered(product, tmp_path):
     check_move(product.mount(tmp_path / "tree", at=mounted.path).path, seen, 2, built_ns)
 
 
+def test_a_directory_takes_its_new_mode(product, tmp_path):
+    def pack(mode):
+        (tree / "same").chmod(mode)
+        subprocess.run(["tar", "-cf", tmp_path / "a.tar", "."], cwd=tree, check=True)
+
+    tree = model.write(version(1), tmp_path / "tree")
+    pack(0o755)
+    mounted = product.mount(tmp_path / "a.tar")
+    seen = marks(mounted.path)
+    pack(0o700)
+    product.run("refresh", mounted.path)
+    assert os.stat(mounted / "same").st_mode & 0o777 == 0o700
+    assert {path for path, mark in marks(mounted.path).items() if mark != seen[path]} == {
+        b"",
+        b"same",
+    }
+
+
 def test_a_collection_that_changes_inside_a_project(product, stack):
     cluster = Keep(stack)
     api = cluster.api
