@@ -29,7 +29,7 @@ class Receiver(Generic[K]):
         """`wanted` has the block that a reader is waiting for, by key."""
         self._origin = origin
         self._context = context
-        self._wanted = wanted
+        self.wanted = wanted
         # Call with the number of bytes whenever some arrive, or the readers give up.
         self.progress = meter.add
         self.results: dict[bytes, Digest | CasError] = {}
@@ -41,23 +41,17 @@ class Receiver(Generic[K]):
         except CorruptError as error:
             self.results[key] = error
 
-    def add_unidentified(self, content: Content, likely: K | None) -> Digest:
-        """For content whose key is its digest, and may turn out to be `likely`."""
-        received = self._store(content, Expected(), likely)
-        self._note(received.digest, received)
-        return received.digest
-
     def watching(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         return counted(chunks, self.progress)
 
     def _store(self, content: Content, expected: Expected, key: K | None) -> Received:
         content = content if isinstance(content, bytes) else self.watching(content)
-        wanted = 0 if key is None else self._wanted.get(key, 0)
+        wanted = 0 if key is None else self.wanted.get(key, 0)
         return store_blob(self._context.cache, content, expected, wanted)
 
     def _note(self, key: bytes, received: Received) -> None:
         self.results[key] = received.digest
-        if key in self._wanted:
+        if key in self.wanted:
             self.records[key] = received.records
         self.progress(1)
 
@@ -82,6 +76,6 @@ class Receiver(Generic[K]):
                 continue
             records.append((digest, data))
             self.results[digest] = digest
-            if digest in self._wanted:
+            if digest in self.wanted:
                 self.records[digest] = records[-1:]
         self._context.cache.put_nowait(records)

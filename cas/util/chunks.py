@@ -10,25 +10,26 @@ from cas.errors import InputError, NotFoundError
 Content = bytes | Iterable[bytes]
 
 CHUNK_BYTES = 1 << 20
+_NO_END = 1 << 63
 
 
 def chunks_of(content: Content) -> Iterable[bytes]:
     return [content] if isinstance(content, bytes) else content
 
 
-def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
-    while chunk := os.pread(descriptor, CHUNK_BYTES, offset):
+def file_chunks(descriptor: int, offset: int, end: int = _NO_END) -> Iterator[bytes]:
+    while chunk := os.pread(descriptor, min(CHUNK_BYTES, end - offset), offset):
         yield chunk
         offset += len(chunk)
 
 
-def path_chunks(path: Path, offset: int = 0) -> Iterator[bytes]:
+def path_chunks(path: Path, offset: int = 0, end: int = _NO_END) -> Iterator[bytes]:
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         try:
             if not S_ISREG(os.fstat(descriptor).st_mode):
                 raise InputError(f"{path} is not a regular file")
-            yield from file_chunks(descriptor, offset)
+            yield from file_chunks(descriptor, offset, end)
         finally:
             os.close(descriptor)
     except OSError as error:

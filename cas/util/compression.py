@@ -5,6 +5,7 @@ import io
 import lzma
 import os
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Protocol
@@ -104,6 +105,11 @@ class _Inflater:
         self.needs_input = len(chunk) < max_length
         return chunk
 
+    def copy(self) -> "_Inflater":
+        twin = copy(self)
+        twin._inner = self._inner.copy()
+        return twin
+
 
 def _pieces(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
     return (chunk[at : at + size] for chunk in chunks for at in range(0, len(chunk), size))
@@ -144,6 +150,33 @@ xz_chunks: Decompress = partial(
 lzma_chunks: Decompress = partial(
     _streams, "lzma", partial(lzma.LZMADecompressor, lzma.FORMAT_ALONE, WINDOW_BYTES), b""
 )
+
+
+def resumable_gzip_chunks(
+    compressed: Iterator[bytes], step: int, note: Callable[[int, Decompress], None]
+) -> Iterator[bytes]:
+    """About every `step` bytes, tells `note` the offset and how to decompress from there on."""
+    inflater = _Inflater(31)
+
+    def new() -> _Inflater:
+        nonlocal inflater
+        return (inflater := _Inflater(31))
+
+    def resume(saved: _Inflater, rest: Iterator[bytes]) -> Iterator[bytes]:
+        unused = [saved.copy()]
+        return _streams("gzip", lambda: unused.pop() if unused else _Inflater(31), _GZIP, rest)
+
+    def pieces() -> Iterator[bytes]:
+        offset = due = 0
+        for piece in _pieces(compressed, _INPUT_BYTES // 4):
+            # The next piece is asked for only when all before it have been given out.
+            if offset >= due and not inflater.eof:
+                note(offset, partial(resume, inflater.copy()))
+                due = offset + step
+            offset += len(piece)
+            yield piece
+
+    return _streams("gzip", new, _GZIP, pieces())
 
 
 def deflate64_chunks(compressed: Iterator[bytes]) -> Iterator[bytes]:

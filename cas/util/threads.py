@@ -46,12 +46,10 @@ class ThreadedChunks:
         taking, has_left = threading.Lock(), False
 
         def run() -> None:
-            while self._error is None and (chunk := self._gather()):
+            for chunk in self.gathered():
                 with taking:
                     if has_left or take(chunk):
                         return
-            if self._error:
-                raise self._error
 
         try:
             await run_blocking(run, abandon=True)
@@ -61,6 +59,13 @@ class ThreadedChunks:
                 await run_blocking(taking.acquire)
             taking.release()
             raise
+
+    def gathered(self) -> Iterator[bytes]:
+        """For a worker thread: the chunks, with small ones joined."""
+        while self._error is None and (chunk := self._gather()):
+            yield chunk
+        if self._error:
+            raise self._error
 
     def _gather(self) -> bytes:
         """Enough to be worth the change of thread, yet soon enough to show progress."""

@@ -32,6 +32,8 @@ class Member(NamedTuple):
     size: int = 0
     # For a link, its target. An iterator is good only until the next member is asked for.
     content: Content = b""
+    # For a file that can be read by itself: its offset in a tar, or its entry in a zip's index.
+    place: object = None
 
 
 def readable(mode: int) -> int:

@@ -1,30 +1,29 @@
 """A zip on a server that takes ranges: its index is fetched at once, and members when read."""
 
 import struct
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
-from hashlib import sha256
-from typing import NamedTuple
 
 from zlib_ng import zlib_ng
 
-from cas.clients.http.client import Response
-from cas.clients.http.session import HttpSession, Location
-from cas.clients.reapi.builder import Folder
+from cas.clients.http.files import Work
+from cas.clients.http.ranges import RangeReader
 from cas.digest import Digest
-from cas.errors import CasError, CorruptError, InputError, UnavailableError, UnsupportedError
+from cas.errors import CorruptError, InputError, UnavailableError, UnsupportedError
 from cas.fetching.checks import Check
-from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.fetching.origin import Origin, Replica
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.receiver import Receiver
-from cas.fetching.retry import StallTimer, retrying
 from cas.fetching.transfers import store_blob
+from cas.sources.archives.cursor import Cursor
+from cas.sources.archives.indexed_directory import IndexedDirectory
 from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import ByteStream, Kind
+from cas.sources.archives.pieces import RANGED_FROM_BYTES, Pieces, fetch_spans
+from cas.sources.archives.stored_member import StoredMember
 from cas.sources.archives.zip import (
     TAIL_BYTES,
     TailTooShortError,
@@ -32,26 +31,14 @@ from cas.sources.archives.zip import (
     entry_content,
     read_index,
 )
-from cas.tree import Directory, Listing
-from cas.util.chunks import chunks_of
-from cas.util.tasks import run_all
-from cas.util.text import quoted, without_user
-from cas.util.threads import ThreadedChunks, run_blocking
+from cas.tree import Deferred, Directory, File
+from cas.util.chunks import CHUNK_BYTES, Content, chunks_of
+from cas.util.text import quoted
+from cas.util.threads import run_blocking
 
-_GAP_BYTES = 64 << 10  # Cheaper to read through than to ask again.
-_RANGES_AT_ONCE = 4
 _SIZE_AND_CRC = struct.Struct(">QI")
-
-
-class NoRangesError(UnsupportedError):
-    """The server sent the whole, or another part, when asked for a range."""
-
-
-class ZipVersion(NamedTuple):
-    """What every range must be a part of."""
-
-    etag: str
-    size: int
+_WAITING_CURSORS = 4
+_LONGEST_SKIP_BYTES = 32 << 20
 
 
 class _Crc:
@@ -73,78 +60,50 @@ class RangedZip(Origin[bytes]):
     reader_batches = 8
     speculative_batches = 3
 
-    def __init__(
-        self, session: HttpSession, location: Location, version: ZipVersion, context: FetchContext
-    ) -> None:
-        self.name = str(location)
-        self._session = session
-        self._location = location
-        self.version = version
-        self._context = context
-        self._named = Fetcher(self, context)
-        # An ETag means something only with its URL.
-        identity = sha256(repr((without_user(location.url), *version)).encode()).digest()
-        self._prefix = b"zip:" + identity[:20]
+    def __init__(self, reader: RangeReader) -> None:
+        self.name = str(reader.location)
+        self._reader = reader
+        self._context = reader.session.context
+        self._named = Fetcher(self, self._context)
+        self._pieces = Pieces(reader)
+        self._prefix = b"zip:" + self._pieces.identity
         self._entries: dict[bytes, ZipEntry] = {}
-        self._root: Folder[NamedEntry] | None = None
-
-    async def root(self, tail: Digest) -> Directory:
-        if self._root is None:
-            await self.load_index(tail)
-        return _ZipDirectory(self._root or {}, self._prefix)
+        self._cursors: dict[bytes, Cursor] = {}  # In members whose evicted blocks are being read.
+        self.root: Directory | None = None
 
     async def load_index(self, known_tail: Digest | None) -> Digest:
-        """Returns the digest of the archive's end, under which the cache has it."""
-        size = self.version.size
+        """Sets `root`. Returns the digest of the archive's end, under which the cache has it."""
+        size = self._reader.size
         tail = known_tail and CachedBlocks(self._context).peek(known_tail, 0, known_tail.size)
-        tail = tail or await self._read(max(0, size - TAIL_BYTES), size)
+        tail = tail or await self._reader.read(max(0, size - TAIL_BYTES), size)
         while True:
             try:
-                self._root = await run_blocking(partial(self._lay_out, tail))
+                await run_blocking(partial(self._lay_out, tail))
                 break
             except TailTooShortError as error:
-                tail = await self._read(error.args[0], size - len(tail)) + tail
+                tail = await self._reader.read(error.args[0], size - len(tail)) + tail
             except (CorruptError, InputError, UnsupportedError) as error:
                 raise InputError(f"cannot unpack {self.name}: {error}") from None
         return (await run_blocking(partial(store_blob, self._context.cache, tail))).digest
 
-    def _lay_out(self, tail: bytes) -> Folder[NamedEntry]:
-        layout: Layout[NamedEntry] = Layout()
-        for entry in read_index(tail, self.version.size):
-            path, kind, mode, mtime_ns, size, _ = entry.member
+    def _lay_out(self, tail: bytes) -> None:
+        layout: Layout[File | Deferred] = Layout()
+        for entry in read_index(tail, self._reader.size):
+            path, kind, mode, mtime_ns = entry.member[:4]
             if kind is Kind.DIRECTORY:
                 layout.add_directory(path, mode, mtime_ns)
-                continue
-            name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
-            self._entries[name] = entry
-            is_link = kind is Kind.SYMLINK
-            layout.add(
-                path, NamedEntry(self._named, name, mode, mtime_ns, size=size, is_link=is_link)
-            )
-        return layout.root
+            else:
+                layout.add(path, self._leaf(entry))
+        self.root = IndexedDirectory(layout.root, self._prefix)
 
-    @asynccontextmanager
-    async def _range(self, start: int, end: int) -> AsyncIterator[Response]:
-        headers = {"range": f"bytes={start}-{end - 1}", "if-match": self.version.etag}
-        async with self._session.request(self._location, headers) as response:
-            if response.status not in (200, 206, 412, 416):
-                raise response.failure()
-            if response.status > 400 or response.headers.get("ETag") != self.version.etag:
-                raise CasError(f"{self.name} has changed on its server; mount it again")
-            if response.status == 200 or response.content_range()[:2] != (start, end):
-                raise NoRangesError(f"{self.name} no longer sends the ranges that are asked for")
-            yield response
-
-    async def _read(self, start: int, end: int) -> bytes:
-        async def attempt(timer: StallTimer) -> bytes:
-            async with self._range(start, end) as response:
-                data = await response.body(end - start, timer.advance)
-            self._context.statistics.bytes_fetched += len(data)
-            if len(data) < end - start:
-                raise UnavailableError(f"{self.name}: the data ended early")
-            return data
-
-        return await retrying(attempt, self._context.timeout, self.name)
+    def _leaf(self, entry: ZipEntry) -> Deferred:
+        _, kind, mode, mtime_ns, size = entry.member[:5]
+        # Release 0.1.0 bound no version to its URL, and its pins have each member whole.
+        if entry.is_stored and size >= RANGED_FROM_BYTES and "url" in self._reader.version:
+            return StoredMember(self._pieces, entry)
+        name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
+        self._entries[name] = entry
+        return NamedEntry(self._named, name, mode, mtime_ns, size=size, is_link=kind is Kind.SYMLINK)
 
     def describe(self, name: bytes) -> str:
         return f"the member {quoted(self._entries[name].member.path)}"
@@ -155,71 +114,49 @@ class RangedZip(Origin[bytes]):
     def check_for(self, name: bytes, size: int | None) -> Check:
         return Check("CRC", _Crc(), _SIZE_AND_CRC.pack(self.size_of(name), self._entries[name].crc))
 
-    async def replicas(self, name: bytes) -> Sequence[Replica]:
-        entry = self._entries[name]
-
-        def content(response: Response) -> Iterator[bytes]:
-            stream = ByteStream(response.blocking_chunks(), entry.start)
-            yield from chunks_of(entry_content(stream, entry))
-
-        @asynccontextmanager
-        async def open_member(_: int) -> AsyncIterator[ThreadedChunks]:
-            async with self._range(entry.start, entry.end) as response:
-                yield ThreadedChunks(content(response))
-
-        return [Replica(self.name, open_member, seekable=False)]
-
     async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        runs: list[list[bytes]] = []
-        end = -_GAP_BYTES - 1
-        for name in sorted(set(names), key=lambda name: self._entries[name].start):
-            if self._entries[name].start - end > _GAP_BYTES:
-                runs.append([])
-            runs[-1].append(name)
-            end = self._entries[name].end
-        await run_all((partial(self._fetch_run, run, receiver) for run in runs), _RANGES_AT_ONCE)
+        spans = {name: range(self._entries[name].start, self._entries[name].end) for name in names}
+        await fetch_spans(self._reader, spans, self._content, receiver)
 
-    async def _fetch_run(self, names: list[bytes], receiver: Receiver[bytes]) -> None:
-        start, end = self._entries[names[0]].start, self._entries[names[-1]].end
+    def _content(self, stream: ByteStream, name: bytes) -> Content:
+        return entry_content(stream, self._entries[name])
 
-        def take(response: Response) -> None:
-            stream = ByteStream(receiver.watching(response.blocking_chunks()), start)
-            for name in names:
-                try:
-                    receiver.add(name, entry_content(stream, self._entries[name]))
-                except CorruptError as error:
-                    receiver.results[name] = error
-            for _ in stream.rest():  # Lets the connection be used again.
-                pass
+    async def replicas(self, name: bytes) -> Sequence[Replica]:
+        return [Replica(self.name, partial(self._open, name), seekable=name in self._cursors)]
 
-        async with self._range(start, end) as response:
-            self._context.statistics.bytes_fetched += end - start
-            await run_blocking(partial(take, response), abandon=True)
+    @asynccontextmanager
+    async def _open(self, name: bytes, offset: int) -> AsyncIterator[AsyncIterator[bytes]]:
+        """A member larger than the cache is read in runs, and each goes on from the last."""
+        cursor = self._cursors.pop(name, None)
+        if cursor and not (cursor.reaches(offset) and offset - cursor.position < _LONGEST_SKIP_BYTES):
+            cursor.close()
+            cursor = None
+        if offset and not cursor:  # The engine has to see the bytes go by, or it sees no progress.
+            raise UnavailableError(f"{self.name}: the member has to be read from its start")
+        cursor = cursor or Cursor(partial(self._pass, name), 0, self._context.nursery)
+        try:
+            async with aclosing(_chunks_from(cursor, offset)) as chunks:
+                yield chunks
+        except BaseException:
+            cursor.close()
+            raise
+        if cursor.reaches(self.size_of(name)):
+            if other := self._cursors.pop(name, None):
+                other.close()
+            self._cursors[name] = cursor
+        if len(self._cursors) > _WAITING_CURSORS:
+            self._cursors.pop(next(iter(self._cursors))).close()
+
+    async def _pass(self, name: bytes, work: Work[None]) -> None:
+        def take(stored: Iterator[bytes]) -> None:
+            work(iter(chunks_of(self._content(ByteStream(stored, entry.start), name))))
+
+        entry = self._entries[name]
+        async with self._reader.stream(entry.start, entry.end) as chunks:
+            await run_blocking(partial(take, chunks.blocking), abandon=True)
 
 
-class _ZipDirectory(Directory):
-    """A directory as the zip's index has it."""
-
-    __slots__ = ("_folder", "_identity", "mode")
-
-    def __init__(self, folder: Folder[NamedEntry], identity: bytes) -> None:
-        self._folder = folder
-        self._identity = identity
-        self.mode = folder.attributes.mode
-
-    @property
-    def mtime_ns(self) -> int:
-        return self._folder.attributes.mtime_ns
-
-    @property
-    def identity(self) -> bytes:
-        return self._identity
-
-    async def list(self) -> Listing:
-        return Listing(
-            (name, self._child(name, entry) if isinstance(entry, dict) else entry)
-            for name, entry in self._folder.items()
-        )
-
-    def _child(self, name: bytes, folder: Folder[NamedEntry]) -> Directory:
-        return _ZipDirectory(folder, sha256(self._identity + b"/" + name).digest())
+async def _chunks_from(cursor: Cursor, offset: int) -> AsyncGenerator[bytes, None]:
+    while chunk := await cursor.read(offset, 2 * CHUNK_BYTES, lambda _: None):
+        yield chunk
+        offset += len(chunk)

@@ -40,11 +40,11 @@ class ArchiveReader:
     ) -> None:
         """`head` is what has been read from `source` already."""
         self._source = source
-        self._kind = kind
+        self.kind = kind
         self._head = head
         self._file_name = file_name
         self._context = context
-        self._wrapper = wrapper_of(head, file_name) if kind in _MAY_BE_COMPRESSED else None
+        self.wrapper = wrapper_of(head, file_name) if kind in _MAY_BE_COMPRESSED else None
         self._bytes_read = 0
         self._held = ExitStack()  # The worker thread's files and child processes.
 
@@ -54,8 +54,8 @@ class ArchiveReader:
         with ExitStack() as exits:
             ahead = exits.enter_context(read_ahead(nursery, self._source.read))
             chunks = raw = self._watched(chain([self._head], ahead), watch)
-            if self._wrapper and not self._wrapper.is_program:
-                plain = ThreadedChunks(_then_drain(self._wrapper.decompress(raw), raw))
+            if self.wrapper and not self.wrapper.is_program:
+                plain = ThreadedChunks(_then_drain(self.wrapper.decompress(raw), raw))
                 chunks = exits.enter_context(read_ahead(nursery, lambda: anext(plain, b"")))
 
             def in_thread() -> T:
@@ -75,16 +75,16 @@ class ArchiveReader:
             yield chunk
 
     def _members(self, chunks: Iterator[bytes]) -> Iterator[Member]:
-        if self._wrapper and self._wrapper.is_program:
-            chunks = _then_drain(self._holding(self._wrapper.decompress(chunks)), chunks)
+        if self.wrapper and self.wrapper.is_program:
+            chunks = _then_drain(self._holding(self.wrapper.decompress(chunks)), chunks)
         stream = self._stream(chunks)
-        match self._kind:
+        match self.kind:
             case Format.FILE:
                 yield _file(self._file_name, self._source.size or 0, chunks)
             case Format.COMPRESSED_FILE:
                 yield _file(decompressed_name(self._file_name), 0, stream.rest())
             case Format.TAR:
-                is_whole = bool(self._wrapper and self._wrapper.marks_its_end)
+                is_whole = bool(self.wrapper and self.wrapper.marks_its_end)
                 yield from tar_members(stream, is_whole=is_whole)
                 self._finish(stream, is_tar)
             case Format.CPIO:
@@ -156,7 +156,7 @@ class ArchiveReader:
 
     def _zip_members(self, descriptor: int, size: int) -> Iterator[Member]:
         read_from = partial(file_chunks, descriptor)
-        if self._kind is Format.ZIP or ends_as_zip(b"".join(read_from(max(0, size - TAIL_BYTES)))):
+        if self.kind is Format.ZIP or ends_as_zip(b"".join(read_from(max(0, size - TAIL_BYTES)))):
             yield from zip_members(read_from, size)
         else:
             report_no_archive(self._source, self._file_name, self._head)

@@ -132,9 +132,8 @@ def _member(
     end = stream.position + _padded(size)
     holes = holes or (_pax_sparse_map(extension, stream) if extension else None)
     if holes is None:
-        return Member(
-            path, kind, readable(_number(mode)), mtime_ns, size, stream.content(size)
-        ), end
+        offset, content = stream.position, stream.content(size)
+        return Member(path, kind, readable(_number(mode)), mtime_ns, size, content, offset), end
     real_size, runs = holes
     _check_runs(real_size, runs, end - stream.position)
     content = _with_holes(stream, real_size, runs)

@@ -1,42 +1,46 @@
-"""An archive that is unpacked into the cache in one pass, and again for whatever gets evicted."""
+"""An archive that is unpacked into the cache in one pass, and read again for what gets evicted."""
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
-from cas.clients.reapi.builder import FileDraft, build
+from cas.cache.blocks import BLOCK_BYTES, indexed_key
+from cas.clients.http.files import Work
+from cas.clients.http.session import HttpSession, Location
+from cas.clients.reapi.builder import FileDraft, Folder, Leaf, build
 from cas.clients.reapi.directories import MemoryStore, ReapiDirectory
-from cas.digest import SHA256, Digest
-from cas.errors import NotFoundError
-from cas.fetching.context import FetchContext
+from cas.digest import Digest
+from cas.errors import OUTAGES, CasError, DeniedError, NotFoundError, OfflineError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.fetching.transfers import store_blob
-from cas.sources.archives.inputs import Input
+from cas.sources.archives.inputs import Input, open_input
 from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import Kind, Member
 from cas.sources.archives.reader import ArchiveReader
-from cas.sources.archives.recognise import recognise
+from cas.sources.archives.recognise import Format, recognise
+from cas.sources.archives.recovery import Recovery
+from cas.sources.archives.survey import Survey, range_opener
 from cas.tree import Directory, Symlink
-from cas.util.chunks import Content, chunks_of
+from cas.util.chunks import chunks_of
+from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
+Watch = Callable[[bytes], None]
 
-def lay_out(
-    members: Iterable[Member],
-    store_file: Callable[[Member], Digest],
-    store: Callable[[bytes], Digest],
-) -> Digest:
-    """Pass each file and each Directory message to be stored; returns the root's digest."""
-    layout: Layout[FileDraft] = Layout()
+
+def arrange(members: Iterable[Member], leaf_of: Callable[[Member], Leaf]) -> Folder[Leaf]:
+    """The tree that the members make, with `leaf_of` each file."""
+    layout: Layout[Leaf] = Layout()
     for member in members:
-        path, kind, mode, mtime_ns, _, content = member
+        path, kind, mode, mtime_ns, _, content, _ = member
         if kind is Kind.FILE:
-            layout.add(path, FileDraft(store_file(member), mode, mtime_ns))
+            layout.add(path, leaf_of(member))
         elif kind is Kind.DIRECTORY:
             layout.add_directory(path, mode, mtime_ns)
         elif kind is Kind.SPECIAL:
@@ -47,29 +51,39 @@ def lay_out(
                 layout.add(path, Symlink(content, mtime_ns))
             else:
                 layout.add_hard_link(path, content)
-    return build(layout.root, store)
+    return layout.root
+
+
+def _draft(members: Iterable[Member], store_file: Callable[[Member], Digest]) -> Folder[FileDraft]:
+    return arrange(members, lambda each: FileDraft(store_file(each), each.mode, each.mtime_ns))
+
+
+def lay_out(
+    members: Iterable[Member],
+    store_file: Callable[[Member], Digest],
+    store: Callable[[bytes], Digest],
+) -> Digest:
+    """Pass each file and each Directory message to be stored; returns the root's digest."""
+    return build(_draft(members, store_file), store)
 
 
 class UnpackedArchive(Origin[Digest]):
-    """The files and directories of an archive, which only a pass over all of it can bring."""
+    """The files and directories of an archive. Only a pass over all of it tells where each is."""
 
     needs_network = has_streams = False
-    may_be_guessed = False  # A pass brings the neighbours anyway.
+    may_be_guessed = False  # A recovery brings the neighbours anyway.
     keys_per_batch = 4096
-    reader_batches = 1  # One pass serves everyone who is waiting.
+    reader_batches = 1  # What is brought for one reader often serves the next.
 
-    def __init__(
-        self,
-        name: str,
-        file_name: bytes,
-        reopen: Callable[[], AbstractAsyncContextManager[Input]],
-        context: FetchContext,
-    ) -> None:
-        self.name = name
+    def __init__(self, address: Location | Path, file_name: bytes, session: HttpSession) -> None:
+        self.name = str(address)
+        self._address = address
         self._file_name = file_name
-        self._reopen = reopen
-        self._context = context
-        self._directories: dict[Digest, bytes] = {}
+        self._session = session
+        self._context = session.context
+        self._reopen = partial(open_input, address, session, session.context)
+        self._directories: dict[Digest, bytes] = {}  # Only a whole pass could bring one back.
+        self._recovery: Recovery | None = None
         self._searched: dict[str, str] = {}
         self._lost: set[bytes] = set()
         self.content_bytes = 0
@@ -78,72 +92,95 @@ class UnpackedArchive(Origin[Digest]):
         store = MemoryStore(fetcher_for(self, self._context), self._directories)
         return ReapiDirectory(store, digest)
 
-    def unpack(self, members: Iterator[Member]) -> Digest:
-        def store(content: Content) -> Digest:
-            digest = store_blob(self._context.cache, content).digest
-            self.content_bytes += digest.size
-            return digest
-
-        keep_directory = partial(self._keep_directory, store)
-        root = lay_out(members, lambda member: store(member.content), keep_directory)
+    async def unpack(self, source: Input, kind: Format, head: bytes, watch: Watch) -> Digest:
+        """The first pass, which stores everything."""
+        root = await self._survey(source, kind, head, watch, None)
+        assert self._recovery
         if not self._fits():
-            log.warning(
-                "%s does not fit in the cache, so reading it takes several passes", self.name
-            )
+            log.warning("%s does not fit in the cache, so it is fetched again when read", self.name)
+        elif self._recovery.contents.cache_bytes <= self._context.cache.size // 2:
+            self._recovery = None  # It takes memory, and will most likely never be needed.
         return root
-
-    def _keep_directory(self, store: Callable[[bytes], Digest], message: bytes) -> Digest:
-        """In memory too, as only a pass to the very end can bring a directory back."""
-        digest = store(message)
-        self._directories[digest] = message
-        return digest
 
     def _fits(self) -> bool:
         return self.content_bytes <= self._context.cache.size * 3 // 4
 
+    async def _survey(
+        self, source: Input, kind: Format, head: bytes, watch: Watch, only: Container[bytes] | None
+    ) -> Digest:
+        cache = self._context.cache
+        reader = ArchiveReader(source, kind, head, self._file_name, self._context)
+        survey = Survey(cache, only)
+        if opener := range_opener(self._address, source, self._session):
+            survey.seek_with(opener, source.size or 0, reader, head)
+
+        def store_directory(message: bytes) -> Digest:
+            digest = store_blob(cache, message).digest
+            self._directories[digest] = message
+            return digest
+
+        def work(members: Iterator[Member]) -> tuple[Digest, Recovery]:
+            draft = _draft(members, survey.add)
+            contents, access = survey.finish(draft)
+            return build(draft, store_directory), Recovery(contents, access, self._pass, self._context)
+
+        root, self._recovery = await reader.run(work, watch)
+        self.content_bytes = sum(self._recovery.contents.sizes)
+        return root
+
+    async def _pass(self, work: Work[None]) -> None:
+        """Over the content of the files, end to end."""
+
+        def join(members: Iterator[Member]) -> None:
+            files = (member.content for member in members if member.kind is Kind.FILE)
+            work(chunk for content in files for chunk in chunks_of(content))
+
+        async with self._reopen() as source:
+            await source.start({})
+            kind, head = await recognise(source, self._file_name, unpack=True)
+            reader = ArchiveReader(source, kind, head, self._file_name, self._context)
+            await reader.run(join, lambda _: None)
+
     async def fetch_batch(self, keys: Sequence[Digest], receiver: Receiver[Digest]) -> None:
+        missing = [key for key in keys if not await self._recover(key, receiver)]
+        if not missing:
+            return
         async with self._reopen() as source:
             await source.start({})
             # No second pass over a version that has been found to lack them.
             if source.version != self._searched or not self._searched:
                 self._searched, self._lost = source.version, set()
-            if not self._lost.issuperset(keys):
-                kind, head = await recognise(source, self._file_name)
-                again = ArchiveReader(source, kind, head, self._file_name, self._context)
-                recover = partial(self._recover, keys, receiver)
-                await again.run(recover, lambda chunk: receiver.progress(len(chunk)))
-        for key in set(keys).difference(receiver.results):
-            self._lost.add(key)
-            receiver.results[key] = NotFoundError(f"{self.name} has changed; mount it again")
+            if not self._lost.issuperset(missing):
+                kind, head = await recognise(source, self._file_name, unpack=True)
+                only = None if self._fits() else set(missing)
+                await self._survey(source, kind, head, lambda c: receiver.progress(len(c)), only)
+        for key in missing:
+            if key in self._lost or not await self._recover(key, receiver):
+                self._lost.add(key)
+                receiver.results[key] = NotFoundError(f"{self.name} has changed; mount it again")
 
-    def _recover(
-        self, keys: Sequence[Digest], receiver: Receiver[Digest], members: Iterator[Member]
-    ) -> None:
-        """Keep what is asked for, and what follows it as far as the cache has room."""
-        missing = set(keys)
-        by_size = {key.size: key for key in keys}
-        room = self.content_bytes if self._fits() else 0
-
-        def store_file(member: Member) -> Digest:
-            nonlocal room
-            likely = by_size.get(member.size, None if member.size else keys[0])
-            if not likely and room <= 0:
-                if self._directories and not missing:
-                    raise _DoneError
-                return SHA256.digest_of_chunks(receiver.watching(chunks_of(member.content)))
-            digest = receiver.add_unidentified(member.content, likely)
-            room -= member.size
-            if digest in missing:
-                missing.remove(digest)
-                room = max(room, self._context.cache.size // 4)
-            return digest
-
-        def store(message: bytes) -> Digest:
-            return receiver.add_unidentified(message, by_size.get(len(message)))
-
-        with suppress(_DoneError):
-            lay_out(members, store_file, partial(self._keep_directory, store))
-
-
-class _DoneError(Exception):
-    """The rest of the archive is of no use."""
+    async def _recover(self, digest: Digest, receiver: Receiver[Digest]) -> bool:
+        """False if it is not where the last pass found it."""
+        if (message := self._directories.get(digest)) is not None:
+            await run_blocking(partial(receiver.add, digest, message))
+            return True
+        if self._recovery is None:
+            return False
+        key: bytes = digest
+        records = []
+        if digest.size > BLOCK_BYTES:
+            if (index := self._recovery.contents.indexes.get(digest)) is None:
+                return False
+            key, records = indexed_key(index, receiver.wanted.get(digest, 0)), [(key, index)]
+        try:
+            block = await self._recovery.block(key, receiver.progress)
+        except (*OUTAGES, DeniedError, OfflineError):
+            raise
+        except CasError:  # It has changed, and may yet have the same file in another place.
+            self._recovery.close()
+            self._recovery = block = None
+        if block is None:
+            return False
+        self._context.cache.put_nowait(records)
+        receiver.results[digest], receiver.records[digest] = digest, [*records, (key, block)]
+        return True

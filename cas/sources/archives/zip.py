@@ -224,4 +224,4 @@ def zip_members(read_from: Callable[[int], Iterator[bytes]], size: int) -> Itera
     for entry in entries:
         if not 0 <= entry.start - stream.position <= WHOLE_BYTES:
             stream = ByteStream(read_from(entry.start), entry.start)
-        yield entry.member._replace(content=entry_content(stream, entry))
+        yield entry.member._replace(content=entry_content(stream, entry), place=entry)
