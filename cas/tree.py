@@ -75,6 +75,7 @@ class Extents:
     """Pieces of blobs that, end to end, make up a file."""
 
     __slots__ = ("_ends", "_pieces", "size")
+    is_ranged = False  # If so, the blobs are small parts of the file, and hold nothing else.
 
     def __init__(self, pieces: Iterable[Extent]) -> None:
         self._pieces = tuple(pieces)
@@ -112,6 +113,11 @@ class File:
     @property
     def identity(self) -> bytes:
         return b"f%o %d %b" % (self.mode, self.mtime_ns, self.content.key)
+
+    @property
+    def is_ranged(self) -> bool:
+        """Whether a part of it can be fetched at the cost of that part."""
+        return isinstance(self.content, Extents) and self.content.is_ranged
 
     def extents(self, start: int, end: int) -> list[Extent]:
         """Where the bytes from `start` to `end` are; none past the end of the file."""

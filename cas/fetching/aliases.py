@@ -2,7 +2,10 @@
 
 from cas.cache.segment import Record
 from cas.cache.store import Cache
-from cas.digest import SHA256, Digest
+from cas.digest import SHA256, Digest, HashFunction
+
+# For a name that has to take the place of a digest, in an extent. Its "hash" is of no content.
+NAMED = HashFunction("named", SHA256.new)
 
 _PREFIX = b"name:"
 _HASH_BYTES = 32

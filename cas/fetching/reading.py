@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 
 from cas.cache.blocks import BLOCK_BYTES, indexed_key
 from cas.digest import Digest
+from cas.fetching.aliases import NAMED, known_digest
 from cas.fetching.context import FetchContext
 
 _KERNEL_READ_BYTES = 16 << 10  # A blob this small is read in one request, so no copy is kept.
@@ -47,6 +48,9 @@ class CachedBlocks:
 
     def peek(self, digest: Digest, offset: int, length: int) -> bytes | None:
         """None unless it is all cached."""
+        if digest.function is NAMED:
+            known = known_digest(self._cache, digest)
+            return known and self.peek(known, offset, length)
         pieces = []
         for number in range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES)):
             if (block := self.block(digest, number)) is None:

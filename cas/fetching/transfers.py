@@ -163,8 +163,8 @@ class BlockRun(Transfer):
             if key != indexed_key(self._index, self._next_block):
                 offset = self._next_block * BLOCK_BYTES
                 raise CorruptError(f"digest mismatch in the block at byte {offset}")
-            if self._next_block == self._wanted:
-                self._records = [(key, block)]
+            if self._next_block >= self._wanted:  # A small cache may lose them before their turn.
+                self._records.append((key, block))
             self._cache.put_blocking([(key, block)])
             self._next_block += 1
         return self._next_block == self._run.stop

@@ -135,13 +135,12 @@ class View:
         extents = file.extents(offset, offset + length)
         if not extents:
             return b""
+        size = extents[0].blob.size if file.is_ranged else file.size
         if isinstance(entry := node.entry, Deferred):
-            self._prefetchers[node.source_id].files.note_read(
-                node, file.size, entry.fetcher, entry.key
-            )
+            self._prefetchers[node.source_id].files.note_read(node, size, entry.fetcher, entry.key)
         else:
             self._prefetchers[node.source_id].files.note_read(
-                node, file.size, file.blobs, extents[0].blob
+                node, size, file.blobs, extents[0].blob
             )
         if isinstance(file.content, Extents):
             self._prefetchers[node.source_id].extents.note_read(node, file, offset, length)

@@ -26,6 +26,8 @@ T = TypeVar("T")
 PathOrUrl = Path | Location
 Work = Callable[[Iterator[bytes]], T]  # Runs in a worker thread.
 
+_AHEAD_BYTES = 32 << 20
+
 
 def path_or_url(text: str, base: Path) -> PathOrUrl:
     """A relative path starts at `base`."""
@@ -54,7 +56,14 @@ def public_url(location: Location) -> str:
 async def consume_file(file: File, work: Work[T], context: FetchContext) -> T:
     """As `FileReader.consume`, for a file in a tree."""
     offsets = iter(range(0, file.size, CHUNK_BYTES))
-    with read_ahead(context.nursery, lambda: file.read(next(offsets, file.size), CHUNK_BYTES)) as c:
+    window = min(context.cache.size // 4, _AHEAD_BYTES) if file.is_ranged else 0
+
+    async def read() -> bytes:
+        offset = next(offsets, file.size)
+        await file.blobs.prefetch(each.blob for each in file.extents(offset, offset + window))
+        return await file.read(offset, CHUNK_BYTES)
+
+    with read_ahead(context.nursery, read) as c:
         return await run_blocking(partial(work, c), abandon=True)
 
 

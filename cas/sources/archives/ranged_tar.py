@@ -69,7 +69,9 @@ class _HeaderStream(ByteStream):
 
     async def _open(self, start: int, end: int) -> Iterator[bytes]:
         await self._connection.aclose()
-        return (await self._connection.enter_async_context(self._reader.stream(start, end))).blocking
+        return (
+            await self._connection.enter_async_context(self._reader.stream(start, end))
+        ).blocking
 
 
 class RangedTar:
@@ -114,12 +116,11 @@ class RangedTar:
                 check_count(count)
                 if member.kind is Kind.FILE:
                     self._keep(member)
-                elif not isinstance(member.content, bytes):
-                    continue
-                index.extend(_row(member := member._replace(mtime_ns=representable(member.mtime_ns))))
+                timed = member._replace(mtime_ns=representable(member.mtime_ns))
+                index.extend(_row(timed))
                 advance(stream.position - reported)
                 reported = stream.position
-                yield member
+                yield timed
 
         self._lay_out(members())
         after = stream.peek(_FIRST_WINDOW_BYTES // 2)

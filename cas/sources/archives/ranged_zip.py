@@ -103,7 +103,9 @@ class RangedZip(Origin[bytes]):
             return StoredMember(self._pieces, entry)
         name = b"%b %d %d" % (self._prefix, entry.start, entry.crc)
         self._entries[name] = entry
-        return NamedEntry(self._named, name, mode, mtime_ns, size=size, is_link=kind is Kind.SYMLINK)
+        return NamedEntry(
+            self._named, name, mode, mtime_ns, size=size, is_link=kind is Kind.SYMLINK
+        )
 
     def describe(self, name: bytes) -> str:
         return f"the member {quoted(self._entries[name].member.path)}"
@@ -128,7 +130,9 @@ class RangedZip(Origin[bytes]):
     async def _open(self, name: bytes, offset: int) -> AsyncIterator[AsyncIterator[bytes]]:
         """A member larger than the cache is read in runs, and each goes on from the last."""
         cursor = self._cursors.pop(name, None)
-        if cursor and not (cursor.reaches(offset) and offset - cursor.position < _LONGEST_SKIP_BYTES):
+        if cursor and not (
+            cursor.reaches(offset) and offset - cursor.position < _LONGEST_SKIP_BYTES
+        ):
             cursor.close()
             cursor = None
         if offset and not cursor:  # The engine has to see the bytes go by, or it sees no progress.

@@ -1,7 +1,7 @@
 """Brings back what the cache has evicted of an unpacked archive, without a pass for each miss."""
 
 from array import array
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from itertools import islice
@@ -218,7 +218,9 @@ class Recovery:
             async def run(work: Work[None]) -> None:
                 await self._consume(rest, lambda stored: work(decode(stored)))
 
-        usable = [c for c in self._cursors if c.reaches(span.start) and c.position >= start - _NEAR_BYTES]
+        usable = [
+            c for c in self._cursors if c.reaches(span.start) and c.position >= start - _NEAR_BYTES
+        ]
         cursor = max(usable, key=lambda each: each.position, default=None)
         cursor = cursor or Cursor(run, start, self._context.nursery)
         self._cursors = [*(each for each in self._cursors if each is not cursor), cursor]

@@ -2,27 +2,38 @@
 
 import base64
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 
 from cas.clients.http.files import path_or_url
+from cas.clients.http.ranges import NoRangesError, RangeReader
 from cas.clients.http.session import HttpSession, Location
-from cas.clients.http.versions import strong_etag
 from cas.clients.reapi.qualifiers import CHECKSUM, file_name_of
 from cas.digest import SHA256, Digest
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
 from cas.sources.archives.inputs import Input, open_input
+from cas.sources.archives.pieces import RANGED_FROM_BYTES, identity_of
 from cas.sources.archives.plain_file import PlainFile
-from cas.sources.archives.ranged_zip import NoRangesError, RangedZip, ZipVersion
-from cas.sources.archives.reader import ArchiveReader
-from cas.sources.archives.recognise import ZIP_NAME, Format, recognise
+from cas.sources.archives.ranged_file import RangedFile
+from cas.sources.archives.ranged_tar import RangedTar
+from cas.sources.archives.ranged_zip import RangedZip
+from cas.sources.archives.recognise import ZIP_NAME, Format, has_archive_name, recognise
+from cas.sources.archives.survey import range_reader
+from cas.sources.archives.tar import is_tar
 from cas.sources.archives.unpacked import UnpackedArchive
 from cas.sources.source import RecordedSource, Revision
 from cas.tree import File, FixedDirectory
 from cas.util.text import without_user
 
-_PROBE_BYTES = 4096
+Ranged = RangedZip | RangedTar | RangedFile
+
+# What is asked for first, where the rest may turn out not to be needed.
+_ZIP_PROBE_BYTES = 4096
+_PROBE_BYTES = 2 << 20
+# In the record of what is read by range, the key of its size says what it is.
+_ZIP, _TAR, _FILE = _RANGED = "zip_size", "tar_size", "ranged_file_size"
 
 
 class ArchiveSource(RecordedSource):
@@ -42,43 +53,42 @@ class ArchiveSource(RecordedSource):
         self._session = HttpSession(self.context)
         self._open_input = partial(open_input, address, self._session, self.context)
         self._archive = self._new_archive()
-        self._zip: RangedZip | None = None
+        self._ranged: tuple[bytes, Ranged] | None = None
         self.key = "archive", without_user(text), asset.scope
         self.needs_network = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
-        return UnpackedArchive(self.name, self._file_name, self._open_input, self.context)
+        return UnpackedArchive(self._address, self._file_name, self._session)
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])
 
     async def fetch(self, known: Record | None) -> Record:
         record = await self._fetch(known, may_range=self._integrity is None)
-        if "zip_size" in record and "tail" not in record:
+        if "tail" not in record and (ranged := self._ranged_for(record)):
             try:
-                tail = await self._ranged_zip(record).load_index(None)
+                tail = await ranged.load_index(None)
                 return record | {"tail": [tail.hash.hex(), tail.size]}
             except NoRangesError:
                 return await self._fetch(None, may_range=False)
         return record
 
     async def _fetch(self, known: Record | None, *, may_range: bool) -> Record:
-        first_bytes = _PROBE_BYTES if may_range and ZIP_NAME.search(self._file_name) else None
+        first_bytes = _probe_bytes(self._file_name) if may_range else None
         async with self._open_input() as source:
             if not await source.start(known["version"] if known else {}, first_bytes):
                 assert known
                 return known
             allow_page = self.allows_page or self.is_fixed
             kind, head = await recognise(source, self._file_name, allow_page=allow_page)
-            is_rangeable = source.takes_ranges and strong_etag(source.version) and source.size
-            if kind is Format.ZIP and may_range and is_rangeable and len(head) != source.size:
-                return {"version": source.version, "checksums": [], "zip_size": source.size}
-            reader = ArchiveReader(source, kind, head, self._file_name, self.context)
-            record = await self._unpack(source, reader)
+            reader = range_reader(self._address, source, self._session) if may_range else None
+            if reader and (key := _ranged_key(kind, head, reader.size)):
+                return {"version": source.version, "checksums": [], key: reader.size}
+            record = await self._unpack(source, kind, head)
             return record | ({"file_size": source.size} if kind is Format.FILE else {})
 
-    async def _unpack(self, source: Input, reader: ArchiveReader) -> Record:
+    async def _unpack(self, source: Input, kind: Format, head: bytes) -> Record:
         check, archive = IntegrityCheck(self._integrity), self._new_archive()
         with self.context.progress(source.name, source.size) as advance:
 
@@ -86,7 +96,7 @@ class ArchiveSource(RecordedSource):
                 check.update(chunk)
                 advance(len(chunk))
 
-            root = await reader.run(archive.unpack, watch)
+            root = await archive.unpack(source, kind, head, watch)
         self._archive = archive
         return {
             "version": source.version,
@@ -95,18 +105,22 @@ class ArchiveSource(RecordedSource):
             "content_bytes": self._archive.content_bytes,
         }
 
-    def _ranged_zip(self, record: Record) -> RangedZip:
+    def _ranged_for(self, record: Record) -> Ranged | None:
+        if (key := next((key for key in _RANGED if key in record), None)) is None:
+            return None
         assert isinstance(self._address, Location)
-        version = ZipVersion(record["version"]["etag"], record["zip_size"])
-        if self._zip is None or self._zip.version != version:
-            self._zip = RangedZip(self._session, self._address, version, self.context)
-        return self._zip
+        reader = RangeReader(self._session, self._address, record["version"], record[key])
+        if self._ranged is None or self._ranged[0] != identity_of(reader):
+            new = {_ZIP: RangedZip, _TAR: RangedTar, _FILE: partial(RangedFile, self._file_name)}
+            self._ranged = identity_of(reader), new[key](reader)
+        return self._ranged[1]
 
     async def open(self, record: Record) -> Revision:
-        if "zip_size" in record:
-            root = await self._ranged_zip(record).root(SHA256.parse(*record["tail"]))
-            # The index has every member's CRC, and unlike an ETag it is the same on every server.
-            return Revision(root, f"zip-index-{record['tail'][0][:32]}")
+        if ranged := self._ranged_for(record):
+            if ranged.root is None:
+                await ranged.load_index(SHA256.parse(*record["tail"]))
+            assert ranged.root
+            return Revision(ranged.root, _ranged_id(record))
         checksum = record["checksums"][0]
         if "file_size" in record:
             raw_hash = base64.b64decode(checksum.partition("-")[2])
@@ -119,6 +133,31 @@ class ArchiveSource(RecordedSource):
             self._archive.content_bytes = record["content_bytes"]
             root = self._archive.root(SHA256.parse(*record["root"]))
         return Revision(root, checksum, exact_qualifiers={CHECKSUM: checksum})
+
+
+def _probe_bytes(name: bytes) -> int | None:
+    if ZIP_NAME.search(name):
+        return _ZIP_PROBE_BYTES
+    is_compressed_tar = has_archive_name(name) and not name.lower().endswith(b".tar")
+    return None if is_compressed_tar else _PROBE_BYTES
+
+
+def _ranged_key(kind: Format, head: bytes, size: int) -> str | None:
+    """None for what is fetched whole."""
+    if kind is Format.ZIP:
+        return _ZIP if len(head) < size else None
+    if size < RANGED_FROM_BYTES:
+        return None
+    return _FILE if kind is Format.FILE else _TAR if is_tar(head) else None
+
+
+def _ranged_id(record: Record) -> str:
+    if _ZIP in record:
+        # The index has every member's CRC, and unlike an ETag it is the same on every server.
+        return f"zip-index-{record['tail'][0][:32]}"
+    # Without the URL that answered, which a redirector may choose anew for each machine.
+    marks = record["version"]["etag"], record.get(_TAR) or record[_FILE], record["tail"][0]
+    return f"etag-{sha256(repr(marks).encode()).hexdigest()[:32]}"
 
 
 class PageSource(ArchiveSource):

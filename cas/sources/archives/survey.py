@@ -30,7 +30,9 @@ from cas.util.threads import ThreadedChunks
 _SURE_TO_FIT = 32  # Times the archive's size: few expand so much.
 
 
-def range_reader(address: Location | Path, source: Input, session: HttpSession) -> RangeReader | None:
+def range_reader(
+    address: Location | Path, source: Input, session: HttpSession
+) -> RangeReader | None:
     """If the server can send parts of the version that `source` has begun to read."""
     if isinstance(address, Location) and source.takes_ranges and strong_etag(source.version):
         return RangeReader(session, address, source.version, source.size) if source.size else None

@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -122,7 +121,9 @@ class UnpackedArchive(Origin[Digest]):
         def work(members: Iterator[Member]) -> tuple[Digest, Recovery]:
             draft = _draft(members, survey.add)
             contents, access = survey.finish(draft)
-            return build(draft, store_directory), Recovery(contents, access, self._pass, self._context)
+            return build(draft, store_directory), Recovery(
+                contents, access, self._pass, self._context
+            )
 
         root, self._recovery = await reader.run(work, watch)
         self.content_bytes = sum(self._recovery.contents.sizes)

@@ -20,7 +20,7 @@ from cas.sources.archives.members import (
 )
 from cas.sources.archives.programs import BSDTAR, INPUT
 from cas.sources.archives.zip_attributes import kind_and_mode, member_paths, mtime_ns
-from cas.util.chunks import Content
+from cas.util.chunks import Content, chunks_of
 from cas.util.compression import (
     Decompress,
     ZlibError,
@@ -37,6 +37,7 @@ TAIL_BYTES = (64 << 10) + 128  # The longest comment, and the records that end a
 MAX_INDEX_BYTES = 256 << 20
 
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
+LOCAL_HEADER_BYTES = _LOCAL_HEADER.size
 _EMPTY_INDEX = b"PK\x05\x06" + bytes(18)
 _WRAP = 1 << 32
 _ENCRYPTED = 0x1
@@ -58,6 +59,11 @@ class ZipEntry(NamedTuple):
     method: int
     stored_size: int
     crc: int
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether its content lies in the archive as it is."""
+        return self.method == _STORED and self.stored_size == self.member.size
 
 
 class TailTooShortError(Exception):
@@ -153,14 +159,18 @@ def _entry(info: zipfile.ZipInfo, path: bytes, end: int) -> ZipEntry:
     )
 
 
-def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
-    """`stream` is at or before the entry. Raises before the end unless size and CRC are right."""
-    stream.skip_to(entry.start)
-    signature, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(stream.read(_LOCAL_HEADER.size))
-    start = stream.position + name_bytes + extra_bytes
+def data_start(header: bytes, entry: ZipEntry) -> int:
+    signature, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(header)
+    start: int = entry.start + LOCAL_HEADER_BYTES + name_bytes + extra_bytes
     if signature != b"PK\x03\x04" or start + entry.stored_size > entry.end:
         raise CorruptError(f"the header of {quoted(entry.member.path)} is damaged")
-    stream.skip_to(start)
+    return start
+
+
+def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
+    """`stream` is at or before the entry. The caller has to check the size and the CRC."""
+    stream.skip_to(entry.start)
+    stream.skip_to(data_start(stream.read(LOCAL_HEADER_BYTES), entry))
     if entry.method == _DEFLATED and max(entry.stored_size, entry.member.size) <= WHOLE_BYTES:
         return _inflate_small(stream.read(entry.stored_size), entry)
     chunks = stream.pieces(entry.stored_size)
@@ -170,17 +180,15 @@ def entry_content(stream: ByteStream, entry: ZipEntry) -> Content:
         chunks = _ppmd_chunks(chunks, entry)
     elif entry.method != _STORED and entry.stored_size:
         chunks = _METHODS[entry.method](chunks)
-    checked = _checked(chunks, entry)
-    return b"".join(checked) if entry.member.size <= WHOLE_BYTES else checked
+    limited = _limited(chunks, entry)
+    return b"".join(limited) if entry.member.size <= WHOLE_BYTES else limited
 
 
 def _inflate_small(stored: bytes, entry: ZipEntry) -> bytes:
     """Nearly every member is one of these, and needs none of the machinery of a stream."""
     with suppress(ZlibError):
-        data = zlib_ng.decompressobj(-15).decompress(stored, entry.member.size + 1)
-        if (len(data), zlib_ng.crc32(data)) == (entry.member.size, entry.crc):
-            return data
-    raise _crc_failure(entry)
+        return zlib_ng.decompressobj(-15).decompress(stored, entry.member.size + 1)
+    raise crc_failure(entry)
 
 
 def _ppmd_chunks(stored: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
@@ -188,27 +196,29 @@ def _ppmd_chunks(stored: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
     fields = (63, 0, _PPMD, 0, entry.crc, _WRAP - 1, _WRAP - 1, 1, 20)
     header = b"PK\x03\x04" + struct.pack("<3H4I2H", *fields) + b"x"
     header += struct.pack("<2H2Q", 1, 16, entry.member.size, entry.stored_size)
-    size = 0
     with closing(BSDTAR.run(["-xOf", INPUT], chain([header], stored, [_EMPTY_INDEX]))) as chunks:
-        for chunk in chunks:
-            if (size := size + len(chunk)) > entry.member.size:
-                raise _crc_failure(entry)
-            yield chunk
+        yield from _limited(chunks, entry)
 
 
-def _crc_failure(entry: ZipEntry) -> CorruptError:
+def crc_failure(entry: ZipEntry) -> CorruptError:
     return CorruptError(f"{quoted(entry.member.path)} fails its CRC check")
 
 
-def _checked(chunks: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
-    size = crc = 0
+def _limited(chunks: Iterator[bytes], entry: ZipEntry) -> Iterator[bytes]:
+    size = 0
     for chunk in chunks:
+        if (size := size + len(chunk)) > entry.member.size:
+            raise crc_failure(entry)
+        yield chunk
+
+
+def _checked(content: Content, entry: ZipEntry) -> Iterator[bytes]:
+    size = crc = 0
+    for chunk in chunks_of(content):
         size, crc = size + len(chunk), zlib_ng.crc32(chunk, crc)
-        if size > entry.member.size:
-            break
         yield chunk
     if (size, crc) != (entry.member.size, entry.crc):
-        raise _crc_failure(entry)
+        raise crc_failure(entry)
 
 
 def zip_members(read_from: Callable[[int], Iterator[bytes]], size: int) -> Iterator[Member]:
@@ -224,4 +234,6 @@ def zip_members(read_from: Callable[[int], Iterator[bytes]], size: int) -> Itera
     for entry in entries:
         if not 0 <= entry.start - stream.position <= WHOLE_BYTES:
             stream = ByteStream(read_from(entry.start), entry.start)
-        yield entry.member._replace(content=entry_content(stream, entry), place=entry)
+        checked = _checked(entry_content(stream, entry), entry)
+        content = b"".join(checked) if entry.member.size <= WHOLE_BYTES else checked
+        yield entry.member._replace(content=content, place=entry)

@@ -16,6 +16,7 @@ from fsmount.view.nodes import Node
 
 _STEP_BYTES = 1 << 20
 _GAIN = 32
+_RANGED_GAIN = 2  # Small blobs are soon there, and many readers want only a part of the file.
 _JITTER_BYTES = 4 << 20  # The kernel's read-ahead sends several requests, in any order.
 _FILES_OF_A_SCAN = 8
 _NEIGHBOURS = 4
@@ -37,8 +38,9 @@ class ExtentPrefetch:
             before = 0
         streak = before + length
         self._streaks[node.number] = (end, streak)
-        if streak // _STEP_BYTES > max(1, before // _STEP_BYTES):
-            ahead = file.extents(end, end + min(_GAIN * streak, self._window))
+        gain, first_step = (_RANGED_GAIN, 0) if file.is_ranged else (_GAIN, 1)
+        if streak // _STEP_BYTES > max(first_step, before // _STEP_BYTES):
+            ahead = file.extents(end, end + min(gain * streak, self._window))
             self._ask(file.blobs, [blob for blob, _, _ in ahead if blob.size <= self._window])
 
     def _note_file(self, node: Node, file: File) -> None:

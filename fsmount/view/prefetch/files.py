@@ -196,7 +196,7 @@ class FilePrefetch:
                 if isinstance(content, Digest):
                     is_complete &= await self._want(entry.blobs, content, content.size)
                     continue
-                for blob, _, _ in entry.extents(0, self._window):
+                for blob, _, _ in entry.extents(0, 1 if entry.is_ranged else self._window):
                     is_complete &= await self._want(entry.blobs, blob, blob.size)
             elif isinstance(entry, Deferred):
                 is_complete &= await self._want(entry.fetcher, entry.key, entry.weight)
