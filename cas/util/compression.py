@@ -107,20 +107,19 @@ class _Inflater:
 
     def copy(self) -> "_Inflater":
         twin = copy(self)
-        twin._inner = self._inner.copy()
+        twin._inner = self._inner.copy()  # type: ignore[attr-defined]  # Its stubs lack it.
         return twin
+
+
+def _pieces(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    return (chunk[at : at + size] for chunk in chunks for at in range(0, len(chunk), size))
 
 
 def _streams(
     name: str, new: Callable[[], _Decompressor], magic: bytes, compressed: Iterator[bytes]
 ) -> Iterator[bytes]:
     """Parallel compressors write several streams end to end. Anything else there is ignored."""
-    pieces = (
-        chunk[start : start + _INPUT_BYTES]
-        for chunk in compressed
-        for start in range(0, len(chunk), _INPUT_BYTES)
-    )
-    data = b""
+    pieces, data = _pieces(compressed, _INPUT_BYTES), b""
     while True:
         decompressor = new()
         while not decompressor.eof:

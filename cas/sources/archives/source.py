@@ -1,6 +1,7 @@
 """Opens an archive or a file: from the cache if it has not changed, and otherwise afresh."""
 
 import base64
+import logging
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -8,8 +9,9 @@ from pathlib import Path
 from cas.clients.http.files import path_or_url
 from cas.clients.http.ranges import NoRangesError, RangeReader
 from cas.clients.http.session import HttpSession, Location
-from cas.clients.reapi.qualifiers import CHECKSUM, file_name_of
+from cas.clients.reapi.qualifiers import CHECKSUM, UNPACK, file_name_of, unpacks
 from cas.digest import SHA256, Digest
+from cas.errors import CasError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
@@ -19,13 +21,16 @@ from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_file import RangedFile
 from cas.sources.archives.ranged_tar import RangedTar
 from cas.sources.archives.ranged_zip import RangedZip
+from cas.sources.archives.reader import READER_VERSION
 from cas.sources.archives.recognise import ZIP_NAME, Format, has_archive_name, recognise
 from cas.sources.archives.survey import range_reader
 from cas.sources.archives.tar import is_tar
 from cas.sources.archives.unpacked import UnpackedArchive
 from cas.sources.source import RecordedSource, Revision
-from cas.tree import File, FixedDirectory
+from cas.tree import Directory, File, FixedDirectory
 from cas.util.text import without_user
+
+log = logging.getLogger(__name__)
 
 Ranged = RangedZip | RangedTar | RangedFile
 
@@ -52,19 +57,36 @@ class ArchiveSource(RecordedSource):
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
         self._open_input = partial(open_input, address, self._session, self.context)
+        self._unpacks = unpacks(asset.qualifiers)
         self._archive = self._new_archive()
         self._ranged: tuple[bytes, Ranged] | None = None
-        self.key = "archive", without_user(text), asset.scope
+        self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
         self.needs_network = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
-        return UnpackedArchive(self._address, self._file_name, self._session)
+        return UnpackedArchive(self._address, self._file_name, self._session, self._unpacks)
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])
 
+    def _is_outdated(self, known: Record) -> bool:
+        """Whether an earlier reader made its tree, or took an archive for a plain file."""
+        is_read = has_archive_name(self._file_name) if "file_size" in known else "root" in known
+        return is_read and known.get("reader", 1) < READER_VERSION
+
+    def is_current(self, known: Record) -> bool:
+        return super().is_current(known) and not self._is_outdated(known)
+
     async def fetch(self, known: Record | None) -> Record:
+        if known and self._is_outdated(known):
+            try:
+                return await self.fetch(None)
+            except CasError as error:
+                if not super().is_current(known):
+                    raise
+                log.warning("showing what an earlier release unpacked: %s", error)
+                return known
         record = await self._fetch(known, may_range=self._integrity is None)
         if "tail" not in record and (ranged := self._ranged_for(record)):
             try:
@@ -81,7 +103,9 @@ class ArchiveSource(RecordedSource):
                 assert known
                 return known
             allow_page = self.allows_page or self.is_fixed
-            kind, head = await recognise(source, self._file_name, allow_page=allow_page)
+            kind, head = await recognise(
+                source, self._file_name, allow_page=allow_page, unpack=self._unpacks
+            )
             reader = range_reader(self._address, source, self._session) if may_range else None
             if reader and (key := _ranged_key(kind, head, reader.size)):
                 return {"version": source.version, "checksums": [], key: reader.size}
@@ -99,6 +123,7 @@ class ArchiveSource(RecordedSource):
             root = await archive.unpack(source, kind, head, watch)
         self._archive = archive
         return {
+            "reader": READER_VERSION,
             "version": source.version,
             "checksums": check.finish(source.name),
             "root": [root.hash.hex(), root.size],
@@ -111,8 +136,12 @@ class ArchiveSource(RecordedSource):
         assert isinstance(self._address, Location)
         reader = RangeReader(self._session, self._address, record["version"], record[key])
         if self._ranged is None or self._ranged[0] != identity_of(reader):
-            new = {_ZIP: RangedZip, _TAR: RangedTar, _FILE: partial(RangedFile, self._file_name)}
-            self._ranged = identity_of(reader), new[key](reader)
+            ranged: Ranged = (
+                RangedFile(self._file_name, reader)
+                if key == _FILE
+                else (RangedZip if key == _ZIP else RangedTar)(reader)
+            )
+            self._ranged = identity_of(reader), ranged
         return self._ranged[1]
 
     async def open(self, record: Record) -> Revision:
@@ -128,7 +157,7 @@ class ArchiveSource(RecordedSource):
             file = File(
                 fetcher_for(origin, self.context), Digest(SHA256, raw_hash, record["file_size"])
             )
-            root = FixedDirectory({self._file_name: file})
+            root: Directory = FixedDirectory({self._file_name: file})
         else:
             self._archive.content_bytes = record["content_bytes"]
             root = self._archive.root(SHA256.parse(*record["root"]))

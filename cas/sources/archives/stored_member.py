@@ -41,7 +41,7 @@ class StoredMember(Deferred):
         return self._file
 
     async def read(self, piece: Digest, offset: int, length: int) -> bytes:
-        """The read that reaches the last unseen piece fails if the CRC is wrong, as do all later."""
+        """The read that reaches the last unseen piece fails on a wrong CRC, as do all later."""
         if piece not in self._crcs:
             self._crcs[piece] = zlib_ng.crc32(await self._pieces.read(piece, 0, piece.size))
             self._check()

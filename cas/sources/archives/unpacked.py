@@ -74,13 +74,16 @@ class UnpackedArchive(Origin[Digest]):
     keys_per_batch = 4096
     reader_batches = 1  # What is brought for one reader often serves the next.
 
-    def __init__(self, address: Location | Path, file_name: bytes, session: HttpSession) -> None:
+    def __init__(
+        self, address: Location | Path, file_name: bytes, session: HttpSession, unpack: bool
+    ) -> None:
         self.name = str(address)
         self._address = address
         self._file_name = file_name
         self._session = session
         self._context = session.context
         self._reopen = partial(open_input, address, session, session.context)
+        self._recognise = partial(recognise, name=file_name, unpack=unpack)
         self._directories: dict[Digest, bytes] = {}  # Only a whole pass could bring one back.
         self._recovery: Recovery | None = None
         self._searched: dict[str, str] = {}
@@ -138,7 +141,7 @@ class UnpackedArchive(Origin[Digest]):
 
         async with self._reopen() as source:
             await source.start({})
-            kind, head = await recognise(source, self._file_name, unpack=True)
+            kind, head = await self._recognise(source)
             reader = ArchiveReader(source, kind, head, self._file_name, self._context)
             await reader.run(join, lambda _: None)
 
@@ -152,7 +155,7 @@ class UnpackedArchive(Origin[Digest]):
             if source.version != self._searched or not self._searched:
                 self._searched, self._lost = source.version, set()
             if not self._lost.issuperset(missing):
-                kind, head = await recognise(source, self._file_name, unpack=True)
+                kind, head = await self._recognise(source)
                 only = None if self._fits() else set(missing)
                 await self._survey(source, kind, head, lambda c: receiver.progress(len(c)), only)
         for key in missing:
