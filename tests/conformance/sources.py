@@ -126,6 +126,11 @@ def tar_over_http(tree, scratch, stack):
     return Published(tree, (url,), has_sha256=True)
 
 
+def tar_by_ranges(tree, scratch, stack):
+    tar = _packed(tree, scratch, "a.tar", "tar", "-cf").read_bytes()
+    return Published(tree, (stack(FileServer()).add("a.tar", tar.ljust(64 * model.MIB, b"\0")),))
+
+
 def zip_by_ranges(tree, scratch, stack):
     server = stack(FileServer())
     url = server.add("a.zip", _packed(tree, scratch, "a.zip", "zip", "-qry").read_bytes())
@@ -185,6 +190,7 @@ SOURCES = [
     git_without_partial_clone,
     local_tar,
     tar_over_http,
+    tar_by_ranges,
     zip_by_ranges,
     pushed_to_our_server,
     git_through_our_server,

@@ -20,12 +20,13 @@ class Cursor:
     def __init__(self, run: Pass, position: int, nursery: trio.Nursery) -> None:
         self.position = position
         self._chunk = b""
+        self._is_open = True
         self._send, self._receive = trio.open_memory_channel[bytes | Exception](0)
         self._scope = trio.CancelScope()
         nursery.start_soon(self._run, run)
 
     def reaches(self, position: int) -> bool:
-        return self.position <= position and not self._scope.cancel_called
+        return self.position <= position and self._is_open
 
     async def read(self, position: int, most: int, on_progress: Callable[[int], None]) -> bytes:
         """Up to `most` bytes from `position` on, or none at the end."""
@@ -48,6 +49,7 @@ class Cursor:
         return self._chunk[start : start + most]
 
     def close(self) -> None:
+        self._is_open = False
         self._scope.cancel()
 
     async def _run(self, run: Pass) -> None:
@@ -57,6 +59,7 @@ class Cursor:
                 await self._send.send(b"")
             except Exception as error:
                 await self._send.send(error)
+        self._is_open = False
 
     def _hand_over(self, chunks: Iterator[bytes]) -> None:
         with suppress(trio.BrokenResourceError, trio.ClosedResourceError):

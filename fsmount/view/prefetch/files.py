@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _READS_BEFORE_GUESSING = 3
 _STORED_GAIN = 3
+_WASTEFUL_DIVISOR = 4
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _ENTRY_COST = 128  # Looking at an entry is work too.
 _GROUP_BYTES = 3 << 19
@@ -66,6 +67,9 @@ class FilePrefetch:
         self._directory: Node | None = None
         self._ahead: dict[Hashable, int] = {}  # Asked for but unread, oldest first, with sizes.
         self._ahead_bytes = 0
+        self._wasted = (
+            0  # By how much the guesses that were given up outweigh those that were used.
+        )
         self._swept: set[int] = set()
 
     # The reader's side
@@ -84,27 +88,29 @@ class FilePrefetch:
 
     def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
         self._last_read = self._note_activity()
-        if blob in self._ahead:
-            self._write_off(blob)
+        self._note_use(blob)
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
         gain = self._detector.gain_for(node)
-        self._credit = min(self._credit + gain * max(size, _SMALLEST_WEIGHT), self._window)
+        earned = gain * max(size, _SMALLEST_WEIGHT)
+        if self._wasted > self._window // 4:  # Its order is not ours, and the cache may overflow.
+            earned = size // _WASTEFUL_DIVISOR
+        self._credit = min(self._credit + earned, self._window)
         if node.parent is not self._directory:
             self._enter(node.parent)
         if len(self._files_read) >= _READS_BEFORE_GUESSING and not fetcher.is_local(blob):
             # Some guesses were wrong. Give up on the oldest, or they would fill the window.
             while self._ahead_bytes > self._window * 3 // 4:
-                self._write_off(next(iter(self._ahead)))
+                given_up = self._write_off(next(iter(self._ahead)))
+                self._wasted = min(self._wasted + given_up, self._window)
             self._redirect(node)
         elif self._room() >= self._stride:
             self._wake.set()
 
     def note_stored(self, blob: Hashable, size: int) -> None:
         """Nobody knows whether it will be read, so it earns little more than it cost."""
-        if blob in self._ahead:
-            self._write_off(blob)
+        self._note_use(blob)
         self._credit = min(self._credit + _STORED_GAIN * size, self._window)
         if self._room() >= self._stride:
             self._wake.set()
@@ -138,8 +144,13 @@ class FilePrefetch:
             scope = scope.parent
         self._scope = scope
 
-    def _write_off(self, blob: Hashable) -> None:
-        self._ahead_bytes -= self._ahead.pop(blob)
+    def _note_use(self, blob: Hashable) -> None:
+        if blob in self._ahead:
+            self._wasted = max(0, self._wasted - self._write_off(blob))
+
+    def _write_off(self, blob: Hashable) -> int:
+        self._ahead_bytes -= (size := self._ahead.pop(blob))
+        return size
 
     def _redirect(self, start: Node | None) -> None:
         self._start, self._is_redirected = start, True
