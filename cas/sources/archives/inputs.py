@@ -2,8 +2,8 @@
 
 import os
 import stat
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -11,10 +11,12 @@ from typing import Protocol, TypeVar
 import trio
 
 from cas.clients.http.download import Download
+from cas.clients.http.encodings import Decoding
 from cas.clients.http.session import HttpSession, Location
 from cas.clients.http.versions import Version
-from cas.errors import CasError, InputError, NotFoundError
+from cas.errors import CasError, InputError, NotFoundError, UnsupportedError
 from cas.fetching.context import FetchContext
+from cas.fetching.integrity import ChecksumError
 from cas.fetching.retry import on_disk
 from cas.util.chunks import CHUNK_BYTES
 
@@ -86,14 +88,41 @@ def _version(status: os.stat_result) -> Version:
     return {"stat": " ".join(map(str, marks))}
 
 
-@asynccontextmanager
-async def open_input(
-    address: Location | Path, session: HttpSession, context: FetchContext
-) -> AsyncIterator[Input]:
-    source = (
-        LocalFile(address, context.timeout)
-        if isinstance(address, Path)
-        else Download(session, address, context)
-    )
-    async with aclosing(source):
-        yield source
+def open_input(
+    address: Location | Path,
+    session: HttpSession,
+    context: FetchContext,
+    decoding: Decoding = Decoding.AUTO,
+) -> AbstractAsyncContextManager[Input]:
+    if isinstance(address, Path):
+        return aclosing(LocalFile(address, context.timeout))
+    return aclosing(Download(session, address, context, decoding=decoding))
+
+
+class Opener:
+    """Opens an `Input` for each pass over an address."""
+
+    def __init__(
+        self, address: Location | Path, session: HttpSession, context: FetchContext
+    ) -> None:
+        self._open = partial(open_input, address, session, context)
+        self._decoding = Decoding.AUTO
+        self._latest: Input | None = None
+
+    @asynccontextmanager
+    async def __call__(self) -> AsyncIterator[Input]:
+        async with self._open(self._decoding) as source:
+            self._latest = source
+            yield source
+
+    async def with_either_decoding(self, fetch: Callable[[], Awaitable[T]]) -> T:
+        """A checksum tells better than any guess whether a Content-Encoding is part of the file."""
+        try:
+            return await fetch()
+        except ChecksumError:
+            if isinstance(self._latest, Download) and self._latest.other_decoding:
+                self._decoding = self._latest.other_decoding
+                with suppress(ChecksumError, InputError, UnsupportedError):
+                    return await fetch()
+                self._decoding = Decoding.AUTO
+            raise

@@ -15,7 +15,7 @@ from cas.errors import CasError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
-from cas.sources.archives.inputs import Input, open_input
+from cas.sources.archives.inputs import Input, Opener
 from cas.sources.archives.pieces import RANGED_FROM_BYTES, identity_of
 from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_file import RangedFile
@@ -56,16 +56,18 @@ class ArchiveSource(RecordedSource):
         self._file_name = file_name_of(text)
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
-        self._open_input = partial(open_input, address, self._session, self.context)
+        self._open_input = Opener(address, self._session, self.context)
         self._unpacks = unpacks(asset.qualifiers)
         self._archive = self._new_archive()
         self._ranged: tuple[bytes, Ranged] | None = None
         self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
+        if isinstance(address, Location) and address.own_range:
+            self.key += (address.own_range,)
         self.needs_network = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
-        return UnpackedArchive(self._address, self._file_name, self._session, self._unpacks)
+        return UnpackedArchive(self._address, self._file_name, self._open_input, self._session, self._unpacks)
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])
@@ -77,6 +79,9 @@ class ArchiveSource(RecordedSource):
 
     def is_current(self, known: Record) -> bool:
         return super().is_current(known) and not self._is_outdated(known)
+
+    async def ask(self, known: Record | None) -> tuple[Record, Revision]:
+        return await self._open_input.with_either_decoding(partial(super().ask, known))
 
     async def fetch(self, known: Record | None) -> Record:
         if known and self._is_outdated(known):

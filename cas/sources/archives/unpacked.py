@@ -17,7 +17,7 @@ from cas.fetching.fetcher import fetcher_for
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.fetching.transfers import store_blob
-from cas.sources.archives.inputs import Input, open_input
+from cas.sources.archives.inputs import Input, Opener
 from cas.sources.archives.layout import Layout
 from cas.sources.archives.members import Kind, Member
 from cas.sources.archives.reader import ArchiveReader
@@ -75,14 +75,14 @@ class UnpackedArchive(Origin[Digest]):
     reader_batches = 1  # What is brought for one reader often serves the next.
 
     def __init__(
-        self, address: Location | Path, file_name: bytes, session: HttpSession, unpack: bool
+        self, address: Location | Path, file_name: bytes, reopen: Opener, session: HttpSession, unpack: bool
     ) -> None:
         self.name = str(address)
         self._address = address
         self._file_name = file_name
         self._session = session
         self._context = session.context
-        self._reopen = partial(open_input, address, session, session.context)
+        self._reopen = reopen
         self._recognise = partial(recognise, name=file_name, unpack=unpack)
         self._directories: dict[Digest, bytes] = {}  # Only a whole pass could bring one back.
         self._recovery: Recovery | None = None
