@@ -67,7 +67,9 @@ class ArchiveSource(RecordedSource):
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
-        return UnpackedArchive(self._address, self._file_name, self._open_input, self._session, self._unpacks)
+        return UnpackedArchive(
+            self._address, self._file_name, self._open_input, self._session, self._unpacks
+        )
 
     def fits(self, known: Record) -> bool:
         return self._integrity is None or self._integrity.allows_any(known["checksums"])

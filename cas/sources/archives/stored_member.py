@@ -29,7 +29,7 @@ class StoredMember(Deferred):
 
     @property
     def weight(self) -> int:
-        return self.key.size
+        return self.key.size  # All that a guess fetches, or that a read commits to.
 
     def peek(self) -> File | None:
         return self._file

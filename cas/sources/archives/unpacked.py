@@ -75,7 +75,12 @@ class UnpackedArchive(Origin[Digest]):
     reader_batches = 1  # What is brought for one reader often serves the next.
 
     def __init__(
-        self, address: Location | Path, file_name: bytes, reopen: Opener, session: HttpSession, unpack: bool
+        self,
+        address: Location | Path,
+        file_name: bytes,
+        reopen: Opener,
+        session: HttpSession,
+        unpack: bool,
     ) -> None:
         self.name = str(address)
         self._address = address
