@@ -36,7 +36,7 @@ Ranged = RangedZip | RangedTar | RangedFile
 
 # What is asked for first, where the rest may turn out not to be needed.
 _ZIP_PROBE_BYTES = 4096
-_PROBE_BYTES = 2 << 20
+_PROBE_BYTES = 4 << 20
 # In the record of what is read by range, the key of its size says what it is.
 _ZIP, _TAR, _FILE = _RANGED = "zip_size", "tar_size", "ranged_file_size"
 

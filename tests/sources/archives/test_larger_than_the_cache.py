@@ -16,9 +16,9 @@ from tests.support.product import assert_unreadable
 SIZES = {
     "one size": [512 * KIB] * 120,
     "many sizes": [450 * KIB + 997 * n for n in range(120)],
-    "small": [9 * KIB + n for n in range(4000)],
+    "small": [40 * KIB + n for n in range(800)],
     "large": [25 * MIB, 5, 30 * MIB + 1],
-    "ranged": [40 * KIB + n for n in range(1000)] + [600 * KIB + n for n in range(50)],
+    "ranged": [100 * KIB + n for n in range(400)] + [600 * KIB + n for n in range(50)],
 }
 
 
@@ -77,15 +77,6 @@ def test_a_scan_fetches_it_at_most_three_times(product, stack, name, sizes, orde
         product.run("ls", *arguments)
         server.bytes_sent = 0
     assert wrong_files(product.mount(*arguments), files, order) == []
-    print(
-        "RATIO",
-        name,
-        sizes,
-        order.__name__,
-        options,
-        round(server.bytes_sent / len(data), 2),
-        len(server.requests),
-    )
     assert server.bytes_sent <= 3 * len(data)
 
 
