@@ -13,6 +13,7 @@ import zipfile
 import pytest
 
 from tests.sources.archives.test_formats import tar_of
+from tests.sources.buildpacks import images
 from tests.support.counting_server import CountingServer, Generated
 from tests.support.model import KIB, MIB, noise
 from tests.support.product import assert_unreadable
@@ -224,3 +225,20 @@ def test_a_lock_holds_the_version_and_an_older_lock_the_checksum(product, web):
     }
     lock.write_text(json.dumps(document))
     assert (product.mount(url, "--lock", lock, "--locked") / "big").read_bytes() == data
+
+
+def test_an_image_archive_costs_the_layers_that_are_read(product, web):
+    contents = [b"text", large()]
+    layers = [images.layer_of(data) for data in contents]
+    labels = {
+        images.digest_of(layer): [{"digest": images.digest_of(data)}]
+        for layer, data in zip(layers, contents, strict=True)
+    }
+    layout = images.Layout(product.home / "layout")
+    path = layout.index(layout.image({images.LAYERS: labels}, layers, bytes))
+    url = web.add("image.tar", subprocess.check_output(["tar", "-c", "."], cwd=path))
+    mounted = product.mount(f"cnb:{url}")
+    assert (mounted / images.digest_of(b"text")).read_bytes() == b"text"
+    assert web.bytes_sent < 6 * MIB
+    assert (mounted / images.digest_of(contents[1])).read_bytes() == contents[1]
+    assert len(web.requests) < 60, "it never read ahead"
