@@ -53,7 +53,7 @@ class MountedSource:
 
     def pin_id(self, path: str) -> str:
         source = self.declared
-        named = (source.asset.identity, source.remote and str(source.remote.address), path)
+        named = (source.asset.identity, source.remote and source.remote.identity, path)
         return sha256(repr(named).encode()).hexdigest()[:12]
 
     async def notice_pins(self) -> None:
@@ -118,7 +118,8 @@ class MountedSource:
     async def _check(self, revision: Revision) -> None:
         if (locked := self.locked_revision) not in (None, revision.id):
             raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
-        await revision.root.list()  # A root that cannot be read must not replace one that can.
+        # A root that cannot be read must not replace one that can.
+        await (await revision.root.for_lookup()).list()
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics

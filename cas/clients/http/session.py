@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote, urljoin
 from urllib3 import make_headers
 
 from cas.clients.http.client import Body, HttpClient, Response
+from cas.clients.http.route import Routes
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.util.text import quoted, read_saved_text, redacted, without_user
@@ -55,12 +56,19 @@ def basic_authorization(user: str, password: str) -> str:
 class HttpSession:
     """Follows redirects, and adds the login from a URL or from .netrc."""
 
-    def __init__(self, context: FetchContext) -> None:
+    def __init__(
+        self,
+        context: FetchContext,
+        max_redirects: int = MAX_REDIRECTS,
+        *,
+        routes: Routes | None = None,
+    ) -> None:
         self.context = context
+        self._max_redirects = max_redirects
         self._client = context.shared(
-            HttpClient,
+            (HttpClient, routes),
             lambda: context.resources.enter_context(
-                closing(HttpClient(context.timeout, policy=context.policy))
+                closing(HttpClient(context.timeout, policy=context.policy, routes=routes))
             ),
         )
         self._logins: Mapping[str, tuple[str, str | None, str | None]] | None = None
@@ -132,7 +140,7 @@ class HttpSession:
             checked_headers(location.headers),
         )
         public = {name: value for name, value in own.items() if _PUBLIC_HEADERS.fullmatch(name)}
-        for _ in range(MAX_REDIRECTS + 1):
+        for _ in range(self._max_redirects + 1):
             site = site_of(url)
             is_home = site == home or (home[::2], site) == (("http", 80), ("https", home[1], 443))
             has_user = split_url(url).username is not None
@@ -149,7 +157,7 @@ class HttpSession:
                 if response.status == 303 and method != "HEAD":
                     method, body = "GET", None
             url = _redirected(url, target, location)
-        raise CasError(f"{location}: more than {MAX_REDIRECTS} redirects")
+        raise CasError(f"{location}: more than {self._max_redirects} redirects")
 
     async def _login(self, url: str) -> dict[str, str]:
         parts = split_url(url)

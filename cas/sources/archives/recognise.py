@@ -71,7 +71,7 @@ async def recognise(
             if is_named_archive or unpack:
                 raise InputError(f"cannot unpack {source.name}: {error}") from None
             return Format.FILE, head
-        if is_all or len(inner) >= HEADER_BYTES or len(head) >= _MOST_BYTES or _is_page(head):
+        if is_all or len(inner) >= HEADER_BYTES or len(head) >= _MOST_BYTES or is_page(head):
             break
         wanted = min(4 * len(head), _MOST_BYTES)
 
@@ -79,7 +79,7 @@ async def recognise(
         return Format.TAR, head
     if ZIP_NAME.search(name) and b"PK\x03\x04" in head:  # After a script that runs it.
         return Format.ZIP, head
-    if _is_page(head) and (
+    if is_page(head) and (
         is_named_archive or (_is_remote(source) and not (allow_page or _PAGE_NAME.search(name)))
     ):
         raise PageError(
@@ -110,7 +110,7 @@ def _is_remote(source: Input) -> bool:
     return "stat" not in source.version
 
 
-def _is_page(head: bytes) -> bool:
+def is_page(head: bytes) -> bool:
     return bool(_PAGE.match(head, 0, 4096))
 
 

@@ -56,14 +56,14 @@ class ArchiveSource(RecordedSource):
         self._file_name = file_name_of(text)
         self._integrity = Integrity.parse(asset.qualifiers.get(CHECKSUM))
         self._session = HttpSession(self.context)
-        self._open_input = Opener(address, self._session, self.context)
         self._unpacks = unpacks(asset.qualifiers)
+        self._open_input = Opener(address, self._session, self.context)
         self._archive = self._new_archive()
         self._ranged: tuple[bytes, Ranged] | None = None
         self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
         if isinstance(address, Location) and address.own_range:
             self.key += (address.own_range,)
-        self.needs_network = isinstance(address, Location)
+        self.needs_network = self.is_download = isinstance(address, Location)
         self.is_fixed = self._integrity is not None
 
     def _new_archive(self) -> UnpackedArchive:
@@ -83,17 +83,17 @@ class ArchiveSource(RecordedSource):
         return super().is_current(known) and not self._is_outdated(known)
 
     async def ask(self, known: Record | None) -> tuple[Record, Revision]:
-        return await self._open_input.with_either_decoding(partial(super().ask, known))
+        outdated = known if known and self._is_outdated(known) else None
+        ask = partial(super().ask, None if outdated else known)
+        try:
+            return await self._open_input.with_either_decoding(ask)
+        except CasError as error:
+            if not (outdated and super().is_current(outdated)):
+                raise
+            log.warning("showing what an earlier release unpacked: %s", error)
+            return outdated, await self.open(outdated)
 
     async def fetch(self, known: Record | None) -> Record:
-        if known and self._is_outdated(known):
-            try:
-                return await self.fetch(None)
-            except CasError as error:
-                if not super().is_current(known):
-                    raise
-                log.warning("showing what an earlier release unpacked: %s", error)
-                return known
         record = await self._fetch(known, may_range=self._integrity is None)
         if "tail" not in record and (ranged := self._ranged_for(record)):
             try:
