@@ -75,6 +75,7 @@ class Extents:
     """Pieces of blobs that, end to end, make up a file."""
 
     __slots__ = ("_ends", "_pieces", "size")
+    is_ranged = False  # If so, the blobs are small parts of the file, and hold nothing else.
 
     def __init__(self, pieces: Iterable[Extent]) -> None:
         self._pieces = tuple(pieces)
@@ -116,6 +117,11 @@ class File:
     @property
     def fingerprint(self) -> bytes:
         return b"f%o %b" % (self.mode, self.content.key)
+
+    @property
+    def is_ranged(self) -> bool:
+        """Whether a part of it can be fetched at the cost of that part."""
+        return isinstance(self.content, Extents) and self.content.is_ranged
 
     def extents(self, start: int, end: int) -> list[Extent]:
         """Where the bytes from `start` to `end` are; none past the end of the file."""
@@ -206,7 +212,7 @@ class Directory:
     @property
     def fingerprint(self) -> bytes:
         """Like `identity`, but as far as possible without times. It tells what a move changed."""
-        return self.identity
+        return b"%o %b" % (self.mode, self.identity)
 
     @abstractmethod
     async def list(self) -> "Listing": ...

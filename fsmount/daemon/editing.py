@@ -28,7 +28,7 @@ from fsmount.edits.rebase import Rebase
 from fsmount.edits.state import DAEMON, KERNEL, MIXED, State, read_state
 from fsmount.edits.survey import differing_paths
 from fsmount.edits.upper import Upper
-from fsmount.fs.history import History
+from fsmount.fs.history.dating import History
 from fsmount.settings import MountPlan
 from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace

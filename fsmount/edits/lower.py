@@ -10,7 +10,7 @@ from cachetools import LRUCache
 from cas.cache.blocks import BLOCK_BYTES
 from cas.errors import CasError
 from cas.tree import Directory, File, Listing, Symlink
-from fsmount.fs.history import History
+from fsmount.fs.history.dating import History
 from fsmount.view.listings import directory_of
 from fsmount.view.nodes import Node
 from fsmount.view.view import View

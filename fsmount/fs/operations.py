@@ -10,7 +10,7 @@ from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.cursors import FIRST_FAILURE
 from fsmount.fs.filesystem import Filesystem, contained, handle_for
-from fsmount.fs.history import History
+from fsmount.fs.history.dating import History
 from fsmount.fs.leases import Leases
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.switches import Switches

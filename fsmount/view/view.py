@@ -49,6 +49,7 @@ class View:
 
     def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
+        self._nursery = context.nursery
         self._blocks = CachedBlocks(context)
         self._listings = listings = Listings(context.nursery)
         self._prefetchers: defaultdict[int, _Prefetchers] = defaultdict(
@@ -135,9 +136,9 @@ class View:
             directory = loaded_directory(node.parent) if node.parent.was_listed else None
             listing = await self._listings.of(node.parent, directory) if directory else None
             batch = sizes.note_miss(node, caller, listing)
-            await entry.fetcher.prefetch(
-                [each.key for each in batch if each.fetcher is entry.fetcher]
-            )
+            if keys := [each.key for each in batch if each.fetcher is entry.fetcher]:
+                # It waits for room, which the caller must not.
+                self._nursery.start_soon(entry.fetcher.prefetch, keys)
         node.shown = resolved = await entry.resolve()
         sizes.note_answer(caller)
         return resolved
@@ -147,7 +148,7 @@ class View:
         if (
             isinstance(entry, Deferred) and entry.size is not None
         ):  # Resolving it would hide a miss.
-            prefetchers.files.note_read(node, entry.size, entry.fetcher, entry.key)
+            prefetchers.files.note_read(node, entry.weight, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)
         extents = file.extents(offset, offset + length)
@@ -155,7 +156,8 @@ class View:
             prefetchers.sizes.note_read(node)
             prefetchers.files.note_read(node, file.size, entry.fetcher, entry.key)
         elif extents:
-            prefetchers.files.note_read(node, file.size, file.blobs, extents[0].blob)
+            size = extents[0].blob.size if file.is_ranged else file.size
+            prefetchers.files.note_read(node, size, file.blobs, extents[0].blob)
         if extents and isinstance(file.content, Extents):
             prefetchers.extents.note_read(node, file, offset, length)
         return b"".join([await file.blobs.read(*extent) for extent in extents])

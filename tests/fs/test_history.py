@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from fsmount.fs import history_store
-from fsmount.fs.history_store import HistoryStore
+from fsmount.fs.history import store as history_store
+from fsmount.fs.history.store import HistoryStore
 from fsmount.view.marks import Mark, Record
 from tests.support import model
 from tests.support.environment import anonymous_memory, disk_use
@@ -57,6 +57,13 @@ def test_only_so_many_mount_points_are_remembered(state, monkeypatch):
         assert store.load(1) is None
         store.close()
     assert len(list(state.iterdir())) == 3
+
+
+def test_no_file_is_kept_below_the_mount_point(state, tmp_path):
+    store = HistoryStore(tmp_path, None)
+    store.save({1: (record(1), True)}, durably=False)
+    assert (store.load(1), state.exists()) == (record(1), False)
+    store.close()
 
 
 def refresh(product, mounted):
