@@ -9,13 +9,13 @@ from benchmarks.remote_asset import URN, served
 TARGET = "kernel/fork.o"
 
 
-def _make(tree, *targets):
+def make(tree, *targets):
     subprocess.run(["make", "--silent", *targets], cwd=tree, check=True, stdout=subprocess.DEVNULL)
 
 
-def _rebuild(tree) -> float:
+def rebuild(tree) -> float:
     (tree / TARGET).unlink()
-    return timed(lambda: _make(tree, TARGET))
+    return timed(lambda: make(tree, TARGET))
 
 
 def _bytes_read(tree) -> int:
@@ -35,7 +35,7 @@ def kernel_object(table: Table, rounds: int) -> None:
         )
         mounted = product.mount(URN, "--remote", casd.remote, "--writable", "edits")
         first = [
-            timed(lambda t=tree: _make(t, "defconfig", TARGET)) for tree in (mounted.path, local)
+            timed(lambda t=tree: make(t, "defconfig", TARGET)) for tree in (mounted.path, local)
         ]
         work = f"`make defconfig {TARGET}`, cold"
         table.add(work, "s", first[0], "local copy", first[1])
@@ -45,5 +45,5 @@ def kernel_object(table: Table, rounds: int) -> None:
         )
         for _ in range(rounds):
             table.add(
-                f"`make {TARGET}`, warm", "s", _rebuild(mounted.path), "local copy", _rebuild(local)
+                f"`make {TARGET}`, warm", "s", rebuild(mounted.path), "local copy", rebuild(local)
             )

@@ -112,7 +112,10 @@ class Editing:
                 await self._save(must=True)
             await conversion.for_daemon(upper)
         if has_moved:
-            await self._base.carry_over()
+            try:
+                await self._base.carry_over()
+            except (CasError, OSError) as error:  # Which must not keep anyone from their edits.
+                log.warning("the source has moved, perhaps beneath edits: %s", explained(error))
         if is_converted and wanted == KERNEL:
             await conversion.for_kernel(upper, self._base.tree())
         state.overlay, state.is_whole = wanted, False
@@ -164,6 +167,7 @@ class Editing:
         async with self._refreshing:
             if not self._is_behind:
                 self._tree = self._base.tree()  # With the sources that were resolved since.
+            await self.layer.lower.hold_still()
             self._is_behind = True
             await move_sources()
             try:

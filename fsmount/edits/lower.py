@@ -9,6 +9,7 @@ from cachetools import LRUCache
 
 from cas.cache.blocks import BLOCK_BYTES
 from cas.errors import CasError
+from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, File, Listing, Symlink
 from fsmount.fs.history.dating import History
 from fsmount.view.listings import directory_of
@@ -45,6 +46,14 @@ class Lower:
         self.root = Node(None, b"", root)
         self._history = history
         self._directories: LRUCache[bytes, Node | None] = LRUCache(1024)
+        self._tops: dict[int, Node] = {}  # Each stays with what it stood for when it was entered.
+
+    async def hold_still(self) -> None:
+        """Call before the sources of a config move."""
+        for name, entry in await self.listing(self.root):
+            is_loaded = isinstance(entry, MovingDirectory) and entry.loaded
+            if is_loaded and (top := await self.child(self.root, name)):
+                await self.enter(top)
 
     async def enter(self, node: Node) -> Directory:
         while node.entered is None:
@@ -63,7 +72,8 @@ class Lower:
         if node is None or not isinstance(node.entry, Directory):
             return None
         if entry := (await self.listing(node)).get(name):
-            return Node(node, name, entry)
+            child = Node(node, name, entry)
+            return self._tops.setdefault(child.path_hash, child) if child.is_top else child
         with _fetching():
             entry = await (await self.enter(node)).find_unlisted(name)
         if entry and self._history:

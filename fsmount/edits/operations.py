@@ -6,6 +6,7 @@ as much as most of them. Those that wait for the disk, fsync and copying, run in
 
 import errno
 import os
+import resource
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, wraps
@@ -17,6 +18,7 @@ from cas.tree import Deferred, Symlink
 from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
+from fsmount.edits.callers import is_overwriting
 from fsmount.edits.copy_up import LOST
 from fsmount.edits.creation import Creator
 from fsmount.edits.gate import Gate
@@ -78,6 +80,9 @@ class LayerOperations(Filesystem):
     def __init__(self, upper: Upper, lower: Lower, context: FetchContext) -> None:
         super().__init__(lower.view, context)
         self._nursery = context.nursery
+        # Each file that is open after it was removed takes a descriptor of ours.
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self.layer = Layer(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
         self.gate = Gate()
@@ -130,7 +135,8 @@ class LayerOperations(Filesystem):
     async def getattr(self, number: int, caller: Caller) -> Entry:
         inode = self.inodes[number]
         if (node := inode.lower) and lacks_size(inode):
-            await self.layer.lower.resolve(node, caller.pid)
+            if _is_link(node) or not await is_overwriting(caller.pid):
+                await self.layer.lower.resolve(node, caller.pid)
         elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.enter(node)
         return self._attributes.of(inode)

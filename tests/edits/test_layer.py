@@ -39,9 +39,9 @@ def test_names_change_without_content(mount, server, repository, url, kind):
     os.unlink(mounted / "a")
     os.rename(mounted / "b", mounted / "c")
     os.rename(mounted / "dir", mounted / "moved")
-    if kind == "reapi":  # These two make the kernel ask for a size, which git does not tell.
+    os.chmod(mounted / "e", 0o755)
+    if kind == "reapi" or os.geteuid() == 0:  # Others may not see what a process is calling.
         (mounted / "d").write_bytes(b"new")
-        os.chmod(mounted / "e", 0o755)
     assert mounted.status()["bytes_fetched"] < 50_000
     assert (mounted / "c").read_bytes() == tree[b"b"].data
     assert (mounted / "moved/f").read_bytes() == LARGE
