@@ -14,14 +14,15 @@ from cas.errors import InputError, NotFoundError
 Content = bytes | Iterable[bytes]
 
 CHUNK_BYTES = 1 << 20
+_NO_END = 1 << 63
 
 
 def chunks_of(content: Content) -> Iterable[bytes]:
     return [content] if isinstance(content, bytes) else content
 
 
-def file_chunks(descriptor: int, offset: int) -> Iterator[bytes]:
-    while chunk := os.pread(descriptor, CHUNK_BYTES, offset):
+def file_chunks(descriptor: int, offset: int, end: int = _NO_END) -> Iterator[bytes]:
+    while chunk := os.pread(descriptor, min(CHUNK_BYTES, end - offset), offset):
         yield chunk
         offset += len(chunk)
 
@@ -40,12 +41,12 @@ def opened_in_generator(path: Path | bytes, flags: int = 0) -> Iterator[int]:
             os.close(descriptor)
 
 
-def path_chunks(path: Path, offset: int = 0) -> Iterator[bytes]:
+def path_chunks(path: Path, offset: int = 0, end: int = _NO_END) -> Iterator[bytes]:
     try:
         with opened_in_generator(path) as descriptor:
             if not S_ISREG(os.fstat(descriptor).st_mode):
                 raise InputError(f"{path} is not a regular file")
-            yield from file_chunks(descriptor, offset)
+            yield from file_chunks(descriptor, offset, end)
     except OSError as error:
         is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
         kind = NotFoundError if is_absent else InputError

@@ -148,7 +148,7 @@ class View:
         if (
             isinstance(entry, Deferred) and entry.size is not None
         ):  # Resolving it would hide a miss.
-            prefetchers.files.note_read(node, entry.size, entry.fetcher, entry.key)
+            prefetchers.files.note_read(node, entry.weight, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)
         extents = file.extents(offset, offset + length)
@@ -156,7 +156,8 @@ class View:
             prefetchers.sizes.note_read(node)
             prefetchers.files.note_read(node, file.size, entry.fetcher, entry.key)
         elif extents:
-            prefetchers.files.note_read(node, file.size, file.blobs, extents[0].blob)
+            size = extents[0].blob.size if file.is_ranged else file.size
+            prefetchers.files.note_read(node, size, file.blobs, extents[0].blob)
         if extents and isinstance(file.content, Extents):
             prefetchers.extents.note_read(node, file, offset, length)
         return b"".join([await file.blobs.read(*extent) for extent in extents])

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _READS_BEFORE_GUESSING = 3
 _STORED_GAIN = _WALK_GAIN = 3
+_WASTEFUL_DIVISOR = 4
 _UNSAMPLED_WEIGHT = 256 << 10  # For a file of unknown size, divided by how many have been seen.
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _ENTRY_COST = 128  # Looking at an entry is work too.
@@ -72,6 +73,9 @@ class FilePrefetch:
         self._directory: Node | None = None
         self._ahead: dict[Hashable, int] = {}  # Asked for but unread, oldest first, with sizes.
         self._ahead_bytes = 0
+        self._wasted = (
+            0  # By how much the guesses that were given up outweigh those that were used.
+        )
         self._swept: set[int] = set()
 
     # The reader's side
@@ -112,13 +116,14 @@ class FilePrefetch:
 
     def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
         self._last_read = self._note_activity()
-        if blob in self._ahead:
-            self._write_off(blob)
+        self._note_use(blob)
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
         self._sizes_sampled += 1
-        self._earn(self._detector.gain_for(node) * max(size, _SMALLEST_WEIGHT))
+        earned = self._detector.gain_for(node) * max(size, _SMALLEST_WEIGHT)
+        # A reader with an order of its own gets to our guesses only after they have been evicted.
+        self._earn(size // _WASTEFUL_DIVISOR if self._wasted > self._window // 2 else earned)
         if node.parent is not self._directory:
             self._enter(node.parent)
         if is_new_type := self._types.add(node.name):
@@ -136,13 +141,13 @@ class FilePrefetch:
     def _note_miss(self, node: Node) -> None:
         # Some guesses were wrong. Give up on the oldest, or they would fill the window.
         while self._ahead_bytes > self._window * 3 // 4:
-            self._write_off(next(iter(self._ahead)))
+            given_up = self._write_off(next(iter(self._ahead)))
+            self._wasted = min(self._wasted + given_up, self._window)
         self._redirect(node)
 
     def note_stored(self, blob: Hashable, size: int) -> None:
         """Nobody knows whether it will be read, so it earns little more than it cost."""
-        if blob in self._ahead:
-            self._write_off(blob)
+        self._note_use(blob)
         self._earn(_STORED_GAIN * size)
         if self._room() >= self._stride:
             self._wake.set()
@@ -177,8 +182,13 @@ class FilePrefetch:
             scope = scope.parent
         self._scope = scope
 
-    def _write_off(self, blob: Hashable) -> None:
-        self._ahead_bytes -= self._ahead.pop(blob)
+    def _note_use(self, blob: Hashable) -> None:
+        if blob in self._ahead:
+            self._wasted = max(0, self._wasted - self._write_off(blob))
+
+    def _write_off(self, blob: Hashable) -> int:
+        self._ahead_bytes -= (size := self._ahead.pop(blob))
+        return size
 
     def _redirect(self, start: Node | None) -> None:
         self._start, self._is_redirected = start, True
@@ -237,7 +247,7 @@ class FilePrefetch:
                 if isinstance(content, Digest):
                     is_complete &= await self._want(entry.blobs, content, content.size)
                     continue
-                for blob, _, _ in entry.extents(0, self._window):
+                for blob, _, _ in entry.extents(0, 1 if entry.is_ranged else self._window):
                     is_complete &= await self._want(entry.blobs, blob, blob.size)
             elif isinstance(entry, Deferred):
                 weight = entry.weight
