@@ -129,6 +129,10 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
         ("core.fsmonitor", f"exec {shlex.join([*hook, str(work_tree)])}"),
         ("core.fsmonitorHookVersion", "2"),
         ("core.untrackedCache", "true"),
+        ("fsmonitor.allowRemote", "true"),  # Newer gits take any FUSE mount for a remote one.
+        # Repacking opens every object of the alternate, and so must not happen unasked.
+        ("gc.auto", "0"),
+        ("maintenance.auto", "false"),
     ]
     site, logins = "/".join(address.url.split("/")[:3]), own / "login"
     if address.login:

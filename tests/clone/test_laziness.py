@@ -8,6 +8,7 @@ import pytest
 from tests.clone.conftest import files
 from tests.support import model
 from tests.support.environment import wait_until
+from tests.support.git import git
 
 FILE_BYTES = 20_000
 
@@ -33,10 +34,25 @@ def test_only_what_changes_is_fetched(work, host):
     work.sh("""
         touch . d1 d1/below; echo third >>README; git status; git diff; git stash; git stash pop
         git commit -am Third; git switch -c other HEAD~2; git merge main; git reset --hard HEAD~
-        git add -A; git clean -fdx; git describe --always --dirty; git log; git gc
+        git add -A; git clean -fdx; git describe --always --dirty; git log
     """)
     assert work.changes() == []
     assert work.status()["sources"]["."]["bytes_fetched"] < FILE_BYTES
+    assert host.bytes_sent < 2 * FILE_BYTES
+
+
+def test_pull_and_push_move_only_what_changed(work, host, repository, tmp_path):
+    other = tmp_path / "other"
+    git("clone", repository.path, other)
+    for folder in other.glob("d*/below"):
+        (folder / "new").write_text(f"In {folder.parent.name}")
+    git("add", ".", cwd=other)
+    git("commit", "--message=Theirs", cwd=other)
+    git("push", cwd=other)
+    repository.git("config", "http.receivepack", "true")
+    work.sh("echo mine >d0/below/mine; git add .; git commit -m Mine; git pull --rebase; git push")
+    assert repository.git("log", "-2", "--format=%s") == "Mine\nTheirs"
+    assert (work / "d3/below/new").read_text() == "In d3"
     assert host.bytes_sent < 2 * FILE_BYTES
 
 
