@@ -66,7 +66,23 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
             finally:
                 gate.inside -= is_gated
 
-        return contained(action)(request)
+        interruptible = contained(action)(request)
+
+        @wraps(handler)
+        async def dispatch(
+            self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
+        ) -> T:
+            if self.inodes.get(number).lower:
+                return await interruptible(self, number, *args, **kwargs)
+            # This hardly ever waits for the tree, and a cancel scope would double its cost.
+            try:
+                return await request(self, number, *args, **kwargs)
+            except Exception as error:
+                raise self.refusal(action, number, error) from None
+            finally:
+                self.poller.expect_more()
+
+        return dispatch
 
     return decorate
 
@@ -234,7 +250,7 @@ class LayerOperations(Filesystem):
             old = self.inodes.status(inode)
             atime_ns = (new if fields.update_atime else old).st_atime_ns
             os.utime(file, ns=(atime_ns, (new if fields.update_mtime else old).st_mtime_ns))
-        elif not (fields.update_size or fields.update_mode):
+        elif not (fields.update_size or fields.update_mode or fields.update_uid):
             os.chown(file, -1, -1)  # Which moves the change time.
         return self._attributes.of(inode)
 

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import trio
 
 from cas.errors import CasError
 from fsmount.fs.binding import pyfuse3
+from fsmount.fs.bursts import in_bursts
 from fsmount.fs.filesystem import Filesystem
 from fsmount.fs.pages.channel import DEVICE
 
@@ -55,7 +56,8 @@ async def serve_requests(operations: Filesystem) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(operations.interrupts.run)
         nursery.start_soon(operations.pages.run, session)
-        await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
+        with in_bursts(session) if operations.is_writable else nullcontext():
+            await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
         nursery.cancel_scope.cancel()
 
 

@@ -43,11 +43,8 @@ def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
             try:
                 with scope:
                     return await handler(self, number, *args, **kwargs)
-            except pyfuse3.FUSEError:
-                raise
             except Exception as error:
-                self.failures.report(action, self.inodes.get(number), error)
-                raise pyfuse3.FUSEError(errno.EIO) from None
+                raise self.refusal(action, number, error) from None
             finally:
                 del self.interrupts.waiting[scope]
                 self.poller.expect_more()
@@ -90,6 +87,12 @@ class Filesystem(pyfuse3.Operations):
 
     async def date_root(self) -> None:
         raise NotImplementedError
+
+    def refusal(self, action: str, number: int, error: Exception) -> pyfuse3.FUSEError:
+        if isinstance(error, pyfuse3.FUSEError):
+            return pyfuse3.FUSEError(error.errno)
+        self.failures.report(action, self.inodes.get(number), error)
+        return pyfuse3.FUSEError(errno.EIO)
 
     def init(self) -> None:
         self.initialised.set()
