@@ -57,8 +57,9 @@ class Writer:
         return self._buffered_bytes < _BUFFER_BYTES
 
     def wait_for_room(self) -> None:
-        with self._changed:
-            self._changed.wait_for(self.has_room, _ROOM_WAIT_SECONDS)
+        if not self.has_room():
+            with self._changed:
+                self._changed.wait_for(self.has_room, _ROOM_WAIT_SECONDS)
 
     def flush(self) -> None:
         with self._changed:

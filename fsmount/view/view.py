@@ -145,9 +145,8 @@ class View:
 
     async def read(self, node: Node, offset: int, length: int) -> bytes:
         prefetchers, entry = self._prefetchers[node.source_id], node.entry
-        if (
-            isinstance(entry, Deferred) and entry.size is not None
-        ):  # Resolving it would hide a miss.
+        if isinstance(entry, Deferred) and entry.size is not None:
+            # Before it is resolved, which would hide a miss.
             prefetchers.files.note_read(node, entry.weight, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)

@@ -1,7 +1,14 @@
 """The types of file that a reader takes, so that one who takes `*.c` is not sent the videos."""
 
+from bisect import bisect_left
+from operator import attrgetter
+
+from fsmount.view.nodes import Node
+
 _HIDDEN = b"."
-_TYPES_OF_A_FULL_SCAN = 5
+_TYPES_OF_A_FULL_SCAN = 3
+_TYPES_OF_A_CHOOSY_SCAN = 5  # For a reader that has been seen to pass over a type.
+_NEARBY = 8
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")  # As in part.001 and part.002.
 
 
@@ -17,6 +24,7 @@ class FileTypes:
 
     def __init__(self) -> None:
         self._types: set[bytes] = set()
+        self._enough = _TYPES_OF_A_FULL_SCAN
         self.takes_all = False
 
     def __len__(self) -> int:
@@ -26,10 +34,21 @@ class FileTypes:
     def __contains__(self, name: bytes) -> bool:
         return self.takes_all or _type_of(name) in self._types
 
-    def add(self, name: bytes) -> bool:
+    def add(self, node: Node) -> bool:
         """True if more is taken now than before."""
-        if name in self:
+        if self.takes_all:
             return False
-        self._types.add(_type_of(name))
-        self.takes_all = len(self) >= _TYPES_OF_A_FULL_SCAN
-        return True
+        is_new = node.name not in self
+        self._types.add(_type_of(node.name))
+        if self._enough == _TYPES_OF_A_FULL_SCAN and self._has_passed_over(node):
+            self._enough = _TYPES_OF_A_CHOOSY_SCAN
+        self.takes_all = len(self) >= self._enough
+        return is_new
+
+    def _has_passed_over(self, node: Node) -> bool:
+        """A file of another type, just before `node`. Without a listing, there is no telling."""
+        if not (files := node.parent and node.parent.listed_files):
+            return True
+        position = bisect_left(files, node.name, key=attrgetter("name"))
+        nearby = (each.name for each in files[max(0, position - _NEARBY) : position])
+        return any(name not in self and not name.startswith(_HIDDEN) for name in nearby)

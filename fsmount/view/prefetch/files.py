@@ -34,8 +34,10 @@ _STORED_GAIN = _WALK_GAIN = 3
 _WASTEFUL_DIVISOR = 4
 _UNSAMPLED_WEIGHT = 256 << 10  # For a file of unknown size, divided by how many have been seen.
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
+_SMALLEST_NAMED = 8192  # And one that is known by name several, if git has to be started for it.
 _ENTRY_COST = 128  # Looking at an entry is work too.
 _GROUP_BYTES = 3 << 19
+_SMALLEST_GROUP_BYTES = 512 << 10
 _LARGE_BYTES = 1 << 20  # A larger blob pays for its own round trip, so no sweep waits for it.
 _PAUSE_SECONDS = 2.0
 _IDLE_SECONDS = 10.0
@@ -73,9 +75,7 @@ class FilePrefetch:
         self._directory: Node | None = None
         self._ahead: dict[Hashable, int] = {}  # Asked for but unread, oldest first, with sizes.
         self._ahead_bytes = 0
-        self._wasted = (
-            0  # By how much the guesses that were given up outweigh those that were used.
-        )
+        self._wasted = 0  # By how much the guesses that were given up outweigh those used.
         self._swept: set[int] = set()
 
     # The reader's side
@@ -102,6 +102,8 @@ class FilePrefetch:
         self._note_activity()
         if node.parent and len(self._files_read) + 1 >= _READS_BEFORE_GUESSING:
             self._enter(node.parent)
+            if self._detector.is_scanning:
+                self._note_type(node)
             self._note_miss(node)
 
     def note_walk(self, node: Node, types: FileTypes, files: int, size: int) -> None:
@@ -121,18 +123,29 @@ class FilePrefetch:
             return
         self._files_read[node.number] = True
         self._sizes_sampled += 1
-        earned = self._detector.gain_for(node) * max(size, _SMALLEST_WEIGHT)
+        gain = self._detector.gain_for(node)
+        is_dear = isinstance(node.entry, Deferred) and self.scanned_files > _READS_BEFORE_GUESSING
+        earned = gain * max(size, _SMALLEST_NAMED if is_dear else _SMALLEST_WEIGHT)
         # A reader with an order of its own gets to our guesses only after they have been evicted.
         self._earn(size // _WASTEFUL_DIVISOR if self._wasted > self._window // 2 else earned)
         if node.parent is not self._directory:
             self._enter(node.parent)
-        if is_new_type := self._types.add(node.name):
-            self._swept.clear()
+        is_new_type = self._note_type(node)
         if len(self._files_read) < _READS_BEFORE_GUESSING:
             return
         if (is_new_type and self._start) or not fetcher.is_local(blob):
             self._note_miss(node)
-        elif self._room() >= self._stride:
+        else:
+            self._wake_if_worth_it()
+
+    def _note_type(self, node: Node) -> bool:
+        if is_new := self._types.add(node):
+            self._swept.clear()
+        return is_new
+
+    def _wake_if_worth_it(self) -> None:
+        """For a whole group, or early in a scan, as soon as what is ahead can be doubled."""
+        if self._room() >= min(self._stride, max(self._ahead_bytes, _SMALLEST_GROUP_BYTES)):
             self._wake.set()
 
     def _earn(self, size: int) -> None:
@@ -149,8 +162,7 @@ class FilePrefetch:
         """Nobody knows whether it will be read, so it earns little more than it cost."""
         self._note_use(blob)
         self._earn(_STORED_GAIN * size)
-        if self._room() >= self._stride:
-            self._wake.set()
+        self._wake_if_worth_it()
 
     def _settle(self, blob: bytes, size: int) -> None:
         """A guess at a file of unknown size has arrived. Debt stops guessing until it is repaid."""
@@ -159,8 +171,7 @@ class FilePrefetch:
             self._ahead[blob] = size
             self._ahead_bytes += size - charged
             self._credit -= size - charged
-            if size < charged and self._room() >= self._stride:
-                self._wake.set()
+            self._wake_if_worth_it()
 
     def is_ahead(self, blob: Hashable) -> bool:
         return blob in self._ahead

@@ -59,7 +59,7 @@ class SizePrefetch:
         is_new_directory = run.last is None or run.last.parent is not node.parent
         run.last = node
         run.files += 1
-        run.types.add(node.name)
+        run.types.add(node)
         run.directories += is_new_directory and listing is not None
         if run.files == 1:
             self._files.note_stat(node)
