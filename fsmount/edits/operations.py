@@ -79,8 +79,6 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
                 return await request(self, number, *args, **kwargs)
             except Exception as error:
                 raise self.refusal(action, number, error) from None
-            finally:
-                self.poller.expect_more()
 
         return dispatch
 
@@ -275,7 +273,6 @@ class LayerOperations(Filesystem):
     async def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
         if name.startswith(b"user.") and not name.startswith(_RESERVED):
             return await self._user_attribute(number, name, caller)
-        self.poller.expect_more()  # The kernel asks for security.capability before each write.
         raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
 
     @_request("read the attributes of", is_gated=False)

@@ -5,6 +5,7 @@ times for each: more work than answering them. It reaches trio through one globa
 asyncio support replaces, and so does this.
 """
 
+import math
 import os
 import select
 import time
@@ -17,7 +18,10 @@ import trio
 from fsmount.fs.binding import pyfuse3
 
 _SPIN_SECONDS = 0.0002
-_BURST_SECONDS = 0.002  # The longest that other tasks are kept waiting.
+_CROWDED_SECONDS = 0.001  # A yield that takes this long has let another program run.
+_REST_SECONDS = 0.1
+_PAUSE_MS = 1
+_BURST_SECONDS = 0.002  # Then other tasks have their turn.
 
 
 class _Waiter:
@@ -28,16 +32,23 @@ class _Waiter:
         self._device.register(session, select.POLLIN)
         self._lock = trio.Lock()
         self._burst_ends = 0.0
-        self._spin_seconds = _SPIN_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0.0
+        self._spins_from = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
+
+    def _spin(self) -> bool:
+        """It saves a waking, but only pays while the writer has a processor of its own."""
+        if (started := time.monotonic()) < self._spins_from:
+            return False
+        while not self._device.poll(0):
+            os.sched_yield()
+            if (waited := time.monotonic() - started) > _SPIN_SECONDS:
+                if waited > _CROWDED_SECONDS:
+                    self._spins_from = started + _REST_SECONDS
+                return False
+        return True
 
     async def wait_readable(self, session: int) -> None:
-        if (now := time.monotonic()) < self._burst_ends:
-            while not (is_ready := self._device.poll(0)):
-                if time.monotonic() > now + self._spin_seconds:
-                    break
-                os.sched_yield()
-            if is_ready:
-                return
+        if time.monotonic() < self._burst_ends and (self._spin() or self._device.poll(_PAUSE_MS)):
+            return
         self._burst_ends = 0.0
         async with self._lock:
             await trio.lowlevel.wait_readable(session)
