@@ -36,10 +36,17 @@ async def copy_out(view: View, path: str, destination: Path) -> None:
     _check_free(destination, top)
     with tempfile.TemporaryDirectory(prefix=".fsmount-get-", dir=destination.parent) as scratch:
         draft = os.fsencode(scratch) + b"/copy"
-        await _create(view, draft, top)
-        await walk(
-            view, top, lambda name, node: _create(view, draft + b"/" + name, node), recursive=True
-        )
+        directories: dict[bytes, int] = {}
+
+        async def create(path: bytes, node: Node) -> None:
+            await _create(view, path, node)
+            if isinstance(node.entry, Directory):
+                directories[path] = node.entry.mtime_ns
+
+        await create(draft, top)
+        await walk(view, top, lambda name, node: create(draft + b"/" + name, node), recursive=True)
+        for directory, mtime_ns in directories.items():  # Last, as filling one changes its time.
+            os.utime(directory, ns=(mtime_ns, mtime_ns))
         _check_free(destination, top)
         os.rename(draft, destination)
 
@@ -58,7 +65,7 @@ async def _create(view: View, path: bytes, node: Node) -> None:
     """Never follows a link: every call fails if the name exists, and parents are our own."""
     entry = await resolved(view, node)
     if isinstance(entry, Directory):
-        os.mkdir(path)
+        os.mkdir(path, entry.mode | 0o700)
         return
     if isinstance(entry, Symlink):
         os.symlink(entry.target, path)

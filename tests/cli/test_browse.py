@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import tarfile
 
 import pytest
 
@@ -70,3 +71,14 @@ def test_get_never_overwrites_and_never_leaves_a_part(product, server, source):
     del server.blobs[server.hash_of(b"raw")]
     assert "NOT_FOUND" in product.fails("get", *source, "-o", "copy")
     assert sorted(os.listdir(product.home)) == [".cache", "run"]
+
+
+def test_get_keeps_the_mode_and_time_of_a_directory(product):
+    directory = tarfile.TarInfo("d")
+    directory.type, directory.mode, directory.mtime = tarfile.DIRTYPE, 0o750, 1_600_000_000
+    with tarfile.open(product.home / "a.tar", "w") as archive:
+        archive.addfile(directory)
+        archive.addfile(tarfile.TarInfo("d/file"))
+    product.run("get", "a.tar", "-o", "copy")
+    status = (product.home / "copy/d").stat()
+    assert (status.st_mode & 0o777, status.st_mtime) == (0o750, 1_600_000_000)
