@@ -13,6 +13,7 @@ import trio
 
 from cas.errors import CasError, NotFoundError, explained
 from cas.tree import File, Symlink
+from cas.util.tasks import SharedTasks
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.daemon import overlay
@@ -73,6 +74,7 @@ class Editing:
     ) -> LayerOperations | None:
         """The operations to mount, unless the kernel lays the edits over a read-only mount."""
         self._workspace, self._history = workspace, history
+        self._refreshes: SharedTasks[object, list[str]] = SharedTasks(workspace.context.nursery)
         self._base = Base(self.upper, self._state, workspace, view)
         wanted = self._plan.overlay
         if wanted != DAEMON:
@@ -164,14 +166,21 @@ class Editing:
                 "the tree beneath the kernel's overlay holds still; "
                 "mount it again to change it, or mount with --overlay daemon"
             )
+        # Once begun it has to end, also if whoever asked for it has gone.
+        work = partial(self._refresh, self.layer, move_sources)
+        return await self._refreshes.join(object(), work).wait()
+
+    async def _refresh(
+        self, layer: Layer, move_sources: Callable[[], Awaitable[None]]
+    ) -> list[str]:
         async with self._refreshing:
             if not self._is_behind:
                 self._tree = self._base.tree()  # With the sources that were resolved since.
-            await self.layer.lower.hold_still()
+            await layer.lower.hold_still()
             self._is_behind = True
             await move_sources()
             try:
-                return await self._rebase(self.layer)
+                return await self._rebase(layer)
             except (CasError, OSError) as error:
                 cause = explained(error)
                 raise CasError(f"the edits stay over the earlier revision: {cause}") from None
@@ -190,17 +199,16 @@ class Editing:
 
         first = await base.edits()
         await prepare()  # What takes long is fetched while requests are still answered.
-        with trio.CancelScope(shield=True):
-            async with gate.closed():
-                edits = first + await base.edits()
-                before = await upstream.beneath(edits, old)
-                rebase = await prepare()
-                rebase.apply()
-                self._tree, self._is_behind = new, False
-            await gate.forget_names(pages, rebase.stale_names)
-            await pages.forget_pages(rebase.stale_inodes)
-            found = await base.settle(edits, before, new)
-            await self._save()
+        async with gate.closed():
+            edits = first + await base.edits()
+            before = await upstream.beneath(edits, old)
+            rebase = await prepare()
+            rebase.apply()
+            self._tree, self._is_behind = new, False
+        await gate.forget_names(pages, rebase.stale_names)
+        await pages.forget_pages(rebase.stale_inodes)
+        found = await base.settle(edits, before, new)
+        await self._save()
         return found
 
     async def diff(self) -> Message:

@@ -21,8 +21,8 @@ class Gate:
 
     @asynccontextmanager
     async def closed(self) -> AsyncIterator[None]:
-        # It closes only once it is empty, so that one slow request does not hold up the rest.
-        while self.inside or self.reopened:  # noqa: ASYNC110  An event would cost every request.
+        """For one task at a time. It closes once empty, so a slow request holds up no other."""
+        while self.inside:  # noqa: ASYNC110  An event would cost every request.
             await trio.sleep(_POLL_SECONDS)
         self.reopened = reopened = trio.Event()
         try:

@@ -56,7 +56,7 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
             self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
             gate = self.gate
-            while is_gated and gate.reopened:
+            while is_gated and gate.reopened is not None:
                 await gate.reopened.wait()
             gate.inside += is_gated
             try:
@@ -111,6 +111,7 @@ class LayerOperations(Filesystem):
 
     def _on_displaced(self, inode: Inode) -> None:
         names = [(parent.number, name) for parent, name in inode.links]
+        self.gate.stale.update(names)
         self._nursery.start_soon(self._forget_names, names)
 
     async def _forget_names(self, names: list[tuple[int, bytes]]) -> None:

@@ -1,8 +1,10 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -189,3 +191,38 @@ def test_the_marks_of_other_overlays(mount, product, overlay, writer):
     expected = model.read_entry(top)
     subprocess.run(["umount", top], check=True)
     assert model.differences(mount(overlay).path, expected) == []
+
+
+def test_no_write_is_lost_to_a_refresh(mount, product, repository):
+    def version(number):
+        return {b"d": {b"%d" % n: File(b"%d %d\n" % (n, number)) for n in range(60)}}
+
+    def edit():
+        for n in range(60):
+            with open(mounted / f"d/{n}", "ab") as file:
+                file.write(b"mine")
+            os.rename(mounted / f"d/{n}", mounted / f"d/{n}.new")
+            for _ in range(100):
+                (mounted / "d/scratch").write_bytes(b"x")
+
+    repository.commit(version(0))
+    mounted = mount()
+    with ThreadPoolExecutor() as pool:
+        editing, number = pool.submit(edit), 0
+        while not editing.done():
+            repository.commit(version(number := number + 1))
+            product.run("refresh", mounted.path)
+        editing.result()
+    assert set(os.listdir(mounted / "d")) == {"scratch", *(f"{n}.new" for n in range(60))}
+    for n in range(60):
+        assert re.fullmatch(rb"%d \d+\nmine" % n, (mounted / f"d/{n}.new").read_bytes())
+
+
+def test_edits_go_on_while_the_origin_is_stalled(mount, host):
+    mounted = mount()
+    host.is_stalled, asked = True, len(host.requests)
+    with subprocess.Popen(["cat", mounted / "a"]) as reader:
+        wait_until(lambda: len(host.requests) > asked, "the fetch to begin")
+        (mounted / "new").write_bytes(MINE.data)
+        assert (mounted / "new").read_bytes() == MINE.data
+        reader.kill()
