@@ -56,7 +56,7 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
             self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
             gate = self.gate
-            while is_gated and gate.reopened:
+            while is_gated and gate.reopened is not None:
                 await gate.reopened.wait()
             gate.inside += is_gated
             try:
@@ -66,7 +66,21 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
             finally:
                 gate.inside -= is_gated
 
-        return contained(action)(request)
+        interruptible = contained(action)(request)
+
+        @wraps(handler)
+        async def dispatch(
+            self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
+        ) -> T:
+            if self.inodes.get(number).lower:
+                return await interruptible(self, number, *args, **kwargs)
+            # This hardly ever waits for the tree, and a cancel scope would double its cost.
+            try:
+                return await request(self, number, *args, **kwargs)
+            except Exception as error:
+                raise self.refusal(action, number, error) from None
+
+        return dispatch
 
     return decorate
 
@@ -97,6 +111,7 @@ class LayerOperations(Filesystem):
 
     def _on_displaced(self, inode: Inode) -> None:
         names = [(parent.number, name) for parent, name in inode.links]
+        self.gate.stale.update(names)
         self._nursery.start_soon(self._forget_names, names)
 
     async def _forget_names(self, names: list[tuple[int, bytes]]) -> None:
@@ -234,7 +249,7 @@ class LayerOperations(Filesystem):
             old = self.inodes.status(inode)
             atime_ns = (new if fields.update_atime else old).st_atime_ns
             os.utime(file, ns=(atime_ns, (new if fields.update_mtime else old).st_mtime_ns))
-        elif not (fields.update_size or fields.update_mode):
+        elif not (fields.update_size or fields.update_mode or fields.update_uid):
             os.chown(file, -1, -1)  # Which moves the change time.
         return self._attributes.of(inode)
 
@@ -259,7 +274,6 @@ class LayerOperations(Filesystem):
     async def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
         if name.startswith(b"user.") and not name.startswith(_RESERVED):
             return await self._user_attribute(number, name, caller)
-        self.poller.expect_more()  # The kernel asks for security.capability before each write.
         raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
 
     @_request("read the attributes of", is_gated=False)

@@ -1,0 +1,68 @@
+"""Takes a writer's next request without a turn of the event loop.
+
+Making a file takes about nine requests, one after another, and pyfuse3 lets the loop turn several
+times for each: more work than answering them. It reaches trio through one global, which its own
+asyncio support replaces, and so does this.
+"""
+
+import math
+import os
+import select
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
+
+import trio
+
+from fsmount.fs.binding import pyfuse3
+
+_SPIN_SECONDS = 0.0002
+_CROWDED_SECONDS = 0.001  # A yield that takes this long has let another program run.
+_REST_SECONDS = 0.1
+_PAUSE_MS = 1
+_BURST_SECONDS = 0.002  # Then other tasks have their turn.
+
+
+class _Waiter:
+    """Returns only if a request can be read at once, as pyfuse3's read would block the loop."""
+
+    def __init__(self, session: int) -> None:
+        self._device = select.poll()
+        self._device.register(session, select.POLLIN)
+        self._lock = trio.Lock()
+        self._burst_ends = 0.0
+        self._spins_from = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
+
+    def _spin(self) -> bool:
+        """It saves a waking, but only pays while the writer has a processor of its own."""
+        if (started := time.monotonic()) < self._spins_from:
+            return False
+        while not self._device.poll(0):
+            os.sched_yield()
+            if (waited := time.monotonic() - started) > _SPIN_SECONDS:
+                if waited > _CROWDED_SECONDS:
+                    self._spins_from = started + _REST_SECONDS
+                return False
+        return True
+
+    async def wait_readable(self, session: int) -> None:
+        if time.monotonic() < self._burst_ends and (self._spin() or self._device.poll(_PAUSE_MS)):
+            return
+        self._burst_ends = 0.0
+        async with self._lock:
+            await trio.lowlevel.wait_readable(session)
+            while not self._device.poll(0):  # Another task has taken it.
+                await trio.lowlevel.wait_readable(session)
+        self._burst_ends = time.monotonic() + _BURST_SECONDS
+
+
+@contextmanager
+def in_bursts(session: int) -> Iterator[None]:
+    lowlevel = vars(trio.lowlevel) | {"wait_readable": _Waiter(session).wait_readable}
+    changed = {"Lock": nullcontext, "lowlevel": SimpleNamespace(**lowlevel)}
+    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | changed)
+    try:
+        yield
+    finally:
+        vars(pyfuse3)["trio"] = trio
