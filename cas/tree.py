@@ -198,6 +198,7 @@ class Directory:
     mode = 0o755
     may_be_guessed = True  # False if listing it costs too much to do without being asked.
     is_read_only = False  # True if not even a writable mount may change what is in it.
+    caches_absence = True  # If not, each search for a missing name reaches the daemon.
     dates_entries = False  # True if its entries have its time, which is that of the revision.
     settings = b""  # Differs if the same content is now fetched in another way.
 

@@ -133,6 +133,9 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
         # Repacking opens every object of the alternate, and so must not happen unasked.
         ("gc.auto", "0"),
         ("maintenance.auto", "false"),
+        # git passes over a file that is absent, but stops if it cannot tell. Without the daemon it
+        # would go on from what the kernel remembers, and may find nothing to commit.
+        ("include.path", str(objects.with_name("is-the-fsmount-daemon-running"))),
     ]
     site, logins = "/".join(address.url.split("/")[:3]), own / "login"
     if address.login:

@@ -7,7 +7,6 @@ import _socket
 import posix
 import sys
 
-_SIGTERM = 15
 _ANY_NAME = b"/-"  # git looks through a directory again if it is told of any name in it.
 
 
@@ -45,23 +44,13 @@ def directories_in(top: bytes) -> list[bytes]:
     return found
 
 
-def stop_git() -> None:
-    """It would go on from what the kernel still remembers, and may find nothing to commit."""
-    sys.stderr.write("fsmount: this clone's daemon has gone; run 'fsmount clone' again\n")
-    sys.stderr.flush()
-    with open(f"/proc/{posix.getppid()}/comm") as parent:
-        if parent.read().startswith("git"):
-            posix.kill(posix.getppid(), _SIGTERM)
-
-
 def main(folder: str, work_tree: str, _version: str, token: str) -> int:
     if posix.getcwd() != work_tree:  # A copy, or a work tree that was added: git has to look.
         sys.stdout.buffer.write(b"elsewhere\0/\0")
         return 0
     try:
         now, commit, *paths = ask(folder, token.encode(errors="replace"))
-    except OSError:
-        stop_git()
+    except OSError:  # Then git looks for itself.
         return 1
     walked: set[bytes] = set()
     for top in sorted(path[:-1] for path in paths if path.endswith(b"/")):

@@ -44,6 +44,8 @@ class _Sealed(Directory):
 class Alternates(_Sealed):
     """That of each repository, by its number."""
 
+    caches_absence = False  # See `git_directory.attach`.
+
     def __init__(self, entries: dict[bytes, Entry]) -> None:
         super().__init__(b"".join(each.identity for each in entries.values()))
         self._entries = entries

@@ -14,7 +14,7 @@ from typing import ParamSpec, TypeVar
 
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
-from cas.tree import Deferred, Symlink
+from cas.tree import Deferred, Directory, Symlink
 from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
@@ -139,7 +139,9 @@ class LayerOperations(Filesystem):
         if inode:
             return self._entry(inode)
         absent = Entry()  # Inode 0: the kernel caches the absence.
-        absent.entry_timeout = FOREVER
+        beneath = directory.lower.entry if directory.lower else None
+        is_cached = not isinstance(beneath, Directory) or beneath.caches_absence
+        absent.entry_timeout = FOREVER if is_cached else 0
         return absent
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:

@@ -89,9 +89,8 @@ def test_edits_show_after_a_crash(work, clone, url):
 
 def test_status_fails_without_the_daemon(work):
     work.sh("git status; git status; echo edit >>README")
-    done = work.run(f"kill -9 {work.pid}; while git status; do echo clean; done | grep -c nothing")
-    assert done.stdout == b"0\n"
-    assert done.stderr
+    done = work.run(f"kill -9 {work.pid}; while stat -f . >/dev/null; do :; done; git status")
+    assert (done.returncode, done.stdout) == (128, b"")
 
 
 def test_status_does_not_take_a_copy_for_the_mount(work):
