@@ -211,3 +211,10 @@ def test_a_name_that_is_too_long(mount):
     with pytest.raises(OSError, match="too long") as caught:
         (mount() / ("x" * 256)).touch()
     assert caught.value.errno == errno.ENAMETOOLONG
+
+
+def test_a_read_only_mount_does_without_the_layer(product):
+    source = model.write(TREE, product.home / "source")
+    command = "mount", source, product.new_mount_point(), "--exec", "true"
+    imported = product.run(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert (b"fsmount.fs.operations" in imported, b"fsmount.edits" in imported) == (True, False)

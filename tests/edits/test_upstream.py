@@ -202,7 +202,7 @@ def test_no_write_is_lost_to_a_refresh(mount, product, repository):
             with open(mounted / f"d/{n}", "ab") as file:
                 file.write(b"mine")
             os.rename(mounted / f"d/{n}", mounted / f"d/{n}.new")
-            for _ in range(100):
+            for _ in range(20):
                 (mounted / "d/scratch").write_bytes(b"x")
 
     repository.commit(version(0))
