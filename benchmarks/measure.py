@@ -49,6 +49,14 @@ def timed(work) -> float:
     return time.perf_counter() - started
 
 
+def in_turn(number: int, ours, peer):
+    """The results of both, in this order. Which of them runs first changes with each round."""
+    if number % 2:
+        theirs = peer()
+        return ours(), theirs
+    return ours(), peer()
+
+
 @contextmanager
 def scratch():
     """Flushed first, so that nobody pays for writing out another's data."""
