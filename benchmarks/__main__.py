@@ -1,5 +1,6 @@
 import os
 import platform
+import sys
 
 import click
 
@@ -20,6 +21,9 @@ from benchmarks.measure import Table
 
 SUITES = {
     "speed": remote_asset.speed,
+    "one-file": remote_asset.one_file,
+    "scans": remote_asset.scans,
+    "cached": remote_asset.cached,
     "large": remote_asset.large_file,
     "million": million.walks,
     "bounds": remote_asset.bounds,
@@ -41,6 +45,15 @@ SUITES = {
     "keep-large": keep.large_file,
     "keep-million": keep.million,
 }
+_PARTS_OF_SPEED = ("one-file", "scans", "cached")
+_READ_AHEADS = "/sys/class/bdi"
+
+
+def _give_up_read_ahead() -> None:
+    """fsmount raises a mount's read-ahead if it may. The peers do not, and only root may."""
+    if os.geteuid() == 0 and os.access(_READ_AHEADS, os.W_OK):
+        script = 'mount -o remount,bind,ro /sys && exec "$@"'
+        os.execvp("unshare", ["unshare", "--mount", "sh", "-c", script, "sh", *sys.orig_argv])
 
 
 @click.command()
@@ -48,10 +61,11 @@ SUITES = {
 @click.option("--rounds", default=5, show_default=True, help="Times are medians over these.")
 def main(suites, rounds):
     """Run the named suites, or all of them, and print a Markdown table for each."""
+    _give_up_read_ahead()
     print(
         f"{os.cpu_count()} cores, Linux {platform.release()}, Python {platform.python_version()}\n"
     )
-    for name in suites or SUITES:
+    for name in suites or [name for name in SUITES if name not in _PARTS_OF_SPEED]:
         table = Table()
         SUITES[name](table, rounds)
         table.print()

@@ -3,9 +3,10 @@
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
-from benchmarks.measure import Table, fresh_product, scratch, timed
+from benchmarks.measure import Table, fresh_product, in_turn, scratch, timed
 from cas.sources.artifacts.groups import SCHEMA
 from cas.sources.artifacts.tuf_publisher import TufPublisher
 from tests.sources.buildpacks.images import digest_of, write_config
@@ -95,9 +96,10 @@ def assets(table: Table, rounds: int) -> None:
         write_config(publisher.home, contents)
         name = f"{registry.host}/assets"
         publisher.run("cnb", "package", name, "--publish")
-        for wanted in contents[:rounds]:
-            seconds, fetched = _read_one(name, wanted)
-            copying = _time_copying(name)
+        for number, wanted in enumerate(contents[:rounds]):
+            (seconds, fetched), copying = in_turn(
+                number, partial(_read_one, name, wanted), partial(_time_copying, name)
+            )
             work = f"mount, and read 1 of {_ASSETS} assets"
             table.add(work, "s", seconds, "`skopeo copy`", copying)
             table.add("fetched for that", "bytes", fetched, "all assets", _ASSETS * _ASSET_BYTES)

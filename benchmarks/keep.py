@@ -14,6 +14,7 @@ from benchmarks.measure import (
     assert_same,
     fresh_product,
     grep,
+    in_turn,
     read_large,
     scratch,
     timed,
@@ -78,9 +79,12 @@ def _compare(table, rounds, tree, work, labels, tls=True):
     """The first label is for the cold run, and any other for a warm one."""
     with _cluster(tls) as (server, environment):
         name = server.put(tree)
-        for _ in range(rounds):
-            contenders = (kind(name, environment) for kind in (_ours, _theirs))
-            runs = [_cold_and_warm(each, work, len(labels) - 1) for each in contenders]
+
+        def run(kind):
+            return _cold_and_warm(kind(name, environment), work, len(labels) - 1)
+
+        for number in range(rounds):
+            runs = in_turn(number, partial(run, _ours), partial(run, _theirs))
             for label, ours, theirs in zip(labels, *runs, strict=True):
                 table.add(label, "s", ours, PEER, theirs)
 

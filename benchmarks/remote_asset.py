@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
@@ -15,6 +14,7 @@ from benchmarks.measure import (
     find,
     fresh_product,
     grep,
+    in_turn,
     read_large,
     scratch,
     timed,
@@ -24,9 +24,9 @@ from tests.support.environment import LOOPBACK, anonymous_memory, disk_use, wait
 from tests.support.relay import Relay
 
 URN = "urn:fsmount:benchmark"
-PEER = "buildbox-fuse --prefetch"
 WARM_RUNS = 7
-_REMOUNT = "mount with a full cache, and `grep -r`"
+ROUND_TRIP = 0.02
+LAZY, PREFETCH, LOCAL = "buildbox-fuse", "buildbox-fuse --prefetch", "buildbox-fuse, local"
 
 
 @contextmanager
@@ -36,9 +36,12 @@ def served(tree):
 
 
 class BuildboxFuse:
-    def __init__(self, exits, digest):
+    """The C++ peer, with an empty store of its own."""
+
+    def __init__(self, exits, digest, mode):
         self._home = exits.enter_context(scratch())
         self._digest = digest
+        self._mode = mode
         self._process = None
         self.path = self._home / "mount"
         self.path.mkdir()
@@ -48,10 +51,10 @@ class BuildboxFuse:
     def mount(self, port, *, is_cached=False):
         command = [buildbox_program("buildbox-fuse"), f"--local={self._home}/store"]
         if not is_cached:
-            command += [f"--remote=http://{LOOPBACK}:{port}", "--prefetch"]
+            command += [f"--remote=http://{LOOPBACK}:{port}", *self._mode.split()[1:]]
         command += [f"--input-digest-value={self._digest}", self.path]
         process = self._process = subprocess.Popen(command)
-        wait_until(lambda: os.path.ismount(self.path) or process.poll() is not None, PEER, 300)
+        wait_until(lambda: os.path.ismount(self.path) or process.poll() is not None, LAZY, 300)
 
     def unmount(self):
         if self._process and self._process.poll() is None:
@@ -61,7 +64,9 @@ class BuildboxFuse:
 
 
 class Fsmount:
-    def __init__(self, exits, _digest):
+    """Our mount, with an empty cache of its own."""
+
+    def __init__(self, exits):
         self._product = exits.enter_context(fresh_product())
         self.path = self._product.new_mount_point()
         exits.callback(self.unmount)
@@ -73,76 +78,96 @@ class Fsmount:
         self._product.run("unmount", self.path, check=False)
 
 
-@contextmanager
-def _contender(kind, casd, digest, round_trip):
-    """Yields it, a function that times a mount and some work on it, and the relay."""
-    with ExitStack() as exits:
-        relay = exits.enter_context(Relay(casd.port, round_trip))
-        contender = kind(exits, digest)
+class Race:
+    """Times a mount of one served tree and some work on it, by us or by a mode of the peer."""
 
-        def mount_and(work, **options):
-            port = relay.port if round_trip else casd.port
-            return timed(lambda: (contender.mount(port, **options), work(contender.path)))
+    def __init__(self, casd, digest, work, round_trip=0.0):
+        self._casd, self._digest, self._work, self._round_trip = casd, digest, work, round_trip
+        self.transferred = {}
 
-        yield contender, mount_and, relay
+    @contextmanager
+    def mounted(self, mode=None):
+        """Yields the contender, and the seconds that it took."""
+        with ExitStack() as exits:
+            relay = exits.enter_context(Relay(self._casd.port, self._round_trip))
+            contender = BuildboxFuse(exits, self._digest, mode) if mode else Fsmount(exits)
+            port = relay.port if self._round_trip else self._casd.port
+            seconds = timed(lambda: (contender.mount(port), self._work(contender.path)))
+            self.transferred[mode] = relay.bytes_received
+            yield contender, seconds
+
+    def cold(self, mode=None) -> float:
+        with self.mounted(mode) as (_, seconds):
+            return seconds
+
+    def again(self, mode=None) -> float:
+        """The second mount, when the first has filled the cache."""
+        with self.mounted(mode) as (contender, _):
+            contender.unmount()
+            os.sync()
+            mount = partial(contender.mount, self._casd.port, is_cached=True)
+            return timed(lambda: (mount(), self._work(contender.path)))
+
+    def run(self, table, rounds, label, modes=(LAZY, PREFETCH)) -> None:
+        """Against whichever of `modes` is quickest in a trial."""
+        mode = min(modes, key=self.cold) if len(modes) > 1 else modes[0]
+        for number in range(rounds):
+            ours, theirs = in_turn(number, self.cold, partial(self.cold, mode))
+            table.add(label, "s", ours, mode, theirs)
 
 
-def _compare(table, work, peer, figures):
-    table.add(work, "s", figures[Fsmount], peer, figures[BuildboxFuse])
+def _scanning(tree, scan="`grep -r`"):
+    expected = grep(tree)
+
+    def work(path):
+        assert grep(path, scan) == expected
+
+    return work
+
+
+def one_file(table: Table, rounds: int) -> None:
+    tree = corpus.corpus()
+    with served(tree) as server:
+        race = Race(*server, lambda path: (path / corpus.ONE_FILE).read_bytes(), ROUND_TRIP)
+        race.run(table, rounds, "mount and read one file, 20 ms")
+    moved = race.transferred[None]
+    table.add("transferred for that", "bytes", moved, "the corpus", corpus.size_of(tree))
+
+
+def scans(table: Table, rounds: int) -> None:
+    tree = corpus.corpus()
+    with served(tree) as server:
+        for scan in SCANS:
+            race = Race(*server, _scanning(tree, scan), ROUND_TRIP)
+            # The lazy mode would take a round trip for each file, or about six minutes.
+            race.run(table, rounds, f"mount and cold scan, {scan}, 20 ms", [PREFETCH])
+        Race(*server, _scanning(tree)).run(table, rounds, "mount and cold `grep -r`, 0 ms")
+
+
+def cached(table: Table, rounds: int) -> None:
+    tree = corpus.corpus()
+    with served(tree) as server:
+        race = Race(*server, _scanning(tree))
+        for number in range(rounds):
+            ours, theirs = in_turn(number, race.again, partial(race.again, PREFETCH))
+            table.add("mount with a full cache, and `grep -r`", "s", ours, LOCAL, theirs)
+        with race.mounted() as (contender, _):
+            for name, work in ("grep -r", grep), ("find", find):
+                both = [partial(timed, partial(work, each)) for each in (contender.path, tree)]
+                for _ in range(rounds):
+                    pairs = [in_turn(number, *both) for number in range(WARM_RUNS)]
+                    ours, local = map(min, zip(*pairs, strict=True))
+                    table.add(f"warm `{name}`", "s", ours, "local disk", local)
 
 
 def speed(table: Table, rounds: int) -> None:
-    tree = corpus.corpus()
-    expected, size = grep(tree), corpus.size_of(tree)
-
-    def scanning(scan):
-        def work(path):
-            assert grep(path, scan) == expected
-
-        return work
-
-    plain = scanning("`grep -r`")
-    with served(tree) as (casd, digest):
-        for _ in range(rounds):
-            figures = defaultdict(dict)
-            for kind in (Fsmount, BuildboxFuse):
-                for scan in SCANS:
-                    with _contender(kind, casd, digest, 0.02) as (_, mount_and, _):
-                        figures[f"mount and cold scan, {scan}, 20 ms"][kind] = mount_and(
-                            scanning(scan)
-                        )
-                with _contender(kind, casd, digest, 0.02) as (_, mount_and, relay):
-                    seconds = mount_and(lambda path: (path / corpus.ONE_FILE).read_bytes())
-                    figures["mount and read one file, 20 ms"][kind] = seconds
-                    if kind is Fsmount:
-                        moved = relay.bytes_received
-                with _contender(kind, casd, digest, 0) as (contender, mount_and, _):
-                    figures["mount and cold `grep -r`, 0 ms"][kind] = mount_and(plain)
-                    for name, work in (
-                        (("grep -r", grep), ("find", find)) if kind is Fsmount else ()
-                    ):
-                        pairs = [
-                            [timed(partial(work, each)) for each in (contender.path, tree)]
-                            for _ in range(WARM_RUNS)
-                        ]
-                        ours, local = map(min, zip(*pairs, strict=True))
-                        table.add(f"warm `{name}`", "s", ours, "local disk", local)
-                    contender.unmount()
-                    os.sync()
-                    figures[_REMOUNT][kind] = mount_and(plain, is_cached=True)
-            for work, pair in figures.items():
-                _compare(table, work, "buildbox-fuse, local" if work == _REMOUNT else PEER, pair)
-            table.add("transferred to read one file", "bytes", moved, "the corpus", size)
+    for part in (one_file, scans, cached):
+        part(table, rounds)
 
 
 def large_file(table: Table, rounds: int) -> None:
-    with served(corpus.large()) as (casd, digest):
-        for _ in range(rounds):
-            figures = {}
-            for kind in (Fsmount, BuildboxFuse):
-                with _contender(kind, casd, digest, 0) as (_, mount_and, _):
-                    figures[kind] = mount_and(read_large)
-            _compare(table, "mount and cold read of 1 GiB, 0 ms", PEER, figures)
+    with served(corpus.large()) as server:
+        Race(*server, read_large).run(table, rounds, "mount and cold read of 1 GiB, 0 ms")
 
 
 def bounds(table: Table, _rounds: int) -> None:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from benchmarks import corpus, remote_asset
-from benchmarks.measure import Peak, Table, fresh_product, grep, timed
+from benchmarks.measure import Peak, Table, fresh_product, grep, in_turn, timed
 from tests.support.environment import LOOPBACK, anonymous_memory
 from tests.support.model import MIB, noise
 from tests.support.served import Served
@@ -23,7 +23,7 @@ def _cold_scans(port, count, expected):
         assert grep(mount.path) == expected
 
     with ExitStack() as exits, ThreadPoolExecutor(count) as threads:
-        mounts = [remote_asset.Fsmount(exits, None) for _ in range(count)]
+        mounts = [remote_asset.Fsmount(exits) for _ in range(count)]
         return timed(lambda: list(threads.map(scan, mounts)))
 
 
@@ -36,8 +36,9 @@ def _compare(table, rounds, count, work):
         Served(product) as ours,
     ):
         ours.push(tree, remote_asset.URN)
-        for _ in range(rounds):
-            seconds, peer = (_cold_scans(each.port, count, expected) for each in (ours, casd))
+        both = [partial(_cold_scans, each.port, count, expected) for each in (ours, casd)]
+        for number in range(rounds):
+            seconds, peer = in_turn(number, *both)
             table.add(work, "s", seconds, "buildbox-casd", peer)
 
 
