@@ -1,6 +1,8 @@
-"""Sizes and durations as people write them."""
+"""Sizes, durations and paths as people write them."""
 
+import os
 import re
+from pathlib import Path
 
 from cas.errors import InputError
 from cas.util.text import quoted
@@ -22,3 +24,9 @@ def parse_duration(text: str) -> float:
     if match is None:
         raise InputError(f"{quoted(text)} is not a duration such as 30, 90s, 5m or 2h")
     return float(match[1]) * _SECONDS[(match[2] or "s").lower()]
+
+
+def parse_path(text: str, base: Path | None = None) -> Path:
+    if not text or "\0" in text:
+        raise InputError("the path is empty, or has a NUL in it")
+    return (base or Path()).joinpath(os.path.expanduser(text)).absolute()

@@ -1,9 +1,7 @@
 """Settings as people write them, on the command line or in a config file."""
 
-import os
 import re
 from collections.abc import Iterable
-from pathlib import Path
 
 from cas.cache.directory import MAX_SIZE, MIN_SIZE
 from cas.clients.reapi.qualifiers import BRANCH, COMMIT
@@ -35,12 +33,6 @@ def parse_staleness(text: str) -> float:
     if (seconds := parse_duration(text)) < 1:
         raise InputError("a staleness must be 1s or more, or 'never'")
     return seconds
-
-
-def parse_path(text: str, base: Path | None = None) -> Path:
-    if not text or "\0" in text:
-        raise InputError("the path is empty, or has a NUL in it")
-    return (base or Path()).joinpath(os.path.expanduser(text)).absolute()
 
 
 def gather_qualifiers(pairs: Iterable[tuple[str, str]], ref: str | None) -> dict[str, str]:

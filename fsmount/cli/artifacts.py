@@ -12,7 +12,7 @@ from cas.errors import InputError
 from cas.util.text import printable, quoted
 from fsmount.cli.fetch_options import fetch_options, run_fetching
 from fsmount.cli.options import PATH, Parsed, parse_lifetime
-from fsmount.values import parse_path
+from fsmount.units import parse_path
 
 _MAX_KEYS = 32
 

@@ -13,9 +13,10 @@ from cas.cache.directory import MIN_SIZE
 from cas.clients.arvados.identifiers import is_collection, is_project
 from cas.util.text import quoted
 from fsmount.cli.exec_command import CommandWithExec
-from fsmount.cli.mount import mount, unmount
+from fsmount.cli.mount import mount
 from fsmount.cli.options import PATH, with_options
 from fsmount.cli.reporting import exit_status
+from fsmount.cli.unmount import unmount
 from fsmount.daemon.mounts import Mount, detach, find_mount, mount_table
 from fsmount.logs import log_to_terminal
 

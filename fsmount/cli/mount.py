@@ -1,10 +1,8 @@
-"""`fsmount mount` and `fsmount unmount`."""
+"""`fsmount mount`."""
 
 import os
-import select
 import signal
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ import click
 from click.core import ParameterSource
 from setproctitle import setproctitle
 
-from cas.errors import CasError, InputError
+from cas.errors import InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
 from fsmount.cli import options
@@ -21,14 +19,10 @@ from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import detach, mount_at
-from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount, prepare_mount_point
+from fsmount.daemon.preflight import prepare_mount_point
 from fsmount.logs import log_to_file
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
-
-_EXIT_SECONDS = 30.0
 
 
 @click.command(cls=CommandWithExec)
@@ -167,25 +161,3 @@ def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             given[name] = value
     return path
-
-
-@click.command()
-@click.argument("mountpoint", type=PATH)
-@click.option("-z", "--lazy", is_flag=True, help="Detach now; open files work until closed.")
-@click.option("--if-dead", is_flag=True, help="Only clear away a mount whose daemon has gone.")
-def unmount(mountpoint: Path, lazy: bool, if_dead: bool) -> None:
-    """Unmount MOUNTPOINT, and wait until its daemon has saved the cache and gone."""
-    if if_dead:
-        with suppress(AlreadyMountedError):
-            clear_dead_mount(mountpoint)
-        return
-    found = mount_at(mountpoint)
-    with ExitStack() as stack:
-        daemon = None
-        with suppress(CasError, OSError):  # A daemon in trouble must not prevent an unmount.
-            if not lazy and (status := ask(found, {"command": "status"})):
-                daemon = os.pidfd_open(status["pid"])
-                stack.callback(os.close, daemon)
-        detach(found, lazy=lazy)
-        if daemon is not None:
-            select.select([daemon], [], [], _EXIT_SECONDS)

@@ -15,11 +15,10 @@ from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
 from fsmount.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
-from fsmount.units import parse_duration
+from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
     gather_qualifiers,
     parse_cache_size,
-    parse_path,
     parse_staleness,
     parse_timeout,
 )

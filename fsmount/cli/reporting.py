@@ -1,15 +1,10 @@
 """Turns whatever a command raises into one line and an exit status."""
 
-import logging
 import os
 import sys
 from collections.abc import Callable
 
-import click
-
 from cas.errors import explained, leaves
-
-log = logging.getLogger(__name__)
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -24,6 +19,16 @@ def exit_status(command: Callable[[], object]) -> int:
 
 
 def _report(error: BaseException) -> int:
+    # Not at the top, as a quick command that succeeds needs none of them.
+    import logging
+
+    import click
+
+    from fsmount.logs import log_to_terminal
+
+    if not logging.getLogger().handlers:
+        log_to_terminal()
+    log = logging.getLogger(__name__)
     match error:
         case click.exceptions.NoArgsIsHelpError():
             error.show()

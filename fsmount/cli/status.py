@@ -1,31 +1,11 @@
 """`fsmount status`."""
 
-import json
-from datetime import timedelta
 from pathlib import Path
 
 import click
 
-from cas.errors import CasError
-from cas.util.text import format_size, printable
 from fsmount.cli.options import PATH
-from fsmount.cli.reporting import FAILED
-from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
-from fsmount.daemon.preflight import is_dead
-
-_MOST_PATHS = 10
-_STATES = {
-    "current": "",
-    "unused": "not resolved yet",
-    "failed": "cannot be resolved",
-    "last known": "the last known: its origin cannot be asked",
-}
-_TROUBLE = {
-    "dead": "its daemon has gone; mount it again, or run 'fsmount unmount'",
-    "stuck": "its daemon does not answer",
-    "unknown": "it belongs to another user, or was mounted with another XDG_RUNTIME_DIR",
-}
+from fsmount.cli.status_report import show_status
 
 
 @click.command()
@@ -33,76 +13,4 @@ _TROUBLE = {
 @click.option("--json", "as_json", is_flag=True, help="An object for MOUNTPOINT, or else a list.")
 def status(mountpoint: Path | None, as_json: bool) -> int:
     """Show one mount, or all of them."""
-    mounts = [mount_at(mountpoint)] if mountpoint else visible_mounts()
-    reports = [report_of(mount) for mount in mounts]
-    if as_json:
-        click.echo(json.dumps(reports[0] if mountpoint else reports, indent=2))
-    else:
-        click.echo("\n\n".join(map(_describe, reports)) or "Nothing is mounted.")
-    return FAILED if mountpoint and reports[0]["state"] != "running" else 0
-
-
-def report_of(mount: Mount) -> Message:
-    try:
-        answer = ask(mount, {"command": "status"})
-        state = "running" if answer else "dead" if is_dead(mount) else "unknown"
-    except CasError:
-        answer, state = None, "stuck"
-    return {"mountpoint": str(mount.path), "state": state, "pid": None, **(answer or {})}
-
-
-def _describe(report: Message) -> str:
-    if report["state"] != "running":
-        return printable(f"{report['mountpoint']}: {_TROUBLE[report['state']]}")
-    mode = "open-less" if report["open_less"] else f"with open ({report['open_less_obstacle']})"
-    used, size = format_size(report["cache_used"]), format_size(report["cache_size"])
-    rows = {
-        "config": report["config"],
-        "mistake": report["config_error"],
-        "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
-        "edits": report["writable"],
-        "history": report.get("history"),
-        "upstream": _overtaken(report.get("changed_upstream", [])),
-        "remote": report["remote"],
-        "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
-        "cache": f"{used} of {size} in {report['cache_dir']}",
-        "log": report["log"],
-    }
-    lines = [report["mountpoint"], *_table(rows, "  ")]
-    for name, source in report["sources"].items():
-        lines += (
-            _table(_source_rows(source), "  ")
-            if name == "."
-            else [f"  {name}/", *_table(_source_rows(source), "    ")]
-        )
-    return "\n".join(map(printable, lines))
-
-
-def _overtaken(paths: list[str]) -> str:
-    more = f" and {len(paths) - _MOST_PATHS} more" * (len(paths) > _MOST_PATHS)
-    return f"has changed beneath {', '.join(paths[:_MOST_PATHS])}{more}" if paths else ""
-
-
-def _table(rows: Message, indent: str) -> list[str]:
-    return [f"{indent}{name:8} {value}" for name, value in rows.items() if value]
-
-
-def _source_rows(source: Message) -> Message:
-    age, hits = source["age_seconds"], source["hit_rate"]
-    notes = (
-        source["revision"],
-        None if age is None else f"resolved {timedelta(seconds=round(age))} ago",
-        _STATES[source["state"]],
-    )
-    requests = f"{source['requests']} request{'s' * (source['requests'] != 1)}"
-    fetched = f"{format_size(source['bytes_fetched'])} in {requests}"
-    return {
-        "source": source["source"],
-        "revision": ", ".join(filter(None, notes)),
-        "fetched": fetched + ("" if hits is None else f", {hits:.0%} cache hits"),
-        "pinned": ", ".join(
-            path if revision == source["revision"] else f"{path} (at {revision})"
-            for path, revision in source["pins"].items()
-        ),
-        "errors": source["errors"] and f"{source['errors']}; last: {source['last_error']}",
-    }
+    return show_status(mountpoint, as_json=as_json)

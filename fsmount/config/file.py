@@ -20,11 +20,10 @@ from cas.util.text import quoted
 from cas.util.toml import parse_toml
 from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
 from fsmount.settings import CloneOptions
-from fsmount.units import parse_duration
+from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
     gather_qualifiers,
     parse_cache_size,
-    parse_path,
     parse_staleness,
     parse_timeout,
 )

@@ -2,19 +2,17 @@
 
 import os
 import re
-import shutil
-import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
 from cas.errors import CasError
 
+_BENEATH = "beneath-"
 
-@dataclass(frozen=True)
-class Mount:
+
+class Mount(NamedTuple):
     """One of ours, as the kernel lists it."""
 
     path: Path
@@ -25,7 +23,9 @@ class Mount:
 
 def label_beneath(mount_point: Path) -> str:
     """What the tree under an overlay is called. fuse-overlayfs cannot be given a name itself."""
-    return "beneath-" + sha256(os.fsencode(mount_point)).hexdigest()[:16]
+    from hashlib import sha256
+
+    return _BENEATH + sha256(os.fsencode(mount_point)).hexdigest()[:16]
 
 
 def mount_table() -> Iterator[tuple[Path, str, bytes, bytes, bytes]]:
@@ -43,11 +43,12 @@ def list_mounts() -> list[Mount]:
     for path, device, kind, source, options in mount_table():
         if kind == b"fuse.fsmount":
             mounts.append(Mount(path, device, int(re.findall(rb"user_id=(\d+)", options)[-1])))
-            by_label[source] = mounts[-1]
-        elif kind.endswith((b"overlay", b"overlayfs")):
+            if source.startswith(_BENEATH.encode()):
+                by_label[source] = mounts[-1]
+        elif by_label and kind.endswith((b"overlay", b"overlayfs")):
             tree = by_label.get(label_beneath(path).encode())
             if tree is not None:
-                mounts.append(replace(tree, path=path, lower=tree.path))
+                mounts.append(tree._replace(path=path, lower=tree.path))
     return mounts
 
 
@@ -107,11 +108,14 @@ def detach(mount: Mount, *, lazy: bool) -> None:
 
 
 def _unmount(command: list[str], path: Path) -> None:
-    if shutil.which(command[0]) is None:
-        raise CasError(f"cannot unmount {path}: {command[0]} is not installed")
-    done = subprocess.run(
-        [*command, "--", path], capture_output=True, env={**os.environ, "LC_ALL": "C"}
-    )
+    import subprocess
+
+    try:
+        done = subprocess.run(
+            [*command, "--", path], capture_output=True, env={**os.environ, "LC_ALL": "C"}
+        )
+    except (FileNotFoundError, PermissionError):
+        raise CasError(f"cannot unmount {path}: {command[0]} is not installed") from None
     if b"busy" in done.stderr.rpartition(b":")[2]:
         raise CasError(f"{path} is in use; close what is open in it, or add --lazy")
     if done.returncode:

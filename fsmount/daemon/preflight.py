@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import shutil
 import stat
 import threading
 from pathlib import Path
@@ -35,6 +34,8 @@ def device_problem() -> str | None:
 
 
 def helper_problem() -> str | None:
+    import shutil
+
     if os.geteuid() == 0 or shutil.which("fusermount3"):
         return None
     return "fusermount3 is not installed; install the package fuse3"
