@@ -32,14 +32,13 @@ from cas.digest import SHA256, Digest, HashFunction
 from cas.errors import CasError, DeniedError, InputError, UnsupportedError
 from cas.fetching.context import Progress, Statistics
 from cas.tree import MAX_DEPTH, Symlink
+from cas.util.chunks import CHUNK_BYTES, file_chunks, opened_in_generator
 from cas.util.text import without_user
 from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
 LATEST_TIME = 253_402_300_799  # The end of 9999, where the API's times end.
-
-_READ_BYTES = 1 << 20
 
 
 class Pushed(NamedTuple):
@@ -51,19 +50,16 @@ class Pushed(NamedTuple):
 
 
 def read_bytes(data: bytes, offset: int) -> Iterator[bytes]:
-    return (data[start : start + _READ_BYTES] for start in range(offset, len(data), _READ_BYTES))
+    return (data[start : start + CHUNK_BYTES] for start in range(offset, len(data), CHUNK_BYTES))
 
 
 def read_file(path: bytes, status: os.stat_result, offset: int) -> Iterator[bytes]:
     """Of the file as it was when `status` was taken."""
-    # It may have become a pipe since.
-    with open(
-        path, "rb", 0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)
-    ) as file:
-        while chunk := os.pread(file.fileno(), min(_READ_BYTES, status.st_size - offset), offset):
+    with opened_in_generator(path) as descriptor:
+        for chunk in file_chunks(descriptor, offset, status.st_size):
             yield chunk
             offset += len(chunk)
-        now = os.fstat(file.fileno())
+        now = os.fstat(descriptor)
     if (now.st_size, now.st_mtime_ns) != (offset, status.st_mtime_ns):
         raise InputError(f"{os.fsdecode(path)} changed while it was being pushed; try again")
 

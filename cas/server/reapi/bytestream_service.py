@@ -13,8 +13,9 @@ from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
 from cas.server.reapi.router import Call, Method
-from cas.server.reapi.store import CHUNK_BYTES, Store
+from cas.server.reapi.store import Store
 from cas.server.reapi.uploads import Uploads
+from cas.util.chunks import CHUNK_BYTES
 from cas.util.compression import zstd_chunks
 
 

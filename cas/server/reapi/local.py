@@ -19,7 +19,8 @@ from cas.errors import InputError
 from cas.server.reapi.directory import BLOBS, DRAFTS, INDEX
 from cas.server.reapi.errors import not_found, store_full
 from cas.server.reapi.index import Index
-from cas.server.reapi.store import CHUNK_BYTES, SMALL_BYTES, Store
+from cas.server.reapi.store import SMALL_BYTES, Store
+from cas.util.chunks import file_chunks, opened_in_generator
 from cas.util.durable import sync_directory
 
 _ENTRY_BYTES, _HELD_BYTES = 256, 16  # What the index takes for each, roughly.
@@ -108,10 +109,8 @@ class LocalStore(Store):
             return
         self._note_use([digest.key])
         try:
-            with self._path(digest).open("rb", buffering=0) as file:
-                file.seek(offset)
-                while chunk := file.read(CHUNK_BYTES):
-                    yield chunk
+            with opened_in_generator(self._path(digest)) as descriptor:
+                yield from file_chunks(descriptor, offset)
         except FileNotFoundError:
             raise not_found(digest) from None
 

@@ -11,7 +11,6 @@ from cas.digest import Digest, HashFunction
 from cas.server.reapi.errors import store_full
 
 SMALL_BYTES = 512 << 10  # A blob up to this size never gets a file of its own.
-CHUNK_BYTES = 1 << 20
 
 _GROUP_BYTES = 4 << 20
 _GROUP_BLOBS = 2000

@@ -13,10 +13,11 @@ from cas.clients.reapi.upload import batches
 from cas.digest import Digest
 from cas.errors import InputError
 from cas.server.reapi.errors import not_found
-from cas.server.reapi.store import CHUNK_BYTES, BlobWriter, Store
+from cas.server.reapi.store import BlobWriter, Store
 from cas.server.reapi.tree_import import MAX_ENTRIES
 from cas.server.reapi.trees import load_directory
 from cas.tree import DEFAULT_MTIME_NS, MAX_DEPTH, check_name
+from cas.util.chunks import CHUNK_BYTES
 
 
 def pack(store: Store, root: Digest) -> Digest:

@@ -10,8 +10,9 @@ import trio
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
 from cas.digest import Digest, HashFunction
 from cas.errors import InputError
-from cas.server.reapi.store import CHUNK_BYTES, SMALL_BYTES, BlobWriter, Store
+from cas.server.reapi.store import SMALL_BYTES, BlobWriter, Store
 from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Prefetcher, Symlink
+from cas.util.chunks import CHUNK_BYTES
 from cas.util.threads import run_blocking
 
 MAX_ENTRIES = 2_000_000

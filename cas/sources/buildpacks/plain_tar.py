@@ -3,20 +3,18 @@
 import os
 import posixpath
 import tarfile
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from cas.clients.http.files import Work
 from cas.errors import InputError, NotFoundError
+from cas.util.chunks import file_chunks
 from cas.util.text import quoted
 
 T = TypeVar("T")
 
 Spans = dict[str, range]
-
-_READ_BYTES = 1 << 20
 
 
 class PlainTar:
@@ -35,10 +33,6 @@ class PlainTar:
         return False
 
     def consume(self, name: str, work: Work[T]) -> T:
-        def chunks(span: range) -> Iterator[bytes]:
-            for start in span[::_READ_BYTES]:
-                yield os.pread(file.fileno(), min(_READ_BYTES, span.stop - start), start)
-
         try:
             file = self._path.open("rb")
         except OSError as error:
@@ -46,7 +40,7 @@ class PlainTar:
         with file:
             if (span := self._spans(file).get(name)) is None:
                 raise NotFoundError(f"{self._path} has no file {quoted(name)}")
-            return work(chunks(span))
+            return work(file_chunks(file.fileno(), span.start, span.stop))
 
     def _spans(self, file: BinaryIO) -> Spans:
         """From the headers alone, and again if the image has been packaged anew."""
