@@ -81,6 +81,7 @@ class CopyUp:
         self._inodes = inodes
         self.lower = lower
         self._on_displaced = on_displaced
+        self.on_writing: Callable[[Inode], None] = lambda _: None
 
     def directory(self, inode: Inode) -> None:
         missing = []
@@ -131,14 +132,14 @@ class CopyUp:
 
     async def content(self, inode: Inode, limit: int | None = None) -> None:
         """Makes a file ready to be written to. It needs no more than its first `limit` bytes."""
-        if inode.has_own_content:
-            return
-        async with _lock_of(inode):
-            if inode.upper is None:
-                await self._copy(inode, limit)
-            elif inode.is_stub:
-                await fill(self.lower, inode.lower, self._inodes.file_of(inode), limit)
-                inode.is_stub, inode.lower = False, None
+        if not inode.has_own_content:
+            async with _lock_of(inode):
+                if inode.upper is None:
+                    await self._copy(inode, limit)
+                elif inode.is_stub:
+                    await fill(self.lower, inode.lower, self._inodes.file_of(inode), limit)
+                    inode.is_stub, inode.lower = False, None
+        self.on_writing(inode)
 
     async def _copy(self, inode: Inode, limit: int | None) -> None:
         assert inode.lower

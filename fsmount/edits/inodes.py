@@ -91,6 +91,7 @@ class Inodes:
         self._by_upper: dict[int, Inode] = {}
         self._copied: dict[int, int] = {}  # So that a copy keeps the number that it had.
         self._open: OrderedDict[Inode, None] = OrderedDict()
+        self.keeps_stubs = False  # If so, a stub stays for as long as it has a name.
 
     def __len__(self) -> int:
         return len(self._by_number)
@@ -141,7 +142,7 @@ class Inodes:
             inode = pending.pop()
             if inode.lookups > 0 or inode.children or self.get(inode.number) is not inode:
                 continue
-            if inode is self.root:
+            if inode is self.root or (self.keeps_stubs and inode.is_stub and inode.links):
                 continue
             del self._by_number[inode.number]
             if inode.upper is not None:

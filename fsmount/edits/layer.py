@@ -71,7 +71,7 @@ class Layer:
             if is_folder or stat.S_ISREG(status.st_mode):
                 origin = marks.origin_of(place, None)
             if origin:
-                node = await origin_node(self.lower, origin, of_directory=is_folder)
+                node = await self.node_of(origin, of_directory=is_folder)
             elif is_folder and not is_directory(node := await self.lower.child(parent.lower, name)):
                 node = None
             if name in parent.children:
@@ -81,6 +81,9 @@ class Layer:
                 inode.is_stub = origin is not None and not is_folder
         self.inodes.attach(parent, name, inode)
         return inode
+
+    async def node_of(self, origin: marks.Origin, *, of_directory: bool) -> Node | None:
+        return await origin_node(self.lower, origin, of_directory=of_directory)
 
     async def names(self, directory: Inode) -> Names:
         if directory.names is None:

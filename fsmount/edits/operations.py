@@ -90,6 +90,7 @@ class LayerOperations(Filesystem):
 
     is_writable = True
     inodes: Inodes
+    layer_class = Layer
 
     def __init__(self, upper: Upper, lower: Lower, context: FetchContext) -> None:
         super().__init__(lower.view, context)
@@ -97,7 +98,7 @@ class LayerOperations(Filesystem):
         # Each file that is open after it was removed takes a descriptor of ours.
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        self.layer = Layer(upper, lower, self._on_displaced)
+        self.layer = self.layer_class(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
         self.gate = Gate()
         self._attributes = LayerAttributes(self.inodes)
@@ -139,10 +140,12 @@ class LayerOperations(Filesystem):
         if inode:
             return self._entry(inode)
         absent = Entry()  # Inode 0: the kernel caches the absence.
-        beneath = directory.lower.entry if directory.lower else None
-        is_cached = not isinstance(beneath, Directory) or beneath.caches_absence
-        absent.entry_timeout = FOREVER if is_cached else 0
+        absent.entry_timeout = FOREVER if self.caches_absence(directory) else 0
         return absent
+
+    def caches_absence(self, directory: Inode) -> bool:
+        beneath = directory.lower.entry if directory.lower else None
+        return not isinstance(beneath, Directory) or beneath.caches_absence
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
