@@ -46,7 +46,7 @@ def _wide_encoding(data: bytes) -> str | None:
     for marks, encoding in _WIDE_MARKS:
         if data.startswith(marks):
             return encoding
-    # Our formats all start with ASCII, so alternating NULs mark_corrupt UTF-16 without a mark.
+    # Our formats all start with ASCII, so alternating NULs show UTF-16 without a mark.
     nuls = [byte == 0 for byte in data[:4]]
     if nuls == [False, True, False, True]:
         return "utf-16-le"

@@ -21,6 +21,6 @@ corpus = Path(tempfile.gettempdir(), f"fsmount-fuzz-{name}")
 corpus.mkdir(exist_ok=True)
 for number, sample in enumerate(TARGETS[name][1]):
     (corpus / f"sample-{number}").write_bytes(sample)
-defaults = ["-max_total_time=60", "-timeout=5", f"-artifact_prefix={findings}/{name}-"]
+defaults = ["-max_total_time=60", "-timeout=5", f"-artifact_prefix={findings}/{name}."]
 atheris.Setup([sys.argv[0], *defaults, *options, str(corpus)], partial(run, name))
 atheris.Fuzz()

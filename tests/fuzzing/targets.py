@@ -10,11 +10,13 @@ from types import SimpleNamespace
 
 from cas.clients.arvados.locator import parse_locator
 from cas.clients.arvados.manifest import Manifest, files_of
+from cas.clients.oci.reference import parse_reference
 from cas.clients.reapi.qualifiers import Asset, file_name_of
 from cas.clients.reapi.remote import Address
 from cas.digest import FUNCTIONS, SHA256
 from cas.errors import CasError
 from cas.fetching.integrity import Integrity
+from cas.fetching.origin_policy import Allowance
 from cas.server.reapi.errors import CallError
 from cas.server.reapi.resource_names import READ_NAME, WRITE_NAME, parse_resource
 from cas.sources.archives.ar import ar_members
@@ -32,6 +34,7 @@ from cas.util.text import printable
 from cas.util.urls import site_of
 from fsmount.config.file import parse_config
 from fsmount.units import parse_duration, parse_size
+from tests.fuzzing import documents, replies
 from tests.support.archives import ar_of, newc_of
 
 BLOCK = b"acbd18db4cc2f85cedef654fccc4a4d8+3"
@@ -88,6 +91,7 @@ def source_text(data):
         lambda: printable(str(SourceSpec(text).anchored(Path("/absent")))),
         lambda: Asset((first,), {"bazel.auth_headers": second}).headers(0),
         git_address,
+        lambda: parse_reference(text, Path("/absent")),
         *(
             lambda each=each: each(text)
             for each in (
@@ -96,6 +100,7 @@ def source_text(data):
                 CommitName.parse,
                 Address.parse,
                 Listen.parse,
+                Allowance.parse,
                 Integrity.parse,
                 parse_size,
                 parse_duration,
@@ -143,6 +148,8 @@ def _sample_zip(method):
 _SPARSE = {"GNU.sparse.size": "9", "GNU.sparse.map": "0,0", "GNU.sparse.major": "0", "mtime": "1.5"}
 
 TARGETS = {
+    **documents.TARGETS,
+    **replies.TARGETS,
     "manifest": (
         manifest,
         [b". %b 0:3:a\\040b 1:2:d/e\n./x %b+K@zzzzz 0:0:\\056\n" % (BLOCK, BLOCK)],
@@ -178,6 +185,8 @@ TARGETS = {
             b"sha256-" + b"A" * 43 + b"=",
             b"manifest:~/a",
             b"1.5G",
+            b"docker://host:1/a/b:c",
+            b"[fd00::/8]:80",
         ],
     ),
     "config": (

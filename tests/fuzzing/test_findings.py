@@ -13,6 +13,6 @@ def test_the_samples_parse_and_past_findings_raise_nothing_but_our_errors(name):
     assert samples
     for sample in samples:
         parse(sample)
-    for finding in Path(__file__).with_name("findings").glob(f"{name}-*"):
+    for finding in Path(__file__).with_name("findings").glob(f"{name}.*"):
         with suppress(CasError):
             parse(finding.read_bytes())
