@@ -1,0 +1,207 @@
+"""Writers that each have a daemon, kill it at any moment, and check that nothing was lost."""
+
+import errno
+import hashlib
+import os
+import random
+import signal
+import subprocess
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+from tests.soak.world import CACHE_BYTES
+from tests.support.environment import is_running, wait_until
+from tests.support.git import ENVIRONMENT
+from tests.support.product import Mounted
+
+_OF_AN_OUTAGE = (errno.EIO, errno.ENOTCONN, errno.ECONNABORTED)
+_PAGE = 4096
+
+
+def content_of(path):
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+class Writer:
+    """`files` is what the mount must show. A path that has been removed has None."""
+
+    def __init__(self, world, seed, name):
+        self.world = world
+        self.generator = random.Random(f"{name} {seed}")
+        self.point = world.product.home / name
+        self.point.mkdir()
+        self.files = {}
+        self.counts = Counter()
+        self.mounted = None
+
+    def command(self):
+        """Of fsmount, to mount it."""
+        raise NotImplementedError
+
+    def step(self):
+        raise NotImplementedError
+
+    def place(self, path):
+        return self.point / path
+
+    def work_until(self, deadline):
+        while time.time() < deadline:
+            self.mount()
+            killer = threading.Timer(self.generator.uniform(2, 20), self._kill, [self.mounted])
+            killer.start()
+            while time.time() < deadline and killer.is_alive():
+                self.step()
+            killer.cancel()
+            killer.join()
+        return Counter()
+
+    def _kill(self, mounted):
+        mounted.send(signal.SIGKILL)
+        self.counts[f"kill {self.point.name}"] += 1
+
+    def mount(self):
+        def is_mounted():
+            if not (self.mounted and is_running(self.mounted.pid)):
+                options = "--timeout", 2, "--cache-size", CACHE_BYTES
+                if self.world.product.run(*self.command(), *options, check=False).returncode:
+                    return False
+                self.mounted = self.world.product.adopt(Mounted(self.world.product, self.point))
+            return True
+
+        wait_until(is_mounted, f"{self.point.name} to mount", 60)
+
+    def patiently(self, action):
+        """Its result, once the servers and the daemon let it have one."""
+        deadline = time.time() + 100
+        while True:
+            try:
+                return action()
+            except OSError as error:
+                if error.errno not in _OF_AN_OUTAGE or time.time() > deadline:
+                    raise
+                time.sleep(0.05)
+                with suppress(AssertionError):  # It was killed as it told its status.
+                    self.mount()
+
+    def expect(self, *outcomes):
+        """The paths of each outcome are the same, and one of them must be what the mount shows."""
+        found = self.patiently(lambda: {path: content_of(self.place(path)) for path in outcomes[0]})
+        if found not in outcomes:
+            self.counts.update(["wrong", f"wrong in {self.point.name}: {', '.join(found)}"])
+        self.files |= found
+
+    def change(self, action, after):
+        """A call that failed may have been done, but not half of it."""
+        before = {path: self.files.get(path) for path in after}
+        try:
+            action()
+        except OSError as error:
+            if error.errno not in _OF_AN_OUTAGE:
+                raise
+            self.expect(after, before)
+        else:
+            self.files |= after
+            self.counts[f"changes in {self.point.name}"] += 1
+
+    def compare_all(self):
+        self.mount()
+        for path, content in list(self.files.items()):
+            self.expect({path: content})
+        assert "internal error" not in self.mounted.log(), self.mounted.log()[-3000:]
+        return self.counts
+
+
+class Editor(Writer):
+    """Edits a tree through the daemon's overlay."""
+
+    def __init__(self, world, seed, name="edits", source="casd"):
+        super().__init__(world, seed, name)
+        top = world.originals / source
+        self.files = {str(each.relative_to(top)): each.read_bytes() for each in top.glob("*/*")}
+        self.paths = sorted(self.files)
+
+    def command(self):
+        source = "urn:casd", self.point, "--remote", self.world.casd.remote
+        return "mount", *source, "--writable", "edited", "--overlay", "daemon"
+
+    def step(self):
+        generator = self.generator
+        path, other = generator.sample(self.paths, 2)
+        place, old, data = self.place(path), self.files[path], generator.randbytes(100)
+        kind = generator.choice(["write", "truncate", "rename", "remove", *["read"] * 8])
+        if old is None:
+            self.change(lambda: os.mknod(place, 0o100755), {path: b""})
+        elif kind == "write":
+            at = generator.randint(0, len(old)) // _PAGE * _PAGE  # Two pages would be two calls.
+            new = old[:at] + data + old[at + len(data) :]
+            self.change(lambda: _write_at(place, data, at), {path: new})
+        elif kind == "truncate":
+            size = generator.randint(0, len(old))
+            self.change(lambda: os.truncate(place, size), {path: old[:size]})
+        elif kind == "rename":
+            self.change(lambda: place.rename(self.place(other)), {path: None, other: old})
+        elif kind == "remove":
+            self.change(place.unlink, {path: None})
+        else:
+            self.expect({path: old})
+        time.sleep(0.02)  # So that untouched files last for most of the run.
+
+
+class Committer(Editor):
+    """Edits and commits in a clone, whose `git status` must name just what differs from HEAD."""
+
+    def __init__(self, world, seed):
+        super().__init__(world, seed, "clone", "git")
+
+    def command(self):
+        return "clone", f"{self.world.git.url}/repository.git", self.point
+
+    def step(self):
+        for _ in range(10):
+            super().step()
+        self.compare_status()
+        with suppress(OSError):
+            self._git("add", "--all")
+            self._git("commit", "--message=Edits")
+            self.counts["commits"] += 1
+
+    def compare_all(self):
+        self.mount()
+        self.compare_status()
+        return super().compare_all()
+
+    def compare_status(self):
+        lines = self.patiently(lambda: self._git("ls-tree", "-r", "HEAD"))
+        committed = {line.split()[3]: line.split()[2] for line in lines}
+        differing = {p for p, data in self.files.items() if _blob_id(data) != committed.get(p)}
+        status = self.patiently(lambda: self._git("status", "-s", "-uall", "--no-renames"))
+        # What is only staged, as a commit was cut short, may have been edited back.
+        named = {line[3:] for line in status}
+        unstaged = {line[3:] for line in status if line[0] in " ?"}
+        staged = {line[3:] for line in status if line[0] not in " ?"}
+        if wrong := (differing - named) | (unstaged - staged - differing):
+            self.counts.update(["wrong", f"wrong in git status: {', '.join(wrong)}"])
+
+    def _git(self, *arguments):
+        environment = self.world.product.environment | ENVIRONMENT
+        command = ["git", "-C", self.point, *arguments]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        # Once the daemon is dead, git may have taken errors for missing files.
+        if done.returncode or done.stderr or not os.path.exists(Path(self.point, ".git/HEAD")):
+            raise OSError(errno.EIO, done.stderr)
+        return done.stdout.splitlines()
+
+
+def _write_at(place, data, offset):
+    with open(place, "r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), data, offset)
+
+
+def _blob_id(data):
+    return None if data is None else hashlib.sha1(b"blob %d\0%b" % (len(data), data)).hexdigest()
