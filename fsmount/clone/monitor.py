@@ -2,7 +2,6 @@
 
 import logging
 import os
-import stat
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
@@ -16,7 +15,6 @@ from fsmount.clone.state import Repository
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import is_directory
 from fsmount.edits.survey import survey
-from fsmount.edits.syscalls import status_of
 
 log = logging.getLogger(__name__)
 
@@ -78,12 +76,8 @@ class Monitor:
 
     async def _is_same_directory(self, path: bytes) -> bool:
         """Told of a directory whose time has changed, git would fetch all that is in it."""
-        status = None
-        with suppress(OSError):
-            status = status_of(self._layer.upper.at(b"/" + path))
-        if status is None or not stat.S_ISDIR(status.st_mode):
-            return False
-        return is_directory(await self._layer.lower.at(b"/" + path))
+        layer, place = self._layer, b"/" + path
+        return layer.upper.has_directory(place) and is_directory(await layer.lower.at(place))
 
     async def _edited(self) -> AsyncIterator[bytes]:
         """All that may differ from the commit, and a name in each directory that ever did."""

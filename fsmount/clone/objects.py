@@ -6,12 +6,13 @@ to a file that is fetched only when it is opened.
 """
 
 from collections import defaultdict
-from pathlib import Path
+from collections.abc import Iterable
 
-from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
+from cas.sources.git.commits import Commit
 from cas.sources.git.objects import BLOB
+from cas.sources.git.source import GitSource
 from cas.tree import Directory, Entry, Listing, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
@@ -57,13 +58,12 @@ class Alternates(_Sealed):
 class Blobs:
     """The ids of a commit's blobs, which are listed when they are first needed."""
 
-    def __init__(
-        self, base: Path, commit: str, blobs: Fetcher[bytes], name: str, context: FetchContext
-    ) -> None:
-        self.commit = commit.encode()
-        self._base = base
-        self._blobs = blobs
-        self._loose = Fetcher(LooseObjects(name, blobs, context), context)
+    def __init__(self, source: GitSource, commit: Commit) -> None:
+        context = source.context
+        self.commit = commit.id.encode()
+        self._base = source.clone.path
+        self._blobs = source.checkout(commit).blobs
+        self._loose = Fetcher(LooseObjects(source.transport.name, self._blobs, context), context)
         self._nursery = context.nursery
         self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
         self._ids: list[str] = []
@@ -95,6 +95,12 @@ class Blobs:
         self._read_ahead(position)
         return NamedEntry(self._loose, LooseObjects.prefix + bytes.fromhex(object_id), 0o444)
 
+    async def prefetch(self, ids: Iterable[str]) -> None:
+        """Those of them that the commit has."""
+        await self.by_start()
+        own = (each for each in dict.fromkeys(ids) if each in self._positions)
+        await self._blobs.prefetch([BLOB + bytes.fromhex(each) for each in own])
+
     def _read_ahead(self, position: int) -> None:
         """For `git archive` and the like, which read one blob after another in the tree's order."""
         is_next = 0 <= position - self._last <= _LONGEST_STEP
@@ -103,9 +109,7 @@ class Blobs:
         if self._scanned >= _SHORTEST_SCAN and self._ahead < position + window // 2:
             coming = self._ids[max(position, self._ahead) : position + window]
             self._ahead = position + window
-            self._nursery.start_soon(
-                self._blobs.prefetch, [BLOB + bytes.fromhex(i) for i in coming]
-            )
+            self._nursery.start_soon(self.prefetch, coming)
 
 
 class Alternate(_Sealed):

@@ -20,13 +20,16 @@ from cas.util.durable import sync_directory
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory
+from fsmount.clone.comparisons import Comparisons
 from fsmount.clone.creation import Creation, source_in
 from fsmount.clone.history import History
 from fsmount.clone.monitor import Monitor
+from fsmount.clone.objects import Blobs
 from fsmount.clone.state import FOLDER, Repository, State
 from fsmount.clone.tree import OBJECTS, work_tree
 from fsmount.edits.layer import Layer
 from fsmount.settings import CloneOptions
+from fsmount.view.nodes import Node
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +46,9 @@ class CloneSession:
         self._options = options
         self._state: State | None = None
         self._sources: dict[int, GitSource] = {}
+        self._blobs: dict[int, Blobs] = {}
+        # By the paths at which a repository's files and objects are shown.
+        self._comparisons: dict[str, Comparisons] = {}
         self._histories: list[History] = []
         self._history = "on its way"
 
@@ -53,18 +59,21 @@ class CloneSession:
         """Always the commit that was cloned. Whatever git has checked out since is an edit."""
         address = Address.parse(spec.text, spec.asset.headers(0))
         state = self._state = self._state or await self._load(spec, address, context)
-        sources = {}
+        sources, blobs = {}, {}
 
         def add(repository: Repository, address: Address) -> None:
             number = repository.number
             sources[number] = source_in(self._folder, number, spec, address, context)
+            blobs[number] = Blobs(sources[number], repository.commit)
             for inner in filter(None, repository.submodules.values()):
                 url = inner.url
                 add(inner, Address.parse(url) if inner.is_from_user else address.of_submodule(url))
 
         add(state.repository, address)
-        self._sources = self._sources or sources
-        root = await run_blocking(partial(work_tree, state.repository, sources, self._folder))
+        self._sources, self._blobs = self._sources or sources, self._blobs or blobs
+        root = await run_blocking(
+            partial(work_tree, state.repository, sources, blobs, self._folder)
+        )
         return Revision(root, state.repository.commit.id)
 
     async def _load(self, spec: SourceSpec, address: Address, context: FetchContext) -> State:
@@ -124,14 +133,27 @@ class CloneSession:
                     self._histories.append(History(self._folder, each, source, depth))
                     await self._attach(each)
                     await nursery.start(Monitor(layer, each).serve, self._own(each))
+                    self._watch_comparisons(each, nursery)
+                layer.on_miss = self._note_miss
                 if self._options.waits:
                     await self._fetch_history()
                 task_status.started()
                 await self._follow_with_history()
         finally:
+            self._comparisons.clear()
             with trio.CancelScope(shield=True):
                 for each in repositories:
                     await run_blocking(partial(git_directory.detach, self._own(each)))
+
+    def _watch_comparisons(self, repository: Repository, nursery: trio.Nursery) -> None:
+        directory = self._folder / repository.git_directory
+        comparisons = Comparisons(directory, self._blobs[repository.number], nursery)
+        for path in (f"/{repository.path}", f"/{OBJECTS}/{repository.number}/"):
+            self._comparisons[path] = comparisons
+
+    def _note_miss(self, node: Node, caller: int) -> None:
+        if tops := list(filter(node.path.startswith, self._comparisons)):
+            self._comparisons[max(tops, key=len)].note_miss(node, caller)
 
     def _own(self, repository: Repository) -> Path:
         return self._folder / str(repository.number)

@@ -75,15 +75,16 @@ class _Text:
         return self._data[offset : offset + length]
 
 
-def work_tree(top: Repository, sources: Mapping[int, GitSource], folder: Path) -> Directory:
+def work_tree(
+    top: Repository, sources: Mapping[int, GitSource], blobs: Mapping[int, Blobs], folder: Path
+) -> Directory:
     alternates: dict[bytes, Entry] = {}
 
     def tree_of(repository: Repository) -> _Changed:
         source, time_ns = sources[repository.number], repository.commit.time_ns
         checkout, context = source.checkout(repository.commit), source.context
         name = source.transport.name
-        blobs = Blobs(source.clone.path, repository.commit.id, checkout.blobs, name, context)
-        alternates[b"%d" % repository.number] = Alternate(blobs)
+        alternates[b"%d" % repository.number] = Alternate(blobs[repository.number])
         git_directory = os.fsencode(folder / repository.git_directory)
         # Tools read .git/HEAD and write to .git/hooks. But git wants a file in a submodule.
         dot_git: Entry = Symlink(git_directory, time_ns)

@@ -60,8 +60,6 @@ class Commands:
                 return await self._edits().diff()
             case {"command": "beneath", "path": str(path)}:
                 return await self._edits().beneath(path)
-            case {"command": "touched", "token": str(token)}:
-                return await self._edits().touched(token)
             case {"command": "prefetch" | "pin" | "unpin" as command, "path": str(path)}:
                 located = self._workspace.locate(path)
                 return {

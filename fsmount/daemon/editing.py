@@ -27,7 +27,6 @@ from fsmount.edits.operations import LayerOperations
 from fsmount.edits.patches import MAX_TEXT_BYTES
 from fsmount.edits.rebase import Rebase
 from fsmount.edits.state import DAEMON, KERNEL, MIXED, State, read_state
-from fsmount.edits.survey import differing_paths
 from fsmount.edits.upper import Upper
 from fsmount.fs.history.dating import History
 from fsmount.settings import MountPlan
@@ -237,11 +236,3 @@ class Editing:
         else:
             raise NotFoundError(f"{quoted(path)} is not a file of the tree")
         return {"content": None if content is None else b64encode(content).decode()}
-
-    async def touched(self, token: str) -> Message:
-        """The paths touched since `token`. If that is not known, all that differ from the tree."""
-        if self.layer is None:
-            raise CasError("the kernel's overlay does not tell what is touched")
-        paths, now = self.layer.touched.since(token), self.layer.touched.token()
-        found = await differing_paths(self.upper) if paths is None else paths
-        return {"token": now, "is_known": paths is not None, "paths": list(map(os.fsdecode, found))}

@@ -89,6 +89,8 @@ async def _has_same_content(upper: Upper, was: Node, edit: Edit | None, shown: N
     """False if only a fetch could tell."""
     if shown or edit is None or edit.status is None:
         return shown is not None and shown.entry.fingerprint == was.entry.fingerprint
+    if upper.status(edit.place) is None:  # It has been moved meanwhile.
+        return False
     entry, place = was.peek(), upper.at(edit.place)
     with suppress(FileNotFoundError):
         if isinstance(entry, Symlink):

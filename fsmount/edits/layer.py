@@ -42,6 +42,8 @@ class Layer:
         self.inodes = Inodes(upper, lower.root)
         self.copy_up = CopyUp(upper, self.inodes, lower, on_displaced)
         self.touched = Touched()
+        # Told of each thread that has to wait for a file to learn its size.
+        self.on_miss: Callable[[Node, int], None] = lambda _node, _caller: None
 
     @property
     def lower(self) -> Lower:

@@ -153,6 +153,7 @@ class LayerOperations(Filesystem):
         inode = self.inodes[number]
         if (node := inode.lower) and lacks_size(inode):
             if _is_link(node) or not await is_overwriting(caller.pid):
+                self.layer.on_miss(node, caller.pid)
                 await self.layer.lower.resolve(node, caller.pid)
         elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.enter(node)

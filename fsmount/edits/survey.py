@@ -37,8 +37,10 @@ class Edit(NamedTuple):
 
 
 def edits_in(upper: Upper, place: bytes, beneath: bytes | None) -> list[Edit]:
+    if not upper.has_directory(place):  # It has been moved meanwhile.
+        return []
     edits = []
-    with suppress(FileNotFoundError, NotADirectoryError):  # It has been moved meanwhile.
+    with suppress(FileNotFoundError, NotADirectoryError):  # The kernel's overlay has moved it.
         for name, status in sorted(upper.entries(place)):
             path, origin = place + b"/" + name, None
             if status and (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
@@ -58,17 +60,3 @@ async def survey(upper: Upper) -> AsyncIterator[Edit]:
             pending += reversed(edits_in(upper, edit.place, edit.beneath))
         if (count := count + 1) % _ENTRIES_PER_TURN == 0:
             await trio.lowlevel.checkpoint()
-
-
-async def differing_paths(upper: Upper) -> list[bytes]:
-    """Every path that may differ from the tree, written as `Touched` writes them.
-
-    Either a file or a directory may be hidden there, so each comes with and without a slash.
-    A directory that only holds edits is left out.
-    """
-    paths = []
-    async for edit in survey(upper):
-        path = edit.place[1:]
-        if edit.origin or not edit.is_directory:
-            paths += [path, path + b"/"]
-    return paths

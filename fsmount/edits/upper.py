@@ -76,6 +76,19 @@ class Upper:
                 os.close(self._deep.popleft())
         return start + path
 
+    def status(self, path: bytes) -> os.stat_result | None:
+        """For a path from before an await. A symlink on the way could lead into our own mount."""
+        status, place = status_of(self.at(b"")), b""
+        for name in path.split(b"/")[1:]:
+            if status is None or not stat.S_ISDIR(status.st_mode):
+                return None
+            status = status_of(self.at(place := place + b"/" + name))
+        return status
+
+    def has_directory(self, path: bytes) -> bool:
+        status = self.status(path)
+        return status is not None and stat.S_ISDIR(status.st_mode)
+
     def entries(self, path: bytes) -> Iterator[tuple[bytes, os.stat_result | None]]:
         """Each name in a directory with its status, or with None if it is a whiteout."""
         for name in map(os.fsencode, forced(os.listdir, self.at(path))):

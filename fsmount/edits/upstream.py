@@ -10,7 +10,6 @@ from fsmount.edits.inodes import Inode
 from fsmount.edits.layer import Layer, origin_node
 from fsmount.edits.lower import Lower, fingerprint_of, is_directory
 from fsmount.edits.survey import Edit
-from fsmount.edits.syscalls import status_of
 from fsmount.edits.upper import Upper
 
 
@@ -68,7 +67,7 @@ async def keep(layer: Layer, edit: Edit) -> None:
         await make_whole(layer, edit.place)
         place = layer.upper.at(edit.place)
         # Unless something else has been moved there meanwhile.
-        if edit.is_directory and status_of(place) and marks.origin_of(place, None) == edit.origin:
+        if layer.upper.has_directory(edit.place) and marks.origin_of(place, None) == edit.origin:
             marks.set_origin(place, marks.OPAQUE)
 
 

@@ -1,5 +1,6 @@
 """What git's commands cost, and what is left of them without the server or the daemon."""
 
+import mmap
 import signal
 import subprocess
 
@@ -64,6 +65,21 @@ def test_a_scan_of_the_objects_is_fetched_in_batches(work, repository):
     assert (work / "../archive.tar").read_bytes() == expected
 
 
+@pytest.mark.parametrize("command", ["switch topic", "merge origin/topic", "diff ..origin/topic"])
+def test_the_files_that_git_compares_are_fetched_in_a_batch(clone, repository, url, host, command):
+    def tree(version):
+        changed = {b"%d" % n: files(f=f"{version} of {n}\n") for n in range(60)}
+        return changed | {b"same": model.File(model.noise(FILE_BYTES * 5))}
+
+    repository.git("branch", "topic", repository.commit(tree("first")))
+    repository.commit(tree("second"), branch="topic")
+    work = clone(url, "--wait")
+    work.sh(f"git {command}")
+    assert work.status()["requests"] < 30
+    assert host.bytes_sent < FILE_BYTES * 5
+    assert work.changes() == []
+
+
 def test_adding_what_the_commit_has_leaves_the_objects_alone(work):
     work.sh("cp d0/below/0 copy; git add copy")
     assert work.changes() == ["A  copy"]
@@ -85,6 +101,19 @@ def test_edits_show_after_a_crash(work, clone, url):
         "?? moved/",
     ]
     assert len(changes) == 16
+
+
+def test_a_shared_mapping_shows_once_it_is_unmapped(work):
+    assert work.changes() == []
+    with open(work / "README", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        file.read()  # A page fault would keep the threads of the test's server waiting.
+        mapped[0] = 0
+    assert work.changes() == [" M README"]
+
+
+def test_a_directory_may_become_a_link_into_the_mount(work):
+    work.sh('mkdir new; git status; touch new/a; rm -r new; ln -s "$PWD/d1/unseen" new')
+    assert work.sh("timeout -s KILL 20 git status --porcelain") == "?? new\n"
 
 
 def test_status_fails_without_the_daemon(work):

@@ -11,8 +11,6 @@ from contextlib import suppress
 
 import pytest
 
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import mount_at
 from tests.edits.conftest import TREE
 from tests.support import model
 from tests.support.environment import require, wait_until
@@ -183,28 +181,6 @@ def test_edits_on_another_overlay(mount, product, url):
         assert model.differences(mounted.path, expected) == []
     finally:
         subprocess.run(["umount", "--lazy", product.home / "root"], check=True)
-
-
-def test_touched_paths(mount, product, monkeypatch):
-    monkeypatch.setenv("XDG_RUNTIME_DIR", product.environment["XDG_RUNTIME_DIR"])
-    mounted = mount()
-
-    def touched(token):
-        answer = ask(mount_at(mounted.path), {"command": "touched", "token": token})
-        return answer["token"], answer["is_known"], set(answer["paths"])
-
-    (mounted / "a").write_bytes(b"first")
-    token, *rest = touched("")
-    assert rest == [False, {"a", "a/"}]
-    with open(mounted / "a", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
-        mapped[0] = 0
-    os.rename(mounted / "dir/deep", mounted / "deep")
-    token, *rest = touched(token)
-    assert rest == [True, {"a", "deep/", "dir/deep/"}]
-    assert touched(token)[1:] == (True, set())
-    mounted.send(signal.SIGKILL)
-    mount()
-    assert touched(token)[1:] == (False, {"a", "a/", "deep", "deep/", "dir/deep", "dir/deep/"})
 
 
 def test_a_name_that_is_too_long(mount):
