@@ -76,7 +76,7 @@ class Comparisons:
             for arguments in guesses(os.fsdecode(line).split("\0")[:-1]):
                 with suppress(CasError):
                     if missed in (ids := await self._compared(arguments)):
-                        return await self._blobs.prefetch(ids)
+                        return await self._blobs.expect(ids)
 
     async def _compared(self, arguments: list[str]) -> list[str]:
         output = await git(self._directory, "diff", *_RAW, *arguments, "--")

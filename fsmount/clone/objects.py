@@ -69,6 +69,7 @@ class Blobs:
         self._ids: list[str] = []
         self._positions: dict[str, int] = {}
         self._by_start: dict[str, list[str]] | None = None
+        self._compared: set[str] = set()
         self._last = self._scanned = self._ahead = 0
 
     async def by_start(self) -> dict[str, list[str]]:
@@ -92,10 +93,16 @@ class Blobs:
         await self.by_start()
         if (position := self._positions.get(object_id)) is None:
             return None
-        self._read_ahead(position)
+        if object_id not in self._compared:
+            self._read_ahead(position)
         return NamedEntry(self._loose, LooseObjects.prefix + bytes.fromhex(object_id), 0o444)
 
-    async def prefetch(self, ids: Iterable[str]) -> None:
+    async def expect(self, ids: list[str]) -> None:
+        """git is about to read these, so that reading them is no sign of a scan."""
+        self._compared = set(ids)
+        await self._prefetch(ids)
+
+    async def _prefetch(self, ids: Iterable[str]) -> None:
         """Those of them that the commit has."""
         await self.by_start()
         own = (each for each in dict.fromkeys(ids) if each in self._positions)
@@ -109,7 +116,7 @@ class Blobs:
         if self._scanned >= _SHORTEST_SCAN and self._ahead < position + window // 2:
             coming = self._ids[max(position, self._ahead) : position + window]
             self._ahead = position + window
-            self._nursery.start_soon(self.prefetch, coming)
+            self._nursery.start_soon(self._prefetch, coming)
 
 
 class Alternate(_Sealed):
