@@ -1,27 +1,40 @@
 """`fsmount clone` beside `git clone --depth 1`, behind `git http-backend` at a 20 ms round trip."""
 
+import json
 import os
 import subprocess
 import time
+from functools import partial
 from statistics import median
 
 from benchmarks import corpus
 from benchmarks.git import PEER, packed_corpus
-from benchmarks.measure import Table, fresh_product, timed
-from tests.support.environment import LOOPBACK
+from benchmarks.measure import Table, fresh_product, in_turn, timed
+from tests.support.environment import LOOPBACK, wait_until
 from tests.support.git import ENVIRONMENT, GitHttp, git
 from tests.support.relay import Relay
 
 _LATER_RUNS = 9
 
 
-def _work(host, clone):
+def _has_history(product, tree):
+    return json.loads(product.run("status", "--json", tree).stdout)["history"] == "complete"
+
+
+def _work(host, *, is_lazy):
     """Seconds to a clean status, for a commit and for a later status, and the bytes for all."""
     with Relay(host.port, 0.02) as relay, fresh_product() as product:
         tree, environment = product.home / "work", ENVIRONMENT | product.environment
 
         def run(*arguments):
             return subprocess.check_output(["git", *arguments], cwd=tree, env=environment)
+
+        def clone():
+            url = f"http://{LOOPBACK}:{relay.port}/corpus.git"
+            if is_lazy:
+                product.run("clone", url, tree)
+            else:
+                git("clone", "--depth=1", url, tree)
 
         def status():
             assert run("status", "--porcelain") == b""
@@ -33,9 +46,10 @@ def _work(host, clone):
             run("commit", "--all", "--message", "An edit")
 
         try:
-            url = f"http://{LOOPBACK}:{relay.port}/corpus.git"
-            first = timed(lambda: (clone(product, url, tree), status()))
+            first = timed(lambda: (clone(), status()))
             committing = timed(commit)
+            if is_lazy:  # Its bytes count too.
+                wait_until(lambda: _has_history(product, tree), "the history")
             time.sleep(1)  # Until then git does not trust the times in a new index.
             os.sync()
             later = median(timed(status) for _ in range(_LATER_RUNS))
@@ -52,9 +66,9 @@ def _compare(table, rounds, served):
         ("transferred for all that", "bytes"),
     )
     with GitHttp(served) as host:
-        for _ in range(rounds):
-            peer = _work(host, lambda _, url, tree: git("clone", "--depth=1", url, tree))
-            ours = _work(host, lambda product, url, tree: product.run("clone", url, tree))
+        contenders = [partial(_work, host, is_lazy=each) for each in (True, False)]
+        for number in range(rounds):
+            ours, peer = in_turn(number, *contenders)
             for (work, unit), one, other in zip(rows, ours, peer, strict=True):
                 table.add(work, unit, one, PEER, other)
 
