@@ -32,6 +32,12 @@ class NoRepositoryError(NotFoundError):
     """The address answers, but not as a repository."""
 
 
+class NoForgeError(CasError):
+    """A URL looks like a page of a repository, but none answers. `denial` is any refusal met."""
+
+    denial: "DeniedError | None" = None
+
+
 class AddressError(CasError):
     """An address has never worked, in a way that waiting will not cure: an unknown host, say."""
 

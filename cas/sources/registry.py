@@ -33,6 +33,7 @@ BY_SCHEME = {
 # For a URL or a path, which does not say what it is. resolver.py finds out.
 REMOTE_ASSET = Kind("reapi", "AssetSource", takes_remote=True)
 REPOSITORY = Kind("git", "GitSource")
+FORGE_PAGE = Kind("git", "ForgePageSource")
 ARCHIVE = Kind("archives", "ArchiveSource")
 WEB_PAGE = Kind("archives", "PageSource")
 LOCAL_DIRECTORY = Kind("local", "DirectorySource")

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,9 +13,11 @@ from urllib.parse import unquote_to_bytes
 from cas.clients.reapi import qualifiers
 from cas.clients.reapi.qualifiers import CHECKSUM, DIRECTORY, DIRECTORY_TYPE, RESOURCE_TYPE
 from cas.errors import (
+    AddressError,
     CasError,
     DeniedError,
     InputError,
+    NoForgeError,
     NoRepositoryError,
     NotFoundError,
     OfflineError,
@@ -24,16 +27,19 @@ from cas.fetching.context import FetchContext
 from cas.fetching.origin_policy import check_scheme
 from cas.fetching.retry import first_success, on_disk
 from cas.sources import registry
-from cas.sources.registry import ARCHIVE, LOCAL_DIRECTORY, REPOSITORY, WEB_PAGE, Kind
+from cas.sources.git.forge_urls import forge_pages
+from cas.sources.registry import ARCHIVE, FORGE_PAGE, LOCAL_DIRECTORY, REPOSITORY, WEB_PAGE, Kind
 from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.tree import subdirectory
+from cas.util.pages import has_page_name
 from cas.util.text import quoted, redacted
 from cas.util.urls import is_scp_style, scheme_of, split_url
 
 log = logging.getLogger(__name__)
 
 Action = Callable[[Source], Awaitable[Revision]]
+OpenAs = Callable[[Kind], Awaitable[Revision]]
 NewSource = Callable[[SourceSpec, FetchContext], Source]
 
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
@@ -50,6 +56,7 @@ class SourceResolver:
         self._context = context
         self._own = own or {}
         self._sources: dict[tuple[Kind, str], Source] = {}
+        self._forge_pages: set[str] = set()  # The URLs that have turned out to be such.
 
     async def resolve(self, preferred_age: float | None = None) -> Revision:
         async def resolve(source: Source) -> Revision:
@@ -93,12 +100,10 @@ class SourceResolver:
         text, scheme = spec.text, scheme_of(spec.text)
         if self._context.policy:
             check_scheme(text)
+        if scheme in ("http", "https"):
+            return await self._open_url(spec, is_git, open_as)
         if is_git:
             return await open_as(REPOSITORY)
-        if scheme in ("http", "https"):
-            if resource_type or CHECKSUM in spec.qualifiers or split_url(text).query:
-                return await open_as(ARCHIVE)
-            return await _open_either(qualifiers.file_name_of(text), open_as)
         if scheme not in ("", "file") or text.lower().startswith("urn:"):
             raise InputError(
                 f"{redacted(text)} needs --remote, to say which server should fetch it"
@@ -109,6 +114,36 @@ class SourceResolver:
         spec = replace(spec, text=str(path))
         find_kind = partial(_kind_of_path, path, resource_type.lower())
         return await open_as(await on_disk(find_kind, self._context.timeout, path))
+
+    async def _open_url(self, spec: SourceSpec, is_git: bool, open_as: OpenAs) -> Revision:
+        """What is really at a URL comes before what a forge would show there."""
+        name = qualifiers.file_name_of(spec.text)
+        is_download = not is_git and bool({RESOURCE_TYPE, CHECKSUM} & spec.qualifiers.keys())
+
+        def open_itself() -> Awaitable[Revision]:
+            if is_git:
+                return open_as(REPOSITORY)
+            if is_download or split_url(spec.text).query:
+                return open_as(ARCHIVE)
+            return _open_either(name, open_as)
+
+        # The server fetches what it is asked for, as Bazel would, and a clone sees to itself.
+        if self._own or is_download or not (pages := forge_pages(spec.text)):
+            return await open_itself()
+        # A page about a page cannot be told from it by looking.
+        is_alike = has_page_name(name) and pages[0].place != "HEAD"
+        if is_alike or spec.text in self._forge_pages:
+            with suppress(NoForgeError, OfflineError):
+                return await open_as(FORGE_PAGE)
+        try:
+            return await open_itself()
+        except (PageError, NotFoundError, DeniedError, AddressError, OfflineError) as error:
+            try:
+                revision = await open_as(FORGE_PAGE)
+            except NoForgeError as absence:
+                raise absence.denial or error from None
+        self._forge_pages.add(spec.text)
+        return revision
 
 
 def _refuse_unused(source: Source, kind: Kind) -> None:
@@ -134,7 +169,7 @@ def _kind_of_path(path: Path, resource_type: str) -> Kind:
     return REPOSITORY
 
 
-async def _open_either(name: bytes, open_as: Callable[[Kind], Awaitable[Revision]]) -> Revision:
+async def _open_either(name: bytes, open_as: OpenAs) -> Revision:
     """A URL does not say whether it is a repository. Its name only says which to try first."""
     if name.lower().endswith(b".git"):
         return await open_as(REPOSITORY)
@@ -147,7 +182,7 @@ async def _open_either(name: bytes, open_as: Callable[[Kind], Awaitable[Revision
             except CasError:
                 if not isinstance(error, PageError):
                     raise error from None
-            return await open_as(WEB_PAGE)  # Which is still refused under the name of an archive.
+            return await open_as(WEB_PAGE)  # Which is refused, unless it is the file itself.
     try:
         return await open_as(REPOSITORY)
     except (NoRepositoryError, DeniedError, OfflineError) as error:

@@ -13,6 +13,7 @@ import click
 from click.core import ParameterSource
 
 from cas.errors import InputError
+from cas.sources.git.forge_urls import forge_pages
 from cas.util.text import without_user
 from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec
@@ -122,6 +123,8 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
 
 def _name_of(url: str) -> str:
     """As `git clone` names its directory."""
+    if not url.rstrip("/").endswith(".git") and (pages := forge_pages(url)):
+        url = pages[0].repository
     text = without_user(url) if ":" in url else os.path.abspath(url)
     name = re.split(r"[/:]", re.sub(r"(/*\.git)?/*$", "", text, count=1))[-1]
     if name in ("", ".", "..") or not url:

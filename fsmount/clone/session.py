@@ -21,6 +21,7 @@ from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory
 from fsmount.clone.creation import Creation, source_in
+from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
 from fsmount.clone.monitor import Monitor
 from fsmount.clone.state import FOLDER, Repository, State
@@ -51,6 +52,7 @@ class CloneSession:
 
     async def open(self, spec: SourceSpec, context: FetchContext) -> Revision:
         """Always the commit that was cloned. Whatever git has checked out since is an edit."""
+        spec = await repository_of(spec, context, self._folder)
         address = Address.parse(spec.text, spec.asset.headers(0))
         state = self._state = self._state or await self._load(spec, address, context)
         sources = {}

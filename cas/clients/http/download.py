@@ -34,6 +34,8 @@ class Download:
         self.size: int | None = None  # Known at the end, if not before.
         self.takes_ranges = False
         self.other_decoding: Decoding | None = None  # One that would give other bytes.
+        self.media_type = ""  # As the server labels it.
+        self.paths = ("", "")  # Of the URL that was asked for, and of the one that answered.
         self._location = location
         self._context = context
         self._decoding = decoding
@@ -51,6 +53,8 @@ class Download:
         if not await self._body.start(known, first_bytes):
             return False
         response = self._body.response
+        self.media_type = response.headers.get("Content-Type", "").partition(";")[0].strip().lower()
+        self.paths = split_url(self._location.url).path, split_url(response.url).path
         if response.encodings and not (self._location.own_range and response.status == 206):
             await self._start_decoding(response)
         self.version = self._body.version
@@ -61,7 +65,7 @@ class Download:
     async def _start_decoding(self, response: Response) -> None:
         while len(self._head) < HEAD_BYTES and (chunk := await self._body.read()):
             self._head += chunk
-        names = [split_url(url).path for url in (self._location.url, response.url)]
+        names = list(self.paths)
         if self._decoding is Decoding.AUTO:
             names.append(response.file_name)
         layers = layers_to_undo(self._decoding, response.encodings, names, self._head)

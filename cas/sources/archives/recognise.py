@@ -14,6 +14,7 @@ from cas.sources.archives.libarchive import ISO_HEAD_BYTES, is_7z, is_iso
 from cas.sources.archives.tar import HEADER_BYTES, is_tar
 from cas.sources.archives.wrappers import SUFFIX, wrapper_of
 from cas.sources.archives.zip import ends_as_zip, is_zip
+from cas.util.pages import has_html_name, is_page
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 
@@ -22,10 +23,6 @@ log = logging.getLogger(__name__)
 ZIP_NAME = re.compile(rb"\.(zipx?|jar|whl|war|aar|apk|egg|nupkg|vsix|pyz|pex)$", re.I)
 _TAR_NAME = re.compile(rb"\.(tar(%b)?|tgz|tbz2?|txz|tzst|tlz|crate)$" % SUFFIX, re.I)
 _OTHER_NAME = re.compile(rb"(\.(7z|deb|rpm|iso|cpio)|%b)$" % SUFFIX, re.I)
-_PAGE = re.compile(
-    rb"(\xef\xbb\xbf)?\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*){0,4}<(!doctype )?html", re.I | re.S
-)
-_PAGE_NAME = re.compile(rb"\.x?html?$", re.I)
 _RPM = b"\xed\xab\xee\xdb"
 _ENOUGH_BYTES = 16 << 10
 _MOST_BYTES = 16 << 20  # Some compressors give nothing until they have a whole block.
@@ -80,7 +77,7 @@ async def recognise(
     if ZIP_NAME.search(name) and b"PK\x03\x04" in head:  # After a script that runs it.
         return Format.ZIP, head
     if is_page(head) and (
-        is_named_archive or (_is_remote(source) and not (allow_page or _PAGE_NAME.search(name)))
+        is_named_archive or (_is_remote(source) and not (allow_page or has_html_name(name)))
     ):
         raise PageError(
             f"{source.name} is an HTML page, perhaps an error or a login, not an archive"
@@ -108,10 +105,6 @@ def report_no_archive(source: Input, name: bytes, head: bytes) -> None:
 
 def _is_remote(source: Input) -> bool:
     return "stat" not in source.version
-
-
-def is_page(head: bytes) -> bool:
-    return bool(_PAGE.match(head, 0, 4096))
 
 
 def _on_request(head: bytes, inner: bytes, is_compressed: bool) -> Format | None:

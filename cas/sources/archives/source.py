@@ -6,16 +6,18 @@ from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
+from cas.clients.http.download import Download
 from cas.clients.http.files import path_or_url
 from cas.clients.http.ranges import NoRangesError, RangeReader
 from cas.clients.http.session import HttpSession, Location
-from cas.clients.reapi.qualifiers import CHECKSUM, UNPACK, file_name_of, unpacks
+from cas.clients.reapi.qualifiers import CHECKSUM, RESOURCE_TYPE, UNPACK, file_name_of, unpacks
 from cas.digest import SHA256, Digest
 from cas.errors import CasError
 from cas.fetching.fetcher import fetcher_for
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.last_known import Record
 from cas.sources.archives.inputs import Input, Opener
+from cas.sources.archives.pages import refuse_page
 from cas.sources.archives.pieces import RANGED_FROM_BYTES, identity_of
 from cas.sources.archives.plain_file import PlainFile
 from cas.sources.archives.ranged_file import RangedFile
@@ -28,6 +30,7 @@ from cas.sources.archives.tar import is_tar
 from cas.sources.archives.unpacked import UnpackedArchive
 from cas.sources.source import RecordedSource, Revision
 from cas.tree import Directory, File, FixedDirectory
+from cas.util.pages import has_html_name
 from cas.util.text import without_user
 
 log = logging.getLogger(__name__)
@@ -61,6 +64,8 @@ class ArchiveSource(RecordedSource):
         self._archive = self._new_archive()
         self._ranged: tuple[bytes, Ranged] | None = None
         self.key = "archive", without_user(text), asset.scope, *[UNPACK] * self._unpacks
+        self._wants_page = "html" in asset.qualifiers.get(RESOURCE_TYPE, "").lower()
+        self.key += ("page",) * (self._wants_page and not has_html_name(self._file_name))
         if isinstance(address, Location) and address.own_range:
             self.key += (address.own_range,)
         self.needs_network = self.is_download = isinstance(address, Location)
@@ -109,10 +114,10 @@ class ArchiveSource(RecordedSource):
             if not await source.start(known["version"] if known else {}, first_bytes):
                 assert known
                 return known
-            allow_page = self.allows_page or self.is_fixed
-            kind, head = await recognise(
-                source, self._file_name, allow_page=allow_page, unpack=self._unpacks
-            )
+            name = self._file_name
+            kind, head = await recognise(source, name, allow_page=True, unpack=self._unpacks)
+            if isinstance(source, Download) and not (self.is_fixed or self._wants_page):
+                refuse_page(source, name, head, is_last_resort=self.allows_page)
             reader = range_reader(self._address, source, self._session) if may_range else None
             if reader and (key := _ranged_key(kind, head, reader.size)):
                 return {"version": source.version, "checksums": [], key: reader.size}
@@ -197,6 +202,6 @@ def _ranged_id(record: Record) -> str:
 
 
 class PageSource(ArchiveSource):
-    """The last resort for a URL that gives HTML and is no repository: the page, as a file."""
+    """The last resort for a URL that gives HTML and is no repository: it may be the file."""
 
     allows_page = True

@@ -1,4 +1,4 @@
-"""A repository as a source: each revision is a commit."""
+"""A repository, or what one of its web pages shows, as a source: each revision is a commit."""
 
 import os
 from dataclasses import replace
@@ -16,9 +16,10 @@ from cas.sources.git.checkout import Checkout
 from cas.sources.git.clone import Clone
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.commits import Commit, Commits, Found
+from cas.sources.git.forge import PageLocator, Place
 from cas.sources.git.transport import Transport
 from cas.sources.git.tree import GitDirectory
-from cas.sources.source import RecordedSource, Revision
+from cas.sources.source import RecordedSource, Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.tree import Directory
 from cas.util.text import quoted
@@ -93,3 +94,24 @@ class GitSource(RecordedSource):
             raise InputError(f"submodules are nested deeper than {MAX_SUBMODULE_DEPTH}")
         inner = self._at(address, commit, self.context.part(path), self._depth + 1)
         return (await inner.resolve()).root
+
+
+class ForgePageSource(Source):
+    """The commit, directory or file that a page at a forge shows."""
+
+    def parse(self) -> None:
+        self._locator = PageLocator(self.spec, self.context)
+        self._sources: dict[Place, GitSource] = {}
+
+    async def resolve(self) -> Revision:
+        place = await self._locator.resolve()
+        return await place.within(await self._source(place).resolve())
+
+    async def recall(self) -> Revision:
+        place = await self._locator.recall()
+        return await place.within(await self._source(place).recall())
+
+    def _source(self, place: Place) -> GitSource:
+        if place not in self._sources:
+            self._sources[place] = GitSource(place.repository_for(self.spec), self.context)
+        return self._sources[place]

@@ -117,10 +117,13 @@ class Transport:
         return "filtering not recognized" not in done.said
 
     async def list_refs(
-        self, patterns: Sequence[str], on_progress: Callable[[int], object]
+        self,
+        patterns: Sequence[str],
+        on_progress: Callable[[int], object],
+        options: Sequence[str] = (),
     ) -> dict[str, str]:
         """One attempt. Each ref's id, or for a symbolic one, the ref that it stands for."""
-        command = ["git", "ls-remote", "--symref", "origin", *patterns]
+        command = ["git", "ls-remote", "--symref", *options, "origin", *patterns]
         self._context.statistics.requests += 1
         async with self._route() as (url, variables):
             env = {**self.environment(None, url=url), **variables}

@@ -1,6 +1,5 @@
 """Whether a FetchBlob answer is what was asked for. A server may have ignored the qualifiers."""
 
-import re
 from functools import partial
 
 from cas.cache.blocks import BLOCK_BYTES
@@ -10,10 +9,10 @@ from cas.errors import PageError
 from cas.fetching.context import Progress
 from cas.fetching.integrity import ChecksumError, Integrity, IntegrityCheck, format_checksum
 from cas.tree import BlobReader
+from cas.util.pages import has_page_name, is_page
 from cas.util.threads import run_blocking
 
 _LARGEST_PAGE = 4 << 20  # To look at a blob is to fetch all of it.
-_FILE_NAME = re.compile(rb"\.(?!git$)[a-z][a-z0-9]{0,7}$", re.I)
 
 
 async def check_blob(asset: Asset, digest: Digest, blobs: BlobReader, progress: Progress) -> None:
@@ -43,14 +42,12 @@ async def _check_integrity(
 
 async def _refuse_page(asset: Asset, digest: Digest, blobs: BlobReader) -> None:
     """Unless the request or the name allows for one."""
-    from cas.sources.archives.recognise import has_archive_name, is_page  # Slow to import.
-
     name = file_name_of(asset.uris[0])
-    is_plain = _FILE_NAME.search(name) and not has_archive_name(name)
-    if not asset.names_tree and (is_plain or "html" in asset.qualifiers.get(RESOURCE_TYPE, "")):
+    is_meant = has_page_name(name) or "html" in asset.qualifiers.get(RESOURCE_TYPE, "")
+    if is_meant and not asset.names_tree:
         return
     if digest.size and is_page(await blobs.read(digest, 0, min(BLOCK_BYTES, digest.size))):
         raise PageError(
-            f"the server has {asset} only as an HTML page, not as a repository or an archive; "
+            f"the server has {asset} only as an HTML page, perhaps an error or a login; "
             "if you want the page, give its checksum.sri"
         )
