@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from cas.errors import InputError
-from cas.util.text import quoted
+from cas.util.text import quoted, redacted
 
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d{1,9})?)\s*(?:([kmgt])(?:i?b)?|b)?", re.I | re.ASCII)
 _DURATION = re.compile(r"(\d{1,9}(?:\.\d{1,9})?|\.\d{1,9})\s*(ms|s|m|h|d)?", re.I | re.ASCII)
@@ -29,4 +29,6 @@ def parse_duration(text: str) -> float:
 def parse_path(text: str, base: Path | None = None) -> Path:
     if not text or "\0" in text:
         raise InputError("the path is empty, or has a NUL in it")
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]*://", text) and not os.path.lexists(text):
+        raise InputError(f"{quoted(redacted(text))} is a URL, but a path on this machine is needed")
     return (base or Path()).joinpath(os.path.expanduser(text)).absolute()

@@ -29,6 +29,7 @@ from cas.fetching.retry import first_success, on_disk
 from cas.sources import registry
 from cas.sources.git.forge_urls import forge_pages
 from cas.sources.registry import ARCHIVE, FORGE_PAGE, LOCAL_DIRECTORY, REPOSITORY, WEB_PAGE, Kind
+from cas.sources.remedies import remedy_for_qualifier, remedy_for_text
 from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.tree import subdirectory
@@ -63,7 +64,12 @@ class SourceResolver:
             source.preferred_age = preferred_age
             return await source.resolve()
 
-        return await self._open(resolve)
+        try:
+            return await self._open(resolve)
+        except (NotFoundError, AddressError, PageError) as error:
+            if not self._context.policy and (remedy := remedy_for_text(self._spec)):
+                error.args = (f"{error}; {remedy}",)
+            raise
 
     async def recall(self) -> Revision:
         return await self._open(lambda source: source.recall())
@@ -76,8 +82,8 @@ class SourceResolver:
         elif spec.remote:  # The mirrors and qualifiers are the server's affair.
             return await action(self._source(registry.REMOTE_ASSET, spec))
         elif unknown := [name for name in spec.qualifiers if not qualifiers.is_supported(name)]:
-            name = quoted(unknown[0])
-            raise InputError(f"the qualifier {name} is unknown; only a --remote may take it")
+            remedy = remedy_for_qualifier(unknown[0])
+            raise InputError(f"the qualifier {quoted(unknown[0])} is unknown; {remedy}")
         else:
             revision = await first_success(
                 [partial(self._open_address, each, action) for each in spec.addresses()],

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import click
 
 from cas.sources.spec import SourceSpec
+from cas.util.text import format_size
 from fsmount.cli.options import PATH, source_options
+from fsmount.notice import describe_work
 from fsmount.settings import Access
 
 if TYPE_CHECKING:
@@ -27,6 +29,12 @@ def _with_view(
 
     async def run() -> None:
         async with open_access(access) as context:
+
+            def describe() -> str:
+                count = context.statistics.bytes_fetched
+                return f"{format_size(count)} read from {source}" if count else f"opening {source}"
+
+            describe_work(describe)
             revision = await SourceResolver(source, context).resolve()
             await action(View(revision.root, context))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from cas.errors import CasError
 from fsmount.daemon.control import Message, ask
 from fsmount.daemon.mounts import Mount, containing_mount
+from fsmount.notice import describe_work
 from fsmount.progress import progress_bar
 
 
@@ -30,6 +31,7 @@ class _ProgressBars(ExitStack):
 
 
 def command(mount: Mount, request: Message) -> Message:
+    describe_work(lambda: f"waiting for the daemon of {mount.path}")
     with _ProgressBars() as bars:
         answer = ask(mount, request, bars.show)
     if answer is None:

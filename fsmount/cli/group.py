@@ -30,6 +30,7 @@ _MODULE_OF_COMMAND = {
     "cnb": "cnb",
     "keep": "keep",
 }
+_ALIASES = {"umount": "unmount"}
 
 
 class _LazyGroup(click.Group):
@@ -37,8 +38,24 @@ class _LazyGroup(click.Group):
         return list(_MODULE_OF_COMMAND)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        cmd_name = _ALIASES.get(cmd_name, cmd_name)
         module = _MODULE_OF_COMMAND.get(cmd_name)
         return getattr(import_module(f"fsmount.cli.{module}"), cmd_name) if module else None
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not ctx.resilient_parsing and args[0] not in {*_MODULE_OF_COMMAND, *_ALIASES}:
+            from fsmount.cli.slips import no_such_command
+
+            ctx.fail(no_such_command(args[0], _MODULE_OF_COMMAND))
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            raise click.Abort from None  # Or click would print a blank line, even to a file.
 
 
 @click.group(

@@ -12,6 +12,7 @@ from cas.server.exposure import Exposure
 from cas.util.text import quoted
 from fsmount.cli.options import PATH, TIMEOUT, Parsed, parse_lifetime
 from fsmount.cli.server_options import server_options
+from fsmount.notice import stop_notice
 from fsmount.progress import progress_bar
 
 _DEFAULT_PORT = 25107  # keepstore's.
@@ -112,6 +113,7 @@ def serve(
 
     async def run() -> None:
         def on_ready(url: str) -> None:
+            stop_notice()
             click.echo(f"listening on {url}")
             nursery.start_soon(Supervisor().run)
 

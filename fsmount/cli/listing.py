@@ -17,6 +17,8 @@ async def print_listing(view: View, path: str, long: bool, recursive: bool) -> N
     async def show(name: bytes, node: Node) -> None:
         line = _long_form(name, await resolved(view, node)) if long else name
         sys.stdout.buffer.write((printable(line).encode() if is_terminal else line) + b"\n")
+        if is_terminal:
+            sys.stdout.buffer.flush()
 
     top = await resolve(view, path, follow_last=False)
     if isinstance(top.entry, Directory):

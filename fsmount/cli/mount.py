@@ -14,13 +14,14 @@ from setproctitle import setproctitle
 from cas.errors import InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
-from fsmount.cli import options
+from fsmount.cli import options, slips
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
-from fsmount.daemon.preflight import prepare_mount_point
+from fsmount.daemon.preflight import prepare_mount_point, warn_of_hidden_files
 from fsmount.logs import log_to_file
+from fsmount.notice import describe_work, stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
 
@@ -81,6 +82,8 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
+    warn_of_hidden_files(real_path, plan.source and plan.source.local_path)
+    describe_work(lambda: f"opening {plan.label}")
 
     def serve(on_ready: Callable[[], Path | None]) -> None:
         tune_process()
@@ -90,6 +93,7 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
 
     def serve_in_background(let_go: Callable[[], None]) -> int:
         def on_ready() -> Path | None:
+            stop_notice()
             log_file = log_to_file(real_path)
             let_go()
             return log_file
@@ -97,12 +101,14 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         return exit_status(lambda: serve(on_ready))
 
     if foreground and not command:
-        serve(lambda: None)
+        serve(stop_notice)
         return 0
+    stop_notice()  # The daemon starts it again, as it does the waiting.
     pid = background.start(serve_in_background)
     if not command:
         return 0
     try:
+        background.allow_interrupts()
         has_assets = plan.source and plan.source.scheme == "cnb"
         return run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
     finally:
@@ -115,6 +121,7 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("give SOURCE and MOUNTPOINT, or --config FILE and MOUNTPOINT")
     if "" in words:
         raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
+    slips.check_mount_words(words, has_config=bool(given["config"]))
     source = options.take_source(words[0] if len(words) == 2 else "", given)
     config, lock = given["config"], given["lock"]
     if len(words) == 1:

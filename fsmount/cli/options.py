@@ -14,6 +14,7 @@ from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
+from fsmount.cli import slips
 from fsmount.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
 from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
@@ -226,6 +227,7 @@ def source_options(command: Callable[..., T]) -> Callable[..., T]:
     @with_options((_source_argument, *OPTIONS))
     @wraps(command)
     def gathered(**given: Any) -> T:
+        slips.check_order(given["source"], given.get("path", ""), "path")
         source = take_source(given.pop("source"), given)
         return command(source=source, access=take_access(given), **given)
 
@@ -255,7 +257,8 @@ def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
             given.pop("fetch_timeout") or given.get("timeout") or DEFAULT_FETCH_TIMEOUT,
             given.pop("max_staleness"),
         )
-    return source.anchored(Path.cwd())
+    slips.mention_config(source := source.anchored(Path.cwd()))
+    return source
 
 
 def take_access(given: dict[str, Any]) -> Access:

@@ -135,10 +135,12 @@ async def _run(settings: Settings) -> None:
 
     from cas.server.reapi.server import serving
     from fsmount.daemon.notify import Supervisor
+    from fsmount.notice import stop_notice
 
     supervisor = Supervisor()
     async with serving(settings) as address, trio.open_nursery() as nursery:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+            stop_notice()
             click.echo(f"listening on {address}")
             nursery.start_soon(supervisor.run)
             await anext(signals)

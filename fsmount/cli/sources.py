@@ -15,6 +15,7 @@ from cas.util.text import printable
 from fsmount.cli.daemon_requests import command, results_for
 from fsmount.cli.options import PATH, naming_options
 from fsmount.cli.reporting import FAILED
+from fsmount.cli.slips import is_address
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ def _change(
         try:
             command(mount, {"command": "reload"})
             check()
-        except CasError:
+        except (CasError, KeyboardInterrupt):
             editing.save(Path(config), before)
             with suppress(CasError):  # The first cause is the one to tell.
                 command(mount, {"command": "reload"})
@@ -48,6 +49,8 @@ def add(mountpoint: Path, name: str, source: SourceSpec) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.config.editing import with_source
 
+    if is_address(name):
+        raise click.UsageError("the name and the source are in the wrong order")
     mount = mount_at(mountpoint)
 
     def check() -> None:

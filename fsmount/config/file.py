@@ -31,6 +31,12 @@ from fsmount.values import (
 FORMAT = 1
 MAX_SOURCES = 1000
 MAX_CONFIG_BYTES = 1 << 20
+# What other tools call the settings of a source.
+_MEANT = {
+    **dict.fromkeys(("branch", "tag", "commit", "rev", "revision"), "ref"),
+    **dict.fromkeys(("dir", "subdir", "subdirectory", "strip_prefix"), DIRECTORY),
+    **dict.fromkeys(("git", "repo", "repository"), "source"),
+}
 
 
 def default_config_path() -> Path:
@@ -155,6 +161,9 @@ def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
         table.parsed(parse_timeout, "fetch_timeout", numeric=True) or DEFAULT_FETCH_TIMEOUT,
         table.parsed(parse_staleness, "max_staleness", numeric=True),
     )
+    for key in table.values:
+        if meant := _MEANT.get(key.lower()):
+            table.refuse(f"no such setting; use {quoted(meant)}", key)
     table.refuse_other_settings(if_table="put quotes around a name with a dot")
     if not text:
         raise InputError('it needs a line such as source = "https://example.com/repo.git"')

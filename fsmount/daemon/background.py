@@ -17,28 +17,47 @@ _READY = b"ready"
 def start(run: Callable[[Callable[[], None]], int]) -> int:
     """Returns the daemon's pid once it is ready, or exits as the daemon did.
 
-    `run` gets a function to call when ready, and returns an exit status.
+    `run` gets a function to call when ready, and returns an exit status. Ctrl-C either leaves no
+    daemon, or comes too late: it is then held back until `allow_interrupts`.
     """
+    stopping = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    signal.pthread_sigmask(signal.SIG_BLOCK, stopping)
     reading, writing = os.pipe()
     pid = os.fork()
     if pid == 0:
+        # SIGINT stays held, for fusermount3 too, which must not be cut short. SIGTERM follows it.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, stopping[1:])
         os.close(reading)
         _be_daemon(run, writing)
     os.close(writing)
+    received = set[int]()
 
-    # A request to stop may be sent to us alone.
-    stopping = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    previous = [signal.signal(each, lambda *_: os.kill(pid, signal.SIGTERM)) for each in stopping]
+    def pass_on(number: int, _frame: object) -> None:
+        """A request to stop may be sent to us alone."""
+        received.add(number)
+        if number == signal.SIGINT:
+            os.kill(pid, number)
+        os.kill(pid, signal.SIGTERM)
+
+    previous = [signal.signal(each, pass_on) for each in stopping]
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, stopping)
     with open(reading, "rb") as pipe:
         answer = pipe.read(len(_READY))
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # It runs the handlers that are due.
     for each, handler in zip(stopping, previous, strict=True):
         signal.signal(each, handler)
-    if answer == _READY:
+    if answer == _READY and not received:
         return pid
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    if signal.SIGINT in received:
+        raise KeyboardInterrupt
     if status <= 0:
         raise CasError(f"the daemon ended before the mount was ready ({signal.strsignal(-status)})")
     sys.exit(status)
+
+
+def allow_interrupts() -> None:
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
 
 
 def _be_daemon(run: Callable[[Callable[[], None]], int], pipe: int) -> NoReturn:
@@ -51,6 +70,9 @@ def _be_daemon(run: Callable[[Callable[[], None]], int], pipe: int) -> NoReturn:
             os.dup2(null, standard)
         os.close(null)
         os.chdir("/")
+        # One that is held back is the caller's to act on, or it could miss it, and report success.
+        signal.sigtimedwait([signal.SIGINT], 0)
+        allow_interrupts()
         os.write(pipe, _READY)
         os.close(pipe)
 

@@ -41,12 +41,15 @@ class Daemon:
         self._on_ready = on_ready
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        self._had_ctrl_c = False
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
         if self._mounted is None:
+            if self._had_ctrl_c or signal.SIGINT in signal.sigpending():
+                raise KeyboardInterrupt
             raise CasError("interrupted before the mount was ready")
 
     async def _run_until_signal(self) -> None:
@@ -55,6 +58,7 @@ class Daemon:
 
                 async def obey_signals() -> None:
                     async for number in signals:
+                        self._had_ctrl_c |= number == signal.SIGINT
                         if number != signal.SIGHUP or self._plan.config is None:
                             (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
