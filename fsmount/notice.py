@@ -45,6 +45,11 @@ class _Notice:
         self._thread = None
         self._show("")
 
+    def erase_whole_line(self) -> None:
+        with self._lock, suppress(OSError):
+            self._shown = " " * _width()
+            self._show("")
+
     def write(self, file: "_WatchedFile", data: Any) -> int | None:
         with self._lock:
             self._writers += 1  # One that waits may be waiting for a pager, which has the screen.
@@ -71,8 +76,7 @@ class _Notice:
     def _show(self, line: str) -> None:
         with self._lock, suppress(OSError):
             if line:  # In ASCII, whose width is known: a line that wraps cannot be taken back.
-                width = os.get_terminal_size(_STDERR).columns or 80
-                line = line.encode("ascii", "replace").decode()[: width - 1]
+                line = line.encode("ascii", "replace").decode()[: _width()]
             if line != self._shown:
                 padded, self._shown = line.ljust(len(self._shown)), line
                 os.write(_STDERR, f"\r{padded}\r".encode())
@@ -96,6 +100,10 @@ def _watched(stream: TextIO, notice: _Notice) -> TextIO:
     return io.TextIOWrapper(
         io.BufferedWriter(file), stream.encoding, stream.errors, line_buffering=file.is_terminal
     )
+
+
+def _width() -> int:
+    return (os.get_terminal_size(_STDERR).columns or 80) - 1
 
 
 def _is_in_foreground() -> bool:
@@ -127,3 +135,9 @@ def stop_notice() -> None:
     """Erases the line, and leaves no thread, so the process may fork."""
     if _notice:
         _notice.stop()
+
+
+def erase_orphaned_notice() -> None:
+    """For the line of a forked process that was killed."""
+    if _notice and _is_in_foreground():
+        _notice.erase_whole_line()

@@ -1,5 +1,6 @@
 """`fsmount mount`."""
 
+import logging
 import os
 import signal
 from collections.abc import Callable, Sequence
@@ -19,11 +20,13 @@ from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
-from fsmount.daemon.preflight import prepare_mount_point, warn_of_hidden_files
+from fsmount.daemon.preflight import hides_files, prepare_mount_point
 from fsmount.logs import log_to_file
 from fsmount.notice import describe_work, stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
+
+log = logging.getLogger(__name__)
 
 
 @click.command(cls=CommandWithExec)
@@ -82,7 +85,8 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
-    warn_of_hidden_files(real_path, plan.source and plan.source.local_path)
+    if hides_files(real_path, plan.source.local_path if plan.source else None):
+        log.warning("%s is not empty; its files are hidden until you unmount", real_path)
     describe_work(lambda: f"opening {plan.label}")
 
     def serve(on_ready: Callable[[], Path | None]) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from cas.errors import CasError
+from fsmount.notice import erase_orphaned_notice
 
 _READY = b"ready"
 
@@ -49,6 +50,8 @@ def start(run: Callable[[Callable[[], None]], int]) -> int:
     if answer == _READY and not received:
         return pid
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    if status < 0:
+        erase_orphaned_notice()
     if signal.SIGINT in received:
         raise KeyboardInterrupt
     if status <= 0:

@@ -1,7 +1,6 @@
 """What mounting needs from the machine. Each check returns its problem and remedy, or None."""
 
 import errno
-import logging
 import os
 import re
 import stat
@@ -12,8 +11,6 @@ from pathlib import Path
 from cas.errors import CasError
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import Mount, abort, detach, find_mount
-
-log = logging.getLogger(__name__)
 
 _DEVICE = "/dev/fuse"
 _PROBE_SECONDS = 2.0
@@ -74,12 +71,12 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
     return path.resolve()
 
 
-def warn_of_hidden_files(mount_point: Path, source: Path | None) -> None:
+def hides_files(mount_point: Path, source: Path | None) -> bool:
     """To mount a directory on itself is to show them."""
     if source is None or Path(os.path.realpath(source)) != mount_point:
         with suppress(OSError), os.scandir(mount_point) as entries:
-            if any(entries):
-                log.warning("%s is not empty; its files are hidden until you unmount", mount_point)
+            return any(entries)
+    return False
 
 
 def clear_dead_mount(path: Path) -> None:

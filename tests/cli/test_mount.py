@@ -69,7 +69,7 @@ def test_interrupting_start_up_leaves_nothing(product, server):
     arguments = ("mount", *server.publish(TREE), product.new_mount_point())
     with product.popen(*arguments, stderr=subprocess.PIPE) as command:
         wait_until(lambda: server.requests["FetchDirectory"], "the fetch to start")
-        command.send_signal(signal.SIGINT)
+        command.terminate()
         assert command.stderr.read() == b"fsmount: interrupted before the mount was ready\n"
     assert (command.returncode, mounts_below(product.home)) == (1, [])
 
