@@ -1,12 +1,16 @@
 """The cache directory: its ownership, format version, size setting and writers' lock."""
 
+import errno
 import json
+import logging
 import os
 from contextlib import AbstractContextManager
 from pathlib import Path
 
 from cas.errors import InputError
 from cas.util.locks import locked
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 DEFAULT_SIZE = 10 << 30
@@ -30,7 +34,12 @@ class CacheDirectory:
         self._size = size or stored or DEFAULT_SIZE
         self.create()
         if stored not in (None, self._size):
-            self._write_settings()
+            try:
+                self._write_settings()
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                    raise
+                log.warning("the disk is full, so the cache %s keeps its size for now", path)
 
     def create(self) -> None:
         """Make whatever is missing, which is everything after a user has deleted the cache."""
@@ -65,9 +74,12 @@ class CacheDirectory:
 
     def _write_settings(self) -> None:
         draft = self._settings.with_suffix(f".{os.getpid()}")
-        with open(draft, "w", opener=_open_private) as file:
-            json.dump({"format": FORMAT, "size": self._size}, file)
-        draft.replace(self._settings)
+        try:
+            with open(draft, "w", opener=_open_private) as file:
+                json.dump({"format": FORMAT, "size": self._size}, file)
+            draft.replace(self._settings)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def locked(self) -> AbstractContextManager[None]:
         """Exclude other writers. A stopped holder must not hang us for ever."""

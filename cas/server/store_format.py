@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,3 +53,10 @@ class StoreFormat:
                 f"the store {marker.parent} has format {found}, and this version reads up to "
                 f"{self.version}; upgrade fsmount"
             )
+
+
+def remove_drafts(folder: Path) -> None:
+    """The folder itself stays, as a full disk may not let it be made again."""
+    for draft in folder.iterdir():
+        with suppress(OSError):
+            draft.unlink()

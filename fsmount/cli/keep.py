@@ -11,7 +11,7 @@ from cas.errors import InputError
 from cas.server.exposure import Exposure
 from cas.util.text import quoted
 from fsmount.cli.options import PATH, TIMEOUT, Parsed, parse_lifetime
-from fsmount.cli.server_options import server_options
+from fsmount.cli.server_options import announce, server_options
 from fsmount.progress import progress_bar
 
 _DEFAULT_PORT = 25107  # keepstore's.
@@ -112,7 +112,7 @@ def serve(
 
     async def run() -> None:
         def on_ready(url: str) -> None:
-            click.echo(f"listening on {url}")
+            announce(url)
             nursery.start_soon(Supervisor().run)
 
         signing = server.Signing(round(signature_ttl), signing_key, not unsigned_reads)

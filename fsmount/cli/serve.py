@@ -25,7 +25,7 @@ from fsmount.cli.options import (
     as_wrong_usage,
     take_remote,
 )
-from fsmount.cli.server_options import server_options
+from fsmount.cli.server_options import announce, server_options
 from fsmount.units import parse_size
 
 log = logging.getLogger(__name__)
@@ -139,7 +139,7 @@ async def _run(settings: Settings) -> None:
     supervisor = Supervisor()
     async with serving(settings) as address, trio.open_nursery() as nursery:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-            click.echo(f"listening on {address}")
+            announce(address)
             nursery.start_soon(supervisor.run)
             await anext(signals)
         log.info("stopping")

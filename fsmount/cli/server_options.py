@@ -1,6 +1,8 @@
 """The options that both servers share."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar
@@ -39,3 +41,9 @@ def server_options(port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         return gathered
 
     return decorate
+
+
+def announce(address: str) -> None:
+    """Unbuffered, as the output may be a file on a full disk, which must not end the server."""
+    with suppress(OSError):
+        os.write(1, f"listening on {address}\n".encode())

@@ -4,7 +4,6 @@ import filecmp
 import hashlib
 import os
 import secrets
-import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import BinaryIO
 from cas.digest import MD5, Digest
 from cas.errors import InputError
 from cas.server.keep.web import RefusalError
-from cas.server.store_format import StoreFormat
+from cas.server.store_format import StoreFormat, remove_drafts
 from cas.util.durable import sync_directory, write_whole
 from cas.util.text import read_saved_text
 
@@ -66,9 +65,9 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._blocks, self._incoming = path / "blocks", path / "incoming"
-        shutil.rmtree(self._incoming, ignore_errors=True)
         for folder in (self._blocks, self._incoming):
             folder.mkdir(exist_ok=True)
+        remove_drafts(self._incoming)
         sync_directory(path)
 
     def own_key(self) -> bytes:

@@ -1,12 +1,11 @@
 """The store's directory: its format version, its lock, and clearing up after a crash."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cas.server.store_format import StoreFormat
+from cas.server.store_format import StoreFormat, remove_drafts
 from cas.util.durable import sync_directory
 
 DRAFTS, BLOBS, WORK, INDEX = "drafts", "blobs", "work", "index.sqlite"
@@ -25,9 +24,9 @@ _FORMAT = StoreFormat(
 def claimed(path: Path) -> Iterator[None]:
     """Create the store, or open it, for this process alone."""
     with _FORMAT.claimed(path):
-        shutil.rmtree(path / DRAFTS, ignore_errors=True)
         for name in (DRAFTS, BLOBS):
             (path / name).mkdir(mode=0o700, exist_ok=True)
+        remove_drafts(path / DRAFTS)
         (path / INDEX).touch(mode=0o600)
         sync_directory(path)
         yield

@@ -4,7 +4,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ _MAPPED_BYTES = 1 << 40
 
 # An entry without a row in `contents` is a file. A hold is a push, which has names, or a lease.
 _SCHEMA = """
-PRAGMA auto_vacuum = INCREMENTAL;
 PRAGMA journal_mode = WAL;
 PRAGMA journal_size_limit = 4194304;
 PRAGMA foreign_keys = ON;
@@ -49,6 +48,12 @@ COMMIT;
 """
 
 
+def _connect(path: Path) -> sqlite3.Connection:
+    # This VFS keeps the log's index in memory, and not in a file that a full disk would refuse.
+    uri = f"{path.absolute().as_uri()}?vfs=unix-excl"
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+
+
 def _select(connection: sqlite3.Connection, query: str, keys: Sequence[bytes]) -> Iterator[Any]:
     for start in range(0, len(keys), _KEYS_PER_QUERY):
         some = keys[start : start + _KEYS_PER_QUERY]
@@ -60,18 +65,23 @@ class Index:
 
     def __init__(self, path: Path) -> None:
         self.lock = threading.RLock()
-        self._writer = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        self._path = path
+        self._writer = _connect(path)
+        if not self._number("PRAGMA page_count"):  # Setting it is a write, even if it is set.
+            self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._writer.executescript(_SCHEMA)
         self._page_bytes = self._number("PRAGMA page_size")
         # One reader at a time is quickest: several would only pass the interpreter to and fro.
         self._reading = threading.Lock()
-        self._reader = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        self._reader = _connect(path)
         self._reader.execute(f"PRAGMA mmap_size = {_MAPPED_BYTES}")
 
     def close(self) -> None:
         with self.lock, self._reading:
             self._reader.close()
             self._writer.close()
+        with suppress(OSError):  # SQLite has removed its log, and may find no inode for the next.
+            Path(f"{self._path}-wal").touch(mode=0o600)
 
     def values(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
         query = "SELECT key, data FROM entries JOIN contents USING (id)"

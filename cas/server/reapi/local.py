@@ -55,8 +55,9 @@ class LocalStore(Store):
                 digest = FUNCTIONS[function].parse(hex_hash, int(size))
                 if not self._index.present([digest.key]):
                     self._path(digest).unlink()
-        with self._index.lock:
-            self._evict(0)  # The limit may have been lowered.
+        # The limit may have been lowered. A full disk is no cause to evict until there is a write.
+        with self._index.lock, suppress(sqlite3.OperationalError):
+            self._evict(self._limit)
 
     def close(self) -> None:
         self._write_uses()
@@ -222,12 +223,11 @@ class LocalStore(Store):
     def _make_room(self, size: int) -> None:
         if self.bytes_used() + size > self._capacity():
             self.check_room(self._draft_bytes + size)
-            if not self._evict(size):
+            if not self._evict(self._capacity() - size):
                 raise store_full()
 
-    def _evict(self, size: int) -> bool:
+    def _evict(self, most: int) -> bool:
         self._index.end_expired_holds()
-        most = self._capacity() - size
         with self._evicting:
             self._write_uses()
             while (excess := self.bytes_used() - most) > 0:
