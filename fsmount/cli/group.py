@@ -13,6 +13,7 @@ _MODULE_OF_COMMAND = {
     "add": "sources",
     "remove": "sources",
     "refresh": "sources",
+    "reload": "reload",
     "diff": "diff",
     "prefetch": "pins",
     "pin": "pins",

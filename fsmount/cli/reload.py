@@ -1,0 +1,33 @@
+"""`fsmount reload`."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from cas.errors import CasError
+from fsmount.cli.daemon_requests import command
+from fsmount.cli.options import PATH
+from fsmount.daemon.control import ask
+from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+
+
+@click.command()
+@click.argument("mountpoint", type=PATH, required=False)
+@click.option("--pid", type=int, metavar="PID", help="Name the mount by its daemon, for systemd.")
+def reload(mountpoint: Path | None, pid: int | None) -> None:
+    """Read a mount's config again.
+
+    If the config is refused, this says why and fails, and the mount stays as it was.
+    """
+    if (mountpoint is None) == (pid is None):
+        raise click.UsageError("give MOUNTPOINT or --pid")
+    command(mount_at(mountpoint) if mountpoint else _served_by(pid), {"command": "reload"})
+
+
+def _served_by(pid: int | None) -> Mount:
+    for mount in visible_mounts():
+        with suppress(CasError):  # Another daemon's trouble is not this one's.
+            if (status := ask(mount, {"command": "status"})) and status["pid"] == pid:
+                return mount
+    raise CasError(f"process {pid} is not a daemon of yours that answers; see 'fsmount status'")
