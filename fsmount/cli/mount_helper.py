@@ -12,6 +12,7 @@ from cas.sources.spec import SourceSpec
 from cas.util.text import quoted
 from fsmount.cli.mount import mount
 from fsmount.cli.reporting import FAILED, WRONG_USAGE, exit_status
+from fsmount.daemon.automount import clear_when_dead, is_automounted
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import find_mount
 from fsmount.logs import log_to_terminal
@@ -53,6 +54,12 @@ def _is_mounted(mount_point: Path, source: str) -> bool:
 def _helper(
     source: str, mountpoint: str, options: tuple[str, ...], is_sloppy: bool, is_fake: bool
 ) -> object:
+    """Mount SOURCE on MOUNTPOINT for fstab, a .mount unit or 'mount -t fsmount'.
+
+    \b
+    A line of /etc/fstab:
+      https://example.com/repo.git /mnt/repo fsmount ref=main,allow_other,_netdev 0 0
+    """
     flags = list(_flags(",".join(options), is_sloppy=is_sloppy))
     if "ro" in ",".join(options).split(",") and any(f.startswith("--writable=") for f in flags):
         raise click.UsageError("'ro' does not go with 'writable'")
@@ -63,6 +70,8 @@ def _helper(
     if os.geteuid() == 0 and "HOME" not in os.environ:  # At boot.
         os.environ.setdefault("FSMOUNT_CACHE_DIR", _SYSTEM_CACHE)
     words = [*flags, "--", *([] if configs else [source]), mountpoint]
+    if "x-systemd.automount" in ",".join(options).split(",") or is_automounted(Path(mountpoint)):
+        clear_when_dead(Path(mountpoint))
     return mount.main(words, "fsmount mount", standalone_mode=False)
 
 
