@@ -18,15 +18,15 @@ from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.daemon import overlay
 from fsmount.daemon.control import Message
+from fsmount.daemon.edit_base import Base
+from fsmount.daemon.edit_state import DAEMON, KERNEL, MIXED, State, read_state
 from fsmount.edits import conversion, upstream
-from fsmount.edits.base import Base
 from fsmount.edits.changes import changes
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.patches import MAX_TEXT_BYTES
 from fsmount.edits.rebase import Rebase
-from fsmount.edits.state import DAEMON, KERNEL, MIXED, State, read_state
 from fsmount.edits.survey import differing_paths
 from fsmount.edits.upper import Upper
 from fsmount.fs.history.dating import History

@@ -14,10 +14,10 @@ from cas.sources.spec import SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory
 from cas.util.text import printable
 from fsmount.config.lock import exact_source, lock_entry
+from fsmount.daemon.edit_state import State
 from fsmount.edits import upstream
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
-from fsmount.edits.state import State
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.upper import Upper
 from fsmount.view.view import View
