@@ -22,7 +22,7 @@ _COMMANDS = {
     "unmount": "eject detach stop",
     "status": "list mounts ps info",
     "remove": "rm delete",
-    "refresh": "pull update sync reload",
+    "refresh": "pull update sync",
     "clone": "checkout",
     "get": "cp copy download extract fetch",
     "cache prune": "gc clean prune",
