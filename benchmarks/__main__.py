@@ -14,6 +14,7 @@ from benchmarks import (
     keep,
     laziness,
     million,
+    profiles,
     remote_asset,
     server,
 )
@@ -28,6 +29,7 @@ SUITES = {
     "million": million.walks,
     "bounds": remote_asset.bounds,
     "build": build.kernel_object,
+    "profiles": profiles.scattered_files,
     "edits": edits.speed,
     "git": git.speed,
     "clone": clone.linux,

@@ -1,10 +1,15 @@
 """Building one kernel object in a writable mount of all Linux, beside a local copy."""
 
+import os
 import subprocess
+from contextlib import contextmanager
+from functools import partial
 
 from benchmarks import corpus
-from benchmarks.measure import Table, fresh_product, scratch, timed
-from benchmarks.remote_asset import URN, served
+from benchmarks.measure import Table, fresh_product, in_turn, scratch, timed
+from benchmarks.remote_asset import ROUND_TRIP, URN, served
+from tests.support.environment import LOOPBACK
+from tests.support.relay import Relay
 
 TARGET = "kernel/fork.o"
 
@@ -26,24 +31,55 @@ def _bytes_read(tree) -> int:
     return sum(status.st_size for status in statuses if status.st_mtime == 1 < status.st_atime)
 
 
-def kernel_object(table: Table, rounds: int) -> None:
-    with served(corpus.linux()) as (casd, _), fresh_product() as product, scratch() as folder:
+def _cold(tree) -> float:
+    return timed(lambda: make(tree, "defconfig", TARGET))
+
+
+@contextmanager
+def _local_copy():
+    with scratch() as folder:
         local = folder / "linux"
         subprocess.run(["cp", "--archive", corpus.linux(), local], check=True)
         subprocess.run(
             ["find", local, "-type", "f", "-exec", "touch", "-d@1", "{}", "+"], check=True
         )
-        mounted = product.mount(URN, "--remote", casd.remote, "--writable", "edits")
-        first = [
-            timed(lambda t=tree: make(t, "defconfig", TARGET)) for tree in (mounted.path, local)
-        ]
-        work = f"`make defconfig {TARGET}`, cold"
-        table.add(work, "s", first[0], "local copy", first[1])
-        fetched = mounted.status()["bytes_fetched"]
-        table.add(
-            "fetched for that", "bytes", fetched, "the files that it reads", _bytes_read(local)
-        )
-        for _ in range(rounds):
-            table.add(
-                f"`make {TARGET}`, warm", "s", rebuild(mounted.path), "local copy", rebuild(local)
-            )
+        os.sync()
+        yield local
+
+
+@contextmanager
+def _mounted(casd, *options):
+    """With an empty cache."""
+    with fresh_product() as product, Relay(casd.port, ROUND_TRIP) as relay:
+        remote = f"grpc://{LOOPBACK}:{relay.port}"
+        yield product.mount(URN, "--remote", remote, "--writable", "edits", *options)
+
+
+def kernel_object(table: Table, rounds: int) -> None:
+    with served(corpus.linux()) as (casd, _), scratch() as folder, _local_copy() as local:
+        profile = folder / "build.profile"
+        with _mounted(casd, "--record", profile) as mounted:
+            _cold(mounted.path)
+        _cold(local)
+        needed = _bytes_read(local)
+
+        def in_a_mount(*options):
+            with _mounted(casd, *options) as mounted:
+                return _cold(mounted.path), mounted.status()["bytes_fetched"]
+
+        def on_disk():
+            make(local, "mrproper")
+            return _cold(local)
+
+        for number in range(rounds):
+            for how, options in ("without", ()), ("with", ("--profile", profile)):
+                (ours, fetched), peer = in_turn(number, partial(in_a_mount, *options), on_disk)
+                work = f"cold `make defconfig {TARGET}`, {how} a profile, 20 ms"
+                table.add(work, "s", ours, "local copy", peer)
+                work = f"fetched for that, {how} a profile"
+                table.add(work, "bytes", fetched, "the files that it reads", needed)
+        with _mounted(casd, "--profile", profile) as mounted:
+            _cold(mounted.path)
+            for number in range(rounds):
+                pair = in_turn(number, partial(rebuild, mounted.path), partial(rebuild, local))
+                table.add(f"`make {TARGET}`, warm", "s", pair[0], "local copy", pair[1])

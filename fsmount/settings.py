@@ -54,6 +54,9 @@ class MountPlan:
     noexec: bool
     overlay: str | None = None  # With `writable`: "kernel", "daemon", or None for either.
     clone: CloneOptions | None = None
+    # Each with the source of a config that its paths are in, or "" for the whole mount.
+    profiles: tuple[tuple[str, Path], ...] = ()
+    record: Path | None = None
 
     @property
     def label(self) -> str:

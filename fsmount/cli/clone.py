@@ -24,7 +24,7 @@ from fsmount.settings import CloneOptions, MountPlan
 
 _FROM_MOUNT = {
     *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
-    *("metrics", "foreground", "allow_other", "exec_command"),
+    *("metrics", "foreground", "allow_other", "exec_command", "record", "profile"),
 }
 
 
@@ -115,6 +115,7 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
     ):
         raise click.UsageError(f"the options of a clone belong beside it, in {path}")
     found.mount_point.parent.mkdir(parents=True, exist_ok=True)
+    given["profile"] = given["profile"] or found.profile
     plan = _plan(found.source.text, str(found.mount_point), given)
     chosen = replace(found.options, waits=given["wait"])
     return replace(plan, source=found.source, writable=found.writable, clone=chosen)

@@ -1,13 +1,16 @@
 """Sends a command to the daemon whose mount holds a path, and shows its progress."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from cas.errors import CasError
 from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, containing_mount
+from fsmount.daemon.mounts import Mount, containing_mount, find_mount
 from fsmount.progress import progress_bar
+
+log = logging.getLogger(__name__)
 
 
 class _ProgressBars(ExitStack):
@@ -39,6 +42,15 @@ def command(mount: Mount, request: Message) -> Message:
     return answer
 
 
-def results_for(name: str, paths: Sequence[Path]) -> Iterator[Message]:
+def results_for(name: str, paths: Sequence[Path], **more: str) -> Iterator[Message]:
     for mount, inside in [containing_mount(path) for path in paths]:
-        yield from command(mount, {"command": name, "path": inside})["results"]
+        yield from command(mount, {"command": name, "path": inside, **more})["results"]
+
+
+def end_recording(mount_point: Path, *, has_failed: bool) -> None:
+    """The daemon cannot tell how a job has ended, and would report a failure only in its log."""
+    try:
+        if mount := find_mount(mount_point):
+            command(mount, {"command": "end-recording", "has_failed": has_failed})
+    except CasError as error:
+        log.error("%s", error)

@@ -45,6 +45,8 @@ from fsmount.tuning import tune_process
     default="first",
     help="With streaming, serve a large blob as it arrives, before it is checked.",
 )
+@click.option("--record", type=PATH, metavar="FILE", help="Write which paths are used to FILE.")
+@click.option("--profile", type=PATH, metavar="FILE", help="Fetch the paths in FILE ahead of use.")
 @click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -102,10 +104,16 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     pid = background.start(serve_in_background)
     if not command:
         return 0
+    status = None
     try:
         has_assets = plan.source and plan.source.scheme == "cnb"
-        return run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        status = run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        return status
     finally:
+        if plan.record:
+            from fsmount.cli.daemon_requests import end_recording
+
+            end_recording(real_path, has_failed=status != 0)
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
 
@@ -140,6 +148,8 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["metrics"],
         given["noexec"],
         given["overlay"],
+        profiles=(("", given["profile"]),) if given["profile"] else given.get("profiles", ()),
+        record=given["record"],
     )
 
 
@@ -157,7 +167,9 @@ def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
     ):
         raise click.UsageError(f"the options of a source belong beside it, in {path}")
     context = click.get_current_context()
-    for name, value in load_config(path, unnamed.remote).options.items():
+    config = load_config(path, unnamed.remote)
+    given["profiles"] = config.profiles
+    for name, value in config.options.items():
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             given[name] = value
     return path

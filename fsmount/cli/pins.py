@@ -1,12 +1,13 @@
 """`fsmount prefetch`, `pin` and `unpin`."""
 
 import logging
+from base64 import b64encode
 from pathlib import Path
 
 import click
 
 from cas.errors import CasError
-from cas.util.text import format_size, printable
+from cas.util.text import format_size, printable, read_saved_text
 from fsmount.cli.daemon_requests import results_for
 from fsmount.cli.options import PATH
 from fsmount.cli.reporting import FAILED
@@ -16,11 +17,13 @@ log = logging.getLogger(__name__)
 _paths = click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 
 
-def _gather(command: str, done: str, paths: tuple[Path, ...]) -> int:
+def _gather(command: str, done: str, paths: tuple[Path, ...], **more: str) -> int:
     status = 0
-    for result in results_for(command, paths):
+    for result in results_for(command, paths, **more):
         if "error" in result:
-            log.error("cannot %s %s: %s", command, result["name"], result["error"])
+            log.error(
+                "cannot %s %s: %s", command.partition("-")[0], result["name"], result["error"]
+            )
             status = FAILED
         else:
             amount = f"{result['files']:,} files, {format_size(result['bytes'])}"
@@ -30,9 +33,17 @@ def _gather(command: str, done: str, paths: tuple[Path, ...]) -> int:
 
 @click.command()
 @_paths
-def prefetch(paths: tuple[Path, ...]) -> int:
+@click.option(
+    "--profile", type=PATH, metavar="FILE", help="Fetch only the paths in FILE, taken from PATH."
+)
+def prefetch(paths: tuple[Path, ...], profile: Path | None) -> int:
     """Fetch everything at PATH in a mount into the cache."""
-    return _gather("prefetch", "fetched", paths)
+    if profile is None:
+        return _gather("prefetch", "fetched", paths)
+    from fsmount.view.profiles.lines import MAX_BYTES, parse_profile
+
+    parse_profile(text := read_saved_text(profile, MAX_BYTES), profile)
+    return _gather("prefetch-profile", "fetched", paths, profile=b64encode(text).decode())
 
 
 @click.command()

@@ -63,6 +63,8 @@ def _describe(report: Message) -> str:
         "mistake": report["config_error"],
         "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
         "edits": report["writable"],
+        "profile": _profile(report.get("profile")),
+        "record": report.get("record"),
         "history": report.get("history"),
         "upstream": _overtaken(report.get("changed_upstream", [])),
         "remote": report["remote"],
@@ -78,6 +80,12 @@ def _describe(report: Message) -> str:
             else [f"  {name}/", *_table(_source_rows(source), "    ")]
         )
     return "\n".join(map(printable, lines))
+
+
+def _profile(profile: Message | None) -> str:
+    if not profile:
+        return ""
+    return f"{profile['state']}: {profile['files']:,} files, {format_size(profile['bytes'])}"
 
 
 def _overtaken(paths: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from pathlib import Path
 
@@ -26,6 +26,7 @@ class ConfiguredClone:
     mount_point: Path
     writable: Path
     options: CloneOptions
+    profile: Path | None = field(default=None, compare=False)  # A change needs no new daemon.
 
 
 def parse_depth(text: str) -> int:

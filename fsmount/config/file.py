@@ -45,6 +45,7 @@ class Config:
     # Options of `fsmount mount`, by name. Those on the command line come first.
     options: Mapping[str, object] = field(default_factory=dict)
     clones: Mapping[str, ConfiguredClone] = field(default_factory=dict)  # Not among `sources`.
+    profiles: tuple[tuple[str, Path], ...] = ()  # As in `MountPlan`.
 
 
 def load_config(path: Path, remote: Remote | None = None) -> Config:
@@ -68,18 +69,21 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
     }
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
     sources, clones = {}, {}
+    profiles = {"": table.parsed(partial(parse_path, base=path.parent), "profile")}
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
             if each.optional(each.spelling("clone"), bool):
                 clones[name] = _clone(each, name, path)
             else:
+                profiles[name] = each.parsed(partial(parse_path, base=path.parent), "profile")
                 sources[name] = _source(each, path.parent, remote)
         if len(sources) + len(clones) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
     table.refuse_other_settings(if_table="a source is [sources.{}]")
     given = {name: value for name, value in options.items() if value is not None}
-    return Config(sources, remote, staleness, given, clones)
+    named = tuple((name, profile) for name, profile in profiles.items() if profile)
+    return Config(sources, remote, staleness, given, clones, named)
 
 
 def check_source_name(name: str, *, has_remote: bool) -> None:
@@ -131,12 +135,13 @@ def _digest_function(text: str) -> str:
 
 def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
     writable = table.parsed(partial(parse_path, base=config.parent), "writable")
+    profile = table.parsed(partial(parse_path, base=config.parent), "profile")
     depth = table.parsed(parse_depth, "depth", numeric=True)
     has_submodules = table.optional(table.spelling("submodules"), bool) is not False
     source = as_clone(_source(table, config.parent, None))
     place = default_place("trees", name, config.resolve(), source)
     writable = writable or default_place("clones", name, place, source)
-    return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules))
+    return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules), profile)
 
 
 def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from base64 import b64decode
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
@@ -24,6 +25,7 @@ from fsmount.workspace.workspace import WHOLE, Workspace
 
 if TYPE_CHECKING:
     from fsmount.daemon.editing import Editing
+    from fsmount.daemon.profiles import Profiles
 
 _REFRESHES_AT_ONCE = 8
 
@@ -46,6 +48,7 @@ class Commands:
         self._started = time.time()
         self.log_file: Path | None = None
         self.clone_status: Callable[[], Message] = dict
+        self.profiles: Profiles | None = None
 
     async def answer(self, request: Message, progress: Progress) -> Message:
         match request:
@@ -62,6 +65,11 @@ class Commands:
                 return await self._edits().beneath(path)
             case {"command": "touched", "token": str(token)}:
                 return await self._edits().touched(token)
+            case {"command": "end-recording", "has_failed": bool(has_failed)} if self.profiles:
+                await self.profiles.end_recording(has_failed=has_failed)
+                return {}
+            case {"command": "prefetch-profile", "path": str(path), "profile": str(text)}:
+                return {"results": [await self._prefetch_profile(path, b64decode(text), progress)]}
             case {"command": "prefetch" | "pin" | "unpin" as command, "path": str(path)}:
                 located = self._workspace.locate(path)
                 return {
@@ -93,6 +101,7 @@ class Commands:
             "uptime_seconds": round(time.time() - self._started, 3),
             "offline": context.offline,
             **self.clone_status(),
+            **(self.profiles.status() if self.profiles else {}),
             "open_less": why_not_openless() is None,
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._operations.inodes),
@@ -149,6 +158,15 @@ class Commands:
         except CasError as error:
             return result | {"error": str(error)}
         return result | {"files": progress.files, "bytes": progress.done}
+
+    async def _prefetch_profile(self, path: str, text: bytes, progress: Progress) -> Message:
+        progress.label = str(self._plan.mount_point / path)
+        root, context = self._workspace.shown_root(), self._workspace.context
+        try:
+            await prefetch_and_pin.prefetch_profile(root, context, path, text, progress)
+        except CasError as error:
+            return {"name": progress.label, "error": str(error)}
+        return {"name": progress.label, "files": progress.files, "bytes": progress.done}
 
     async def _unpin(self, mounted: MountedSource, path: str) -> int:
         """The pins of `path` and of whatever is below it."""

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 Answer = Callable[[Message, Progress], Awaitable[Message]]
 
-_MAX_REQUEST_BYTES = 64 << 10
+_MAX_REQUEST_BYTES = 96 << 20  # The largest profile, in base64.
 _REQUEST_SECONDS = 5.0
 _PROGRESS_SECONDS = 0.2
 
@@ -76,7 +76,7 @@ async def _serve_caller(answer: Answer, stream: trio.SocketStream) -> None:
 
 
 async def _receive(stream: trio.SocketStream) -> Message | None:
-    line = b""
+    line = bytearray()
     with trio.move_on_after(_REQUEST_SECONDS), suppress(trio.BrokenResourceError):
         while len(line) <= _MAX_REQUEST_BYTES and (received := await stream.receive_some()):
             line += received

@@ -4,6 +4,7 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -66,6 +67,11 @@ class Daemon:
 
     async def _serve(self) -> None:
         plan = self._plan
+        profiles = None
+        if plan.profiles or plan.record:
+            from fsmount.daemon.profiles import Profiles
+
+            profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
             editing = None
             if plan.writable:
@@ -76,6 +82,8 @@ class Daemon:
             clone = await cloning(plan, workspace)
             await workspace.open()
             view = View(workspace.root, context)
+            if profiles:
+                profiles.start(view, context)
             store = HistoryStore(plan.mount_point, plan.writable)
             await run_blocking(store.open)
             history = History(store, view.listings)
@@ -83,6 +91,7 @@ class Daemon:
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
+            commands.profiles = profiles
             if plan.metrics:
                 from fsmount.daemon.metrics import serving_status
 
@@ -103,6 +112,8 @@ class Daemon:
                         await nursery.start(clone.serve, editing.layer)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
+                    if profiles:
+                        nursery.start_soon(profiles.save_at_the_end)
                     await self._supervisor.run()
 
                 self._serving = nursery.cancel_scope if editing else None

@@ -17,9 +17,9 @@ def lacks_size(inode: Inode) -> bool:
 class LayerAttributes:
     """Every change passes through the kernel, so it may keep them until a refresh says no."""
 
-    def __init__(self, inodes: Inodes) -> None:
+    def __init__(self, inodes: Inodes, *, is_recording: bool) -> None:
         self._inodes = inodes
-        self._of_tree = Attributes(lambda _: FOREVER)
+        self._of_tree = Attributes(lambda _: FOREVER, is_recording=is_recording)
 
     def of(self, inode: Inode) -> pyfuse3.EntryAttributes:
         if inode.upper is None:

@@ -65,6 +65,8 @@ class Lower:
         return node.entered
 
     async def listing(self, node: Node) -> Listing:
+        if self._history and self.view.recording is not None:
+            self.view.recording.note_listing(node)
         with _fetching():
             return await self.view.listings.of(node, await self.enter(node))
 

@@ -100,7 +100,9 @@ class LayerOperations(Filesystem):
         self.layer = Layer(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
         self.gate = Gate()
-        self._attributes = LayerAttributes(self.inodes)
+        self._attributes = LayerAttributes(
+            self.inodes, is_recording=lower.view.recording is not None
+        )
         self._creator = Creator(self.inodes)
 
     def shown_nodes(self) -> Iterator[tuple[int, Node]]:
@@ -132,7 +134,7 @@ class LayerOperations(Filesystem):
         directory = self.inodes[parent]
         inode = await self.layer.find(directory, name)
         # A file's size can wait: removing or renaming it needs none. A link's cannot.
-        if inode and inode.lower and lacks_size(inode) and _is_link(inode.lower):
+        if inode and inode.lower and _is_link(inode.lower):
             await self.layer.lower.resolve(inode.lower, caller.pid)
             inode = await self.layer.find(directory, name)
         self.gate.stale.discard((parent, name))
@@ -151,6 +153,7 @@ class LayerOperations(Filesystem):
     @_request("stat", is_gated=False)
     async def getattr(self, number: int, caller: Caller) -> Entry:
         inode = self.inodes[number]
+        self._record_stat(inode.lower)
         if (node := inode.lower) and lacks_size(inode):
             if _is_link(node) or not await is_overwriting(caller.pid):
                 await self.layer.lower.resolve(node, caller.pid)

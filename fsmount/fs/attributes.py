@@ -22,8 +22,13 @@ def needs_content(node: Node) -> bool:
 class Attributes:
     """Makes the kernel's `stat` record of a node."""
 
-    def __init__(self, lease: Callable[[Node], float]) -> None:
-        """`lease` says for how long the kernel may keep those of a directory."""
+    def __init__(self, lease: Callable[[Node], float], *, is_recording: bool = False) -> None:
+        """`lease` says for how long the kernel may keep those of a directory.
+
+        A recording has to see what a job needs even if it is cached. So the kernel is made to ask
+        for each size that would take a fetch, and before it reads an empty file.
+        """
+        self._is_recording = is_recording
         self._lease = lease
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
@@ -33,7 +38,7 @@ class Attributes:
     def in_listing(self, node: Node, name_seconds: float) -> pyfuse3.EntryAttributes:
         """Good only until the next call. A file mostly differs from the last in just two fields."""
         file = node.shown
-        if not isinstance(file, File):
+        if not isinstance(file, File) or self._is_recording:
             return self.of(node, name_seconds)
         mtime_ns = (node.mark or file).mtime_ns
         if (likeness := (file.mode, mtime_ns, name_seconds)) != self._reused_for:
@@ -47,7 +52,7 @@ class Attributes:
     def of(self, node: Node, name_seconds: float = FOREVER) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()
         entry = node.shown
-        if isinstance(entry, Deferred) and entry.size is None:
+        if isinstance(entry, Deferred) and entry.size is None and not self._is_recording:
             entry = node.peek()
         seconds = FOREVER
         ctime_ns = mtime_ns = (node.mark or entry).mtime_ns
@@ -73,6 +78,8 @@ class Attributes:
                 # Only a listing gets here. Opening a file checks its mode, which asks for the
                 # rest. Following a link does not, and would cut the target to this size.
                 seconds, name_seconds = 0.0, 0.0 if is_link else name_seconds
+            elif size == 0 and self._is_recording:
+                seconds = 0.0
         attributes.st_ino = node.number
         attributes.st_uid, attributes.st_gid = self._owner
         attributes.st_atime_ns = attributes.st_mtime_ns = mtime_ns

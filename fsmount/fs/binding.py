@@ -5,7 +5,7 @@ import importlib.util
 import os
 import sys
 
-__all__ = ["pyfuse3", "reader", "shim_passes_writes", "why_not_openless"]
+__all__ = ["pyfuse3", "reader", "shim_passes_writes", "stat_is_for_read", "why_not_openless"]
 
 _DISABLE = "FSMOUNT_NO_SHIM"
 
@@ -28,6 +28,13 @@ _shim = _load_shim()
 
 # As a read, write or listing begins, its `value` is the thread that asked, or 0 if not known.
 reader = ctypes.c_int() if isinstance(_shim, str) else ctypes.c_int.in_dll(_shim, "fsmount_reader")
+
+# As `getattr` begins, its `value` says whether the kernel asks in order to read an open file.
+stat_is_for_read = (
+    ctypes.c_int.in_dll(_shim, "fsmount_stat_is_for_read")
+    if not isinstance(_shim, str) and hasattr(_shim, "fsmount_stat_is_for_read")
+    else ctypes.c_int()
+)
 
 # False also of a shim that was built from older source, under which writing needs `open`.
 shim_passes_writes = hasattr(_shim, "fsmount_passes_writes")

@@ -14,7 +14,7 @@ from cas.digest import Digest
 from cas.errors import CasError
 from cas.fetching.context import FetchContext
 from cas.tree import File
-from fsmount.fs.binding import pyfuse3, reader, why_not_openless
+from fsmount.fs.binding import pyfuse3, reader, stat_is_for_read, why_not_openless
 from fsmount.fs.busy_polling import BusyPoller
 from fsmount.fs.cursors import Cursors
 from fsmount.fs.digests import DigestAttributes
@@ -105,6 +105,13 @@ class Filesystem(pyfuse3.Operations):
 
     async def releasedir(self, _: int) -> None:
         pass
+
+    def _record_stat(self, node: Node | None) -> None:
+        """Call as the request begins. It is all that is seen of the read of an empty file."""
+        if node and (recording := self._view.recording) is not None:
+            recording.note_stat(node)
+            if stat_is_for_read.value and isinstance(file := node.shown, File) and not file.size:
+                recording.note_read(node, file, 0, 0)
 
     async def _read_node(self, node: Node, offset: int, length: int) -> bytes:
         node.is_in_kernel = True

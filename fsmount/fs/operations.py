@@ -37,7 +37,9 @@ class Operations(Filesystem):
         self._switches = Switches(self.inodes, view.listings, history, self._cursors, self.pages)
         self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
-        self._attributes = Attributes(self._leases.on_attributes)
+        self._attributes = Attributes(
+            self._leases.on_attributes, is_recording=view.recording is not None
+        )
 
     def shown_nodes(self) -> Iterator[tuple[int, Node]]:
         return ((node.number, node) for node in self.inodes)
@@ -103,6 +105,7 @@ class Operations(Filesystem):
     @contained("stat")
     async def getattr(self, number: int, caller: pyfuse3.RequestContext) -> pyfuse3.EntryAttributes:
         node = self.inodes[number]
+        self._record_stat(node)
         if needs_content(node):
             await self._view.resolve(node, caller.pid)
         elif isinstance(node.entry, Directory):

@@ -23,6 +23,9 @@ int fsmount_is_openless;
 /* Read from Python as a read begins: the thread that asked, which pyfuse3 does not pass on. */
 int fsmount_reader;
 
+/* Read from Python as getattr begins. The kernel names an open file for a read, but not for fstat. */
+int fsmount_stat_is_for_read;
+
 /* Looked for from Python. */
 int fsmount_passes_writes;
 
@@ -48,6 +51,12 @@ static void identify(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info
 {
     file->fh = inode;
     fsmount_reader = fuse_req_ctx(request)->pid;
+}
+
+static void wrapped_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    fsmount_stat_is_for_read = file != NULL;
+    original.getattr(request, inode, file);
 }
 
 static void wrapped_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
@@ -93,6 +102,7 @@ static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *oper
     memcpy(&original, operations, *size);
     wrapped = original;
     wrapped.init = wrapped_init;
+    wrapped.getattr = wrapped_getattr;
     wrapped.read = wrapped_read;
     wrapped.readdirplus = wrapped_readdirplus;
     wrapped.write_buf = wrapped_write_buf;

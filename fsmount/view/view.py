@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -15,8 +16,11 @@ from fsmount.view.listings import Listings, directory_of, loaded_directory
 from fsmount.view.nodes import Node
 from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.extents import ExtentPrefetch
-from fsmount.view.prefetch.files import FilePrefetch
+from fsmount.view.prefetch.files import FilePrefetch, ProfileState
 from fsmount.view.prefetch.sizes import SizePrefetch
+
+if TYPE_CHECKING:
+    from fsmount.view.profiles.recording import Recording
 
 _LARGEST_WINDOW = 128 << 20  # Two Keep blocks.
 _SIZES_WAIT_SECONDS = 2.0
@@ -26,11 +30,11 @@ _SIZES_SAMPLED = 4  # They arrive in large batches, so a few stand for all.
 class _Prefetchers:
     """Of one source, so that waiting for a dead origin does not stop the guesses for another."""
 
-    def __init__(self, listings: Listings, context: FetchContext) -> None:
+    def __init__(self, listings: Listings, context: FetchContext, profile: ProfileState) -> None:
         # What is fetched ahead must still be in the cache when the reader gets there.
         window = min(context.cache.size // 4, _LARGEST_WINDOW)
         self.directories = DirectoryPrefetch(listings, context.nursery, window)
-        self.files = FilePrefetch(listings, self.directories, window)
+        self.files = FilePrefetch(listings, self.directories, window, profile)
         self.sizes = SizePrefetch(self.files)
         self.extents = ExtentPrefetch(window)
         self.scope = trio.CancelScope()
@@ -52,8 +56,10 @@ class View:
         self._nursery = context.nursery
         self._blocks = CachedBlocks(context)
         self._listings = listings = Listings(context.nursery)
+        self.profile = ProfileState()
+        self.recording: Recording | None = None
         self._prefetchers: defaultdict[int, _Prefetchers] = defaultdict(
-            lambda: _Prefetchers(listings, context)
+            lambda: _Prefetchers(listings, context, self.profile)
         )
 
     @property
@@ -72,6 +78,8 @@ class View:
     async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory, bool]:
         """The entry, the immutable directory that gave the answer, and whether it lists it."""
         directory = await directory_of(node).for_lookup()
+        if self.recording is not None:
+            self.recording.note_listing(node)
         if entry := (await self._listings.of(node, directory)).get(name):
             return entry, directory, True
         beside = node.entry.unlisted.get(name) if isinstance(node.entry, MovingDirectory) else None
@@ -83,6 +91,8 @@ class View:
         """For a reader that wants to see every name."""
         directory = begun or await directory_of(node).current()
         if not is_resumed:
+            if self.recording is not None:
+                self.recording.note_listing(node)
             node.listed_files = node.listed_files or []
             self._prefetchers[node.source_id].directories.note_listing(node)
         listing = await self._listings.of(node, directory)
@@ -107,6 +117,8 @@ class View:
 
     def scanned_files(self, node: Node) -> int:
         """How many files have been read lately; 0 unless that looks like a scan."""
+        if self.recording is not None:  # The read of a file that was stored ahead is never seen.
+            return 0
         return self._prefetchers[node.source_id].files.scanned_files
 
     def cached_content(self, file: File) -> bytes | None:
@@ -129,6 +141,8 @@ class View:
 
     async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
         """All about an entry, for the thread `caller`. A deferred one has to be fetched."""
+        if self.recording is not None:
+            self.recording.note_stat(node)
         if not isinstance(entry := node.peek(), Deferred):
             return entry
         sizes = self._prefetchers[node.source_id].sizes
@@ -150,6 +164,8 @@ class View:
             prefetchers.files.note_read(node, entry.weight, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)
+        if self.recording is not None:
+            self.recording.note_read(node, file, offset, length)
         extents = file.extents(offset, offset + length)
         if isinstance(entry, Deferred):
             prefetchers.sizes.note_read(node)

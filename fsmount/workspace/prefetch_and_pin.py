@@ -1,7 +1,7 @@
 """Fetches a whole tree ahead of its use: into the cache, or into a pin that is never evicted."""
 
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import trio
 
 from cas.cache import pins
 from cas.cache.blocks import BLOCK_BYTES
-from cas.errors import CasError, OfflineError
+from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.sources.resolver import SourceResolver
 from cas.tree import Deferred, Directory, File
@@ -46,6 +46,34 @@ async def prefetch(mounted: MountedSource, path: str, progress: Progress) -> Non
     await _measure(root, path, mounted.context, progress, check)
     await _read_all(root, path, mounted.context, progress, partial(trio.sleep, 0))
     await mounted.context.cache.flush()
+
+
+async def prefetch_profile(
+    root: Directory, context: FetchContext, path: str, text: bytes, progress: Progress
+) -> None:
+    """What the profile `text` names below `path`."""
+    from fsmount.view.profiles.lines import parse_profile
+    from fsmount.view.profiles.replay import Outcome, Replay
+
+    def report(outcome: Outcome) -> None:
+        progress.files, progress.done = outcome.files, outcome.bytes
+
+    lines = await run_blocking(partial(parse_profile, text, "the profile"))
+    room = context.cache.size * 3 // 4
+    with closing(View(root, context)) as view:
+        top = await resolve(view, path, follow_last=True)
+        if not isinstance(top.entry, Directory):
+            raise InputError("it is not a directory, which the paths of a profile could be in")
+        replay = Replay(view.listings, context.cache, room, report)
+        await replay.run(top, lines)
+    await context.cache.flush()
+    if replay.outcome.first_failure:
+        raise CasError(replay.outcome.first_failure)
+    if replay.outcome.is_cut_short:
+        raise CasError(
+            f"the profile takes more than the {format_size(room)} that the cache is sure to keep; "
+            "raise --cache-size"
+        )
 
 
 async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:

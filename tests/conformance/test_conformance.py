@@ -11,9 +11,10 @@ from contextlib import ExitStack
 
 import pytest
 
+from fsmount.view.profiles.lines import Need, parse_profile
 from tests.conformance.sources import SOURCES
 from tests.support import model
-from tests.support.product import Product
+from tests.support.product import Product, replayed
 
 ORIGINAL = model.awkward_tree()
 
@@ -64,6 +65,24 @@ def test_a_pin_has_all_that_it_takes_to_read_offline(product, mount, published):
     product.run("cache", "prune")
     again = mount("--offline")
     assert model.differences(again.path, published.tree) == []
+
+
+def test_a_recorded_profile_fetches_what_the_job_needs(product, mount, published):
+    paths = [published.path(path) for path in ("run.sh", "zeros", "sizes/4096")]
+    paths = [*map(os.fsencode, paths), *(p for p in model.files(published.tree) if b"names/" in p)]
+    profile = product.home / "job.profile"
+    first = mount("--record", profile)
+    contents = [(first / path).read_bytes() for path in paths]
+    first.unmount()
+    recorded = parse_profile(profile.read_bytes(), profile)
+    assert [b"/".join(line.names) for line in recorded if line.need is Need.CONTENT] == paths
+
+    other_cache = "--cache-dir", product.home / "other"
+    second = mount("--profile", profile, *other_cache)
+    assert replayed(second)["files"] == len(paths)
+    second.unmount()
+    offline = mount("--offline", *other_cache)
+    assert [(offline / path).read_bytes() for path in paths] == contents
 
 
 def test_paths_open_without_a_listing_from_many_threads(mount, published):

@@ -126,6 +126,14 @@ def _word(argument):
     return argument if isinstance(argument, bytes) else str(argument)
 
 
+def replayed(mounted):
+    """Waits until all of the mount's profile is there, and returns what `status` says of it."""
+    wait_until(lambda: mounted.status()["profile"]["state"] != "fetching", "the profile")
+    profile = mounted.status()["profile"]
+    assert profile["state"] == "fetched", mounted.log()
+    return profile
+
+
 def assert_unreadable(path):
     with pytest.raises(OSError, match="Input/output error"):
         os.listdir(path) if path.is_dir() else path.read_bytes()

@@ -11,6 +11,7 @@ import logging
 import math
 from bisect import bisect_left
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -48,10 +49,21 @@ class _RedirectedError(Exception):
     """The reader is elsewhere now."""
 
 
+@dataclass
+class ProfileState:
+    """Whether the mount has a profile, which knows better than any guess what will be read."""
+
+    is_given: bool = False
+    is_under_way: bool = False
+
+
 class FilePrefetch:
     """The credit of one source's reader, and the sweep that spends it."""
 
-    def __init__(self, listings: Listings, directories: DirectoryPrefetch, window: int) -> None:
+    def __init__(
+        self, listings: Listings, directories: DirectoryPrefetch, window: int, profile: ProfileState
+    ) -> None:
+        self._profile = profile
         self._listings = listings
         self._directories = directories
         self._window = window
@@ -118,12 +130,15 @@ class FilePrefetch:
 
     def note_read(self, node: Node, size: int, fetcher: Prefetcher[Any], blob: Hashable) -> None:
         self._last_read = self._note_activity()
+        is_foreseen = self._is_foreseen(fetcher, blob)
         self._note_use(blob)
         if node.parent is None or node.number in self._files_read:
             return
         self._files_read[node.number] = True
         self._sizes_sampled += 1
         gain = self._detector.gain_for(node)
+        if is_foreseen:
+            return
         is_dear = isinstance(node.entry, Deferred) and self.scanned_files > _READS_BEFORE_GUESSING
         earned = gain * max(size, _SMALLEST_NAMED if is_dear else _SMALLEST_WEIGHT)
         # A reader with an order of its own gets to our guesses only after they have been evicted.
@@ -137,6 +152,12 @@ class FilePrefetch:
             self._note_miss(node)
         else:
             self._wake_if_worth_it()
+
+    def _is_foreseen(self, fetcher: Prefetcher[Any], blob: Hashable) -> bool:
+        """Then it earns nothing. What the profile turns out to lack is guessed at as usual."""
+        if not self._profile.is_given or blob in self._ahead:
+            return False
+        return self._profile.is_under_way or fetcher.is_local(blob)
 
     def _note_type(self, node: Node) -> bool:
         if is_new := self._types.add(node):

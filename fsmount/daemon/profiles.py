@@ -1,0 +1,123 @@
+"""A mount's `--profile` and `--record`, from before it is mounted until it has gone."""
+
+import logging
+import os
+import stat
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.errors import CasError, InputError
+from cas.fetching.context import FetchContext
+from cas.util.durable import replacing
+from cas.util.text import format_size, read_saved_text
+from cas.util.threads import run_blocking
+from fsmount.daemon.control import Message
+from fsmount.settings import MountPlan
+from fsmount.view.profiles.lines import MAX_BYTES, MAX_PATHS, Line, parse_profile
+from fsmount.view.profiles.recording import Recording
+from fsmount.view.profiles.replay import Replay
+from fsmount.view.view import View
+
+log = logging.getLogger(__name__)
+
+
+class Profiles:
+    """Replays the profiles that a mount was given, and saves the one that it records."""
+
+    def __init__(self, plan: MountPlan) -> None:
+        """Blocks on the disk. What is wrong with a file is refused here, before the job runs."""
+        self._record = plan.record and _checked_destination(plan.record, plan.mount_point)
+        self._lines: list[Line] = []
+        for source, path in plan.profiles:
+            is_first_run = Path(os.path.realpath(path)) == self._record and not path.exists()
+            if not is_first_run:
+                below = (os.fsencode(source),) if source else ()
+                self._lines += parse_profile(read_saved_text(path, MAX_BYTES), path, below)
+        self._replay: Replay | None = None
+        self._has_ended = False
+
+    def start(self, view: View, context: FetchContext) -> None:
+        self._view = view
+        if self._record:
+            view.recording = Recording()
+        if self._lines and not context.offline:
+            # The other half is for what the job reads besides.
+            self._replay = Replay(view.listings, context.cache, context.cache.size // 2)
+            view.profile.is_given = view.profile.is_under_way = True
+            context.nursery.start_soon(self._run, self._replay)
+
+    async def _run(self, replay: Replay) -> None:
+        lines, self._lines = self._lines, []
+        await replay.run(self._view.root, lines)
+        self._view.profile.is_under_way, self._has_ended = False, True
+        outcome = replay.outcome
+        amount = f"{outcome.files:,} files, {format_size(outcome.bytes)}"
+        log.info("fetched for the profile: %s; %d lines matched nothing", amount, outcome.unmatched)
+        if outcome.first_failure:
+            log.warning("a part of the profile is left out: %s", outcome.first_failure)
+        if outcome.is_cut_short:
+            log.warning("the profile takes over half of the cache, so a part of it is left out")
+
+    def status(self) -> Message:
+        status: Message = {"record": str(self._record)} if self._record else {}
+        if self._replay:
+            outcome = self._replay.outcome
+            is_whole = not outcome.failures and not outcome.is_cut_short
+            state = "fetched" if is_whole else "partly fetched"
+            status["profile"] = {
+                "state": state if self._has_ended else "fetching",
+                "files": outcome.files,
+                "bytes": outcome.bytes,
+                "unmatched_lines": outcome.unmatched,
+            }
+        return status
+
+    async def end_recording(self, *, has_failed: bool) -> None:
+        """A job that has failed, or done nothing, does not replace what an earlier one left."""
+        recording, self._view.recording = self._view.recording, None
+        if recording is None or self._record is None:
+            return
+        if recording.is_full:
+            log.warning("only the first %d paths are recorded", MAX_PATHS)
+        may_replace = len(recording) > 0 and not has_failed
+        with trio.CancelScope(shield=True):
+            await run_blocking(partial(_save, recording, self._record, may_replace=may_replace))
+
+    async def save_at_the_end(self) -> None:
+        """Runs for as long as the mount is usable."""
+        try:
+            await trio.sleep_forever()
+        finally:
+            try:
+                await self.end_recording(has_failed=False)
+            except CasError as error:
+                log.error("%s", error)
+
+
+def _checked_destination(path: Path, mount_point: Path) -> Path:
+    real = Path(os.path.realpath(path))
+    if real.is_relative_to(mount_point):
+        raise InputError(f"cannot record to {path}: it is inside the mount point")
+    if path.exists() and not real.is_file():
+        raise InputError(f"cannot record to {path}: it is not a regular file")
+    if not real.parent.is_dir():
+        raise InputError(f"cannot record to {path}: the directory {real.parent} does not exist")
+    if not all(os.access(each, os.W_OK) for each in (real.parent, real) if each.exists()):
+        raise InputError(f"cannot record to {path}: it may not be written")
+    return real
+
+
+def _save(recording: Recording, path: Path, *, may_replace: bool) -> None:
+    try:
+        if not may_replace and path.exists() and path.stat().st_size:
+            log.info("%s is left as it is, as the job failed or touched nothing", path)
+            return
+        with replacing(path) as file:
+            with suppress(FileNotFoundError):
+                os.fchmod(file.fileno(), stat.S_IMODE(path.stat().st_mode))
+            file.write(recording.text())
+    except OSError as error:
+        raise CasError(f"cannot record to {path}: {error.strerror}") from None
