@@ -77,6 +77,6 @@ def test_limits_hold_for_reading_and_for_writing(monkeypatch):
     with pytest.raises(InputError, match="line 1001: at most 1,000"):
         parse_profile(b"*\n" * 1001, "p")
     monkeypatch.setattr(lines, "MAX_PATHS", 3)
-    with pytest.raises(InputError, match="line 4: .* at most 3 paths"):
+    with pytest.raises(InputError, match=r"line 4: .* at most 3 paths"):
         parse_profile(b"a\n" * 4, "p")
     assert len(parse_profile(format_profile([b"x" * 40_000 + b"\n", *[b"a\n"] * 4]), "p")) == 3
