@@ -18,7 +18,7 @@ from fsmount.daemon.control import Message
 from fsmount.settings import MountPlan
 from fsmount.view.profiles.lines import MAX_BYTES, MAX_PATHS, Line, parse_profile
 from fsmount.view.profiles.recording import Recording
-from fsmount.view.profiles.replay import Replay
+from fsmount.view.profiles.replay import Outcome, Replay
 from fsmount.view.view import View
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class Profiles:
                 below = (os.fsencode(source),) if source else ()
                 self._lines += parse_profile(read_saved_text(path, MAX_BYTES), path, below)
         self._replay: Replay | None = None
-        self._has_ended = False
+        self._ended = trio.Event()
 
     def start(self, view: View, context: FetchContext) -> None:
         self._view = view
@@ -52,8 +52,10 @@ class Profiles:
     async def _run(self, replay: Replay) -> None:
         lines, self._lines = self._lines, []
         await replay.run(self._view.root, lines)
-        self._view.profile.is_under_way, self._has_ended = False, True
-        outcome = replay.outcome
+        self._view.profile.is_under_way = False
+        self._ended.set()
+
+    def _log(self, outcome: Outcome) -> None:
         amount = f"{outcome.files:,} files, {format_size(outcome.bytes)}"
         log.info("fetched for the profile: %s; %d lines matched nothing", amount, outcome.unmatched)
         if outcome.first_failure:
@@ -68,7 +70,7 @@ class Profiles:
             is_whole = not outcome.failures and not outcome.is_cut_short
             state = "fetched" if is_whole else "partly fetched"
             status["profile"] = {
-                "state": state if self._has_ended else "fetching",
+                "state": state if self._ended.is_set() else "fetching",
                 "files": outcome.files,
                 "bytes": outcome.bytes,
                 "unmatched_lines": outcome.unmatched,
@@ -86,9 +88,12 @@ class Profiles:
         with trio.CancelScope(shield=True):
             await run_blocking(partial(_save, recording, self._record, may_replace=may_replace))
 
-    async def save_at_the_end(self) -> None:
-        """Runs for as long as the mount is usable."""
+    async def while_mounted(self) -> None:
+        """A replay may end before the mount is usable, when there is no log yet to report to."""
         try:
+            if self._replay:
+                await self._ended.wait()
+                self._log(self._replay.outcome)
             await trio.sleep_forever()
         finally:
             try:

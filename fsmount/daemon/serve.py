@@ -113,7 +113,7 @@ class Daemon:
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
                     if profiles:
-                        nursery.start_soon(profiles.save_at_the_end)
+                        nursery.start_soon(profiles.while_mounted)
                     await self._supervisor.run()
 
                 self._serving = nursery.cancel_scope if editing else None
