@@ -14,6 +14,7 @@ from benchmarks import (
     keep,
     laziness,
     million,
+    profiles,
     remote_asset,
     server,
 )
@@ -30,6 +31,7 @@ SUITES = {
     "build": build.kernel_object,
     "edits": edits.files,
     "edits-build": edits.build,
+    "profiles": profiles.scattered_files,
     "git": git.speed,
     "clone": clone.linux,
     "clone-small": clone.small,

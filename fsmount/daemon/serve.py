@@ -4,6 +4,7 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -41,12 +42,15 @@ class Daemon:
         self._on_ready = on_ready
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        self._had_ctrl_c = False
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
         if self._mounted is None:
+            if self._had_ctrl_c or signal.SIGINT in signal.sigpending():
+                raise KeyboardInterrupt
             raise CasError("interrupted before the mount was ready")
 
     async def _run_until_signal(self) -> None:
@@ -55,6 +59,7 @@ class Daemon:
 
                 async def obey_signals() -> None:
                     async for number in signals:
+                        self._had_ctrl_c |= number == signal.SIGINT
                         if number != signal.SIGHUP or self._plan.config is None:
                             (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
@@ -66,6 +71,11 @@ class Daemon:
 
     async def _serve(self) -> None:
         plan = self._plan
+        profiles = None
+        if plan.profiles or plan.record:
+            from fsmount.daemon.profiles import Profiles
+
+            profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
             editing = None
             if plan.writable:
@@ -76,6 +86,8 @@ class Daemon:
             clone = await cloning(plan, workspace)
             await workspace.open()
             view = View(workspace.root, context)
+            if profiles:
+                profiles.start(view, context)
             store = HistoryStore(plan.mount_point, plan.writable)
             await run_blocking(store.open)
             history = History(store, view.listings)
@@ -83,6 +95,7 @@ class Daemon:
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
+            commands.profiles = profiles
             if plan.metrics:
                 from fsmount.daemon.metrics import serving_status
 
@@ -103,6 +116,8 @@ class Daemon:
                         await nursery.start(clone.serve, editing.layer)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
+                    if profiles:
+                        nursery.start_soon(profiles.while_mounted)
                     await self._supervisor.run()
 
                 self._serving = nursery.cancel_scope if editing else None
