@@ -76,7 +76,8 @@ class Comparisons:
             for arguments in guesses(os.fsdecode(line).split("\0")[:-1]):
                 with suppress(CasError):
                     if missed in (ids := await self._compared(arguments)):
-                        return await self._blobs.expect(ids)
+                        await self._blobs.expect(ids)
+                        return
 
     async def _compared(self, arguments: list[str]) -> list[str]:
         output = await git(self._directory, "diff", *_RAW, *arguments, "--")
