@@ -238,6 +238,9 @@ class Directory:
     async def preload(self, budget: int) -> None:
         """Fetch up to about `budget` bytes of the listings here and below. Never fails."""
 
+    async def preload_children(self, budget: int) -> None:
+        """As `preload`, for the level just below, and in one request at most."""
+
 
 Entry = File | Symlink | Deferred | Directory
 

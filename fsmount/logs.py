@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import sys
-from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
 import platformdirs
@@ -35,6 +34,8 @@ def log_to_terminal() -> None:
 
 def log_to_file(mount_point: Path) -> Path | None:
     """One file for each mount point. None if there is nowhere to write it."""
+    from logging.handlers import RotatingFileHandler
+
     name = re.sub(rb"[^\w.-]", b"_", os.fsencode(mount_point).strip(b"/").replace(b"/", b"-"))
     path = platformdirs.user_state_path("fsmount") / f"{name[-200:].decode()}.log"
     try:

@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -168,6 +167,8 @@ def _is_text(value: str) -> bool:
 
 
 def suggestion(word: str, known: Collection[str], otherwise: str = "") -> str:
+    from difflib import get_close_matches
+
     if close := get_close_matches(word.strip().lower()[:100], known, 1):
         return f"did you mean {quoted(close[0])}?"
     return otherwise or f"expected one of {', '.join(map(quoted, list(known)[:8]))}"

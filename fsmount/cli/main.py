@@ -1,5 +1,6 @@
 """The `fsmount` command."""
 
+import gc
 import sys
 
 from fsmount.cli import quick
@@ -7,12 +8,16 @@ from fsmount.cli.reporting import exit_status
 
 
 def main() -> None:
-    sys.exit(exit_status(quick.command_for(sys.argv[1:]) or _parse_and_run))
+    status = exit_status(quick.command_for(sys.argv[1:]) or _parse_and_run)
+    gc.freeze()  # Or the interpreter would search every module for cycles as it ends.
+    sys.exit(status)
 
 
 def _parse_and_run() -> object:
     from fsmount.cli.group import fsmount
+    from fsmount.imports import defer_seldom_used
     from fsmount.logs import log_to_terminal
 
+    defer_seldom_used()
     log_to_terminal()
     return fsmount.main(prog_name="fsmount", standalone_mode=False)

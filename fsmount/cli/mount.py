@@ -20,6 +20,7 @@ from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
 from fsmount.daemon.preflight import prepare_mount_point
+from fsmount.imports import import_trio
 from fsmount.logs import log_to_file
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
@@ -84,6 +85,8 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
 
     def serve(on_ready: Callable[[], Path | None]) -> None:
         tune_process()
+        _connect_early(plan)
+        import_trio()
         from fsmount.daemon.serve import Daemon
 
         Daemon(plan, on_ready).run()
@@ -108,6 +111,15 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     finally:
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
+
+
+def _connect_early(plan: MountPlan) -> None:
+    """The handshakes then go on while the daemon is imported."""
+    source = plan.source
+    if source and source.remote and not plan.access.offline and source.text.lower() != "cas:":
+        from cas.clients.reapi.connection import connect_early
+
+        connect_early(source.remote)
 
 
 def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:

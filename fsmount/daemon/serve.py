@@ -4,32 +4,40 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
-from cas.errors import CasError
+from cas.errors import CasError, ungrouped
+from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
-from fsmount.daemon import overlay
 from fsmount.daemon.clones import cloning
-from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
-from fsmount.daemon.control_server import serve_control
 from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
-from fsmount.fs.connection import attached, serve_requests
-from fsmount.fs.history.dating import History
-from fsmount.fs.history.store import HistoryStore
-from fsmount.fs.operations import Operations
+from fsmount.imports import import_all
 from fsmount.settings import MountPlan
-from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace
+
+if TYPE_CHECKING:
+    from fsmount.daemon.commands import Commands
 
 log = logging.getLogger(__name__)
 
 _READ_AHEAD_KB = 1024
+_TOP_LISTINGS_BYTES = 64 << 10
+# Not needed until the source is open, and so imported while its origin is waited for.
+_IMPORTED_MEANWHILE = (
+    "fsmount.fs.operations",
+    "fsmount.fs.connection",
+    "fsmount.daemon.commands",
+    "fsmount.daemon.control_server",
+    "logging.handlers",
+)
 
 
 class Daemon:
@@ -74,7 +82,14 @@ class Daemon:
                 editing = await exits.enter_async_context(editing_in(plan.writable, plan))
             workspace = Workspace(plan, context)
             clone = await cloning(plan, workspace)
-            await workspace.open()
+            await _open(workspace)
+            from fsmount.daemon.commands import Commands
+            from fsmount.fs.connection import attached, serve_requests
+            from fsmount.fs.history.dating import History
+            from fsmount.fs.history.store import HistoryStore
+            from fsmount.fs.operations import Operations
+            from fsmount.view.view import View
+
             view = View(workspace.root, context)
             store = HistoryStore(plan.mount_point, plan.writable)
             await run_blocking(store.open)
@@ -113,18 +128,35 @@ class Daemon:
                 await serve_requests(operations)
                 nursery.cancel_scope.cancel()
 
-    async def _announce(self, path: Path, commands: Commands, nursery: trio.Nursery) -> None:
+    async def _announce(self, path: Path, commands: "Commands", nursery: trio.Nursery) -> None:
+        from fsmount.daemon.control_server import serve_control
+
         mount = find_mount(path)
         if mount is None:
             raise CasError(f"{path} was unmounted while it was being mounted")
         _raise_read_ahead(mount)
         await nursery.start(serve_control, new_socket_path(mount), commands.answer)
         if path != self._plan.mount_point:
+            from fsmount.daemon import overlay
+
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
         commands.log_file = self._on_ready()
         log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
+
+
+async def _open(workspace: Workspace) -> None:
+    async def import_the_rest() -> None:
+        await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
+        await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
+
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(import_the_rest)
+            await workspace.open()
+            if isinstance(workspace.root, MovingDirectory) and (top := workspace.root.loaded):
+                workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
 
 
 async def _reload(workspace: Workspace) -> None:

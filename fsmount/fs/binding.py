@@ -5,6 +5,8 @@ import importlib.util
 import os
 import sys
 
+from fsmount.imports import standing_in
+
 __all__ = ["pyfuse3", "reader", "shim_passes_writes", "why_not_openless"]
 
 _DISABLE = "FSMOUNT_NO_SHIM"
@@ -32,7 +34,9 @@ reader = ctypes.c_int() if isinstance(_shim, str) else ctypes.c_int.in_dll(_shim
 # False also of a shim that was built from older source, under which writing needs `open`.
 shim_passes_writes = hasattr(_shim, "fsmount_passes_writes")
 
-import pyfuse3  # noqa: E402
+# It looks up its own version, which takes ten times as long as the rest of it.
+with standing_in("importlib.metadata", version=lambda _: "unknown", PackageNotFoundError=KeyError):
+    import pyfuse3
 
 
 def why_not_openless() -> str | None:

@@ -1,52 +1,33 @@
 """A gRPC channel for trio. grpcio's own async API is tied to asyncio."""
 
-import os
-import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from itertools import chain, islice
-from pathlib import Path
 from typing import TypeVar
 
-# Read once, on import. We never fork without exec, and we report failures ourselves.
-os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-
-import grpc
 import trio
 from google.protobuf.message import Message
 from google.rpc import code_pb2
 from google.rpc.status_pb2 import Status
 
+from cas.clients.reapi.connection import connect, grpc, take_connection, tls_of
 from cas.clients.reapi.credentials import Credentials, Headers
 from cas.clients.reapi.diagnosis import find_mistake
 from cas.clients.reapi.protos.storage_pb2 import RequestMetadata, ToolDetails
 from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.status import error_of_call
-from cas.errors import AddressError, CasError, DeniedError, InputError, UnavailableError
+from cas.errors import AddressError, CasError, DeniedError, UnavailableError
 from cas.fetching.retry import StallTimer, retrying
-from cas.util.text import read_saved_text
 from cas.util.threads import run_blocking
 
 M = TypeVar("M", bound=Message)
 R = TypeVar("R", bound=Message)
 T = TypeVar("T")
 
-MAX_MESSAGE_BYTES = 64 << 20  # bazel-remote answers GetTree in a single message.
-
-# No keepalive pings: a server with default settings hangs up on a client that sends them.
-_OPTIONS = (
-    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 1000),
-    ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.primary_user_agent", "fsmount"),
-)
 _REQUEST_METADATA = (
     "build.bazel.remote.execution.v2.requestmetadata-bin",
     RequestMetadata(tool_details=ToolDetails(tool_name="fsmount")).SerializeToString(),
 )
-_MAX_PEM_BYTES = 4 << 20
 _SHORTEST_SECRET = 6
 _REFUSALS = (code_pb2.UNAUTHENTICATED, code_pb2.PERMISSION_DENIED)
 _WITHOUT_A_CONNECTION = (
@@ -54,25 +35,6 @@ _WITHOUT_A_CONNECTION = (
     grpc.StatusCode.UNKNOWN,
     grpc.StatusCode.INTERNAL,
 )
-
-
-def read_pem(path: Path | None) -> bytes | None:
-    if path is None:
-        return None
-    pem = read_saved_text(path, _MAX_PEM_BYTES)
-    if b"-----BEGIN " not in pem:
-        raise InputError(f"{path} is not in PEM format")
-    return pem
-
-
-def _tls(remote: Remote) -> grpc.ChannelCredentials:
-    authorities = remote.ca_certificate
-    # grpcio brings its own authorities, but the system's are the ones that an operator keeps.
-    if authorities is None and (system_bundle := ssl.get_default_verify_paths().cafile):
-        authorities = Path(system_bundle)
-    return grpc.ssl_channel_credentials(
-        read_pem(authorities), read_pem(remote.client_key), read_pem(remote.client_certificate)
-    )
 
 
 class Channel:
@@ -83,19 +45,14 @@ class Channel:
         self.instance = remote.instance
         self._remote = remote
         self._credentials = Credentials(remote)
-        self._tls = _tls(remote) if remote.address.secure else None
+        self._tls = tls_of(remote)
         self._timeout = timeout
         self._silent_since: float | None = None
         self._has_answered = False
-        self._channel = self._connect()
+        self._channel = take_connection(remote) or connect(remote, self._tls)
 
     def close(self) -> None:
         self._channel.close()
-
-    def _connect(self) -> grpc.Channel:
-        if self._tls is None:
-            return grpc.insecure_channel(self._remote.address.target, _OPTIONS)
-        return grpc.secure_channel(self._remote.address.target, self._tls, _OPTIONS)
 
     def _channel_for_call(self) -> grpc.Channel:
         """A connection that died silently looks open for many minutes, so start another."""
@@ -103,7 +60,8 @@ class Channel:
         if self._silent_since is None:
             self._silent_since = now
         elif now - self._silent_since > self._timeout / 2:
-            self._channel = self._connect()  # The old one goes when its last call has ended.
+            # The old one goes when its last call has ended.
+            self._channel = connect(self._remote, self._tls)
             self._silent_since = now
         return self._channel
 

@@ -128,6 +128,18 @@ class ReapiDirectory(Directory):
     async def preload(self, budget: int) -> None:
         await self._store.preload(self.digest, budget)
 
+    async def preload_children(self, budget: int) -> None:
+        if self.digest.size > _PARSE_IN_THREAD_BYTES:
+            return
+        chosen = []
+        with suppress(CasError):
+            for node in _parse(await self._store.read(self.digest), self.digest).directories:
+                child = wire.digest_of(node.digest, self.digest.function)
+                if child.size <= budget and not self._store.is_local(child):
+                    chosen.append(child)
+                    budget -= child.size
+            await self._store.blobs.prefetch(chosen)
+
     async def list(self) -> Listing:
         data = await self._store.read(self.digest)
         if len(data) > _PARSE_IN_THREAD_BYTES:

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable
 
-import grpc
 from google.protobuf.message import DecodeError
 from google.rpc import code_pb2, status_pb2
 
+from cas.clients.reapi.connection import grpc
 from cas.errors import (
     CasError,
     CorruptError,

@@ -8,13 +8,14 @@ from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import replace
 from functools import partial
 
-from cas.clients.reapi.channel import Channel, read_pem  # isort: skip  # It configures gRPC, so it is first.
+from cas.clients.reapi.connection import read_pem  # isort: skip  # It configures gRPC, so it is first.
 
 import grpc
 import trio
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from cas.cache.store import Cache
+from cas.clients.reapi.channel import Channel
 from cas.clients.reapi.storage import get_capabilities
 from cas.errors import InputError
 from cas.fetching.origin_policy import OriginPolicy

@@ -4,19 +4,24 @@ import logging
 from dataclasses import replace
 from functools import partial
 
+import trio
+
 from cas.clients.reapi.qualifiers import file_name_of
 from cas.digest import FUNCTIONS, HashFunction
-from cas.errors import InputError
+from cas.errors import InputError, ungrouped
 from cas.fetching.last_known import Record
-from cas.sources.reapi.assets import AssetClient
+from cas.sources.reapi.assets import AssetClient, Resolved
 from cas.sources.reapi.blob_checks import check_blob
 from cas.sources.reapi.by_digest import DigestPaths
 from cas.sources.reapi.server import Server
 from cas.sources.source import RecordedSource, Revision, Source
 from cas.sources.spec import DIGESTS_NAME
 from cas.tree import File, FixedDirectory
+from cas.util.tasks import SharedTask
 
 log = logging.getLogger(__name__)
+
+_Answer = tuple[HashFunction, AssetClient, Resolved]
 
 
 class _OnServer(Source):
@@ -61,10 +66,7 @@ class AssetSource(RecordedSource, _OnServer):
 
     async def fetch(self, known: Record | None) -> Record:
         server = await Server.of(self._remote, self.context)
-        await server.greet()
-        function = self._function or server.functions()[0]
-        client = await self._client(server, function)
-        digest, is_directory, _ = await client.resolve()
+        function, client, (digest, is_directory, _) = await self._greet_and_ask(server)
         digest = await server.identify(digest, function)
         server.storage.refetch = partial(client.refetch, is_directory=is_directory)
         record: Record = {
@@ -77,6 +79,23 @@ class AssetSource(RecordedSource, _OnServer):
         if not is_directory and not record.items() <= (known or {}).items():
             await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
         return record
+
+    async def _greet_and_ask(self, server: Server) -> _Answer:
+        """Both at once, on the guess that the server has the best digest function, as most do."""
+
+        async def ask(function: HashFunction) -> _Answer:
+            client = await self._client(server, function)
+            return function, client, await client.resolve()
+
+        guess = self._function or server.functions()[0]
+        answer: SharedTask[_Answer] = SharedTask()
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(answer.run, partial(ask, guess))
+                await server.greet()
+                if (function := self._function or server.functions()[0]) is not guess:
+                    nursery.cancel_scope.cancel()
+        return await (answer.wait() if function is guess else ask(function))
 
     async def _client(self, server: Server, function: HashFunction) -> AssetClient:
         asset = replace(self.spec.asset, preferred_age=self.preferred_age)
