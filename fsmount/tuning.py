@@ -30,6 +30,12 @@ def tune_process() -> None:
         mallopt(_M_TRIM_THRESHOLD, 48 << 20)
 
 
+def start_collecting() -> None:
+    """Once the modules are imported. They stay, so no collection need look at them."""
+    gc.freeze()
+    gc.enable()
+
+
 def return_freed_memory() -> None:
     gc.collect()  # Also empties the free lists, whose few objects would each hold on to an arena.
     with suppress(AttributeError):

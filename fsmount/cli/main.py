@@ -1,6 +1,7 @@
 """The `fsmount` command."""
 
 import gc
+import os
 import sys
 
 from fsmount.cli import quick
@@ -8,7 +9,12 @@ from fsmount.cli.reporting import exit_status
 
 
 def main() -> None:
+    is_mounting = sys.argv[1:2] in (["mount"], ["clone"])
+    if is_mounting:
+        gc.disable()  # Until the daemon has been imported.
     status = exit_status(quick.command_for(sys.argv[1:]) or _parse_and_run)
+    if is_mounting and status == 0:
+        os._exit(0)  # Tidying up would first copy each page that it shares with the daemon.
     gc.freeze()  # Or the interpreter would search every module for cycles as it ends.
     sys.exit(status)
 

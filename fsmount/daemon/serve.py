@@ -21,6 +21,7 @@ from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.imports import import_all
 from fsmount.settings import MountPlan
+from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ _IMPORTED_MEANWHILE = (
     "fsmount.fs.connection",
     "fsmount.daemon.commands",
     "fsmount.daemon.control_server",
+    "lmdb",
     "logging.handlers",
 )
 
@@ -150,6 +152,7 @@ async def _open(workspace: Workspace) -> None:
     async def import_the_rest() -> None:
         await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
         await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
+        start_collecting()
 
     with ungrouped():
         async with trio.open_nursery() as nursery:
