@@ -32,17 +32,18 @@ def log_to_terminal() -> None:
     _log_to(logging.StreamHandler(sys.stderr), "fsmount: %(message)s")
 
 
-def log_to_file(mount_point: Path) -> Path | None:
-    """One file for each mount point. None if there is nowhere to write it."""
+def log_path(mount_point: Path) -> Path:
+    """One file for each mount point."""
+    name = re.sub(rb"[^\w.-]", b"_", os.fsencode(mount_point).strip(b"/").replace(b"/", b"-"))
+    return platformdirs.user_state_path("fsmount") / f"{name[-200:].decode()}.log"
+
+
+def open_log(path: Path) -> logging.Handler:
     from logging.handlers import RotatingFileHandler
 
-    name = re.sub(rb"[^\w.-]", b"_", os.fsencode(mount_point).strip(b"/").replace(b"/", b"-"))
-    path = platformdirs.user_state_path("fsmount") / f"{name[-200:].decode()}.log"
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        handler = RotatingFileHandler(path, maxBytes=_MAX_LOG_BYTES, backupCount=1)
-    except OSError as error:
-        logging.getLogger(__name__).warning("no log will be kept: %s: %s", path, error.strerror)
-        return None
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return RotatingFileHandler(path, maxBytes=_MAX_LOG_BYTES, backupCount=1)
+
+
+def log_to_file(handler: logging.Handler) -> None:
     _log_to(handler, "%(asctime)s %(levelname)s %(message)s")
-    return path

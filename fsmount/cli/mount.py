@@ -21,7 +21,6 @@ from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
 from fsmount.daemon.preflight import prepare_mount_point
 from fsmount.imports import import_trio
-from fsmount.logs import log_to_file
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
 
@@ -83,26 +82,18 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
 
-    def serve(on_ready: Callable[[], Path | None]) -> None:
+    def serve(let_go: Callable[[], None] | None) -> None:
         tune_process()
         _connect_early(plan)
         import_trio()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, on_ready).run()
-
-    def serve_in_background(let_go: Callable[[], None]) -> int:
-        def on_ready() -> Path | None:
-            log_file = log_to_file(real_path)
-            let_go()
-            return log_file
-
-        return exit_status(lambda: serve(on_ready))
+        Daemon(plan, let_go).run()
 
     if foreground and not command:
-        serve(lambda: None)
+        serve(None)
         return 0
-    pid = background.start(serve_in_background)
+    pid = background.start(lambda let_go: exit_status(lambda: serve(let_go)))
     if not command:
         return 0
     try:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from cas.errors import CasError, ungrouped
+from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
@@ -20,6 +21,7 @@ from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.imports import import_all
+from fsmount.logs import log_path, log_to_file, open_log
 from fsmount.settings import MountPlan
 from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
@@ -45,10 +47,10 @@ _IMPORTED_MEANWHILE = (
 class Daemon:
     """The life of one mount."""
 
-    def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
-        """`on_ready` is called once the mount is usable, and says where the log goes."""
+    def __init__(self, plan: MountPlan, let_go: Callable[[], None] | None) -> None:
+        """In the background, `let_go` leaves the terminal once the mount is usable."""
         self._plan = plan
-        self._on_ready = on_ready
+        self._let_go = let_go
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
@@ -144,7 +146,9 @@ class Daemon:
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
-        commands.log_file = self._on_ready()
+        if self._let_go:
+            commands.log_file = await _start_log(self._plan)
+            self._let_go()
         log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
 
 
@@ -160,6 +164,20 @@ async def _open(workspace: Workspace) -> None:
             await workspace.open()
             if isinstance(workspace.root, MovingDirectory) and (top := workspace.root.loaded):
                 workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
+
+
+async def _start_log(plan: MountPlan) -> Path | None:
+    """None if there is nowhere to write it."""
+    path = log_path(plan.mount_point)
+    try:
+        log_to_file(await on_disk(partial(open_log, path), plan.access.timeout, path))
+    except OSError as error:
+        log.warning("no log will be kept: %s: %s", path, error.strerror)
+    except CasError as error:
+        log.warning("no log will be kept: %s", error)
+    else:
+        return path
+    return None
 
 
 async def _reload(workspace: Workspace) -> None:

@@ -58,9 +58,11 @@ _OPTIONS = (
 async def serving(settings: Settings) -> AsyncIterator[str]:
     """Yields the address. Leaving lets the calls that are under way finish first."""
     with ExitStack() as resources:
-        resources.enter_context(claimed(settings.store))
+        await run_blocking(lambda: resources.enter_context(claimed(settings.store)))
         store = await _open_store(settings, resources)
-        cache = resources.enter_context(Cache(settings.store / WORK, settings.work_size))
+        cache = await run_blocking(
+            lambda: resources.enter_context(Cache(settings.store / WORK, settings.work_size))
+        )
         metrics = Metrics(store)
         if settings.metrics:
             resources.enter_context(serving_metrics(settings.metrics, metrics.registry))
@@ -89,7 +91,9 @@ async def _open_store(settings: Settings, resources: ExitStack) -> Store:
     limit, timeout = settings.store_size - settings.work_size, settings.timeout
     if settings.upstream is None:
         try:
-            return resources.enter_context(closing(LocalStore(settings.store, limit)))
+            return await run_blocking(
+                lambda: resources.enter_context(closing(LocalStore(settings.store, limit)))
+            )
         except sqlite3.Error as error:
             raise InputError(f"cannot open the store {settings.store}: {error}") from None
     channel = resources.enter_context(closing(Channel(settings.upstream, timeout)))
