@@ -22,6 +22,7 @@ from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.imports import import_all
 from fsmount.logs import log_path, log_to_file, open_log
+from fsmount.notice import stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
@@ -53,12 +54,15 @@ class Daemon:
         self._let_go = let_go
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        self._had_ctrl_c = False
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
         if self._mounted is None:
+            if self._had_ctrl_c or signal.SIGINT in signal.sigpending():
+                raise KeyboardInterrupt
             raise CasError("interrupted before the mount was ready")
 
     async def _run_until_signal(self) -> None:
@@ -67,6 +71,7 @@ class Daemon:
 
                 async def obey_signals() -> None:
                     async for number in signals:
+                        self._had_ctrl_c |= number == signal.SIGINT
                         if number != signal.SIGHUP or self._plan.config is None:
                             (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
@@ -156,6 +161,7 @@ class Daemon:
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
+        stop_notice()
         if self._let_go:
             commands.log_file = await _start_log(self._plan)
             self._let_go()
