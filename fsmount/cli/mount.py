@@ -21,7 +21,7 @@ from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
 from fsmount.daemon.preflight import hides_files, prepare_mount_point
-from fsmount.logs import log_to_file
+from fsmount.imports import import_trio
 from fsmount.notice import describe_work, stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
@@ -91,26 +91,19 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         log.warning("%s is not empty; its files are hidden until you unmount", real_path)
     describe_work(lambda: f"opening {plan.label}")
 
-    def serve(on_ready: Callable[[], Path | None]) -> None:
+    def serve(let_go: Callable[[], None] | None) -> None:
         tune_process()
+        _connect_early(plan)
+        import_trio()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, on_ready).run()
-
-    def serve_in_background(let_go: Callable[[], None]) -> int:
-        def on_ready() -> Path | None:
-            stop_notice()
-            log_file = log_to_file(real_path)
-            let_go()
-            return log_file
-
-        return exit_status(lambda: serve(on_ready))
+        Daemon(plan, let_go).run()
 
     if foreground and not command:
-        serve(stop_notice)
+        serve(None)
         return 0
     stop_notice()  # The daemon starts it again, as it does the waiting.
-    pid = background.start(serve_in_background)
+    pid = background.start(lambda let_go: exit_status(lambda: serve(let_go)))
     if not command:
         return 0
     status = None
@@ -126,6 +119,15 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
             end_recording(real_path, has_failed=status != 0)
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
+
+
+def _connect_early(plan: MountPlan) -> None:
+    """The handshakes then go on while the daemon is imported."""
+    source = plan.source
+    if source and source.remote and not plan.access.offline and source.text.lower() != "cas:":
+        from cas.clients.reapi.connection import connect_early
+
+        connect_early(source.remote)
 
 
 def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
