@@ -14,6 +14,7 @@ from benchmarks import (
     keep,
     laziness,
     million,
+    profiles,
     remote_asset,
     server,
 )
@@ -28,7 +29,9 @@ SUITES = {
     "million": million.walks,
     "bounds": remote_asset.bounds,
     "build": build.kernel_object,
-    "edits": edits.speed,
+    "edits": edits.files,
+    "edits-build": edits.build,
+    "profiles": profiles.scattered_files,
     "git": git.speed,
     "clone": clone.linux,
     "clone-small": clone.small,

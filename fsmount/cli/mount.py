@@ -1,5 +1,6 @@
 """`fsmount mount`."""
 
+import logging
 import os
 import signal
 from collections.abc import Callable, Sequence
@@ -14,15 +15,18 @@ from setproctitle import setproctitle
 from cas.errors import InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
-from fsmount.cli import options
+from fsmount.cli import options, slips
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
-from fsmount.daemon.preflight import prepare_mount_point
-from fsmount.logs import log_to_file
+from fsmount.daemon.preflight import hides_files, prepare_mount_point
+from fsmount.imports import import_trio
+from fsmount.notice import describe_work, stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
+
+log = logging.getLogger(__name__)
 
 
 @click.command(cls=CommandWithExec)
@@ -45,6 +49,8 @@ from fsmount.tuning import tune_process
     default="first",
     help="With streaming, serve a large blob as it arrives, before it is checked.",
 )
+@click.option("--record", type=PATH, metavar="FILE", help="Write which paths are used to FILE.")
+@click.option("--profile", type=PATH, metavar="FILE", help="Fetch the paths in FILE ahead of use.")
 @click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -81,33 +87,47 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
+    if hides_files(real_path, plan.source.local_path if plan.source else None):
+        log.warning("%s is not empty; its files are hidden until you unmount", real_path)
+    describe_work(lambda: f"opening {plan.label}")
 
-    def serve(on_ready: Callable[[], Path | None]) -> None:
+    def serve(let_go: Callable[[], None] | None) -> None:
         tune_process()
+        _connect_early(plan)
+        import_trio()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, on_ready).run()
-
-    def serve_in_background(let_go: Callable[[], None]) -> int:
-        def on_ready() -> Path | None:
-            log_file = log_to_file(real_path)
-            let_go()
-            return log_file
-
-        return exit_status(lambda: serve(on_ready))
+        Daemon(plan, let_go).run()
 
     if foreground and not command:
-        serve(lambda: None)
+        serve(None)
         return 0
-    pid = background.start(serve_in_background)
+    stop_notice()  # The daemon starts it again, as it does the waiting.
+    pid = background.start(lambda let_go: exit_status(lambda: serve(let_go)))
     if not command:
         return 0
+    status = None
     try:
+        background.allow_interrupts()
         has_assets = plan.source and plan.source.scheme == "cnb"
-        return run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        status = run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        return status
     finally:
+        if plan.record:
+            from fsmount.cli.daemon_requests import end_recording
+
+            end_recording(real_path, has_failed=status != 0)
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
+
+
+def _connect_early(plan: MountPlan) -> None:
+    """The handshakes then go on while the daemon is imported."""
+    source = plan.source
+    if source and source.remote and not plan.access.offline and source.text.lower() != "cas:":
+        from cas.clients.reapi.connection import connect_early
+
+        connect_early(source.remote)
 
 
 def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
@@ -115,6 +135,7 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("give SOURCE and MOUNTPOINT, or --config FILE and MOUNTPOINT")
     if "" in words:
         raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
+    slips.check_mount_words(words, has_config=bool(given["config"]))
     source = options.take_source(words[0] if len(words) == 2 else "", given)
     config, lock = given["config"], given["lock"]
     if len(words) == 1:
@@ -140,6 +161,8 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["metrics"],
         given["noexec"],
         given["overlay"],
+        profiles=(("", given["profile"]),) if given["profile"] else given.get("profiles", ()),
+        record=given["record"],
     )
 
 
@@ -157,7 +180,9 @@ def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
     ):
         raise click.UsageError(f"the options of a source belong beside it, in {path}")
     context = click.get_current_context()
-    for name, value in load_config(path, unnamed.remote).options.items():
+    config = load_config(path, unnamed.remote)
+    given["profiles"] = config.profiles
+    for name, value in config.options.items():
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             given[name] = value
     return path

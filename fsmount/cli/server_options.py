@@ -1,6 +1,8 @@
 """The options that both servers share."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +12,7 @@ import click
 from cas.server.exposure import OPT_OUT, Exposure, Tokens
 from cas.util.listen import Listen
 from fsmount.cli.options import HOST_PORT, PATH, as_wrong_usage, with_options
+from fsmount.notice import stop_notice
 
 T = TypeVar("T")
 
@@ -39,3 +42,10 @@ def server_options(port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         return gathered
 
     return decorate
+
+
+def announce(address: str) -> None:
+    """Unbuffered, as the output may be a file on a full disk, which must not end the server."""
+    stop_notice()
+    with suppress(OSError):
+        os.write(1, f"listening on {address}\n".encode())

@@ -4,49 +4,65 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
-from cas.errors import CasError
+from cas.errors import CasError, ungrouped
+from cas.fetching.retry import on_disk
+from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
-from fsmount.daemon import overlay
 from fsmount.daemon.clones import cloning
-from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
-from fsmount.daemon.control_server import serve_control
 from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
-from fsmount.fs.connection import attached, serve_requests
-from fsmount.fs.history.dating import History
-from fsmount.fs.history.store import HistoryStore
-from fsmount.fs.operations import Operations
+from fsmount.imports import import_all
+from fsmount.logs import log_path, log_to_file, open_log
+from fsmount.notice import stop_notice
 from fsmount.settings import MountPlan
-from fsmount.view.view import View
+from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
+
+if TYPE_CHECKING:
+    from fsmount.daemon.commands import Commands
 
 log = logging.getLogger(__name__)
 
 _READ_AHEAD_KB = 1024
+_TOP_LISTINGS_BYTES = 64 << 10
+# Not needed until the source is open, and so imported while its origin is waited for.
+_IMPORTED_MEANWHILE = (
+    "fsmount.fs.operations",
+    "fsmount.fs.connection",
+    "fsmount.daemon.commands",
+    "fsmount.daemon.control_server",
+    "lmdb",
+    "logging.handlers",
+)
 
 
 class Daemon:
     """The life of one mount."""
 
-    def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
-        """`on_ready` is called once the mount is usable, and says where the log goes."""
+    def __init__(self, plan: MountPlan, let_go: Callable[[], None] | None) -> None:
+        """In the background, `let_go` leaves the terminal once the mount is usable."""
         self._plan = plan
-        self._on_ready = on_ready
+        self._let_go = let_go
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        self._had_ctrl_c = False
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
         if self._mounted is None:
+            if self._had_ctrl_c or signal.SIGINT in signal.sigpending():
+                raise KeyboardInterrupt
             raise CasError("interrupted before the mount was ready")
 
     async def _run_until_signal(self) -> None:
@@ -55,6 +71,7 @@ class Daemon:
 
                 async def obey_signals() -> None:
                     async for number in signals:
+                        self._had_ctrl_c |= number == signal.SIGINT
                         if number != signal.SIGHUP or self._plan.config is None:
                             (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
@@ -66,6 +83,11 @@ class Daemon:
 
     async def _serve(self) -> None:
         plan = self._plan
+        profiles = None
+        if plan.profiles or plan.record:
+            from fsmount.daemon.profiles import Profiles
+
+            profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
             editing = None
             if plan.writable:
@@ -74,8 +96,17 @@ class Daemon:
                 editing = await exits.enter_async_context(editing_in(plan.writable, plan))
             workspace = Workspace(plan, context)
             clone = await cloning(plan, workspace)
-            await workspace.open()
+            await _open(workspace)
+            from fsmount.daemon.commands import Commands
+            from fsmount.fs.connection import attached, serve_requests
+            from fsmount.fs.history.dating import History
+            from fsmount.fs.history.store import HistoryStore
+            from fsmount.fs.operations import Operations
+            from fsmount.view.view import View
+
             view = View(workspace.root, context)
+            if profiles:
+                profiles.start(view, context)
             store = HistoryStore(plan.mount_point, plan.writable)
             await run_blocking(store.open)
             history = History(store, view.listings)
@@ -83,6 +114,7 @@ class Daemon:
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
+            commands.profiles = profiles
             if plan.metrics:
                 from fsmount.daemon.metrics import serving_status
 
@@ -103,6 +135,8 @@ class Daemon:
                         await nursery.start(clone.serve, editing.layer)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
+                    if profiles:
+                        nursery.start_soon(profiles.while_mounted)
                     await self._supervisor.run()
 
                 self._serving = nursery.cancel_scope if editing else None
@@ -113,18 +147,53 @@ class Daemon:
                 await serve_requests(operations)
                 nursery.cancel_scope.cancel()
 
-    async def _announce(self, path: Path, commands: Commands, nursery: trio.Nursery) -> None:
+    async def _announce(self, path: Path, commands: "Commands", nursery: trio.Nursery) -> None:
+        from fsmount.daemon.control_server import serve_control
+
         mount = find_mount(path)
         if mount is None:
             raise CasError(f"{path} was unmounted while it was being mounted")
         _raise_read_ahead(mount)
         await nursery.start(serve_control, new_socket_path(mount), commands.answer)
         if path != self._plan.mount_point:
+            from fsmount.daemon import overlay
+
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
-        commands.log_file = self._on_ready()
+        stop_notice()
+        if self._let_go:
+            commands.log_file = await _start_log(self._plan)
+            self._let_go()
         log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
+
+
+async def _open(workspace: Workspace) -> None:
+    async def import_the_rest() -> None:
+        await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
+        await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
+        start_collecting()
+
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(import_the_rest)
+            await workspace.open()
+            if isinstance(workspace.root, MovingDirectory) and (top := workspace.root.loaded):
+                workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
+
+
+async def _start_log(plan: MountPlan) -> Path | None:
+    """None if there is nowhere to write it."""
+    path = log_path(plan.mount_point)
+    try:
+        log_to_file(await on_disk(partial(open_log, path), plan.access.timeout, path))
+    except OSError as error:
+        log.warning("no log will be kept: %s: %s", path, error.strerror)
+    except CasError as error:
+        log.warning("no log will be kept: %s", error)
+    else:
+        return path
+    return None
 
 
 async def _reload(workspace: Workspace) -> None:
