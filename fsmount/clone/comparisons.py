@@ -5,7 +5,6 @@ hand, and reads them one by one, which would cost a round trip each. Nothing but
 tells which they will be. A wrong guess is dropped, and so costs only time.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,26 +14,20 @@ from cachetools import TTLCache
 
 from cas.errors import CasError
 from cas.fetching.named_entry import NamedEntry
-from cas.util.threads import run_blocking
+from fsmount.clone.callers import git_command_of
 from fsmount.clone.git_directory import git
 from fsmount.clone.objects import Blobs
 from fsmount.view.nodes import Node
 
 _REMEMBERED_CALLERS, _REMEMBERED_SECONDS = 64, 60.0
 _LONGEST_SECONDS = 30.0
-_WITH_VALUES = ("-c", "-C", "--git-dir", "--work-tree", "--namespace")
 _UNREAD = "--diff-filter=d"  # A checkout removes a file without looking at it.
 _RAW = ("--raw", "-z", "--no-abbrev", "--no-renames", "--no-relative", "--no-ext-diff")
 
 
 def guesses(command: Sequence[str]) -> Iterator[list[str]]:
     """Arguments with which `git diff` may list the files that `command` reads."""
-    if not command or os.path.basename(command[0]) != "git":
-        return
-    rest = list(command[1:])
-    while rest and rest[0].startswith("-"):
-        del rest[: 2 if rest[0] in _WITH_VALUES else 1]
-    named = ("@{-1}" if word == "-" else word for word in rest)
+    named = ("@{-1}" if word == "-" else word for word in command)
     words = [word for word in named if not word.startswith("-")]
     match words:
         case ["switch" | "checkout" | "reset", *_, target]:
@@ -71,9 +64,8 @@ class Comparisons:
             self._nursery.start_soon(self._fetch_the_rest, missed, caller)
 
     async def _fetch_the_rest(self, missed: str, caller: int) -> None:
-        with trio.move_on_after(_LONGEST_SECONDS), suppress(OSError):
-            line = await run_blocking(Path(f"/proc/{caller}/cmdline").read_bytes, abandon=True)
-            for arguments in guesses(os.fsdecode(line).split("\0")[:-1]):
+        with trio.move_on_after(_LONGEST_SECONDS):
+            for arguments in guesses(await git_command_of(caller)):
                 with suppress(CasError):
                     if missed in (ids := await self._compared(arguments)):
                         await self._blobs.expect(ids)

@@ -19,6 +19,8 @@ from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone.state import Repository
 
+START = "start"  # A directory beside the alternates, in which git looks for settings.
+
 _OUR_SETTINGS = "fsmount.config"
 _QUIET = (("core.hooksPath", os.devnull), ("core.fsmonitor", "false"), ("gc.auto", "0"))
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
@@ -135,7 +137,7 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
         ("maintenance.auto", "false"),
         # git passes over a file that is absent, but stops if it cannot tell. Without the daemon it
         # would go on from what the kernel remembers, and may find nothing to commit.
-        ("include.path", str(objects.with_name("is-the-fsmount-daemon-running"))),
+        ("include.path", str(objects.with_name(START) / "is-the-fsmount-daemon-running")),
     ]
     site, logins = "/".join(address.url.split("/")[:3]), own / "login"
     if address.login:

@@ -1,13 +1,19 @@
 """git's fsmonitor hook: `hook.py FOLDER WORK_TREE 2 TOKEN` prints a token and what has changed.
 
-Nearly every git command runs it, so it is a script that imports only what is built in.
+Nearly every git command runs it, so it is a script that imports next to nothing.
 """
 
 import _socket
+import ctypes
 import posix
 import sys
 
 _ANY_NAME = b"/-"  # git looks through a directory again if it is told of any name in it.
+
+
+def write_back() -> None:
+    """The daemon hears of a change to a shared mapping only once the kernel writes it back."""
+    ctypes.CDLL(None).syncfs(posix.open(".", posix.O_RDONLY))
 
 
 def ask(folder: str, token: bytes) -> list[bytes]:
@@ -49,6 +55,7 @@ def main(folder: str, work_tree: str, _version: str, token: str) -> int:
         sys.stdout.buffer.write(b"elsewhere\0/\0")
         return 0
     try:
+        write_back()
         now, commit, *paths = ask(folder, token.encode(errors="replace"))
     except OSError:  # Then git looks for itself.
         return 1

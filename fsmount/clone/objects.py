@@ -43,9 +43,7 @@ class _Sealed(Directory):
 
 
 class Alternates(_Sealed):
-    """That of each repository, by its number."""
-
-    caches_absence = False  # See `git_directory.attach`.
+    """That of each repository, by its number, and the directory that git passes as it starts."""
 
     def __init__(self, entries: dict[bytes, Entry]) -> None:
         super().__init__(b"".join(each.identity for each in entries.values()))

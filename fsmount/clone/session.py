@@ -26,9 +26,12 @@ from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
 from fsmount.clone.monitor import Monitor
 from fsmount.clone.objects import Blobs
+from fsmount.clone.patience import Patience
 from fsmount.clone.state import FOLDER, Repository, State
 from fsmount.clone.tree import OBJECTS, work_tree
 from fsmount.edits.layer import Layer
+from fsmount.edits.marks import is_whiteout
+from fsmount.edits.syscalls import status_of
 from fsmount.settings import CloneOptions
 from fsmount.view.nodes import Node
 
@@ -52,6 +55,7 @@ class CloneSession:
         self._comparisons: dict[str, Comparisons] = {}
         self._histories: list[History] = []
         self._history = "on its way"
+        self._patience = Patience()
 
     def new_source(self, spec: SourceSpec, context: FetchContext) -> Source:
         return _CloneSource(spec, context, self)
@@ -60,7 +64,10 @@ class CloneSession:
         """Always the commit that was cloned. Whatever git has checked out since is an edit."""
         spec = await repository_of(spec, context, self._folder)
         address = Address.parse(spec.text, spec.asset.headers(0))
-        state = self._state = self._state or await self._load(spec, address, context)
+        if self._state is None:
+            self._state = await self._load(spec, address, context)
+            await run_blocking(self._restore_dot_git)
+        state = self._state
         sources, blobs = {}, {}
 
         def add(repository: Repository, address: Address) -> None:
@@ -74,7 +81,7 @@ class CloneSession:
         add(state.repository, address)
         self._sources, self._blobs = self._sources or sources, self._blobs or blobs
         root = await run_blocking(
-            partial(work_tree, state.repository, sources, blobs, self._folder)
+            partial(work_tree, state.repository, sources, blobs, self._folder, self._patience)
         )
         return Revision(root, state.repository.commit.id)
 
@@ -95,6 +102,13 @@ class CloneSession:
         if depth not in (None, state.depth):
             log.warning("--depth is ignored, as the clone exists; 'git fetch --depth' changes it")
         return state
+
+    def _restore_dot_git(self) -> None:
+        """After `rm -r` of the work tree, nothing else would lead to the user's commits."""
+        path = os.fsencode(self._folder.with_name("upper") / ".git")
+        if (status := status_of(path)) and is_whiteout(path, status):
+            os.unlink(path)
+            log.warning(".git had been removed, and is back; 'git status' shows what else was")
 
     async def _create(
         self, spec: SourceSpec, address: Address, ref: str | None, context: FetchContext
@@ -139,6 +153,7 @@ class CloneSession:
                 layer.on_miss = self._note_miss
                 if self._options.waits:
                     await self._fetch_history()
+                self._patience.begin()
                 task_status.started()
                 await self._follow_with_history()
         finally:
@@ -186,6 +201,8 @@ class CloneSession:
                 log.warning("the history is %s", self._history)
                 if isinstance(error, OfflineError):
                     return None
+            finally:
+                self._patience.end()
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 

@@ -13,6 +13,7 @@ from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
 from cas.tree import Directory, Entry, File, FixedDirectory, Listing, OnArrival, Symlink
 from fsmount.clone.derived import CheckedOut
+from fsmount.clone.git_directory import START
 from fsmount.clone.objects import Alternate, Alternates, Blobs
 from fsmount.clone.state import Repository
 
@@ -76,9 +77,13 @@ class _Text:
 
 
 def work_tree(
-    top: Repository, sources: Mapping[int, GitSource], blobs: Mapping[int, Blobs], folder: Path
+    top: Repository,
+    sources: Mapping[int, GitSource],
+    blobs: Mapping[int, Blobs],
+    folder: Path,
+    patience: Directory,
 ) -> Directory:
-    alternates: dict[bytes, Entry] = {}
+    alternates: dict[bytes, Entry] = {START.encode(): patience}
 
     def tree_of(repository: Repository) -> _Changed:
         source, time_ns = sources[repository.number], repository.commit.time_ns

@@ -2,9 +2,11 @@
 
 from cas.tree import Deferred, Directory, representable
 from fsmount.edits.inodes import Inode, Inodes
+from fsmount.edits.lower import Watched
 from fsmount.fs.attributes import Attributes
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
+from fsmount.view.nodes import Node
 
 _PREFERRED_BYTES = 128 << 10
 
@@ -14,12 +16,16 @@ def lacks_size(inode: Inode) -> bool:
     return isinstance(entry, Deferred) and entry.size is None
 
 
+def _lease(directory: Node) -> float:
+    return 0.0 if isinstance(directory.entry, Watched) else FOREVER
+
+
 class LayerAttributes:
     """Every change passes through the kernel, so it may keep them until a refresh says no."""
 
     def __init__(self, inodes: Inodes, *, is_recording: bool) -> None:
         self._inodes = inodes
-        self._of_tree = Attributes(lambda _: FOREVER, is_recording=is_recording)
+        self._of_tree = Attributes(_lease, is_recording=is_recording)
 
     def of(self, inode: Inode) -> pyfuse3.EntryAttributes:
         if inode.upper is None:

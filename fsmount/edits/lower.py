@@ -1,5 +1,6 @@
 """The tree beneath the edits. It holds still: a later revision is another `Lower`."""
 
+from abc import abstractmethod
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
@@ -15,6 +16,13 @@ from fsmount.fs.history.dating import History
 from fsmount.view.listings import directory_of
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
+
+
+class Watched(Directory):
+    """A directory that is told of each thread that passes through it, and may hold that up."""
+
+    @abstractmethod
+    async def note_use(self, caller: int) -> None: ...
 
 
 def fingerprint_of(node: Node | None) -> str:

@@ -18,13 +18,13 @@ from cas.tree import Deferred, Directory, Symlink
 from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
-from fsmount.edits.callers import is_overwriting
+from fsmount.edits.callers import needs_size
 from fsmount.edits.copy_up import LOST
 from fsmount.edits.creation import Creator
 from fsmount.edits.gate import Gate
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.layer import NAME_MAX, Layer, failure
-from fsmount.edits.lower import Lower
+from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS
 from fsmount.edits.syscalls import EXCHANGE, forced
 from fsmount.edits.upper import Upper
@@ -158,11 +158,13 @@ class LayerOperations(Filesystem):
         inode = self.inodes[number]
         self._record_stat(inode.lower)
         if (node := inode.lower) and lacks_size(inode):
-            if _is_link(node) or not await is_overwriting(caller.pid):
+            if _is_link(node) or await needs_size(caller.pid):
                 self.layer.on_miss(node, caller.pid)
                 await self.layer.lower.resolve(node, caller.pid)
         elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.enter(node)
+        elif node and isinstance(node.entry, Watched):
+            await node.entry.note_use(caller.pid)
         return self._attributes.of(inode)
 
     @_request("read the link", is_gated=False)

@@ -103,12 +103,14 @@ def test_edits_show_after_a_crash(work, clone, url):
     assert len(changes) == 16
 
 
-def test_a_shared_mapping_shows_once_it_is_unmapped(work):
+def test_a_change_to_a_shared_mapping_shows_at_once(work):
     assert work.changes() == []
     with open(work / "README", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
         file.read()  # A page fault would keep the threads of the test's server waiting.
-        mapped[0] = 0
-    assert work.changes() == [" M README"]
+        first = mapped[0]
+        for value, changes in ((0, [" M README"]), (first, []), (1, [" M README"])):
+            mapped[0] = value
+            assert work.changes() == changes
 
 
 def test_a_directory_may_become_a_link_into_the_mount(work):
@@ -152,3 +154,26 @@ def test_the_history_follows_at_the_next_mount(clone, repository, url, host):
     wait_until(lambda: work.status()["history"] == "complete", "the history")
     assert work.sh("git describe --tags").startswith("v1-2-g")
     assert work.sh("git rev-parse --is-shallow-repository") == "false\n"
+
+
+def test_what_needs_the_history_waits_for_it(clone, repository, url, host, product):
+    repository.commit(files(a="1"))
+    repository.git("tag", "v1")
+    repository.commit(files(a="2"))
+    host.held = b"deepen 2147483647"
+    work = clone(url)
+    options = {"cwd": work.path, "env": product.environment, "stdout": subprocess.PIPE}
+    with subprocess.Popen(["git", "describe", "--tags"], **options) as describe:
+        assert (
+            work.sh("git status -s; git diff HEAD; git rev-parse --is-shallow-repository")
+            == "true\n"
+        )
+        assert describe.poll() is None
+        host.goes_on.set()
+        assert describe.stdout.read().startswith(b"v1-1-g")
+
+
+def test_a_work_tree_that_was_removed_comes_back_with_its_commits(work, clone, url):
+    work.sh("echo third >README; git commit -qam Third; rm -r .git README d1")
+    work.unmount()
+    assert clone(url).sh("git reset -q --hard; cat README; ls d1") == "third\nbelow\n"

@@ -45,6 +45,19 @@ def test_names_change_without_content(mount, server, repository, url, kind):
     assert (mounted / "moved/f").read_bytes() == LARGE
 
 
+def test_rm_and_mv_fetch_only_what_leaves_the_mount(mount, repository, product):
+    require(os.geteuid() == 0, "root")  # Others may not see what a process is calling.
+    tree = {name.encode(): File(model.noise(100_000, name)) for name in "abcde"}
+    repository.commit(tree | {b"dir": {b"%d" % n: File(model.noise(60_000, n)) for n in range(9)}})
+    mounted = mount()
+    script = "rm a; mv b c; test -w d; rm -r dir"
+    subprocess.run(["sh", "-ec", script], cwd=mounted.path, check=True)
+    assert mounted.status()["bytes_fetched"] < 50_000
+    subprocess.run(["mv", mounted / "e", product.home], check=True)
+    assert (product.home / "e").read_bytes() == tree[b"e"].data
+    assert model.differences(mounted.path, {b"c": tree[b"b"], b"d": tree[b"d"]}) == []
+
+
 def test_a_digest_lasts_as_long_as_the_content(mount, server):
     mounted = mount(source=server.publish(TREE))
     digest = os.getxattr(mounted / "a", DIGEST)

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import threading
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -83,6 +84,8 @@ class GitHttp(WebServer):
         self.speaks_version_2 = True
         self.is_stalled = False
         self.refused = None  # Requests that have these bytes in them.
+        self.held = None  # Requests that have these wait for `goes_on`.
+        self.goes_on = threading.Event()
         self.requests = []
         self.bytes_sent = 0
         self.lfs_objects = {}
@@ -94,6 +97,8 @@ class GitHttp(WebServer):
             return self.closing.wait()
         if self.authorization and exchange.headers["Authorization"] != self.authorization:
             return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="test"'})
+        if self.held and self.held in body:
+            self.goes_on.wait(60)
         if self.refused and self.refused in body:
             return exchange.reply(403)
         if url.path.endswith(".git/info/lfs/objects/batch"):
