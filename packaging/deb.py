@@ -121,7 +121,10 @@ def libraries_needed(root: Path, scratch: Path) -> str:
 
 def add_control_files(root: Path, values: dict[str, str]) -> None:
     files = files_in(root)
-    values = values | {"SIZE": str(sum(path.stat().st_size // 1024 + 1 for path in files))}
+    values = values | {
+        "SIZE": str(sum(path.stat().st_size // 1024 + 1 for path in files)),
+        "REMOVE_UNUSED_BUILDS": (HERE / "remove_unused_builds.sh").read_text().strip(),
+    }
     sums = (f"{hashlib.md5(p.read_bytes()).hexdigest()}  {p.relative_to(root)}\n" for p in files)
     write(root / "DEBIAN/md5sums", "".join(sums))
     for name in ("control", "postinst", "prerm", "postrm"):
@@ -151,7 +154,6 @@ def build_package(wheel: Path, constraints: Path, folder: Path, scratch: Path) -
         "PYTHON": PYTHON,
         "LIBRARIES": libraries_needed(root, scratch),
         "BUILD": build.name,
-        "REMOVE_UNUSED_BUILDS": (HERE / "remove_unused_builds.sh").read_text().strip(),
     }
     add_control_files(root, values)
     package = folder / f"fsmount_{project.version}_{architecture}.deb"

@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 _PROJECT = distribution("fsmount")
+_PARSED_IN = {"fsmount": "fsmount.cli.group"}  # The others, in the module of their entry point.
 
 
 def _escaped(text: str) -> str:
@@ -83,11 +84,11 @@ def _write_pages(context: click.Context, folder: Path) -> None:
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for entry in _PROJECT.entry_points.select(group="console_scripts"):
-        defined = vars(import_module(entry.module)).values()
+        module = _PARSED_IN.get(entry.name, entry.module)
         [command] = (
             each
-            for each in defined
-            if isinstance(each, click.Command) and each.callback.__module__ == entry.module
+            for each in vars(import_module(module)).values()
+            if isinstance(each, click.Command) and each.callback.__module__ == module
         )
         _write_pages(click.Context(command, None, entry.name, **command.context_settings), folder)
 
