@@ -1,5 +1,6 @@
 """Repositories with web pages around them, as at GitHub, GitLab or Gitea."""
 
+import re
 from urllib.parse import urlsplit
 
 from tests.support.git import GitHttp
@@ -18,7 +19,7 @@ class Forge(GitHttp):
 
     def answer(self, exchange):
         path = urlsplit(exchange.path).path
-        repository, *rest = path.replace("/git-upload-pack", "/info/").split("/info/")
+        repository, *rest = re.split("/info/|/git-(?:upload|receive)-pack", path)
         if rest and (self._folder / repository.lstrip("/") / "HEAD").exists():
             return super().answer(exchange)
         self.requests.append((path, exchange.body()))

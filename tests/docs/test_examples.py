@@ -1,0 +1,56 @@
+"""The examples of each page run as typed, in order, in one shell."""
+
+import os
+import re
+import shutil
+
+import pytest
+
+from tests.docs.pages import BLOCK, PAGES, blocks_of, script_of
+from tests.docs.reader import follow
+from tests.support.environment import ROOT, peer_program, require
+
+TEXTS = {page: (ROOT / page).read_text() for page in PAGES}
+
+
+@pytest.fixture
+def can_follow():
+    require(os.geteuid() == 0, "root")
+    require(os.path.exists("/dev/fuse"), "FUSE")
+    require(shutil.which("ip"), "iproute2")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if script_of(TEXTS[page])])
+def test_a_page_s_examples_run(can_follow, tmp_path, page):
+    if re.search("(?m)^arv-", script_of(TEXTS[page])):
+        peer_program("arvados", "bin/arv-put")
+    done = follow(TEXTS[page], tmp_path)
+    assert done.returncode == 0, done.stdout
+    assert not re.search("Traceback|files are hidden", done.stdout), done.stdout
+
+
+def test_an_example_that_fails_is_noticed(can_follow, tmp_path):
+    page = "```sh\nfsmount mount https://example.com/repo.git mnt && ls mnt\necho went on\n```\n"
+    done = follow(page, tmp_path)
+    assert done.returncode == 1
+    assert done.stdout.endswith("create it with mkdir\n")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_no_example_is_hidden_from_that_test(page):
+    unmarked = "".join(each.text for each in blocks_of(TEXTS[page]) if not each.language)
+    assert not re.findall(r"(?m)^fsmount .*", unmarked)
+    assert not re.findall(r"(?m)^    fsmount .*", BLOCK.sub("", TEXTS[page]))
+
+
+def anchors_of(text):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", text))
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target.read_text()), f"{path}#{anchor}"
