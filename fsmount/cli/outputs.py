@@ -1,0 +1,84 @@
+"""`fsmount outputs`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cas.errors import CasError
+from cas.util.text import format_size, printable
+from fsmount.cli import options
+from fsmount.cli.daemon_requests import command
+from fsmount.cli.options import PATH
+from fsmount.daemon.control import ask
+from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.settings import MountPlan
+
+
+@click.group()
+def outputs() -> None:
+    """Look after Bazel's outputs in an outputs: mount."""
+
+
+@outputs.command()
+@click.argument("mountpoint", type=PATH, required=False)
+@click.option("-n", "--dry-run", is_flag=True, help="Only say what would be removed.")
+def prune(mountpoint: Path | None, dry_run: bool) -> None:
+    """Remove the outputs of workspaces that are gone.
+
+    A workspace is gone if its directory or its output base no longer exists. Without MOUNTPOINT,
+    this is done in all your outputs: mounts.
+    """
+    own = [each for each in visible_mounts() if each.owner == os.getuid()]
+    mounts = {
+        found.path: found
+        for mount in ([mount_at(mountpoint)] if mountpoint else own)
+        for found in _outputs_of(mount)
+    }
+    if not mounts:
+        raise CasError(f"no outputs: of yours is mounted{f' in {mountpoint}' * bool(mountpoint)}")
+    freed = 0
+    for mount in mounts.values():
+        for tree in command(mount, {"command": "prune", "dry_run": dry_run})["workspaces"]:
+            freed += tree["disk_bytes"]
+            owner = tree["workspace"] or tree["output_base"]
+            verb = "would remove" if dry_run else "removed"
+            click.echo(printable(f"{verb} {mount.path / tree['id']}, of {owner}"))
+    click.echo(f"{'would free' if dry_run else 'freed'} {format_size(freed)}")
+
+
+def _outputs_of(mount: Mount) -> list[Mount]:
+    listed = (ask(mount, {"command": "status"}) or {}).get("outputs", [])
+    return [mount_at(Path(each["mountpoint"])) for each in listed]
+
+
+@outputs.command("mount", hidden=True)
+@click.argument("mountpoint", type=PATH)
+@options.with_options(options.ACCESS_OPTIONS)
+@click.option("--allow-other", is_flag=True)
+def mount_for_config(mountpoint: Path, allow_other: bool, **given: Any) -> int:
+    """For the daemon of a config. The source comes on standard input, as it may hold secrets."""
+    from fsmount.cli.mount import start
+    from fsmount.config.file import parse_config
+
+    [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).outputs.values()
+    if not os.path.lexists(mountpoint):
+        mountpoint.mkdir(parents=True)
+    plan = MountPlan(
+        mountpoint,
+        options.take_access(given),
+        found.source,
+        config=None,
+        remote=found.source.remote,
+        max_staleness=None,
+        lock=None,
+        is_locked=False,
+        writable=found.writable,
+        allow_other=allow_other,
+        metrics=None,
+        noexec=False,
+        output_service=found.socket,
+    )
+    return start(plan, foreground=False, command=())

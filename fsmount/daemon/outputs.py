@@ -1,0 +1,123 @@
+"""The life of an `outputs:` mount: its directory, its socket, and the commands that concern it."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.digest import FUNCTIONS
+from cas.errors import CasError, InputError
+from cas.sources.reapi.server import Server
+from cas.sources.reapi.source import OutputsSource
+from cas.sources.registry import OUTPUTS
+from cas.sources.source import Revision
+from cas.tree import FixedDirectory
+from cas.util.threads import run_blocking
+from fsmount.config.outputs import bazelrc_lines
+from fsmount.daemon import overlay
+from fsmount.daemon.control import Message
+from fsmount.edits.conversion import check_disk
+from fsmount.edits.lower import Lower
+from fsmount.edits.upper import Upper
+from fsmount.outputs.inventory import Inventory
+from fsmount.outputs.operations import OutputOperations
+from fsmount.outputs.remote import RemoteCache
+from fsmount.outputs.server import listening
+from fsmount.outputs.service import OutputService
+from fsmount.outputs.tree import OutputTrees
+from fsmount.outputs.workspaces import Owner, read_owners, write_owners
+from fsmount.settings import MountPlan
+from fsmount.view.view import View
+from fsmount.workspace.workspace import WHOLE, Workspace
+
+
+class _EmptySource(OutputsSource):
+    """All that is in the mount is in the writable layer."""
+
+    async def resolve(self) -> Revision:
+        return Revision(FixedDirectory({}))
+
+
+@asynccontextmanager
+async def outputs_in(plan: MountPlan, workspace: Workspace) -> AsyncIterator["Outputs"]:
+    """Before the workspace is opened."""
+    assert plan.writable
+    workspace.own_kinds[OUTPUTS] = _EmptySource
+    with (
+        overlay.prepared(plan.writable, plan.mount_point, allow_other=plan.allow_other) as folder,
+        closing(Upper(folder)) as upper,
+    ):
+        owners = await run_blocking(partial(_open_folder, folder, upper))
+        yield Outputs(plan, workspace, folder, upper, owners)
+
+
+def _open_folder(folder: Path, upper: Upper) -> dict[str, Owner]:
+    owners = read_owners(folder)
+    if owners is None and (os.listdir(folder / "upper") or (folder / "state.json").exists()):
+        raise InputError(f"{folder} holds edits, not outputs; give --writable an empty directory")
+    upper.recover()
+    check_disk(upper, folder)
+    if owners is None:
+        write_owners(folder, {})
+    return owners or {}
+
+
+class Outputs:
+    """Puts the service together, over the daemon's writable layer."""
+
+    def __init__(
+        self,
+        plan: MountPlan,
+        workspace: Workspace,
+        folder: Path,
+        upper: Upper,
+        owners: dict[str, Owner],
+    ) -> None:
+        self._plan = plan
+        self._workspace = workspace
+        self._folder = folder
+        self._upper = upper
+        self._owners = owners
+
+    async def open(self, view: View) -> OutputOperations:
+        source, context = self._plan.source, self._workspace.sources[WHOLE].context
+        assert source
+        assert source.remote
+        server = await Server.of(source.remote, context)
+        function = FUNCTIONS.get(source.digest_function or "")
+        remote = RemoteCache(server, function, offline=context.offline)
+        lower = Lower(view, self._workspace.root)
+        operations = OutputOperations(self._upper, lower, context, server.blobs)
+        context.resources.callback(operations.layer.close)
+        trees = OutputTrees(operations)
+        self._inventory = Inventory(trees, self._folder, self._owners)
+        self._service = OutputService(trees, self._inventory, remote, context.timeout)
+        return operations
+
+    async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        assert self._plan.output_service
+        async with listening(self._plan.output_service, self._service.methods()):
+            task_status.started()
+            await trio.sleep_forever()
+
+    async def answer(self, request: Message) -> Message | None:
+        """None for a command that is as in any mount."""
+        inventory = self._inventory
+        match request:
+            case {"command": "outputs"}:
+                return {
+                    "bazelrc": bazelrc_lines(self._plan),
+                    "workspaces": [await inventory.report(name) for name in inventory.names()],
+                }
+            case {"command": "prune", "dry_run": bool(is_dry_run)}:
+                gone = [name for name in inventory.names() if await inventory.is_gone(name)]
+                reports = [await inventory.report(name) for name in gone]
+                for name in () if is_dry_run else gone:
+                    await self._service.remove_tree(name)
+                return {"workspaces": reports}
+            case {"command": "diff" | "prefetch" | "pin" | "unpin" as command}:
+                raise CasError(f"{command} does not apply to Bazel's outputs")
+        return None

@@ -1,0 +1,107 @@
+"""The digests of outputs, and which of them Bazel may be told.
+
+A build begins with a sweep, in which Bazel asks about every output that it remembers. Bazel 7 and 8
+crash if that is answered with a digest other than the remembered one. So in the sweep, a file's
+digest is told only if it has a label: if Bazel staged or finalized it there, and it is unchanged.
+"""
+
+import os
+import stat
+from contextlib import suppress
+from functools import partial
+
+from cachetools import LRUCache
+
+from cas.digest import Digest, HashFunction
+from cas.util.threads import run_blocking
+from fsmount.edits import marks
+from fsmount.edits.inodes import Inode, Inodes
+from fsmount.edits.syscalls import forced
+from fsmount.outputs.labels import Label, check_of, parse_label
+from fsmount.outputs.staged import staged_file
+
+_FINALIZED = "user.fsmount.final"  # The label of a local file. Empty once that has been edited.
+_CHUNK_BYTES = 1 << 20
+_HASHED_ON_THE_LOOP = 64 << 10
+_REMEMBERED = 4096
+
+
+class OutputDigests:
+    """Labels files, and has to be told of each write before it happens."""
+
+    def __init__(self, inodes: Inodes) -> None:
+        self._inodes = inodes
+        # From BatchStat to FinalizeArtifacts. Any other object stands for hashing that is under way.
+        self._hashed: LRUCache[Inode, object] = LRUCache(_REMEMBERED)
+        self._last_written: Inode | None = None
+
+    def note_writing(self, inode: Inode) -> None:
+        if inode is not self._last_written:
+            self._hashed.pop(inode, None)
+            if self._finalized(inode):
+                forced(os.setxattr, self._inodes.file_of(inode), _FINALIZED, b"")
+            self._last_written = inode
+
+    def _finalized(self, inode: Inode) -> bytes | None:
+        file = self._inodes.file_of(inode)
+        is_labelled = _FINALIZED in forced(os.listxattr, file)
+        return forced(os.getxattr, file, _FINALIZED) if is_labelled else None
+
+    async def to_tell(
+        self, inode: Inode, place: bytes, function: HashFunction, *, is_sweeping: bool
+    ) -> Digest | None:
+        """Of a regular file."""
+        if file := staged_file(inode):
+            assert isinstance(file.content, Digest)
+            is_told = not is_sweeping or file.check == check_of(place)
+            return file.content if is_told and file.content.function is function else None
+        text = self._finalized(inode)
+        label = parse_label(text) if text else None
+        if label and label.digest.function is function and label.check == self._check(inode, place):
+            return label.digest
+        return None if is_sweeping or text == b"" else await self._hash(inode, function)
+
+    async def finalize(self, inode: Inode, place: bytes, digest: Digest) -> None:
+        """Bazel believes that it has this digest. It is labelled if that is so."""
+        if file := staged_file(inode):
+            label = Label(digest, check_of(place))
+            if file.content == digest and file.check != label.check:
+                marks.set_origin(self._inodes.file_of(inode), marks.Origin(None, str(label)))
+                file.check = label.check
+            return
+        is_regular = stat.S_ISREG(self._inodes.status(inode).st_mode)
+        if is_regular and await self._hash(inode, digest.function) == digest:
+            text = str(Label(digest, self._check(inode, place))).encode()
+            with suppress(OSError):  # On a full disk, say. Without it, Bazel looks for itself.
+                forced(os.setxattr, self._inodes.file_of(inode), _FINALIZED, text)
+
+    def _check(self, inode: Inode, place: bytes) -> int:
+        """With the time and size, for a change that was made while nothing was mounted."""
+        status = self._inodes.status(inode)
+        return check_of(b"%b %d %d" % (place, status.st_mtime_ns, status.st_size))
+
+    async def _hash(self, inode: Inode, function: HashFunction) -> Digest | None:
+        """None if it is written to meanwhile."""
+        known = self._hashed.get(inode)
+        if isinstance(known, Digest) and known.function is function:
+            return known
+        if inode.is_stub:  # One whose label is damaged.
+            return None
+        attempt = self._hashed[inode] = object()
+        self._last_written = None
+        descriptor = os.dup(self._inodes.descriptor(inode, os.O_RDONLY))
+        try:
+            work = partial(_digest_of, descriptor, function)
+            is_small = os.fstat(descriptor).st_size <= _HASHED_ON_THE_LOOP
+            digest = work() if is_small else await run_blocking(work)
+        finally:
+            os.close(descriptor)
+        if self._hashed.get(inode) is not attempt:
+            return None
+        self._hashed[inode] = digest
+        return digest
+
+
+def _digest_of(descriptor: int, function: HashFunction) -> Digest:
+    offsets = range(0, os.fstat(descriptor).st_size, _CHUNK_BYTES)
+    return function.digest_of_chunks(os.pread(descriptor, _CHUNK_BYTES, at) for at in offsets)

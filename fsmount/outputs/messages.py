@@ -1,0 +1,74 @@
+"""Between the protocol's paths and locators, and ours."""
+
+from contextlib import suppress
+from functools import lru_cache
+from typing import TypeVar
+
+from google.protobuf.any_pb2 import Any
+from google.protobuf.message import DecodeError, Message
+
+from cas.clients.reapi import wire
+from cas.digest import Digest
+from cas.errors import InputError
+from cas.util.text import quoted
+from fsmount.edits.layer import NAME_MAX
+from fsmount.outputs.protos.service_pb2 import BatchStatResponse, FileArtifactLocator
+
+M = TypeVar("M", bound=Message)
+
+MAX_PATH_BYTES = 4095
+
+_PACKAGE = "bazel_output_service_rev2"
+_FILE_URL = f"type.googleapis.com/{_PACKAGE}.FileArtifactLocator"
+_REMEMBERED_ANSWERS = 16_384
+
+
+def holds(packed: Any, kind: type[Message]) -> bool:
+    return packed.type_url.rpartition("/")[2] == f"{_PACKAGE}.{kind.__name__}"
+
+
+def unpacked(packed: Any, kind: type[M]) -> M:
+    with suppress(DecodeError):
+        if holds(packed, kind):
+            return kind.FromString(packed.value)
+    raise InputError(f"{quoted(packed.type_url)} was sent in place of a valid {kind.__name__}")
+
+
+def path_bytes(text: str) -> bytes:
+    """Bazel 7 sends each byte of a path as one character. Other clients send Unicode."""
+    if not text.isascii():
+        with suppress(UnicodeError):
+            return text.encode("latin-1").decode().encode()
+    return text.encode()
+
+
+def checked_path(text: str) -> bytes:
+    """Like a/b, and inside the tree."""
+    path = path_bytes(text)
+    names = path.split(b"/")
+    if not names[0] or b".." in names or b"\0" in path:
+        raise InputError(f"{quoted(text)} is not a path inside the output tree")
+    if len(path) > MAX_PATH_BYTES or max(map(len, names)) > NAME_MAX:
+        raise InputError(f"{quoted(text)} is too long for a path, or has a name that is")
+    if not (path := b"/".join(name for name in names if name not in (b"", b"."))):
+        raise InputError(f"{quoted(text)} is the output tree itself")
+    return path
+
+
+# The answers to BatchStat, each as a response of its own. End to end, they are one response.
+
+
+def _answer(stat: BatchStatResponse.Stat | None) -> bytes:
+    return BatchStatResponse(responses=[BatchStatResponse.Response(stat=stat)]).SerializeToString()
+
+
+ABSENT = _answer(None)
+UNTOLD = _answer(BatchStatResponse.Stat())  # Bazel then looks for itself.
+DIRECTORY = _answer(BatchStatResponse.Stat(directory={}))
+
+
+@lru_cache(_REMEMBERED_ANSWERS)
+def file_answer(digest: Digest) -> bytes:
+    locator = FileArtifactLocator(digest=wire.digest_message(digest)).SerializeToString()
+    file = BatchStatResponse.File(locator=Any(type_url=_FILE_URL, value=locator))
+    return _answer(BatchStatResponse.Stat(file=file))

@@ -1,0 +1,1 @@
+"""The messages of the Output Service. `./dev protos` generates the modules."""
