@@ -54,6 +54,7 @@ class MountPlan:
     noexec: bool
     overlay: str | None = None  # With `writable`: "kernel", "daemon", or None for either.
     clone: CloneOptions | None = None
+    output_service: Path | None = None  # The socket of an `outputs:` mount.
 
     @property
     def label(self) -> str:

@@ -21,9 +21,12 @@ class Kind(NamedTuple):
         return source_class
 
 
+OUTPUTS = Kind("reapi", "OutputsSource", takes_remote=True)
+
 BY_SCHEME = {
     "cas": Kind("reapi", "DigestSource", takes_remote=True),
     "tree": Kind("reapi", "DigestSource", takes_remote=True),
+    "outputs": OUTPUTS,
     "keep": Kind("keep", "KeepSource"),
     "manifest": Kind("keep", "ManifestSource", takes_path=True),
     "artifacts": Kind("artifacts", "LockSource", takes_path=True),

@@ -14,6 +14,7 @@ _MODULE_OF_COMMAND = {
     "remove": "sources",
     "refresh": "sources",
     "diff": "diff",
+    "outputs": "outputs",
     "prefetch": "pins",
     "pin": "pins",
     "unpin": "pins",

@@ -4,6 +4,7 @@ import os
 import signal
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
+from fsmount.config.clones import default_place
+from fsmount.config.outputs import check_outputs
 from fsmount.daemon import background
 from fsmount.daemon.preflight import prepare_mount_point
 from fsmount.logs import log_to_file
@@ -39,6 +42,7 @@ from fsmount.tuning import tune_process
     type=click.Choice(["kernel", "daemon"], case_sensitive=False),
     help="What lays the edits over the tree.  [default: kernel for root, if it can]",
 )
+@options.output_service_option
 @click.option(
     "--verify",
     type=click.Choice(["first", "streaming"], case_sensitive=False),
@@ -63,6 +67,7 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
       URL, HOST:PATH or PATH         a git repository, archive, file or directory
       URI, with --remote             what a Remote Asset server fetches for it
       cas:HASH/SIZE, tree:HASH/SIZE  a Directory or Tree in the CAS of --remote
+      outputs:                       Bazel's outputs, with --remote and --output-service
       keep:PDH[/dir], keep:UUID      an Arvados collection or project; keep: is all of them
       manifest:FILE                  a Keep manifest
       artifacts:LOCKFILE             a Fuchsia artifact lock
@@ -78,7 +83,11 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
     real_path = prepare_mount_point(plan.mount_point, allow_other=plan.allow_other)
     plan = replace(plan, mount_point=real_path)
-    for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
+    for path, what in (
+        (plan.access.cache_dir, "the cache"),
+        (plan.lock, "the lock file"),
+        (plan.output_service, "the socket"),
+    ):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
 
@@ -86,7 +95,7 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         tune_process()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, on_ready).run()
+        Daemon(plan, on_ready, partial(click.echo, err=bool(command))).run()
 
     def serve_in_background(let_go: Callable[[], None]) -> int:
         def on_ready() -> Path | None:
@@ -120,6 +129,10 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     if len(words) == 1:
         config = _apply_config(source, given)
         lock = lock or config.with_suffix(".lock")
+    with options.as_wrong_usage():
+        check_outputs(source, given["output_service"])
+    if given["output_service"]:
+        _apply_outputs(source, PATH(words[-1]), given)
     if given["noexec"] and given["writable"]:
         raise click.UsageError("--noexec does not go with --writable")
     if given["overlay"] and not given["writable"]:
@@ -140,7 +153,16 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["metrics"],
         given["noexec"],
         given["overlay"],
+        output_service=given["output_service"],
     )
+
+
+def _apply_outputs(source: SourceSpec, mount_point: Path, given: dict[str, Any]) -> None:
+    unused = {"--noexec": given["noexec"], "--overlay kernel": given["overlay"] == "kernel"}
+    if flag := "--lock" if given["lock"] else next(filter(unused.get, unused), None):
+        raise click.UsageError(f"{flag} does not apply to outputs:")
+    place = Path(os.path.realpath(mount_point))
+    given["writable"] = given["writable"] or default_place("outputs", place.name, place, source)
 
 
 def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:

@@ -14,6 +14,7 @@ from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
+from fsmount.config.outputs import parse_socket
 from fsmount.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
 from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
@@ -94,6 +95,13 @@ cache_dir_option = click.option(
     default=default_cache_dir,
     envvar="FSMOUNT_CACHE_DIR",
     help="Where the cache is.  [default: ~/.cache/fsmount]",
+)
+
+output_service_option = click.option(
+    "--output-service",
+    type=Parsed("socket", parse_socket),
+    metavar="unix:SOCKET",
+    help="With outputs:, where Bazel is to call.",
 )
 
 _SERVER_OPTIONS = (

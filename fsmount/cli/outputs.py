@@ -1,5 +1,6 @@
 """`fsmount outputs`."""
 
+import logging
 import os
 import sys
 from pathlib import Path
@@ -13,8 +14,10 @@ from fsmount.cli import options
 from fsmount.cli.daemon_requests import command
 from fsmount.cli.options import PATH
 from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.daemon.mounts import Mount, find_mount, mount_at, visible_mounts
 from fsmount.settings import MountPlan
+
+log = logging.getLogger(__name__)
 
 
 @click.group()
@@ -52,6 +55,14 @@ def prune(mountpoint: Path | None, dry_run: bool) -> None:
 def _outputs_of(mount: Mount) -> list[Mount]:
     listed = (ask(mount, {"command": "status"}) or {}).get("outputs", [])
     return [mount_at(Path(each["mountpoint"])) for each in listed]
+
+
+def print_bazelrc(mount: Mount, name: str) -> None:
+    """Of a source that has just been added to a config."""
+    [found] = [e for e in command(mount, {"command": "status"})["outputs"] if e["name"] == name]
+    if find_mount(Path(found["mountpoint"])) is None:
+        log.warning("added, but it is not mounted yet; see the log of %s", mount.path)
+    click.echo("\n".join(found["bazelrc"]))
 
 
 @outputs.command("mount", hidden=True)

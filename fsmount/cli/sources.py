@@ -13,8 +13,10 @@ from cas.errors import CasError, InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
 from fsmount.cli.daemon_requests import command, results_for
-from fsmount.cli.options import PATH, naming_options
+from fsmount.cli.options import PATH, as_wrong_usage, naming_options, output_service_option
+from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
+from fsmount.config.outputs import check_outputs, is_outputs
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
 
 log = logging.getLogger(__name__)
@@ -44,22 +46,29 @@ def _change(
 @click.argument("mountpoint", type=PATH)
 @click.argument("name")
 @naming_options
-def add(mountpoint: Path, name: str, source: SourceSpec) -> None:
+@output_service_option
+def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | None) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.config.editing import with_source
 
     mount = mount_at(mountpoint)
+    if output_service and not is_outputs(source):
+        with as_wrong_usage():
+            check_outputs(source, output_service)
 
     def check() -> None:
+        if output_service:
+            print_bazelrc(mount, name)
+            return
         [result] = command(mount, {"command": "refresh", "path": name})["results"]
         if result.get("may_pass"):
             log.warning("added, but it cannot be reached now: %s", result["error"])
         elif "error" in result:
             raise CasError(result["error"])
 
-    _change(
-        mount, partial(with_source, name=name, source=source), check, has_secret=source.has_secret
-    )
+    socket = f"unix:{output_service}" if output_service else None
+    edit = partial(with_source, name=name, source=source, output_service=socket)
+    _change(mount, edit, check, has_secret=source.has_secret)
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """What `fsmount status` prints."""
 
 import json
+from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from cas.errors import CasError
 from cas.util.text import format_size, printable
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.daemon.mounts import Mount, find_mount, mount_at, visible_mounts
 from fsmount.daemon.preflight import is_dead
 
 _MOST_PATHS = 10
@@ -28,6 +29,9 @@ _TROUBLE = {
 def show_status(mountpoint: Path | None, *, as_json: bool) -> int:
     mounts = [mount_at(mountpoint)] if mountpoint else visible_mounts()
     reports = [report_of(mount) for mount in mounts]
+    for report in reports:
+        for service in report.get("outputs", ()):
+            service["workspaces"] = _workspaces_in(Path(service["mountpoint"]))
     if as_json:
         _print(json.dumps(reports[0] if mountpoint else reports, indent=2))
     else:
@@ -53,6 +57,14 @@ def report_of(mount: Mount) -> Message:
     return {"mountpoint": str(mount.path), "state": state, "pid": None, **(answer or {})}
 
 
+def _workspaces_in(path: Path) -> list[Message] | None:
+    """None if Bazel's outputs are not being served there."""
+    with suppress(CasError):
+        if (mount := find_mount(path)) and (answer := ask(mount, {"command": "workspaces"})):
+            return answer.get("workspaces")
+    return None
+
+
 def _describe(report: Message) -> str:
     if report["state"] != "running":
         return printable(f"{report['mountpoint']}: {_TROUBLE[report['state']]}")
@@ -62,7 +74,7 @@ def _describe(report: Message) -> str:
         "config": report["config"],
         "mistake": report["config_error"],
         "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
-        "edits": report["writable"],
+        "stored" if report.get("outputs") and report["source"] else "edits": report["writable"],
         "history": report.get("history"),
         "upstream": _overtaken(report.get("changed_upstream", [])),
         "remote": report["remote"],
@@ -77,7 +89,26 @@ def _describe(report: Message) -> str:
             if name == "."
             else [f"  {name}/", *_table(_source_rows(source), "    ")]
         )
+    for service in report.get("outputs", ()):
+        is_named = service["name"] != "."
+        lines += [f"  {service['name']}/"] * is_named
+        lines += _outputs_lines(service, "    " if is_named else "  ")
     return "\n".join(map(printable, lines))
+
+
+def _outputs_lines(service: Message, indent: str) -> list[str]:
+    first, *more = service["bazelrc"]
+    lines = _table({".bazelrc": first}, indent) + [f"{indent}{'':8} {line}" for line in more]
+    if service["workspaces"] is None:
+        lines += _table({"errors": "it is not mounted; see the log"}, indent)
+    for tree in service["workspaces"] or ():
+        owner = tree["workspace"] or tree["output_base"] or tree["id"]
+        sizes = (
+            f"{format_size(tree['disk_bytes'])} on disk in {tree['local_files']:,} local files, "
+            f"{format_size(tree['staged_bytes'])} in {tree['staged_files']:,} staged"
+        )
+        lines += _table({"outputs": f"{owner}{' (gone)' * tree['gone']}: {sizes}"}, indent)
+    return lines
 
 
 def _overtaken(paths: list[str]) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable, Table
 
-from cas.clients.reapi.remote import Remote, split_helper
+from cas.clients.reapi.remote import Remote
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.documents import normal_key, read_text
@@ -22,13 +22,14 @@ from cas.util.text import quoted
 from fsmount.config.file import MAX_CONFIG_BYTES, parse_config
 
 
-def with_source(text: str, name: str, source: SourceSpec) -> str:
+def with_source(text: str, name: str, source: SourceSpec, **more: str | None) -> str:
+    """`more` are further settings."""
     document = tomlkit.parse(text)
     sources = _sources(document)
     if name in sources:
         raise InputError(f"there is a source {quoted(name)} already; remove it first")
     table = tomlkit.inline_table() if isinstance(sources, InlineTable) else tomlkit.table()
-    for key, value in _settings(source).items():
+    for key, value in (_settings(source) | more).items():
         if isinstance(value, dict):
             value, items = tomlkit.inline_table(), value
             value.update(items)
@@ -82,13 +83,6 @@ def _settings(source: SourceSpec) -> dict[str, Any]:
 
 
 def _server_settings(remote: Remote) -> dict[str, Any]:
-    def anchored(helper: str) -> str:
-        """In the config, a path would be relative to the file."""
-        pattern, program = split_helper(helper)
-        program = program.replace("%workspace%", str(remote.workspace))
-        program = str(remote.workspace / program) if "/" in program else program
-        return f"{pattern}={program}" if pattern or "=" in program else program
-
     return {
         "remote": str(remote.address),
         "instance": remote.instance,
@@ -96,7 +90,7 @@ def _server_settings(remote: Remote) -> dict[str, Any]:
         "tls_cert": str(remote.client_certificate or ""),
         "tls_key": str(remote.client_key or ""),
         "headers": dict(remote.headers),
-        "credential_helpers": list(map(anchored, remote.credential_helpers)),
+        "credential_helpers": remote.anchored_helpers,
     }
 
 

@@ -19,6 +19,7 @@ from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
 from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
+from fsmount.config.outputs import ConfiguredOutputs, check_outputs, is_outputs, parse_socket
 from fsmount.settings import CloneOptions
 from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
@@ -45,6 +46,7 @@ class Config:
     # Options of `fsmount mount`, by name. Those on the command line come first.
     options: Mapping[str, object] = field(default_factory=dict)
     clones: Mapping[str, ConfiguredClone] = field(default_factory=dict)  # Not among `sources`.
+    outputs: Mapping[str, ConfiguredOutputs] = field(default_factory=dict)  # Nor are these.
 
 
 def load_config(path: Path, remote: Remote | None = None) -> Config:
@@ -67,19 +69,21 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
         "metrics": table.parsed(Listen.parse, "metrics", numeric=True),
     }
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
-    sources, clones = {}, {}
+    sources, clones, outputs = {}, {}, {}
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
             if each.optional(each.spelling("clone"), bool):
                 clones[name] = _clone(each, name, path)
+            elif is_outputs(SourceSpec(_text_of(each))):
+                outputs[name] = _outputs(each, name, path, remote)
             else:
                 sources[name] = _source(each, path.parent, remote)
-        if len(sources) + len(clones) > MAX_SOURCES:
+        if len(sources) + len(clones) + len(outputs) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
     table.refuse_other_settings(if_table="a source is [sources.{}]")
     given = {name: value for name, value in options.items() if value is not None}
-    return Config(sources, remote, staleness, given, clones)
+    return Config(sources, remote, staleness, given, clones, outputs)
 
 
 def check_source_name(name: str, *, has_remote: bool) -> None:
@@ -139,8 +143,23 @@ def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
     return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules))
 
 
+def _outputs(table: Fields, name: str, config: Path, inherited: Remote | None) -> ConfiguredOutputs:
+    writable = table.parsed(partial(parse_path, base=config.parent), "writable")
+    socket = table.parsed(partial(parse_socket, base=config.parent), "output_service")
+    source = _source(table, config.parent, inherited)
+    check_outputs(source, socket, in_config=True)
+    assert socket
+    place = default_place("trees", name, config.resolve(), source)
+    writable = writable or default_place("outputs", name, place, source)
+    return ConfiguredOutputs(source, place, writable, socket)
+
+
+def _text_of(table: Fields) -> str:
+    return table.parsed(str.strip, "source", "url", "uri") or ""
+
+
 def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
-    text = table.parsed(str.strip, "source", "url", "uri") or ""
+    text = _text_of(table)
     directory = table.parsed(str, DIRECTORY)
     pairs = table.pairs("qualifiers", "qualifier") + (
         ((DIRECTORY, directory),) if directory else ()

@@ -13,6 +13,7 @@ from cas.cache import pins
 from cas.errors import CasError, TimedOutError, UnavailableError
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
+from fsmount.config.outputs import ConfiguredOutputs, bazelrc_lines
 from fsmount.daemon.control import Message
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.filesystem import Filesystem
@@ -24,6 +25,7 @@ from fsmount.workspace.workspace import WHOLE, Workspace
 
 if TYPE_CHECKING:
     from fsmount.daemon.editing import Editing
+    from fsmount.daemon.outputs import Outputs
 
 _REFRESHES_AT_ONCE = 8
 
@@ -46,8 +48,11 @@ class Commands:
         self._started = time.time()
         self.log_file: Path | None = None
         self.clone_status: Callable[[], Message] = dict
+        self.outputs: Outputs | None = None
 
     async def answer(self, request: Message, progress: Progress) -> Message:
+        if self.outputs and (reply := await self.outputs.answer(request)) is not None:
+            return reply
         match request:
             case {"command": "status"}:
                 return self.status()
@@ -93,6 +98,7 @@ class Commands:
             "uptime_seconds": round(time.time() - self._started, 3),
             "offline": context.offline,
             **self.clone_status(),
+            "outputs": self.output_services(),
             "open_less": why_not_openless() is None,
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._operations.inodes),
@@ -106,6 +112,21 @@ class Commands:
             "log": self.log_file and str(self.log_file),
             "sources": {name: mounted.status() for name, mounted in sources.items()},
         }
+
+    def output_services(self) -> list[Message]:
+        plan = self._plan
+        if plan.source and plan.output_service:
+            found = [(WHOLE, plan.source, plan.mount_point, plan.output_service)]
+        else:
+            found = [
+                (name, each.source, each.mount_point, each.socket)
+                for name, each in self._workspace.children.items()
+                if isinstance(each, ConfiguredOutputs)
+            ]
+        return [
+            {"name": name, "mountpoint": str(path), "bazelrc": bazelrc_lines(source, path, socket)}
+            for name, source, path, socket in found
+        ]
 
     async def _refresh(self, path: str) -> Message:
         results = {each.name: Message() for each, _ in self._workspace.locate(path)}

@@ -43,6 +43,8 @@ _CLOSING_SECONDS = 20.0
 async def editing_in(folder: Path, plan: MountPlan) -> AsyncIterator["Editing"]:
     if plan.overlay == KERNEL and os.geteuid() != 0:
         raise CasError("only root can use the kernel's overlay; leave --overlay out")
+    if await run_blocking((folder / "outputs.json").exists):
+        raise CasError(f"{folder} holds Bazel's outputs; give --writable another directory")
     with (
         overlay.prepared(folder, plan.mount_point, allow_other=plan.allow_other) as real,
         closing(Upper(real)) as upper,

@@ -16,7 +16,6 @@ from cas.sources.registry import OUTPUTS
 from cas.sources.source import Revision
 from cas.tree import FixedDirectory
 from cas.util.threads import run_blocking
-from fsmount.config.outputs import bazelrc_lines
 from fsmount.daemon import overlay
 from fsmount.daemon.control import Message
 from fsmount.edits.conversion import check_disk
@@ -107,11 +106,10 @@ class Outputs:
         """None for a command that is as in any mount."""
         inventory = self._inventory
         match request:
-            case {"command": "outputs"}:
-                return {
-                    "bazelrc": bazelrc_lines(self._plan),
-                    "workspaces": [await inventory.report(name) for name in inventory.names()],
-                }
+            case {"command": "workspaces"}:
+                return {"workspaces": [await inventory.report(name) for name in inventory.names()]}
+            case {"command": "refresh"}:
+                return {"results": []}
             case {"command": "prune", "dry_run": bool(is_dry_run)}:
                 gone = [name for name in inventory.names() if await inventory.is_gone(name)]
                 reports = [await inventory.report(name) for name in gone]

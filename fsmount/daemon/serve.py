@@ -12,6 +12,7 @@ from cas.errors import CasError
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
 from fsmount.daemon import overlay
+from fsmount.daemon.children import Children
 from fsmount.daemon.clones import cloning
 from fsmount.daemon.commands import Commands
 from fsmount.daemon.control import new_socket_path
@@ -35,8 +36,14 @@ _READ_AHEAD_KB = 1024
 class Daemon:
     """The life of one mount."""
 
-    def __init__(self, plan: MountPlan, on_ready: Callable[[], Path | None]) -> None:
-        """`on_ready` is called once the mount is usable, and says where the log goes."""
+    def __init__(
+        self, plan: MountPlan, on_ready: Callable[[], Path | None], tell: Callable[[str], None]
+    ) -> None:
+        """`on_ready` is called once the mount is usable, and says where the log goes.
+
+        Just before that, `tell` is given what the user has to put in `.bazelrc`.
+        """
+        self._tell = tell
         self._plan = plan
         self._on_ready = on_ready
         self._supervisor = Supervisor()
@@ -67,12 +74,17 @@ class Daemon:
     async def _serve(self) -> None:
         plan = self._plan
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
-            editing = None
-            if plan.writable:
+            workspace = Workspace(plan, context)
+            workspace.on_children = Children(plan, context.nursery).become
+            editing = outputs = None
+            if plan.output_service:
+                from fsmount.daemon.outputs import outputs_in
+
+                outputs = await exits.enter_async_context(outputs_in(plan, workspace))
+            elif plan.writable:
                 from fsmount.daemon.editing import editing_in
 
                 editing = await exits.enter_async_context(editing_in(plan.writable, plan))
-            workspace = Workspace(plan, context)
             clone = await cloning(plan, workspace)
             await workspace.open()
             view = View(workspace.root, context)
@@ -80,6 +92,7 @@ class Daemon:
             await run_blocking(store.open)
             history = History(store, view.listings)
             layer = editing and await editing.open(workspace, view, history)
+            layer = await outputs.open(view) if outputs else layer
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
@@ -101,6 +114,9 @@ class Daemon:
                     if clone and editing and editing.layer:
                         commands.clone_status = clone.status
                         await nursery.start(clone.serve, editing.layer)
+                    if outputs:
+                        commands.outputs = outputs
+                        await nursery.start(outputs.serve)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
                     await self._supervisor.run()
@@ -123,6 +139,8 @@ class Daemon:
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
+        for service in commands.output_services():
+            self._tell("\n".join(service["bazelrc"]))
         commands.log_file = self._on_ready()
         log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
 

@@ -31,7 +31,7 @@ class OutputDigests:
 
     def __init__(self, inodes: Inodes) -> None:
         self._inodes = inodes
-        # From BatchStat to FinalizeArtifacts. Any other object stands for hashing that is under way.
+        # From BatchStat to FinalizeArtifacts. Any other object means that hashing is under way.
         self._hashed: LRUCache[Inode, object] = LRUCache(_REMEMBERED)
         self._last_written: Inode | None = None
 

@@ -49,15 +49,9 @@ class _Calls:
     def answer(self, method: Method, data: bytes, context: grpc.ServicerContext) -> bytes:
         reply = _Reply()
         self._token.run_sync_soon(self._start, method, data, reply)
-        if isinstance(result := reply.get(), bytes):
-            return result
-        code = code_of(result)
-        cause = "it is not a valid message" if isinstance(result, DecodeError) else explained(result)
-        if code in (code_pb2.INTERNAL, code_pb2.RESOURCE_EXHAUSTED):
-            error = None if cause else result
-            log.error("%s: %s", method[0].__name__, cause or "internal error", exc_info=error)
-        message = printable(f"fsmount: {cause or 'internal error; see its log'}")
-        context.abort(_CODES[code], message[:_MESSAGE_CHARACTERS])
+        if not isinstance(result := reply.get(), bytes):
+            context.abort(*_refusal(method, result))
+        return result
 
     def _start(self, method: Method, data: bytes, reply: _Reply) -> None:
         if self._nursery:
@@ -76,11 +70,21 @@ class _Calls:
             raise
 
 
+def _refusal(method: Method, error: BaseException) -> tuple[grpc.StatusCode, str]:
+    code = code_of(error)
+    cause = "it is not a valid message" if isinstance(error, DecodeError) else explained(error)
+    if code in (code_pb2.INTERNAL, code_pb2.RESOURCE_EXHAUSTED):
+        unexpected = None if cause else error
+        log.error("%s: %s", method[0].__name__, cause or "internal error", exc_info=unexpected)
+    message = printable(f"fsmount: {cause or 'internal error; see its log'}")
+    return _CODES[code], message[:_MESSAGE_CHARACTERS]
+
+
 @asynccontextmanager
 async def listening(path: Path, methods: Mapping[str, Method]) -> AsyncIterator[None]:
     async with trio.open_nursery() as nursery:
         calls, threads = _Calls(nursery), ThreadPoolExecutor(_THREADS)
-        handlers = {
+        handlers: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
             name: grpc.unary_unary_rpc_method_handler(partial(calls.answer, method))
             for name, method in methods.items()
         }
@@ -104,7 +108,9 @@ def _bind(server: grpc.Server, path: Path) -> None:
     try:
         server.add_insecure_port(f"unix:{quote(os.fsencode(path))}")
     except RuntimeError:
-        raise CasError(f"cannot listen on {path}; choose a directory that you may write to") from None
+        raise CasError(
+            f"cannot listen on {path}; choose a directory that you may write to"
+        ) from None
     finally:
         os.umask(before)
     path.chmod(0o600)
@@ -113,7 +119,10 @@ def _bind(server: grpc.Server, path: Path) -> None:
 
 def _check_free(path: Path) -> None:
     """gRPC would take the name from a daemon that is running."""
-    with suppress(FileNotFoundError, ConnectionRefusedError), socket.socket(socket.AF_UNIX) as probe:
+    with (
+        suppress(FileNotFoundError, ConnectionRefusedError),
+        socket.socket(socket.AF_UNIX) as probe,
+    ):
         if not stat.S_ISSOCK(path.lstat().st_mode):
             raise InputError(f"{path} exists, and is not a socket; choose another --output-service")
         probe.setblocking(False)

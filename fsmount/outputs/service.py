@@ -1,9 +1,9 @@
 """The six calls of the Output Service."""
 
 import logging
-import os
 from collections.abc import Awaitable, Callable
 from functools import partial
+from posixpath import normpath
 from typing import Any
 
 import trio
@@ -113,7 +113,7 @@ class OutputService:
         if not request.build_id or (running and running.name != name):
             raise InputError("the build id is empty, or is that of another workspace's build")
         aliases = {
-            path_bytes(alias).rstrip(b"/"): os.path.normpath(path_bytes(path))
+            path_bytes(alias).rstrip(b"/"): normpath(path_bytes(path))
             for alias, path in request.output_path_aliases.items()
         }
         if len(aliases) > _MOST_ALIASES:

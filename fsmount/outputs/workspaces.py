@@ -50,7 +50,7 @@ class Owner:
 
 
 def has_built_elsewhere(link: bytes, tree: bytes) -> bool:
-    """Whether Bazel's `bazel-out` is something other than the link to `tree`. Blocks on the disk."""
+    """Whether Bazel's `bazel-out` is anything but the link to `tree`. Blocks on the disk."""
     try:
         return os.path.normpath(os.readlink(link)) != os.path.normpath(tree)
     except OSError:

@@ -25,6 +25,7 @@ from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.config.clones import ConfiguredClone
 from fsmount.config.lock import LockFile
+from fsmount.config.outputs import ConfiguredOutputs
 from fsmount.settings import MountPlan
 from fsmount.workspace.mounted_source import MountedSource
 
@@ -32,6 +33,8 @@ log = logging.getLogger(__name__)
 
 WHOLE = "."  # The name of a source that is mounted by itself.
 DEFAULT_STALENESS = 300.0
+
+Child = ConfiguredClone | ConfiguredOutputs  # A source of a config that is a mount of its own.
 
 _FIRST_WAIT_SECONDS = 5.0
 _RELEASE_SECONDS = 3.0
@@ -54,8 +57,8 @@ class Workspace:
         self._removed: list[MountedSource] = []
         self._has_removed = trio.Event()
         self.own_kinds: dict[Kind, NewSource] = {}
-        # Given the clones of each config that is read. Each is a mount of its own.
-        self.on_clones: Callable[[Mapping[str, ConfiguredClone]], Awaitable[None]] | None = None
+        self.children: Mapping[str, Child] = {}
+        self.on_children: Callable[[Mapping[str, Child]], Awaitable[None]] | None = None
         self._digests: dict[Remote, Directory] = {}
 
     async def open(self) -> None:
@@ -106,6 +109,8 @@ class Workspace:
         name, _, rest = path.partition("/")
         if not name:
             return [(each, "") for each in self.sources.values()]
+        if name in self.children:
+            return []
         if name not in self.sources:
             raise NotFoundError(f"{quoted(name)} is not a source in {self._plan.mount_point}")
         return [(self.sources[name], rest)]
@@ -140,10 +145,11 @@ class Workspace:
         if self._lock:
             await self._write_lock()
         entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
-        for name, clone in config.clones.items():
-            entries[os.fsencode(name)] = Symlink(os.fsencode(clone.mount_point))
-        if self.on_clones:
-            await self.on_clones(config.clones)
+        self.children = {**config.clones, **config.outputs}
+        for name, child in self.children.items():
+            entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
+        if self.on_children:
+            await self.on_children(self.children)
         if config.remote:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)

@@ -1,6 +1,7 @@
 """Real Bazel, offline, in a workspace of the test's own."""
 
 import os
+import re
 import shutil
 import subprocess
 import warnings
@@ -14,6 +15,9 @@ from tests.support.environment import ROOT, require
 
 # One at a time, as each takes a JVM.
 BAZEL7_GROUP = pytest.mark.xdist_group("bazel7")
+
+
+_NO_DOWNLOADS = "--experimental_repository_disable_download"
 
 
 class Release(NamedTuple):
@@ -77,3 +81,50 @@ class Bazel:
 
     def output(self, name):
         return (self.workspace / "bazel-bin" / name).read_bytes()
+
+
+class BazelServer:
+    """One server for many commands, which remembers what it has seen."""
+
+    def __init__(self, scratch, workspace, bazelrc="", *, is_brief=True):
+        self._release = bazel7()
+        self.workspace = Path(workspace)
+        self.home = Path(scratch)
+        self.home.mkdir(parents=True, exist_ok=True)
+        self.output_base = self.home / "base"
+        (self.home / ".bazelrc").write_text(bazelrc)
+        self._command = [self._release.program, f"--output_user_root={self.home}/root"]
+        self._command += [f"--output_base={self.output_base}", "--max_idle_secs=600"]
+        if is_brief:  # Then it is over before the optimising compiler pays.
+            self._command += ["--host_jvm_args=-XX:TieredStopAtLevel=1"]
+            self._command += ["--host_jvm_args=-XX:+UseSerialGC"]
+
+    def __call__(self, command, *arguments, check=True, offline=True):
+        options = (*self._release.offline_options, _NO_DOWNLOADS) if offline else ()
+        done = subprocess.run(
+            [*self._command, command, *options, *map(str, arguments)],
+            cwd=self.workspace,
+            env={"PATH": os.environ["PATH"], "HOME": str(self.home), "USER": "test"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+        assert not check or done.returncode == 0, done.stderr
+        return done
+
+    def build(self, *arguments):
+        """How many actions were run in each way, such as "remote cache hit" and "local"."""
+        summary = re.search(r"INFO: \d+ process(?:es)?:?(.*)\.", self("build", *arguments).stderr)
+        counts = {way: int(count) for count, way in re.findall(r"(\d+) ([^,]+)", summary[1])}
+        return {way: count for way, count in counts.items() if way != "internal"}
+
+    @property
+    def bin(self):
+        return next(self.output_base.glob("execroot/*/bazel-out/*-fastbuild/bin"))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if (self.output_base / "server/server.pid.txt").exists():
+            self("shutdown", check=False, offline=False)

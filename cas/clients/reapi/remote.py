@@ -104,6 +104,16 @@ class Remote:
             return self.assets
         return replace(self.assets, credential_helpers=scoped, workspace=self.workspace)
 
+    @property
+    def anchored_helpers(self) -> list[str]:
+        """For a file of settings, in which a relative path would mean something else."""
+        helpers = []
+        for pattern, program in map(split_helper, self.credential_helpers):
+            program = program.replace("%workspace%", str(self.workspace))
+            program = str(self.workspace / program) if "/" in program else program
+            helpers.append(f"{pattern}={program}" if pattern or "=" in program else program)
+        return helpers
+
     def with_assets(self, assets: "Remote | None") -> "Remote":
         if assets is None:
             return replace(self, assets=None)

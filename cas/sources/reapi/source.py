@@ -48,6 +48,13 @@ class DigestSource(_OnServer):
         return Revision(root, self.spec.rest.lower())
 
 
+class OutputsSource(_OnServer):
+    """`outputs:` has no tree of its own. Bazel fills it, through the daemon of a mount."""
+
+    async def resolve(self) -> Revision:
+        raise InputError("outputs: can only be mounted; read Bazel's outputs in the mount")
+
+
 class AssetSource(RecordedSource, _OnServer):
     """Whatever a Remote Asset server fetches for a URI."""
 
