@@ -1,5 +1,6 @@
 """`fsmount mount`."""
 
+import logging
 import os
 import signal
 from collections.abc import Callable, Sequence
@@ -15,17 +16,20 @@ from setproctitle import setproctitle
 from cas.errors import InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
-from fsmount.cli import options
+from fsmount.cli import options, slips
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
 from fsmount.config.clones import default_place
 from fsmount.config.outputs import check_outputs
 from fsmount.daemon import background
-from fsmount.daemon.preflight import prepare_mount_point
+from fsmount.daemon.preflight import hides_files, prepare_mount_point
 from fsmount.logs import log_to_file
+from fsmount.notice import describe_work, stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import tune_process
+
+log = logging.getLogger(__name__)
 
 
 @click.command(cls=CommandWithExec)
@@ -49,6 +53,8 @@ from fsmount.tuning import tune_process
     default="first",
     help="With streaming, serve a large blob as it arrives, before it is checked.",
 )
+@click.option("--record", type=PATH, metavar="FILE", help="Write which paths are used to FILE.")
+@click.option("--profile", type=PATH, metavar="FILE", help="Fetch the paths in FILE ahead of use.")
 @click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -90,6 +96,9 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     ):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
+    if hides_files(real_path, plan.source.local_path if plan.source else None):
+        log.warning("%s is not empty; its files are hidden until you unmount", real_path)
+    describe_work(lambda: f"opening {plan.label}")
 
     def serve(on_ready: Callable[[], Path | None]) -> None:
         tune_process()
@@ -99,6 +108,7 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
 
     def serve_in_background(let_go: Callable[[], None]) -> int:
         def on_ready() -> Path | None:
+            stop_notice()
             log_file = log_to_file(real_path)
             let_go()
             return log_file
@@ -106,15 +116,23 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         return exit_status(lambda: serve(on_ready))
 
     if foreground and not command:
-        serve(lambda: None)
+        serve(stop_notice)
         return 0
+    stop_notice()  # The daemon starts it again, as it does the waiting.
     pid = background.start(serve_in_background)
     if not command:
         return 0
+    status = None
     try:
+        background.allow_interrupts()
         has_assets = plan.source and plan.source.scheme == "cnb"
-        return run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        status = run_command(command, {"CNB_ASSETS": str(real_path)} if has_assets else {})
+        return status
     finally:
+        if plan.record:
+            from fsmount.cli.daemon_requests import end_recording
+
+            end_recording(real_path, has_failed=status != 0)
         os.kill(pid, signal.SIGTERM)
         os.waitpid(pid, 0)
 
@@ -124,6 +142,7 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("give SOURCE and MOUNTPOINT, or --config FILE and MOUNTPOINT")
     if "" in words:
         raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
+    slips.check_mount_words(words, has_config=bool(given["config"]))
     source = options.take_source(words[0] if len(words) == 2 else "", given)
     config, lock = given["config"], given["lock"]
     if len(words) == 1:
@@ -153,14 +172,17 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["metrics"],
         given["noexec"],
         given["overlay"],
+        profiles=(("", given["profile"]),) if given["profile"] else given.get("profiles", ()),
+        record=given["record"],
         output_service=given["output_service"],
     )
 
 
 def _apply_outputs(source: SourceSpec, mount_point: Path, given: dict[str, Any]) -> None:
-    unused = {"--noexec": given["noexec"], "--overlay kernel": given["overlay"] == "kernel"}
-    if flag := "--lock" if given["lock"] else next(filter(unused.get, unused), None):
-        raise click.UsageError(f"{flag} does not apply to outputs:")
+    if name := next(filter(given.get, ("noexec", "lock", "profile", "record")), None):
+        raise click.UsageError(f"--{name} does not apply to outputs:")
+    if given["overlay"] == "kernel":
+        raise click.UsageError("--overlay kernel does not apply to outputs:")
     place = Path(os.path.realpath(mount_point))
     given["writable"] = given["writable"] or default_place("outputs", place.name, place, source)
 
@@ -179,7 +201,9 @@ def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
     ):
         raise click.UsageError(f"the options of a source belong beside it, in {path}")
     context = click.get_current_context()
-    for name, value in load_config(path, unnamed.remote).options.items():
+    config = load_config(path, unnamed.remote)
+    given["profiles"] = config.profiles
+    for name, value in config.options.items():
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             given[name] = value
     return path

@@ -16,6 +16,7 @@ from fsmount.cli.daemon_requests import command, results_for
 from fsmount.cli.options import PATH, as_wrong_usage, naming_options, output_service_option
 from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
+from fsmount.cli.slips import is_address
 from fsmount.config.outputs import check_outputs, is_outputs
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
 
@@ -35,7 +36,7 @@ def _change(
         try:
             command(mount, {"command": "reload"})
             check()
-        except CasError:
+        except (CasError, KeyboardInterrupt):
             editing.save(Path(config), before)
             with suppress(CasError):  # The first cause is the one to tell.
                 command(mount, {"command": "reload"})
@@ -51,6 +52,8 @@ def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | 
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.config.editing import with_source
 
+    if is_address(name):
+        raise click.UsageError("the name and the source are in the wrong order")
     mount = mount_at(mountpoint)
     if output_service and not is_outputs(source):
         with as_wrong_usage():

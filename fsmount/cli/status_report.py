@@ -74,6 +74,8 @@ def _describe(report: Message) -> str:
         "config": report["config"],
         "mistake": report["config_error"],
         "lock": report["lock"] and f"{report['lock']}{', binding' if report['locked'] else ''}",
+        "profile": _profile(report.get("profile")),
+        "record": report.get("record"),
         "stored" if report.get("outputs") and report["source"] else "edits": report["writable"],
         "history": report.get("history"),
         "upstream": _overtaken(report.get("changed_upstream", [])),
@@ -94,6 +96,12 @@ def _describe(report: Message) -> str:
         lines += [f"  {service['name']}/"] * is_named
         lines += _outputs_lines(service, "    " if is_named else "  ")
     return "\n".join(map(printable, lines))
+
+
+def _profile(profile: Message | None) -> str:
+    if not profile:
+        return ""
+    return f"{profile['state']}: {profile['files']:,} files, {format_size(profile['bytes'])}"
 
 
 def _outputs_lines(service: Message, indent: str) -> list[str]:

@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 from cas.errors import CasError
@@ -68,6 +69,14 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
     except OSError as error:
         raise CasError(f"cannot use {path} as the mount point: {error.strerror}") from None
     return path.resolve()
+
+
+def hides_files(mount_point: Path, source: Path | None) -> bool:
+    """To mount a directory on itself is to show them."""
+    if source is None or Path(os.path.realpath(source)) != mount_point:
+        with suppress(OSError), os.scandir(mount_point) as entries:
+            return any(entries)
+    return False
 
 
 def clear_dead_mount(path: Path) -> None:
