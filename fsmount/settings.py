@@ -57,6 +57,7 @@ class MountPlan:
     # Each with the source of a config that its paths are in, or "" for the whole mount.
     profiles: tuple[tuple[str, Path], ...] = ()
     record: Path | None = None
+    output_service: Path | None = None  # The socket of an `outputs:` mount.
 
     @property
     def label(self) -> str:

@@ -15,6 +15,7 @@ _MODULE_OF_COMMAND = {
     "refresh": "sources",
     "reload": "reload",
     "diff": "diff",
+    "outputs": "outputs",
     "prefetch": "pins",
     "pin": "pins",
     "unpin": "pins",

@@ -5,6 +5,7 @@ import os
 import signal
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from fsmount.cli import options, slips
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
+from fsmount.config.clones import default_place
+from fsmount.config.outputs import check_outputs
 from fsmount.daemon import background
 from fsmount.daemon.preflight import hides_files, prepare_mount_point
 from fsmount.imports import import_trio
@@ -43,6 +46,7 @@ log = logging.getLogger(__name__)
     type=click.Choice(["kernel", "daemon"], case_sensitive=False),
     help="What lays the edits over the tree.  [default: kernel for root, if it can]",
 )
+@options.output_service_option
 @click.option(
     "--verify",
     type=click.Choice(["first", "streaming"], case_sensitive=False),
@@ -69,6 +73,7 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
       URL, HOST:PATH or PATH         a git repository, archive, file or directory
       URI, with --remote             what a Remote Asset server fetches for it
       cas:HASH/SIZE, tree:HASH/SIZE  a Directory or Tree in the CAS of --remote
+      outputs:                       Bazel's outputs, with --remote and --output-service
       keep:PDH[/dir], keep:UUID      an Arvados collection or project; keep: is all of them
       manifest:FILE                  a Keep manifest
       artifacts:LOCKFILE             a Fuchsia artifact lock
@@ -84,7 +89,11 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
     real_path = prepare_mount_point(plan.mount_point, allow_other=plan.allow_other)
     plan = replace(plan, mount_point=real_path)
-    for path, what in ((plan.access.cache_dir, "the cache"), (plan.lock, "the lock file")):
+    for path, what in (
+        (plan.access.cache_dir, "the cache"),
+        (plan.lock, "the lock file"),
+        (plan.output_service, "the socket"),
+    ):
         if path and Path(os.path.realpath(path)).is_relative_to(real_path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
     if hides_files(real_path, plan.source.local_path if plan.source else None):
@@ -97,7 +106,7 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         import_trio()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, let_go).run()
+        Daemon(plan, let_go, partial(click.echo, err=bool(command))).run()
 
     if foreground and not command:
         serve(None)
@@ -141,6 +150,10 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
     if len(words) == 1:
         config = _apply_config(source, given)
         lock = lock or config.with_suffix(".lock")
+    with options.as_wrong_usage():
+        check_outputs(source, given["output_service"])
+    if given["output_service"]:
+        _apply_outputs(source, PATH(words[-1]), given)
     if given["noexec"] and given["writable"]:
         raise click.UsageError("--noexec does not go with --writable")
     if given["overlay"] and not given["writable"]:
@@ -163,7 +176,17 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["overlay"],
         profiles=(("", given["profile"]),) if given["profile"] else given.get("profiles", ()),
         record=given["record"],
+        output_service=given["output_service"],
     )
+
+
+def _apply_outputs(source: SourceSpec, mount_point: Path, given: dict[str, Any]) -> None:
+    if name := next(filter(given.get, ("noexec", "lock", "profile", "record")), None):
+        raise click.UsageError(f"--{name} does not apply to outputs:")
+    if given["overlay"] == "kernel":
+        raise click.UsageError("--overlay kernel does not apply to outputs:")
+    place = Path(os.path.realpath(mount_point))
+    given["writable"] = given["writable"] or default_place("outputs", place.name, place, source)
 
 
 def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:

@@ -19,6 +19,7 @@ from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
 from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
+from fsmount.config.outputs import ConfiguredOutputs, check_outputs, is_outputs, parse_socket
 from fsmount.settings import CloneOptions
 from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
@@ -52,6 +53,7 @@ class Config:
     options: Mapping[str, object] = field(default_factory=dict)
     clones: Mapping[str, ConfiguredClone] = field(default_factory=dict)  # Not among `sources`.
     profiles: tuple[tuple[str, Path], ...] = ()  # As in `MountPlan`.
+    outputs: Mapping[str, ConfiguredOutputs] = field(default_factory=dict)  # Nor are these.
 
 
 def load_config(path: Path, remote: Remote | None = None) -> Config:
@@ -74,22 +76,24 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
         "metrics": table.parsed(Listen.parse, "metrics", numeric=True),
     }
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
-    sources, clones = {}, {}
     profiles = {"": table.parsed(partial(parse_path, base=path.parent), "profile")}
+    sources, clones, outputs = {}, {}, {}
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
             if each.optional(each.spelling("clone"), bool):
                 clones[name] = _clone(each, name, path)
+            elif is_outputs(SourceSpec(_text_of(each))):
+                outputs[name] = _outputs(each, name, path, remote)
             else:
                 profiles[name] = each.parsed(partial(parse_path, base=path.parent), "profile")
                 sources[name] = _source(each, path.parent, remote)
-        if len(sources) + len(clones) > MAX_SOURCES:
+        if len(sources) + len(clones) + len(outputs) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
     table.refuse_other_settings(if_table="a source is [sources.{}]")
     given = {name: value for name, value in options.items() if value is not None}
     named = tuple((name, profile) for name, profile in profiles.items() if profile)
-    return Config(sources, remote, staleness, given, clones, named)
+    return Config(sources, remote, staleness, given, clones, named, outputs)
 
 
 def check_source_name(name: str, *, has_remote: bool) -> None:
@@ -150,8 +154,23 @@ def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
     return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules), profile)
 
 
+def _outputs(table: Fields, name: str, config: Path, inherited: Remote | None) -> ConfiguredOutputs:
+    writable = table.parsed(partial(parse_path, base=config.parent), "writable")
+    socket = table.parsed(partial(parse_socket, base=config.parent), "output_service")
+    source = _source(table, config.parent, inherited)
+    check_outputs(source, socket, in_config=True)
+    assert socket
+    place = default_place("trees", name, config.resolve(), source)
+    writable = writable or default_place("outputs", name, place, source)
+    return ConfiguredOutputs(source, place, writable, socket)
+
+
+def _text_of(table: Fields) -> str:
+    return table.parsed(str.strip, "source", "url", "uri") or ""
+
+
 def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
-    text = table.parsed(str.strip, "source", "url", "uri") or ""
+    text = _text_of(table)
     directory = table.parsed(str, DIRECTORY)
     pairs = table.pairs("qualifiers", "qualifier") + (
         ((DIRECTORY, directory),) if directory else ()

@@ -15,6 +15,7 @@ from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
+from fsmount.daemon.children import Children
 from fsmount.daemon.clones import cloning
 from fsmount.daemon.control import new_socket_path
 from fsmount.daemon.mounts import Mount, find_mount, label_beneath
@@ -48,8 +49,14 @@ _IMPORTED_MEANWHILE = (
 class Daemon:
     """The life of one mount."""
 
-    def __init__(self, plan: MountPlan, let_go: Callable[[], None] | None) -> None:
-        """In the background, `let_go` leaves the terminal once the mount is usable."""
+    def __init__(
+        self, plan: MountPlan, let_go: Callable[[], None] | None, tell: Callable[[str], None]
+    ) -> None:
+        """In the background, `let_go` leaves the terminal once the mount is usable.
+
+        Just before that, `tell` is given what the user has to put in `.bazelrc`.
+        """
+        self._tell = tell
         self._plan = plan
         self._let_go = let_go
         self._supervisor = Supervisor()
@@ -89,12 +96,17 @@ class Daemon:
 
             profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
-            editing = None
-            if plan.writable:
+            workspace = Workspace(plan, context)
+            workspace.on_children = Children(plan, context.nursery).become
+            editing = outputs = None
+            if plan.output_service:
+                from fsmount.daemon.outputs import outputs_in
+
+                outputs = await exits.enter_async_context(outputs_in(plan, workspace))
+            elif plan.writable:
                 from fsmount.daemon.editing import editing_in
 
                 editing = await exits.enter_async_context(editing_in(plan.writable, plan))
-            workspace = Workspace(plan, context)
             clone = await cloning(plan, workspace)
             await _open(workspace)
             from fsmount.daemon.commands import Commands
@@ -111,6 +123,7 @@ class Daemon:
             await run_blocking(store.open)
             history = History(store, view.listings)
             layer = editing and await editing.open(workspace, view, history)
+            layer = await outputs.open(view) if outputs else layer
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
@@ -133,6 +146,9 @@ class Daemon:
                     if clone and editing and editing.layer:
                         commands.clone_status = clone.status
                         await nursery.start(clone.serve, editing.layer)
+                    if outputs:
+                        commands.outputs = outputs
+                        await nursery.start(outputs.serve)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
                     if profiles:
@@ -162,6 +178,8 @@ class Daemon:
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
         stop_notice()
+        for service in commands.output_services():
+            self._tell("\n".join(service["bazelrc"]))
         if self._let_go:
             commands.log_file = await _start_log(self._plan)
             self._let_go()
