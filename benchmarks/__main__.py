@@ -27,6 +27,7 @@ SUITES = {
     "cached": remote_asset.cached,
     "large": remote_asset.large_file,
     "million": million.walks,
+    "ten-million": million.ten_million,
     "bounds": remote_asset.bounds,
     "build": build.kernel_object,
     "profiles": profiles.scattered_files,

@@ -1,15 +1,30 @@
 """What the user asked for. Light to import, as every command needs it."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import platformdirs
 
 from cas.clients.reapi.remote import Remote
+from cas.errors import InputError
 from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
+from cas.util.text import quoted
 
 DEFAULT_TIMEOUT = 60.0
+DEFAULT_MAX_INODES = 340_000
+_FEWEST_INODES = 1000
+
+
+def parse_max_inodes(text: str) -> int:
+    found = re.fullmatch(r"([0-9]{1,12}|[0-9]{1,3}(?:[,_][0-9]{3}){1,3}) ?([kKmM]?)", text.strip())
+    if not found:
+        raise InputError(f"{quoted(text)} is not a number of inodes, such as 500000 or 2M")
+    count = int(found[1].replace(",", "")) * {"": 1, "k": 1000, "m": 1_000_000}[found[2].lower()]
+    if count < _FEWEST_INODES:
+        raise InputError(f"the limit must be at least {_FEWEST_INODES} inodes")
+    return count
 
 
 def default_cache_dir() -> Path:
@@ -57,6 +72,7 @@ class MountPlan:
     # Each with the source of a config that its paths are in, or "" for the whole mount.
     profiles: tuple[tuple[str, Path], ...] = ()
     record: Path | None = None
+    max_inodes: int = DEFAULT_MAX_INODES
 
     @property
     def label(self) -> str:

@@ -25,7 +25,7 @@ from fsmount.settings import CloneOptions, MountPlan
 
 _FROM_MOUNT = {
     *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
-    *("metrics", "foreground", "allow_other", "exec_command", "record", "profile"),
+    *("metrics", "foreground", "allow_other", "exec_command", "record", "profile", "max_inodes"),
 }
 
 

@@ -23,7 +23,7 @@ from fsmount.daemon import background
 from fsmount.daemon.preflight import hides_files, prepare_mount_point
 from fsmount.logs import log_to_file
 from fsmount.notice import describe_work, stop_notice
-from fsmount.settings import MountPlan
+from fsmount.settings import DEFAULT_MAX_INODES, MountPlan, parse_max_inodes
 from fsmount.tuning import tune_process
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,12 @@ log = logging.getLogger(__name__)
 )
 @click.option("--record", type=PATH, metavar="FILE", help="Write which paths are used to FILE.")
 @click.option("--profile", type=PATH, metavar="FILE", help="Fetch the paths in FILE ahead of use.")
+@click.option(
+    "--max-inodes",
+    type=options.Parsed("count", parse_max_inodes),
+    default=DEFAULT_MAX_INODES,
+    help=f"Keep about this many entries in memory.  [default: {DEFAULT_MAX_INODES}]",
+)
 @click.option("--metrics", type=HOST_PORT, help="Serve Prometheus metrics.")
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
@@ -161,6 +167,7 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         given["overlay"],
         profiles=(("", given["profile"]),) if given["profile"] else given.get("profiles", ()),
         record=given["record"],
+        max_inodes=given["max_inodes"],
     )
 
 

@@ -19,7 +19,7 @@ from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
 from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
-from fsmount.settings import CloneOptions
+from fsmount.settings import CloneOptions, parse_max_inodes
 from fsmount.units import parse_duration, parse_path
 from fsmount.values import (
     gather_qualifiers,
@@ -71,6 +71,7 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
         "timeout": table.parsed(parse_timeout, "timeout", numeric=True),
         "offline": table.optional(table.spelling("offline"), bool),
         "allow_other": table.optional(table.spelling("allow_other"), bool),
+        "max_inodes": table.parsed(parse_max_inodes, "max_inodes", numeric=True),
         "metrics": table.parsed(Listen.parse, "metrics", numeric=True),
     }
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)

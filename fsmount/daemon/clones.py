@@ -97,6 +97,7 @@ class _Children:
         plan, access = self._plan, self._plan.access
         command = [sys.executable, "-P", "-m", "fsmount", "clone", f"--config={plan.config}"]
         command += [f"--cache-dir={access.cache_dir}", f"--timeout={access.timeout:f}"]
+        command += [f"--max-inodes={plan.max_inodes}"]
         command += ["--offline"] * access.offline + ["--allow-other"] * plan.allow_other
         done = await trio.run_process(
             [*command, "--", name],

@@ -125,7 +125,7 @@ class Daemon:
                 nursery.start_soon(announce)
                 if isinstance(operations, Operations):
                     nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
-                await serve_requests(operations)
+                await serve_requests(operations, plan.max_inodes)
                 nursery.cancel_scope.cancel()
 
     async def _announce(self, path: Path, commands: Commands, nursery: trio.Nursery) -> None:

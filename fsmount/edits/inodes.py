@@ -56,6 +56,15 @@ class Inode:
         return self.children is not None
 
     @property
+    def parent(self) -> "Inode | None":
+        return self.links[0][0] if self.links else None
+
+    @property
+    def is_in_kernel(self) -> bool:
+        """Whether the kernel may have its content."""
+        return self.upper is not None or (self.lower is not None and self.lower.is_in_kernel)
+
+    @property
     def has_own_content(self) -> bool:
         return self.upper is not None and not self.is_stub
 
@@ -98,6 +107,9 @@ class Inodes:
 
     def __iter__(self) -> Iterator[Inode]:
         return iter(self._by_number.values())
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._by_number
 
     def __getitem__(self, number: int) -> Inode:
         return self._by_number[number]

@@ -48,7 +48,7 @@ def attached(
         pyfuse3.close(unmount=True)
 
 
-async def serve_requests(operations: Filesystem) -> None:
+async def serve_requests(operations: Filesystem, max_inodes: int) -> None:
     """Returns when the filesystem has been unmounted."""
     session = _session_descriptor()
     operations.poller.watch(session)
@@ -56,6 +56,7 @@ async def serve_requests(operations: Filesystem) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(operations.interrupts.run)
         nursery.start_soon(operations.pages.run, session)
+        nursery.start_soon(operations.pruner.run, operations.inodes, max_inodes)
         with in_bursts(session) if operations.is_writable else nullcontext():
             await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
         nursery.cancel_scope.cancel()

@@ -21,6 +21,7 @@ from fsmount.fs.digests import DigestAttributes
 from fsmount.fs.failures import Failures, HasPath
 from fsmount.fs.interrupts import Interrupts
 from fsmount.fs.pages.channel import PageChannel
+from fsmount.fs.pruning import HeldTable, Pruner
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
 
@@ -48,6 +49,7 @@ def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
             finally:
                 del self.interrupts.waiting[scope]
                 self.poller.expect_more()
+                self.pruner.note_count(len(self.inodes))
             raise pyfuse3.FUSEError(errno.EINTR)
 
         return guarded
@@ -55,9 +57,7 @@ def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
     return decorate
 
 
-class _Table(Protocol):
-    def __len__(self) -> int: ...
-
+class _Table(HeldTable, Protocol):
     def get(self, number: int) -> HasPath: ...
 
 
@@ -76,6 +76,7 @@ class Filesystem(pyfuse3.Operations):
         self.interrupts = Interrupts()
         self.poller = BusyPoller()
         self.pages = PageChannel(self.poller)
+        self.pruner = Pruner(self.pages)
         self.initialised = trio.Event()
         context.on_wrong_bytes.append(
             lambda blob: context.nursery.start_soon(self._drop_pages, blob)

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 DEVICE = "/dev/fuse"
 
 _CLONE_DEVICE = 0x8004E500
-_NOTIFY_FORGET_PAGES, _NOTIFY_FORGET_NAME, _NOTIFY_STORE = 2, 3, 4
+_NOTIFY_FORGET_PAGES, _NOTIFY_FORGET_NAME, _NOTIFY_STORE, _NOTIFY_PRUNE = 2, 3, 4, 9
 _NOTICE = struct.Struct("=Ii8x")  # The whole length, and the kind.
 # The length of all this and the data, the kind, and then inode, offset and size.
 _HEADER = struct.Struct("=Ii8xQ8xI4x")
@@ -71,6 +71,12 @@ class PageChannel:
 
     async def forget_pages(self, inodes: Sequence[int]) -> None:
         await self._notify(_NOTIFY_FORGET_PAGES, [struct.pack("=Q16x", each) for each in inodes])
+
+    async def prune(self, inodes: Sequence[int]) -> None:
+        """The kernel forgets those that are not in use. Before Linux 6.18, nothing happens."""
+        await self._notify(
+            _NOTIFY_PRUNE, [struct.pack(f"=I12x{len(inodes)}Q", len(inodes), *inodes)]
+        )
 
     async def _notify(self, kind: int, bodies: list[bytes]) -> None:
         with trio.move_on_after(_NOTIFY_SECONDS):
