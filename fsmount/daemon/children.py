@@ -78,6 +78,7 @@ class Children:
             words, operand, given = ["outputs", "mount"], str(child.mount_point), _settings(child)
         command = [sys.executable, "-P", "-m", "fsmount", *words]
         command += [f"--cache-dir={access.cache_dir}", f"--timeout={access.timeout:f}"]
+        command += [f"--max-inodes={plan.max_inodes}"]
         command += ["--offline"] * access.offline + ["--allow-other"] * plan.allow_other
         try:
             done = await trio.run_process(
