@@ -14,10 +14,12 @@
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 
 enum { BRANCH = 1, LEAF = 2, OVERFLOW = 4, META = 8 }; /* Flags of a page. */
 enum { FREE, MAIN };                                   /* The tree of free pages, and ours. */
 enum { BIG = 1, INTEGER_KEYS = 8, MAX_KEY = 511, MAX_DEPTH = 32, CHECKSUM = 8, ATTEMPTS = 8 };
+enum { BRIEF_BYTES = 128 << 10 };
 
 typedef struct {
     size_t number;
@@ -297,10 +299,21 @@ static bool survives(void (*work)(Job *), Job *job)
     return escape = NULL, true;
 }
 
-/* Other threads run meanwhile, as any page may have to come from the disk. */
+static bool is_main_thread(void)
+{
+    static _Thread_local int answer;
+
+    return (answer = answer ?: syscall(SYS_gettid) == getpid() ? 1 : -1) > 0;
+}
+
+/*
+ * Other threads run meanwhile, as any page may have to come from the disk. But not during the event
+ * loop's small lookups: getting the interpreter back would take far longer than they do.
+ */
 static bool run(void (*work)(Job *), Job *job)
 {
-    PyThreadState *thread = job->listed ? NULL : PyEval_SaveThread();
+    const bool is_brief = job->key.at && job->value.size <= BRIEF_BYTES && is_main_thread();
+    PyThreadState *thread = job->listed || is_brief ? NULL : PyEval_SaveThread();
     const bool is_sound = survives(work, job);
 
     survives(notice_commits, job);

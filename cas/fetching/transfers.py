@@ -57,6 +57,13 @@ class Expected(NamedTuple):
             return [alias_record(self.key, digest)]
         return []
 
+    def verify_whole(self, content: bytes) -> tuple[Digest, list[Record]]:
+        """As `verify`, with the digest of a blob that is in memory."""
+        if check := self.new_check():
+            check.hasher.update(content)
+        digest = self.function.digest_of(content)
+        return digest, self.verify(digest, check)
+
 
 class Transfer(ABC):
     """Survives a broken stream: the next one carries on from `position`."""
@@ -185,10 +192,8 @@ def store_blob(
     trio.from_thread.check_cancelled()
     if isinstance(content, bytes) and len(content) <= BLOCK_BYTES:
         # Nearly every file is one of these, and needs none of the machinery of a stream.
-        if check := expected.new_check():
-            check.hasher.update(content)
-        digest = expected.function.digest_of(content)
-        _keep(cache, (digest, content), *expected.verify(digest, check))
+        digest, alias = expected.verify_whole(content)
+        _keep(cache, (digest, content), *alias)
         return Received(digest, [(digest, content)])
     blob = WholeBlob(cache, expected, wanted)
     for chunk in chunks_of(content):
