@@ -13,6 +13,7 @@ import click
 from click.core import ParameterSource
 
 from cas.errors import InputError
+from cas.sources.git.forge_urls import forge_pages
 from cas.util.text import without_user
 from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec
@@ -24,7 +25,7 @@ from fsmount.settings import CloneOptions, MountPlan
 
 _FROM_MOUNT = {
     *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
-    *("metrics", "foreground", "allow_other", "exec_command"),
+    *("metrics", "foreground", "allow_other", "exec_command", "record", "profile"),
 }
 
 
@@ -115,6 +116,7 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
     ):
         raise click.UsageError(f"the options of a clone belong beside it, in {path}")
     found.mount_point.parent.mkdir(parents=True, exist_ok=True)
+    given["profile"] = given["profile"] or found.profile
     plan = _plan(found.source.text, str(found.mount_point), given)
     chosen = replace(found.options, waits=given["wait"])
     return replace(plan, source=found.source, writable=found.writable, clone=chosen)
@@ -122,6 +124,8 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
 
 def _name_of(url: str) -> str:
     """As `git clone` names its directory."""
+    if not url.rstrip("/").endswith(".git") and (pages := forge_pages(url)):
+        url = pages[0].repository
     text = without_user(url) if ":" in url else os.path.abspath(url)
     name = re.split(r"[/:]", re.sub(r"(/*\.git)?/*$", "", text, count=1))[-1]
     if name in ("", ".", "..") or not url:

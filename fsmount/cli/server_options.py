@@ -12,6 +12,7 @@ import click
 from cas.server.exposure import OPT_OUT, Exposure, Tokens
 from cas.util.listen import Listen
 from fsmount.cli.options import HOST_PORT, PATH, as_wrong_usage, with_options
+from fsmount.notice import stop_notice
 
 T = TypeVar("T")
 
@@ -45,5 +46,6 @@ def server_options(port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 def announce(address: str) -> None:
     """Unbuffered, as the output may be a file on a full disk, which must not end the server."""
+    stop_notice()
     with suppress(OSError):
         os.write(1, f"listening on {address}\n".encode())

@@ -22,6 +22,7 @@ from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.imports import import_all
 from fsmount.logs import log_path, log_to_file, open_log
+from fsmount.notice import stop_notice
 from fsmount.settings import MountPlan
 from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
@@ -53,12 +54,15 @@ class Daemon:
         self._let_go = let_go
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
+        self._had_ctrl_c = False
         # What a signal ends, if the sources have to outlast it for the edits to be recorded.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
         trio.run(self._run_until_signal)
         if self._mounted is None:
+            if self._had_ctrl_c or signal.SIGINT in signal.sigpending():
+                raise KeyboardInterrupt
             raise CasError("interrupted before the mount was ready")
 
     async def _run_until_signal(self) -> None:
@@ -67,6 +71,7 @@ class Daemon:
 
                 async def obey_signals() -> None:
                     async for number in signals:
+                        self._had_ctrl_c |= number == signal.SIGINT
                         if number != signal.SIGHUP or self._plan.config is None:
                             (self._serving or nursery.cancel_scope).cancel()
                         elif self._mounted:
@@ -78,6 +83,11 @@ class Daemon:
 
     async def _serve(self) -> None:
         plan = self._plan
+        profiles = None
+        if plan.profiles or plan.record:
+            from fsmount.daemon.profiles import Profiles
+
+            profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
             editing = None
             if plan.writable:
@@ -95,6 +105,8 @@ class Daemon:
             from fsmount.view.view import View
 
             view = View(workspace.root, context)
+            if profiles:
+                profiles.start(view, context)
             store = HistoryStore(plan.mount_point, plan.writable)
             await run_blocking(store.open)
             history = History(store, view.listings)
@@ -102,6 +114,7 @@ class Daemon:
             operations = layer or Operations(view, context, history)
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
+            commands.profiles = profiles
             if plan.metrics:
                 from fsmount.daemon.metrics import serving_status
 
@@ -122,6 +135,8 @@ class Daemon:
                         await nursery.start(clone.serve, editing.layer)
                     await self._announce(path, commands, nursery)
                     self._mounted = workspace
+                    if profiles:
+                        nursery.start_soon(profiles.while_mounted)
                     await self._supervisor.run()
 
                 self._serving = nursery.cancel_scope if editing else None
@@ -146,6 +161,7 @@ class Daemon:
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
+        stop_notice()
         if self._let_go:
             commands.log_file = await _start_log(self._plan)
             self._let_go()
