@@ -12,6 +12,7 @@ from benchmarks.measure import (
     assert_same,
     fresh_product,
     grep,
+    in_turn,
     scratch,
     timed,
 )
@@ -77,10 +78,10 @@ def speed(table: Table, rounds: int) -> None:
         for name in ("tar.gz", "zip"):
             server.add(f"corpus.{name}", (folder / f"corpus.{name}").read_bytes())
             sources[f"{name} at 20 ms"] = f"http://{LOOPBACK}:{relay.port}/corpus.{name}"
-        for _ in range(rounds):
+        for number in range(rounds):
             for label, source in sources.items():
-                ours = _mount_and_scan(_fsmount, source, expected)
-                theirs = _mount_and_scan(_ratarmount, source, expected)
+                run = partial(_mount_and_scan, source=source, expected=expected)
+                ours, theirs = in_turn(number, partial(run, _fsmount), partial(run, _ratarmount))
                 for work, own, other in zip(
                     ("first mount", "`grep -r`"), ours, theirs, strict=True
                 ):

@@ -6,7 +6,7 @@ import time
 from statistics import median
 
 from benchmarks import corpus
-from benchmarks.git import PEER, packed_corpus
+from benchmarks.git import SHALLOW, packed_corpus
 from benchmarks.measure import Table, fresh_product, timed
 from tests.support.environment import LOOPBACK
 from tests.support.git import ENVIRONMENT, GitHttp, git
@@ -56,7 +56,7 @@ def _compare(table, rounds, served):
             peer = _work(host, lambda _, url, tree: git("clone", "--depth=1", url, tree))
             ours = _work(host, lambda product, url, tree: product.run("clone", url, tree))
             for (work, unit), one, other in zip(rows, ours, peer, strict=True):
-                table.add(work, unit, one, PEER, other)
+                table.add(work, unit, one, SHALLOW, other)
 
 
 def linux(table: Table, rounds: int) -> None:

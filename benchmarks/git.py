@@ -1,14 +1,15 @@
-"""The corpus as a repository behind `git http-backend`, beside a shallow clone."""
+"""The corpus as a repository behind `git http-backend`, beside git's best clone for each job."""
 
 import subprocess
+from functools import partial
 
 from benchmarks import corpus
-from benchmarks.measure import Table, fresh_product, grep, scratch, timed
+from benchmarks.measure import Table, fresh_product, grep, in_turn, scratch, timed
 from tests.support.environment import LOOPBACK
 from tests.support.git import GitHttp, Repository, git
 from tests.support.relay import Relay
 
-PEER = "git clone --depth 1"
+SHALLOW, SPARSE = "git clone --depth 1", "a partial, shallow and sparse clone"
 
 
 def packed_corpus(folder, tree=corpus.corpus):
@@ -38,28 +39,47 @@ def _mounted(host, work):
             product.run("unmount", mount_point, check=False)
 
 
+def _cloned(host, clone, work):
+    with scratch() as folder:
+        return _measure(host, lambda url: (clone(url, folder / "tree"), work(folder / "tree")))
+
+
+def _shallow(url, folder):
+    """With the repository beside the work tree, so that `grep` need not read the pack."""
+    git("clone", "--depth=1", f"--separate-git-dir={folder.with_name('git')}", url, folder)
+
+
+def _sparse(url, folder):
+    """A work tree of the one file. `--sparse` would first fetch the files at the top."""
+    git("clone", "--depth=1", "--filter=blob:none", "--no-checkout", url, folder)
+    git("-C", folder, "sparse-checkout", "set", "--no-cone", f"/{corpus.ONE_FILE}")
+    git("-C", folder, "checkout")
+
+
 def speed(table: Table, rounds: int) -> None:
     expected = grep(corpus.corpus())
+    content = (corpus.corpus() / corpus.ONE_FILE).read_bytes()
 
     def scan(tree):
-        assert [path for path in grep(tree) if not path.startswith(b"./.git/")] == expected
+        assert grep(tree) == expected
+
+    def read_one(tree):
+        assert (tree / corpus.ONE_FILE).read_bytes() == content
 
     def read_one_and_find(tree):
-        (tree / corpus.ONE_FILE).read_bytes()
+        read_one(tree)
         subprocess.run(["find", tree], stdout=subprocess.DEVNULL, check=True)
 
     with GitHttp(corpus.kept("git", packed_corpus)) as host:
-        for _ in range(rounds):
-            with scratch() as folder:
-                clone, size = _measure(
-                    host, lambda url, to=folder: git("clone", "--depth=1", url, to)
-                )
-                local_scan = timed(lambda tree=folder: scan(tree))
-            one, _ = _mounted(host, lambda tree: (tree / corpus.ONE_FILE).read_bytes())
+
+        def race(number, clone, work):
+            ours, theirs = partial(_mounted, host, work), partial(_cloned, host, clone, work)
+            return zip(*in_turn(number, ours, theirs), strict=True)
+
+        for number in range(rounds):
+            (ours, theirs), (_, sparse_bytes) = race(number, _sparse, read_one)
+            table.add("mount and read one file, 20 ms", "s", ours, SPARSE, theirs)
             _, moved = _mounted(host, read_one_and_find)
-            cold, _ = _mounted(host, scan)
-            table.add("mount and read one file, 20 ms", "s", one, PEER, clone)
-            table.add("transferred for that and a `find`", "bytes", moved, PEER, size)
-            table.add(
-                "mount and cold `grep -r`, 20 ms", "s", cold, "clone and grep", clone + local_scan
-            )
+            table.add("transferred for that and a `find`", "bytes", moved, SPARSE, sparse_bytes)
+            (ours, theirs), _ = race(number, _shallow, scan)
+            table.add("mount and cold `grep -r`, 20 ms", "s", ours, SHALLOW, theirs)
