@@ -8,7 +8,7 @@ from functools import partial
 from statistics import median
 
 from benchmarks import corpus
-from benchmarks.git import PEER, packed_corpus
+from benchmarks.git import SHALLOW, packed_corpus
 from benchmarks.measure import Table, fresh_product, in_turn, timed
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.git import ENVIRONMENT, GitHttp, git
@@ -70,7 +70,7 @@ def _compare(table, rounds, served):
         for number in range(rounds):
             ours, peer = in_turn(number, *contenders)
             for (work, unit), one, other in zip(rows, ours, peer, strict=True):
-                table.add(work, unit, one, PEER, other)
+                table.add(work, unit, one, SHALLOW, other)
 
 
 def linux(table: Table, rounds: int) -> None:

@@ -69,7 +69,8 @@ def print_bazelrc(mount: Mount, name: str) -> None:
 @click.argument("mountpoint", type=PATH)
 @options.with_options(options.ACCESS_OPTIONS)
 @click.option("--allow-other", is_flag=True)
-def mount_for_config(mountpoint: Path, allow_other: bool, **given: Any) -> int:
+@click.option("--max-inodes", type=int, required=True)
+def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **given: Any) -> int:
     """For the daemon of a config. The source comes on standard input, as it may hold secrets."""
     from fsmount.cli.mount import start
     from fsmount.config.file import parse_config
@@ -91,5 +92,6 @@ def mount_for_config(mountpoint: Path, allow_other: bool, **given: Any) -> int:
         metrics=None,
         noexec=False,
         output_service=found.socket,
+        max_inodes=max_inodes,
     )
     return start(plan, foreground=False, command=())
