@@ -115,8 +115,8 @@ async def _daemon_at(path: Path) -> int | None:
         return None
 
     with trio.CancelScope(shield=True):
-        daemon = await run_blocking(find)
-    return daemon
+        return await run_blocking(find)
+    raise AssertionError("nothing cancels that scope")
 
 
 async def _own(daemon: int) -> None:

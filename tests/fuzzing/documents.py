@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from cas.clients.oci.image import by_platform, digest_in, image_of
+from cas.digest import SHA256
 from cas.sources.artifacts.groups import SCHEMA, read_catalogue
 from cas.sources.artifacts.lock import read_lock
 from cas.sources.artifacts.spec import read_spec
@@ -15,7 +16,11 @@ from cas.sources.keep.journal import Journal
 from cas.util.documents import json_object
 from fsmount.clone.state import State as CloneState
 from fsmount.config.lock import LockFile
-from fsmount.edits.state import read_state
+from fsmount.daemon.edit_state import read_state
+from fsmount.outputs.labels import Label, parse_label
+from fsmount.outputs.messages import checked_path
+from fsmount.outputs.workspaces import read_owners
+from fsmount.view.profiles.lines import Glob, format_line, parse_profile
 
 HEX = "ab" * 32
 SHA = f"sha256:{HEX}"
@@ -47,6 +52,25 @@ def image(data):
     image_of(SHA, document, layers)
 
 
+def profile(data):
+    """Any path that is recorded reads back as itself."""
+    names = tuple(data.split(b"/"))
+    if b"\0" not in data and not {b"", b".", b".."} & {*names}:
+        assert [line.names for line in parse_profile(format_line(data), "it")] == [names]
+    for line in parse_profile(data, "it"):
+        assert b".." not in line.names
+        assert all(name.matches(name.text) for name in line.names if isinstance(name, Glob))
+
+
+def outputs(data):
+    if label := parse_label(data):
+        assert parse_label(str(label)) == label
+    elif data.startswith(b"{"):
+        read_owners(saved(data, "outputs.json").parent)
+    else:
+        assert not {b"", b".", b".."} & {*checked_path(data.decode(errors="replace")).split(b"/")}
+
+
 _ARTIFACT = {"name": "a", "merkle": HEX, "type": "package"}
 _STORE = {"name": "s", "type": "local", "path": "store"}
 _TERM = {"artifact_group": "s", "artifact": "a", "attribute": "x.y"}
@@ -62,6 +86,18 @@ _REPOSITORY = {
 }
 
 TARGETS = {
+    "profile": (
+        profile,
+        [b"# a\nversion: 1\na/**/[!b-c]*.h\nlist: \\x20d\nbytes 0-9,20-29: e\n", b"a/b"],
+    ),
+    "outputs": (
+        outputs,
+        [
+            _json({"version": 1, "trees": {"a": {"output_base": "/b", "workspace": None}}}),
+            str(Label(SHA256.digest_of(b"a"), 1)).encode(),
+            b"a/./b//c",
+        ],
+    ),
     "artifact-spec": (
         lambda data: read_spec(saved(data)),
         [

@@ -28,11 +28,14 @@ from cas.sources.archives.zip import zip_members
 from cas.sources.artifacts.package import build_meta_far, read_package
 from cas.sources.git import address as git
 from cas.sources.git.commit_name import CommitName
+from cas.sources.git.forge_urls import forge_pages, split_place
 from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
 from cas.util.text import printable
 from cas.util.urls import site_of
 from fsmount.config.file import parse_config
+from fsmount.config.outputs import parse_socket
+from fsmount.settings import parse_max_inodes
 from fsmount.units import parse_duration, parse_size
 from tests.fuzzing import documents, replies
 from tests.support.archives import ar_of, newc_of
@@ -91,6 +94,7 @@ def source_text(data):
         lambda: printable(str(SourceSpec(text).anchored(Path("/absent")))),
         lambda: Asset((first,), {"bazel.auth_headers": second}).headers(0),
         git_address,
+        lambda: [split_place(page, {second}) for page in forge_pages(first)],
         lambda: parse_reference(text, Path("/absent")),
         *(
             lambda each=each: each(text)
@@ -104,6 +108,8 @@ def source_text(data):
                 Integrity.parse,
                 parse_size,
                 parse_duration,
+                parse_max_inodes,
+                parse_socket,
             )
         ),
     ):
@@ -178,6 +184,8 @@ TARGETS = {
         source_text,
         [
             b"https://me:pw@[::1]:80/a.git?x ../b.git",
+            b"https://host/a/b/-/tree/c/d/e?ref_type=heads refs/heads/c/d",
+            b"https://host/a/b/pull/7/files#diff",
             b"ssh://me@host:22/a ./b",
             b"me@host:a/b file:///c",
             b'git+file:///a {"git+file:///a": {"A": ["b"]}}',

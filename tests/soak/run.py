@@ -11,7 +11,7 @@ from multiprocessing import get_context
 
 from tests.soak.readers import read_in_threads
 from tests.soak.world import CACHE_BYTES, SOURCES, World
-from tests.soak.writers import Committer, Editor
+from tests.soak.writers import Builder, Committer, Editor
 from tests.support.environment import anonymous_memory, disk_use, is_running, wait_until
 
 READERS = 32
@@ -23,7 +23,7 @@ def soak(home, seconds, seed, data_bytes=10 * CACHE_BYTES):
     with ExitStack() as exits:
         world = World(home, exits.enter_context, data_bytes)
         pool = exits.enter_context(ProcessPoolExecutor(2, get_context("spawn")))
-        writers = [kind(world, seed) for kind in (Editor, Committer)]
+        writers = [kind(world, seed) for kind in (Editor, Committer, Builder)]
         threads = exits.enter_context(ThreadPoolExecutor(len(writers)))
         deadline = time.time() + seconds
         writing = [threads.submit(each.work_until, deadline) for each in writers]

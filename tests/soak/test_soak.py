@@ -8,4 +8,5 @@ def test_a_short_soak(tmp_path):
     assert counts["files"] > 100
     assert counts["changes in edits"]
     assert counts["changes in clone"]
+    assert counts["builds"]
     assert max(disk for _, _, disk in samples) <= 1.1 * CACHE_BYTES

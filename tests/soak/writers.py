@@ -12,10 +12,14 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+import grpc
+
 from tests.soak.world import CACHE_BYTES
 from tests.support.environment import is_running, wait_until
 from tests.support.git import ENVIRONMENT
+from tests.support.output_service import ABSENT, UNTOLD, Build, Service
 from tests.support.product import Mounted
+from tests.support.served import digest_of
 
 _OF_AN_OUTAGE = (errno.EIO, errno.ENOTCONN, errno.ECONNABORTED)
 _PAGE = 4096
@@ -196,6 +200,60 @@ class Committer(Editor):
         if done.returncode or done.stderr or not os.path.exists(Path(self.point, ".git/HEAD")):
             raise OSError(errno.EIO, done.stderr)
         return done.stdout.splitlines()
+
+
+class Builder(Editor):
+    """Stages outputs as Bazel does and edits them, and is never told a digest that is stale."""
+
+    def __init__(self, world, seed):
+        super().__init__(world, seed, "outputs")
+        self._cached = list(self.files.values())
+        self.files = dict.fromkeys(self.paths[:100])
+        self.paths = list(self.files)
+        self._service = Service(Path(world.product.environment["XDG_RUNTIME_DIR"], "outputs"))
+
+    def command(self):
+        source = "outputs:", self.point, "--remote", self.world.casd.remote
+        return "mount", *source, "--output-service", f"unix:{self._service.socket}"
+
+    def place(self, path):
+        return self.point / "tree" / path
+
+    def step(self):
+        build = self.patiently(lambda: _calling(Build, self._service, self.point))
+        for path in self.paths:  # The CAS loses nothing here, so nothing may be dropped.
+            if self.files[path] is None:
+                self._stage(build, path)
+        for path in self.generator.sample(self.paths, 10):
+            self._stage(build, path)
+        for _ in range(10):
+            with suppress(PermissionError):  # Outputs are read-only, to all but root.
+                super().step()
+        with suppress(OSError):
+            for path, told in zip(self.paths, _calling(build.stat, *self.paths), strict=True):
+                data = self.files[path]
+                if told not in (UNTOLD, ABSENT if data is None else digest_of(data)):
+                    self.counts.update(["wrong", f"wrong in BatchStat: {path}"])
+            _calling(build.end)
+            self.counts["builds"] += 1
+
+    def _stage(self, build, path):
+        data, before = self.generator.choice(self._cached), self.files[path]
+        try:
+            _calling(build.stage, {path: data})
+        except OSError:  # The old output goes first, and Bazel then builds it again.
+            self.expect({path: data}, {path: before}, {path: None})
+        else:
+            self.files[path] = data
+
+
+def _calling(call, *arguments):
+    try:
+        return call(*arguments)
+    except grpc.RpcError as error:
+        if error.code().name not in ("UNAVAILABLE", "FAILED_PRECONDITION"):
+            raise
+        raise OSError(errno.ENOTCONN, error.details()) from None
 
 
 def _write_at(place, data, offset):

@@ -1,0 +1,92 @@
+"""Bazel with `bazel-out` on the mount, beside Bazel alone, with a full remote cache at 20 ms."""
+
+from contextlib import ExitStack
+from functools import partial
+
+from benchmarks.measure import Table, find, fresh_product, in_turn, scratch, timed
+from benchmarks.remote_asset import ROUND_TRIP
+from tests.support.bazel import BazelServer
+from tests.support.environment import LOOPBACK, anonymous_memory
+from tests.support.fake_reapi import FakeReapi
+from tests.support.output_service import OutputsMount
+from tests.support.relay import Relay
+from tests.support.served import Served
+
+OUTPUTS, OUTPUT_BYTES, STAGED = 5000, 200_000, 100_000
+
+_FILES = {
+    "WORKSPACE": "",
+    "BUILD": 'load(":rules.bzl", "noise")\nnoise(name = "noise")\n',
+    "rules.bzl": f"""
+def _noise(context):
+    files = [context.actions.declare_file("%d/%d" % (n // 100, n)) for n in range({OUTPUTS})]
+    for file in files:
+        arguments = ["if=/dev/urandom", "of=" + file.path, "bs={OUTPUT_BYTES}", "count=1"]
+        context.actions.run(
+            outputs = [file], executable = "/bin/dd", arguments = arguments + ["status=none"]
+        )
+    return DefaultInfo(files = depset(files))
+
+noise = rule(_noise)
+""",
+}
+# With a job for each core, as is the default, everyone would only wait for round trips.
+_SETTINGS = "build --jobs=64 --spawn_strategy=local --symlink_prefix=/\n"
+_MODES = "--remote_download_all", "--remote_download_minimal"
+
+
+def _clean_build(bazel) -> float:
+    bazel("clean")
+    counts = {}
+    seconds = timed(lambda: counts.update(bazel.build("//:noise")))
+    assert counts == {"remote cache hit": OUTPUTS}, counts
+    return seconds
+
+
+def _nothing_to_do(bazel) -> float:
+    return min(timed(partial(bazel.build, "//:noise")) for _ in range(3))
+
+
+def builds(table: Table, rounds: int) -> None:
+    with scratch() as folder, fresh_product() as product, ExitStack() as exits:
+        (workspace := folder / "workspace").mkdir()
+        for name, text in _FILES.items():
+            (workspace / name).write_text(text)
+        served = exits.enter_context(Served(product))
+        remote = f"grpc://{LOOPBACK}:{exits.enter_context(Relay(served.port, ROUND_TRIP)).port}"
+
+        def start(name, bazelrc):
+            server = BazelServer(folder / name, workspace, _SETTINGS + bazelrc, is_brief=False)
+            return exits.enter_context(server)
+
+        ours = start("ours", OutputsMount(product, remote).bazelrc.decode())
+        peers = {mode: start(mode[2:], f"build --remote_cache={remote} {mode}") for mode in _MODES}
+        peers[_MODES[0]].build("//:noise", f"--remote_cache={served.remote}")
+        for bazel in (ours, *peers.values()):  # Each JVM compiles its hot code.
+            _clean_build(bazel)
+        for number in range(rounds):
+
+            def of_peers(measure):
+                return {mode: measure(bazel) for mode, bazel in peers.items()}
+
+            for work, measure in (
+                (f"a clean build of {OUTPUTS:,} cached outputs, 20 ms", _clean_build),
+                ("a build with nothing to do", _nothing_to_do),
+            ):
+                own, theirs = in_turn(number, partial(measure, ours), partial(of_peers, measure))
+                for mode, seconds in theirs.items():
+                    table.add(work, "s", own, f"Bazel with `{mode}`", seconds)
+
+
+def memory(table: Table, _rounds: int) -> None:
+    """Bazel looks at each output that it has staged, so the kernel holds them all too."""
+    with FakeReapi() as server, fresh_product() as product:
+        outputs = OutputsMount(product, server.remote)
+        build = outputs.start()
+        for start in range(0, STAGED, 1000):
+            numbers = range(start, start + 1000)
+            build.stage({f"k8-opt/bin/package{n // 20}/file{n}.o": b"%d" % n for n in numbers})
+        assert find(build.path) > STAGED
+        build.end()
+        work = f"anonymous memory with {STAGED:,} staged outputs"
+        table.add(work, "bytes", anonymous_memory(outputs.daemon.pid), "the target", 150e6)
