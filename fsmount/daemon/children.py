@@ -115,8 +115,8 @@ async def _daemon_at(path: Path) -> int | None:
         return None
 
     with trio.CancelScope(shield=True):
-        return await run_blocking(find)
-    raise AssertionError("nothing cancels that scope")
+        daemon = await run_blocking(find)
+    return daemon  # noqa: RET504  # To mypy, a cancel scope may end without a result.
 
 
 async def _own(daemon: int) -> None:

@@ -31,7 +31,10 @@ def follow(text, scratch):
         command,
         input=text,
         cwd=ROOT,
-        env={"PATH": os.environ["PATH"], "LC_ALL": "C.UTF-8", "SSL_CERT_FILE": _AUTHORITIES},
+        env={
+            name: os.environ[name] for name in ("PATH", "FSMOUNT_TEST_BAZEL") if name in os.environ
+        }
+        | {"LC_ALL": "C.UTF-8", "SSL_CERT_FILE": _AUTHORITIES},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -85,6 +88,8 @@ def _main():
     stand_ins.write_own_files(home, text, served)
     for name, line in stand_ins.PROGRAMS.items():
         stand_ins.write_program(programs / name, line)
+    if "\nbazel " in script_of(text):
+        stand_ins.write_bazel(programs / "bazel")
     # git serves a repository only to its owner: one copy for HTTPS, and one for ssh.
     _run("cp", "-a", served, over_ssh := Path("/tmp/served-over-ssh"))
     _run("chown", "-R", f"{_USER}:{_USER}", home, runtime, over_ssh)

@@ -8,6 +8,7 @@ import zipfile
 from urllib.parse import urlsplit
 
 from tests.support import model
+from tests.support.bazel import bazel7
 from tests.support.environment import FSMOUNT, LOOPBACK
 from tests.support.file_server import FileServer
 from tests.support.forge import Forge
@@ -37,9 +38,15 @@ PROJECT = {
     b"docs": {b"old.md": File(b"A page\n")},
     b"src": {b"main.c": File(b"int main(void) { return 0; }\n"), b"unused.c": File(b"\n")},
 }
+# Runs the commands of a user's unit, with the daemon in the background.
+_SYSTEMCTL = r"""[ "$2" = enable ] || exit 0
+unit=$(echo "$4" | sed 's/@.*/@/')
+sed -n "s|%h|$HOME|g; s|%E|$HOME/.config|g; s|%i|${4#*@}|g; s/--foreground//
+    s/^ExecStart\(Pre=-\|=\)//p" "$HOME/.config/systemd/user/$unit.service" | sh -e"""
 # The first few would change the machine or need a systemd, and have tests of their own.
 PROGRAMS = {
-    **dict.fromkeys(("sudo", "apt", "pipx", "uv", "systemctl", "journalctl", "loginctl"), "true"),
+    **dict.fromkeys(("sudo", "apt", "pipx", "uv", "journalctl", "loginctl"), "true"),
+    "systemctl": _SYSTEMCTL,
     "vim": 'echo >> "$1"',
     "example-ssh": 'shift $(($# - 1)); cd "$SERVED" && GIT_PROTOCOL=version=2 exec sh -c "$1"',
 }
@@ -124,6 +131,13 @@ def write_own_files(home, text, served):
         tool = model.write({b"DEBIAN": {b"control": File(control)}} | PROJECT, served / "tool")
         command = ["dpkg-deb", "--build", tool, home / "tool.deb"]
         subprocess.run(command, check=True, capture_output=True)
+
+
+def write_bazel(path):
+    """Offline, as the registry of modules is out of reach."""
+    program, options = bazel7()
+    startup = "--host_jvm_args=-XX:TieredStopAtLevel=1"
+    write_program(path, f'exec {program} {startup} "$@" {" ".join(options)}')
 
 
 def start_servers(text, folder, pem):

@@ -5,6 +5,8 @@ import re
 import shutil
 import signal
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -203,11 +205,35 @@ def test_builds_with_and_without_the_service_take_turns(setup):
     setup.build_rightly()
 
 
+def lines_for_a_read_only_workspace():
+    """The manual's: for any project, and for one without modules."""
+    return re.findall(r"(?s)```\n((?:startup|common) .*?)```", (ROOT / "docs/bazel.md").read_text())
+
+
+def test_a_read_only_workspace_with_modules(product, stack, tmp_path):
+    project = {b"MODULE.bazel": File(b""), b"BUILD": File(b'filegroup(name = "files")')}
+    mounted = product.mount(model.write(project, tmp_path / "project"))
+    lines = lines_for_a_read_only_workspace()[0] + f"common --registry=file://{tmp_path}\n"
+    bazel = stack(BazelServer(tmp_path / "bazel", mounted.path, lines))
+    # Bazel's own dependencies become empty modules, as the real registry is out of reach.
+    install = Path(bazel("info", "install_base").stdout.strip())
+    needs = (install / "embedded_tools/MODULE.bazel").read_text()
+    overrides = []
+    for name in re.findall(r'bazel_dep\(name = "(\w+)"', needs):
+        empty = {b"MODULE.bazel": File(b'module(name = "%b")' % name.encode())}
+        overrides.append(f"--override_module={name}={model.write(empty, tmp_path / name)}")
+    query = partial(bazel, "query", "//:all", *overrides, offline=False)
+    done = query()
+    assert (done.stdout, "Read-only" in done.stderr) == ("//:files\n", False)
+    assert "Read-only file system" in query("--lockfile_mode=update", check=False).stderr
+
+
 def test_a_lazy_workspace_fetches_only_bazels_own_files(setup, stack, tmp_path):
     setup.served.push(model.write(WORKSPACE, tmp_path / "pushed"), "urn:test:workspace")
     inputs = setup.product.mount("urn:test:workspace", "--remote", setup.remote)
-    [lines] = re.findall(r"(?s)```\n(startup .*?)```", (ROOT / "docs/bazel.md").read_text())
-    bazel = stack(BazelServer(tmp_path, inputs.path, lines + setup.outputs.bazelrc.decode()))
+    lines = "".join(lines_for_a_read_only_workspace()) + setup.outputs.bazelrc.decode()
+    bazel = stack(BazelServer(tmp_path, inputs.path, lines))
+    assert bazel("query", "//:copies", offline=False).stdout == "//:copies\n"
     assert bazel.build("//:copies", "//:folder") == {HIT: 51}
     assert inputs.status()["bytes_fetched"] < len(BUILD + RULES) + 10_000  # With the listings.
     assert setup.outputs.fetched() == 0
