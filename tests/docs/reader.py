@@ -59,6 +59,7 @@ def _enter(scratch):
     for name, (major, minor) in _DEVICES.items():
         _run("mknod", "-m", "666", f"/dev/{name}", "c", str(major), str(minor))
     os.symlink("/proc/self/fd", "/dev/fd")
+    os.mkdir("/dev/shm")  # Bazel's sandbox needs it.
 
 
 def _replace(path, text):

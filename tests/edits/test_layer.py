@@ -206,4 +206,4 @@ def test_a_read_only_mount_does_without_the_layer(product):
     source = model.write(TREE, product.home / "source")
     command = "mount", source, product.new_mount_point(), "--exec", "true"
     imported = product.run(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
-    assert (b"fsmount.fs.operations" in imported, b"fsmount.edits" in imported) == (True, False)
+    assert (b"fsmount.fs.filesystem" in imported, b"fsmount.edits" in imported) == (True, False)

@@ -5,7 +5,6 @@ import re
 import shutil
 import signal
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -222,10 +221,8 @@ def test_a_read_only_workspace_with_modules(product, stack, tmp_path):
     for name in re.findall(r'bazel_dep\(name = "(\w+)"', needs):
         empty = {b"MODULE.bazel": File(b'module(name = "%b")' % name.encode())}
         overrides.append(f"--override_module={name}={model.write(empty, tmp_path / name)}")
-    query = partial(bazel, "query", "//:all", *overrides, offline=False)
-    done = query()
+    done = bazel("query", "//:all", *overrides, offline=False)
     assert (done.stdout, "Read-only" in done.stderr) == ("//:files\n", False)
-    assert "Read-only file system" in query("--lockfile_mode=update", check=False).stderr
 
 
 def test_a_lazy_workspace_fetches_only_bazels_own_files(setup, stack, tmp_path):

@@ -104,6 +104,8 @@ def test_a_config_serves_inputs_and_outputs_from_one_cache(product, server):
     wait_until(lambda: not product.run("status", prefix, check=False).returncode, "the outputs")
     child = product.adopt(Mounted(product, prefix))
     assert (mounted / "in/file").read_bytes() == data
+    offline = "cat", "urn:test:tree", "file", "--remote", server.remote, "--offline"
+    wait_until(lambda: not product.run(*offline, check=False).returncode, "the cache's commit")
     Build(Service(socket), mounted / "out").stage({"copy": data})
     assert (mounted / "out/tree/copy").read_bytes() == data
     assert child.status()["bytes_fetched"] == 0

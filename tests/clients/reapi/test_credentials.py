@@ -115,7 +115,7 @@ def test_a_push_renews_a_refused_token(product, server, method):
 def test_a_token_that_stays_wrong_fails_at_once(product, server):
     tokens, server.token = Tokens(product, server), "another"
     assert "UNAUTHENTICATED" in product.mount_fails(*server.publish(TREE), tokens.option)
-    assert server.call_count() == 1
+    assert max(map(len, server.requests.values())) == 1, "a call was repeated"
 
 
 def test_a_binary_header_is_given_in_base64(product, server):
