@@ -147,7 +147,8 @@ class SourceResolver:
             try:
                 revision = await open_as(FORGE_PAGE)
             except NoForgeError as absence:
-                raise absence.denial or error from None
+                is_denied = isinstance(error, DeniedError)
+                raise error if is_denied else absence.denial or error from None
         self._forge_pages.add(spec.text)
         return revision
 

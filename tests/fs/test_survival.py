@@ -60,8 +60,8 @@ def test_the_mount_outlives_its_page_storer(product, server):
 @pytest.mark.parametrize(
     "command",
     [
-        ["ls", "part0"],
-        ["stat", "part0/x"],
+        ["ls", "part0/d000"],
+        ["stat", "part0/d000/x"],
         ["cat", "large"],
         [sys.executable, "-c", "open('large').read()"],
     ],

@@ -57,7 +57,8 @@ def test_a_directory_is_staged_from_its_tree_message(outputs, server):
         ],
         symlinks=[{"name": b"link", "target": b"inner/f"}],
     )
-    tree = storage.Tree(root=root, children=[storage.Directory(), inner]).SerializeToString()
+    children = [b"", inner.SerializeToString()]
+    tree = storage.Tree(root=root.SerializeToString(), children=children).SerializeToString()
     build = outputs.start()
     build.stage({"top": packed(TreeArtifactLocator(tree_digest=server.add_blob(tree)))})
     assert sorted(os.listdir(build / "top")) == ["empty", "inner", "link"]
@@ -157,3 +158,10 @@ def test_reading_a_few_outputs_fetches_few(outputs, cached):
     for path in list(files)[::50]:
         assert (build / path).read_bytes() == files[path]
     assert outputs.fetched() < 3.2 * 4 * 100 * KIB
+
+
+def test_a_staged_file_answers_a_stat_that_the_kernel_has_not_kept(outputs, cached):
+    build = outputs.start()
+    build.stage(cached({"file": b"content"}))
+    command = ["stat", "--cached=never", "--format=%s", build / "file"]
+    assert subprocess.check_output(command) == b"7\n"

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from benchmarks.remote_asset import BuildboxFuse
+from benchmarks.remote_asset import PREFETCH, BuildboxFuse
 from tests.support import model
 from tests.support.bazel import Bazel
 from tests.support.buildgrid import BuildGrid
@@ -92,7 +92,7 @@ def test_buildstream_pushes_and_pulls(served, tmp_path):
 def test_buildbox_fuse_mounts_a_tree_from_git(served, stack, tmp_path):
     Repository(tmp_path / "git/a.git").commit(TREE)
     root = served.fetched("Directory", stack(GitHttp(tmp_path / "git")).url + "/a.git")
-    peer = BuildboxFuse(stack(ExitStack()), name_of(root))
+    peer = BuildboxFuse(stack(ExitStack()), name_of(root), PREFETCH)
     peer.mount(served.port)
     assert not model.differences(peer.path, TREE)
 
