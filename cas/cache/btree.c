@@ -49,7 +49,7 @@ typedef struct {
     PyObject *listed;
 } Job;
 
-static _Thread_local sigjmp_buf *escape;
+static _Thread_local sigjmp_buf *volatile escape;
 static _Thread_local bool is_writing;
 static struct sigaction previous;
 static size_t system_page;
@@ -295,7 +295,10 @@ static bool survives(void (*work)(Job *), Job *job)
     if (sigsetjmp(here, 0))
         return escape = NULL, false;
     escape = &here;
+    /* The compiler cannot see that a read of the map may run the handler. */
+    atomic_signal_fence(memory_order_seq_cst);
     work(job);
+    atomic_signal_fence(memory_order_seq_cst);
     return escape = NULL, true;
 }
 

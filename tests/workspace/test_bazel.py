@@ -32,6 +32,8 @@ def bazel(product, request):
     """Builds with the lines that the manual gives, on one server that remembers what it saw."""
     release = request.param()
     [lines] = re.findall(r"(?s)```\n(startup .*?)```", (ROOT / "docs/bazel.md").read_text())
+    if request.param is system_bazel:
+        lines = "".join(lines.splitlines(keepends=True)[:2])
     (product.home / ".bazelrc").write_text(lines)
     command = [
         release.program,

@@ -112,11 +112,12 @@ def test_there_and_back_and_across_mounts(product, source, tmp_path, stack):
 
 def test_what_nobody_looked_at_is_dated_when_somebody_does(product, server):
     mounted = product.mount(*server.publish(version(1)))
+    wait_until(lambda: len(server.served) == 3, "the root, and the two listings below it")
     built_ns = time.time_ns()
     for number in (2, 3):
         server.publish(version(number))
         product.run("refresh", mounted.path)
-    assert len(server.served) == 3, "only the roots"
+    assert len(server.served) == 3 + 2, "only the new roots"
     newer = {path for path, mark in marks(mounted.path).items() if mark[1] > built_ns}
     assert newer == CHANGING | {b"a/only3", b"a/only3/new"}
 
