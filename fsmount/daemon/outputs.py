@@ -91,6 +91,7 @@ class Outputs:
         lower = Lower(view, self._workspace.root)
         operations = OutputOperations(self._upper, lower, context, server.blobs)
         context.resources.callback(operations.layer.close)
+        self._poller = operations.poller
         trees = OutputTrees(operations)
         self._inventory = Inventory(trees, self._folder, self._owners)
         self._service = OutputService(trees, self._inventory, remote, context.timeout)
@@ -98,7 +99,7 @@ class Outputs:
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         assert self._plan.output_service
-        async with listening(self._plan.output_service, self._service.methods()):
+        async with listening(self._plan.output_service, self._service.methods(), self._poller.rest):
             task_status.started()
             await trio.sleep_forever()
 

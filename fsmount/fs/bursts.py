@@ -16,6 +16,7 @@ from types import SimpleNamespace
 import trio
 
 from fsmount.fs.binding import pyfuse3
+from fsmount.fs.busy_polling import BusyPoller
 
 _SPIN_SECONDS = 0.0002
 _CROWDED_SECONDS = 0.001  # A yield that takes this long has let another program run.
@@ -27,7 +28,8 @@ _BURST_SECONDS = 0.002  # Then other tasks have their turn.
 class _Waiter:
     """Returns only if a request can be read at once, as pyfuse3's read would block the loop."""
 
-    def __init__(self, session: int) -> None:
+    def __init__(self, session: int, poller: BusyPoller) -> None:
+        self._poller = poller
         self._device = select.poll()
         self._device.register(session, select.POLLIN)
         self._lock = trio.Lock()
@@ -46,8 +48,15 @@ class _Waiter:
                 return False
         return True
 
+    def _has_next(self) -> bool:
+        if (now := time.monotonic()) >= self._burst_ends:
+            return False
+        if now < self._poller.rests_until < math.inf:
+            return bool(self._device.poll(0))
+        return self._spin() or bool(self._device.poll(_PAUSE_MS))
+
     async def wait_readable(self, session: int) -> None:
-        if time.monotonic() < self._burst_ends and (self._spin() or self._device.poll(_PAUSE_MS)):
+        if self._has_next():
             return
         self._burst_ends = 0.0
         async with self._lock:
@@ -58,8 +67,8 @@ class _Waiter:
 
 
 @contextmanager
-def in_bursts(session: int) -> Iterator[None]:
-    lowlevel = vars(trio.lowlevel) | {"wait_readable": _Waiter(session).wait_readable}
+def in_bursts(session: int, poller: BusyPoller) -> Iterator[None]:
+    lowlevel = vars(trio.lowlevel) | {"wait_readable": _Waiter(session, poller).wait_readable}
     changed = {"Lock": nullcontext, "lowlevel": SimpleNamespace(**lowlevel)}
     vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | changed)
     try:

@@ -4,6 +4,7 @@ Waking a sleeping processor costs more than answering most requests, above all i
 machine. So after an answer, the event loop looks for the next request briefly before it sleeps.
 """
 
+import math
 import os
 import select
 import time
@@ -11,6 +12,7 @@ import time
 import trio
 
 _AWAKE_SECONDS = 0.001
+_REST_SECONDS = 0.1
 
 
 class BusyPoller(trio.abc.Instrument):
@@ -19,7 +21,7 @@ class BusyPoller(trio.abc.Instrument):
     def __init__(self) -> None:
         self._watched = select.poll()
         self._until = 0.0
-        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
+        self.rests_until = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
 
     def watch(self, descriptor: int) -> None:
         self._watched.register(descriptor, select.POLLIN)
@@ -28,8 +30,12 @@ class BusyPoller(trio.abc.Instrument):
         self._watched.unregister(descriptor)
 
     def expect_more(self) -> None:
-        if self._has_spare_core:
-            self._until = time.monotonic() + _AWAKE_SECONDS
+        if (now := time.monotonic()) >= self.rests_until:
+            self._until = now + _AWAKE_SECONDS
+
+    def rest(self) -> None:
+        """For when other threads of ours have work, which spinning would only hold up."""
+        self.rests_until = max(self.rests_until, time.monotonic() + _REST_SECONDS)
 
     def before_io_wait(self, timeout: float) -> None:
         if timeout > _AWAKE_SECONDS:

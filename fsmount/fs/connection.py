@@ -57,7 +57,7 @@ async def serve_requests(operations: Filesystem, max_inodes: int) -> None:
         nursery.start_soon(operations.interrupts.run)
         nursery.start_soon(operations.pages.run, session)
         nursery.start_soon(operations.pruner.run, operations.inodes, max_inodes)
-        with in_bursts(session) if operations.is_writable else nullcontext():
+        with in_bursts(session, operations.poller) if operations.is_writable else nullcontext():
             await pyfuse3.main(min_tasks=2, max_tasks=_MAX_TASKS)
         nursery.cancel_scope.cancel()
 

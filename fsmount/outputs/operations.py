@@ -2,7 +2,6 @@
 
 from cas.fetching.context import FetchContext
 from cas.tree import BlobReader
-from fsmount.edits.inodes import Inode
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.marks import Origin
@@ -39,10 +38,6 @@ class OutputOperations(LayerOperations):
         self.layer.blobs = blobs
         self.inodes.keeps_stubs = True
         self._placer = Placer(self.inodes)
-
-    def caches_absence(self, directory: Inode) -> bool:
-        """Only where staging has to tell the kernel in any case, as that has the listing."""
-        return directory.names is not None
 
     async def read(self, number: int, offset: int, length: int) -> bytes:
         self._placer.place(self.inodes.get(number))
