@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Generic
 
-import trio
-
 from cas.cache.blocks import BLOCK_BYTES
 from cas.cache.segment import Record
 from cas.digest import Digest
@@ -56,27 +54,6 @@ class Receiver(Generic[K]):
         if key in self.wanted:
             self.records[key] = received.records
         self.progress(1)
-
-    async def add_named(self, contents: Mapping[K, bytes]) -> None:
-        """A few blobs of at most one block, on the event loop."""
-        cache = self._context.cache
-        records: list[Record] = []
-        for name, data in contents.items():
-            try:
-                digest, alias = Expected(name, len(data), self._origin).verify_whole(data)
-            except CorruptError as error:
-                self.results[name] = error
-                continue
-            if cache.get(digest) is None:
-                records.append((digest, data))
-            records += alias
-            self.results[name] = digest
-            if name in self.wanted:
-                self.records[name] = [(digest, data)]
-        cache.put_nowait(records)
-        self.progress(len(contents))
-        await cache.wait_for_room()
-        await trio.lowlevel.checkpoint()
 
     async def add_all(self, contents: Mapping[Digest, bytes | CasError]) -> None:
         """Small blobs that have arrived together."""

@@ -6,7 +6,7 @@ import struct
 from contextlib import suppress
 from itertools import islice
 from types import SimpleNamespace
-from zlib import compress, crc32
+from zlib import crc32
 
 import urllib3
 import zstandard
@@ -17,11 +17,9 @@ from cas.clients.http.versions import contradicts, version_of
 from cas.clients.oci.session import parse_challenge
 from cas.errors import CasError
 from cas.sources.artifacts.delivery import unwrapped
-from cas.sources.git import packs
 from cas.sources.git.lfs import pointed_at
 from cas.sources.git.tree import GitDirectory
 from cas.tree import Listing
-from tests.fuzzing.documents import saved
 
 _MOST_CHUNKS = 4  # A bomb is refused in time, but not in the time of one trial.
 
@@ -64,15 +62,6 @@ def git_tree(data):
         assert name.lower() not in (b"", b".", b"..", b".git")
 
 
-def git_pack(data):
-    """The end of an index, and a pack."""
-    index, _, pack = data.partition(b"PACK")
-    saved(b"\xfftOc\0\0\0\2".ljust(1028, b"\0") + index, "it.idx")
-    with suppress(struct.error):  # As its caller does.
-        for _, start, end in packs._entries(saved(pack, "it.pack"), 20):
-            packs._inflate(memoryview(pack)[start:end])
-
-
 def _sample_delivery():
     frame = zstandard.compress(b"text")
     table = bytes.fromhex("469b78ef0fd0b203") + struct.pack(
@@ -109,17 +98,6 @@ TARGETS = {
                 b"%b\0%b" % (entry, bytes(20))
                 for entry in (b"100644 .gitattributes", b"40000 d", b"120000 l", b"160000 s")
             )
-        ],
-    ),
-    "git-pack": (
-        git_pack,
-        [
-            struct.pack(">I24xI", 1, 8)
-            + b"PACK"
-            + bytes(8)
-            + b"\x34"
-            + compress(b"text")
-            + bytes(20)
         ],
     ),
     "lfs-pointer": (

@@ -1,10 +1,8 @@
 """Supplies trees and blobs by their ids: from our clone if they are there, or else by fetching."""
 
 from collections.abc import Sequence
-from contextlib import aclosing
 from functools import partial
 
-from cas.digest import Digest
 from cas.errors import CorruptError, NotFoundError
 from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
@@ -13,7 +11,6 @@ from cas.fetching.receiver import Receiver
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commits
 from cas.sources.git.failures import DumbServerError, ObjectRefusedError
-from cas.sources.git.packs import small_blobs
 from cas.sources.git.transport import Transport
 from cas.util.chunks import Content
 from cas.util.tasks import SharedTasks
@@ -147,8 +144,4 @@ class Blobs(_Objects):
             await self._transport.fetch(
                 batch.path, ["--filter=blob:none"], wanted, receiver.progress, negotiate=False
             )
-            async with aclosing(small_blobs(batch.path, len(ids[0]) // 2)) as groups:
-                async for group in groups:
-                    await receiver.add_named({BLOB + raw_id: group[raw_id] for raw_id in group})
-            rest = [_hex(n) for n in names if not isinstance(receiver.results.get(n), Digest)]
-            await self._deliver(batch, rest, receiver)
+            await self._deliver(batch, ids, receiver)

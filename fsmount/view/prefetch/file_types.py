@@ -8,6 +8,7 @@ from fsmount.view.nodes import Node
 _HIDDEN = b"."
 _TYPES_OF_A_FULL_SCAN = 3
 _TYPES_OF_A_CHOOSY_SCAN = 5  # For a reader that has been seen to pass over a type.
+_BARE_NAMES_OF_A_FULL_SCAN = 6  # No filter by suffix picks files that have none.
 _NEARBY = 8
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")  # As in part.001 and part.002.
 
@@ -24,6 +25,7 @@ class FileTypes:
 
     def __init__(self) -> None:
         self._types: set[bytes] = set()
+        self._bare_names: set[bytes] = set()
         self._enough = _TYPES_OF_A_FULL_SCAN
         self.takes_all = False
 
@@ -42,8 +44,11 @@ class FileTypes:
         self._types.add(_type_of(node.name))
         if self._enough == _TYPES_OF_A_FULL_SCAN and self._has_passed_over(node):
             self._enough = _TYPES_OF_A_CHOOSY_SCAN
-        self.takes_all = len(self) >= self._enough
-        return is_new
+        if self._enough == _TYPES_OF_A_FULL_SCAN and not _type_of(node.name):
+            self._bare_names.add(node.name)
+        is_unfiltered = len(self._bare_names) >= _BARE_NAMES_OF_A_FULL_SCAN
+        self.takes_all = is_unfiltered or len(self) >= self._enough
+        return is_new or is_unfiltered
 
     def _has_passed_over(self, node: Node) -> bool:
         """A file of another type, just before `node`. Without a listing, there is no telling."""

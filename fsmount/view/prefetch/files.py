@@ -36,6 +36,8 @@ _WASTEFUL_DIVISOR = 4
 _UNSAMPLED_WEIGHT = 256 << 10  # For a file of unknown size, divided by how many have been seen.
 _SMALLEST_WEIGHT = 2048  # Even a tiny file costs its reader a round trip.
 _SMALLEST_NAMED = 8192  # And one that is known by name several, if git has to be started for it.
+_SMALLEST_IN_A_WALK = 64 << 10  # Once a scan has proved to go from directory to directory.
+_PROOF_OF_A_WALK = 8, 3  # Files and directories.
 _ENTRY_COST = 128  # Looking at an entry is work too.
 _GROUP_BYTES = 3 << 19
 _SMALLEST_GROUP_BYTES = 512 << 10
@@ -80,7 +82,8 @@ class FilePrefetch:
         self._files_read: LRUCache[int, bool] = LRUCache(1024)
         self._detector = ScanDetector()
         self._types = FileTypes()
-        self._sizes_sampled = 0
+        self._sizes_sampled = self._directories_read = 0
+        self._last_parent: Node | None = None
         self._walked_at = -math.inf
         self._credit = 0
         self._scope: Node | None = None
@@ -139,8 +142,9 @@ class FilePrefetch:
         gain = self._detector.gain_for(node)
         if is_foreseen:
             return
-        is_dear = isinstance(node.entry, Deferred) and self.scanned_files > _READS_BEFORE_GUESSING
-        earned = gain * max(size, _SMALLEST_NAMED if is_dear else _SMALLEST_WEIGHT)
+        self._directories_read += node.parent is not self._last_parent
+        self._last_parent = node.parent
+        earned = gain * max(size, self._least_weight(node))
         # A reader with an order of its own gets to our guesses only after they have been evicted.
         self._earn(size // _WASTEFUL_DIVISOR if self._wasted > self._window // 2 else earned)
         if node.parent is not self._directory:
@@ -152,6 +156,13 @@ class FilePrefetch:
             self._note_miss(node)
         else:
             self._wake_if_worth_it()
+
+    def _least_weight(self, node: Node) -> int:
+        if not isinstance(node.entry, Deferred) or self.scanned_files <= _READS_BEFORE_GUESSING:
+            return _SMALLEST_WEIGHT
+        files, directories = _PROOF_OF_A_WALK
+        is_walk = self.scanned_files >= files and self._directories_read >= directories
+        return _SMALLEST_IN_A_WALK if is_walk else _SMALLEST_NAMED
 
     def _is_foreseen(self, fetcher: Prefetcher[Any], blob: Hashable) -> bool:
         """Then it earns nothing. What the profile turns out to lack is guessed at as usual."""

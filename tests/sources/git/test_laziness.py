@@ -176,3 +176,13 @@ def test_a_blob_that_nearly_fills_the_cache_is_not_fetched_for_each_block(produc
     mounted = product.mount(url, "--cache-size", "16M")
     assert (mounted / "large").read_bytes() == data
     assert mounted.status()["bytes_fetched"] < 2 * len(data)
+
+
+def test_files_without_a_suffix_show_that_a_scan_takes_every_type(product, repository, url):
+    bare = {b"file%d" % n: File(noise(KIB, n)) for n in range(12)}
+    repository.commit({b"a": bare, b"b": {b"later.c": File(noise(100 * KIB))}})
+    mounted = product.mount(url)
+    os.listdir(mounted.path)
+    for name in sorted(os.listdir(mounted / "a")):
+        (mounted / "a" / name).read_bytes()
+    wait_until(lambda: mounted.status()["bytes_fetched"] > 100 * KIB, "the other type")
