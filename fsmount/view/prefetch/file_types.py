@@ -8,7 +8,7 @@ from fsmount.view.nodes import Node
 _HIDDEN = b"."
 _TYPES_OF_A_FULL_SCAN = 3
 _TYPES_OF_A_CHOOSY_SCAN = 5  # For a reader that has been seen to pass over a type.
-_BARE_NAMES_OF_A_FULL_SCAN = 6  # No filter by suffix picks files that have none.
+_BARE_NAMES_OF_A_FULL_SCAN = 4  # No filter by suffix picks files that have none.
 _NEARBY = 8
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")  # As in part.001 and part.002.
 
