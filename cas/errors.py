@@ -112,8 +112,12 @@ def ungrouped() -> Iterator[None]:
     """Around a nursery: raises its first failure as it is, for callers that catch by class."""
     try:
         yield
-    except ExceptionGroup as group:
-        raise leaves(group)[0] from None
+    except BaseExceptionGroup as group:
+        failures, _ = group.split(Exception)
+        if failures is None or group.subgroup((KeyboardInterrupt, SystemExit)):
+            raise
+        # A cancellation that came at the same moment is raised again at the next checkpoint.
+        raise leaves(failures)[0] from None
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from cas.errors import (
     OfflineError,
     TimedOutError,
     UnavailableError,
+    ungrouped,
 )
 from cas.fetching.last_known import ask_or_fall_back
 from cas.fetching.retry import first_success, retrying
@@ -122,3 +123,16 @@ async def test_a_slow_answer_is_stood_in_for_and_still_awaited(clock):
 def test_a_copy_of_a_failure_says_the_same(error):
     copied = copy.copy(error)
     assert (type(copied), str(copied), vars(copied)) == (type(error), str(error), vars(error))
+
+
+async def test_an_attempt_that_fails_just_as_the_time_runs_out(autojump_clock):
+    async def attempt(_):
+        with ungrouped():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(trio.sleep_forever)
+                with trio.CancelScope(shield=True):
+                    await trio.sleep(6)
+                raise UnavailableError("it is silent")
+
+    with pytest.raises(TimedOutError, match="it is silent"):
+        await retrying(attempt, 5, "origin")

@@ -91,7 +91,7 @@ def test_status_has_each_workspace_and_prune_removes_those_that_are_gone(
 
 def test_a_config_serves_inputs_and_outputs_from_one_cache(product, server):
     data, socket = noise(MIB), Path(product.environment["XDG_RUNTIME_DIR"], "bazel")
-    server.publish({b"file": File(data)})
+    product.run("cat", *server.publish({b"file": File(data)}), "file")
     (config := product.home / "config.toml").write_text(
         f'[sources]\nin = "urn:test:tree"\n'
         f'out = {{ source = "outputs:", output_service = "unix:{socket}" }}\n'
@@ -104,8 +104,6 @@ def test_a_config_serves_inputs_and_outputs_from_one_cache(product, server):
     wait_until(lambda: not product.run("status", prefix, check=False).returncode, "the outputs")
     child = product.adopt(Mounted(product, prefix))
     assert (mounted / "in/file").read_bytes() == data
-    offline = "cat", "urn:test:tree", "file", "--remote", server.remote, "--offline"
-    wait_until(lambda: not product.run(*offline, check=False).returncode, "the cache's commit")
     Build(Service(socket), mounted / "out").stage({"copy": data})
     assert (mounted / "out/tree/copy").read_bytes() == data
     assert child.status()["bytes_fetched"] == 0

@@ -92,6 +92,8 @@ class BazelServer:
         self.home = Path(scratch)
         self.home.mkdir(parents=True, exist_ok=True)
         self.output_base = self.home / "base"
+        if (installed := Path(self._release.program).resolve().parent).is_relative_to("/tmp"):
+            bazelrc += f"\nbuild --sandbox_add_mount_pair={installed}\n"  # It has its own /tmp.
         (self.home / ".bazelrc").write_text(bazelrc)
         self._command = [self._release.program, f"--output_user_root={self.home}/root"]
         self._command += [f"--output_base={self.output_base}", "--max_idle_secs=600"]

@@ -83,7 +83,8 @@ def test_a_proxy_whose_server_is_down_is_no_mistake(product, stack, scheme):
     ],
 )
 def test_a_status_is_retried_unless_it_cannot_pass(product, server, code, words, may_pass):
-    server.failures["GetCapabilities"].append((StatusCode[code], words))
+    for method in ("GetCapabilities", "FetchDirectory"):  # They are asked at once.
+        server.failures[method].append((StatusCode[code], words))
     assert (product.run("ls", *server.publish(TREE), check=False).returncode == 0) == may_pass
 
 
