@@ -95,6 +95,10 @@ def abort(mount: Mount) -> None:
                 _unmount(["umount", "--no-canonicalize", "--force"], mount.lower or mount.path)
 
 
+class BusyError(CasError):
+    """A program has something open in the mount."""
+
+
 def detach(mount: Mount, *, lazy: bool) -> None:
     def command(is_lazy: bool) -> list[str]:
         if os.geteuid() == 0:
@@ -117,6 +121,6 @@ def _unmount(command: list[str], path: Path) -> None:
     except (FileNotFoundError, PermissionError):
         raise CasError(f"cannot unmount {path}: {command[0]} is not installed") from None
     if b"busy" in done.stderr.rpartition(b":")[2]:
-        raise CasError(f"{path} is in use; close what is open in it, or add --lazy")
+        raise BusyError(f"{path} is in use; close what is open in it, or add --lazy")
     if done.returncode:
         raise CasError(f"cannot unmount {path}: {os.fsdecode(done.stderr).strip()}")

@@ -2,15 +2,18 @@
 
 import os
 import select
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from cas.errors import CasError
 from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import detach, mount_at
+from fsmount.daemon.mounts import BusyError, Mount, detach, mount_at
 from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount
 
 _EXIT_SECONDS = 30.0
+_HISTORY_SECONDS = 5.0
+_POLL_SECONDS = 0.05
 
 
 def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
@@ -20,11 +23,23 @@ def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
         return
     found = mount_at(mountpoint)
     with ExitStack() as stack:
-        daemon = None
+        daemon, wait_seconds = None, 0.0
         with suppress(CasError, OSError):  # A daemon in trouble must not prevent an unmount.
             if not lazy and (status := ask(found, {"command": "status"})):
                 daemon = os.pidfd_open(status["pid"])
                 stack.callback(os.close, daemon)
-        detach(found, lazy=lazy)
+                # The git that adds a clone's history looks for objects in the mount.
+                if status.get("history") not in (None, "complete"):
+                    wait_seconds = _HISTORY_SECONDS
+        _detach_once_free(found, wait_seconds, lazy=lazy)
         if daemon is not None:
             select.select([daemon], [], [], _EXIT_SECONDS)
+
+
+def _detach_once_free(mount: Mount, seconds: float, *, lazy: bool) -> None:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(BusyError):
+            return detach(mount, lazy=lazy)
+        time.sleep(_POLL_SECONDS)
+    return detach(mount, lazy=lazy)
