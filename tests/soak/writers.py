@@ -140,7 +140,7 @@ class Editor(Writer):
         place, old, data = self.place(path), self.files[path], generator.randbytes(100)
         kind = generator.choice(["write", "truncate", "rename", "remove", *["read"] * 8])
         if old is None:
-            self.change(lambda: os.mknod(place, 0o100755), {path: b""})
+            self.change(lambda: _create(place), {path: b""})
         elif kind == "write":
             at = generator.randint(0, len(old)) // _PAGE * _PAGE  # Two pages would be two calls.
             new = old[:at] + data + old[at + len(data) :]
@@ -254,6 +254,11 @@ def _calling(call, *arguments):
         if error.code().name not in ("UNAVAILABLE", "FAILED_PRECONDITION"):
             raise
         raise OSError(errno.ENOTCONN, error.details()) from None
+
+
+def _create(place):
+    place.parent.mkdir(exist_ok=True)  # A kill may have come before anything was staged there.
+    os.mknod(place, 0o100755)
 
 
 def _write_at(place, data, offset):
