@@ -34,7 +34,7 @@ class BusyPoller(trio.abc.Instrument):
             self._until = now + _AWAKE_SECONDS
 
     def rest(self) -> None:
-        """For when other threads of ours have work, which spinning would only hold up."""
+        """For when the event loop has other callers, whom spinning would only hold up."""
         self.rests_until = max(self.rests_until, time.monotonic() + _REST_SECONDS)
 
     def before_io_wait(self, timeout: float) -> None:

@@ -48,6 +48,19 @@ def bazel7():
     return Release(os.path.abspath(program), ("--noenable_bzlmod", "--enable_workspace"))
 
 
+def _run(command, workspace, home, check):
+    done = subprocess.run(
+        command,
+        cwd=workspace,
+        env={"PATH": os.environ["PATH"], "HOME": str(home), "USER": "test"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
 class Bazel:
     def __init__(self, scratch, files, release=None):
         """`files` maps paths in the workspace to their text."""
@@ -68,16 +81,7 @@ class Bazel:
         command += ["--host_jvm_args=-XX:TieredStopAtLevel=1", "--host_jvm_args=-XX:+UseSerialGC"]
         command += ["build", "--repository_cache=", "--spawn_strategy=local"]
         command += [*self._release.offline_options, *map(str, arguments)]
-        done = subprocess.run(
-            command,
-            cwd=self.workspace,
-            env={"PATH": os.environ["PATH"], "HOME": str(self._scratch), "USER": "test"},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-        )
-        assert not check or done.returncode == 0, done.stderr
-        return done
+        return _run(command, self.workspace, self._scratch, check)
 
     def output(self, name):
         return (self.workspace / "bazel-bin" / name).read_bytes()
@@ -103,16 +107,8 @@ class BazelServer:
 
     def __call__(self, command, *arguments, check=True, offline=True):
         options = (*self._release.offline_options, _NO_DOWNLOADS) if offline else ()
-        done = subprocess.run(
-            [*self._command, command, *options, *map(str, arguments)],
-            cwd=self.workspace,
-            env={"PATH": os.environ["PATH"], "HOME": str(self.home), "USER": "test"},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-        )
-        assert not check or done.returncode == 0, done.stderr
-        return done
+        words = [*self._command, command, *options, *map(str, arguments)]
+        return _run(words, self.workspace, self.home, check)
 
     def build(self, *arguments):
         """How many actions were run in each way, such as "remote cache hit" and "local"."""
