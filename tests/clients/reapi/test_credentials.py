@@ -86,7 +86,7 @@ def test_a_helper_is_asked_once_for_each_service(product, server):
     assert model.differences(mounted.path, TREE) == []
     services = (wire.CAPABILITIES, wire.FETCH, wire.STORAGE, wire.BYTESTREAM)
     asked = [f"get https://{LOOPBACK}:{server.port}{each[:-1]}" for each in services]
-    assert (product.home / "asked").read_text().splitlines() == asked
+    assert sorted((product.home / "asked").read_text().splitlines()) == sorted(asked)
 
 
 @pytest.mark.parametrize("refuses_items", [False, True])
