@@ -7,14 +7,16 @@ import fcntl
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cas.cache.directory import CacheDirectory
 from cas.util.locks import locked
 
 _SCRATCH = "scratch-"
+_MARGIN = f"{_SCRATCH}margin-"
+_MARGIN_BYTES = 4 << 20  # What a quick transfer adds between two measurements.
 
 
 class Folders:
@@ -25,6 +27,8 @@ class Folders:
         self._path = directory.folders
         self._growing = 0
         self._has_grown = False
+        self.margin_bytes = 0  # As the last `trim` found it.
+        self.on_growing: Callable[[], None] = lambda: None
 
     @contextmanager
     def kept(self, name: str) -> Iterator[Path]:
@@ -39,27 +43,36 @@ class Folders:
             os.close(descriptor)
 
     @contextmanager
-    def scratch(self) -> Iterator[Path]:
-        name = _SCRATCH + os.urandom(8).hex()
-        with self.kept(name) as path, self.growing():
+    def scratch(self, prefix: str = _SCRATCH) -> Iterator[Path]:
+        """A folder for this use alone. The cache keeps making room for what is written to it."""
+        with self.kept(prefix + os.urandom(8).hex()) as path:
+            self._growing += 1
+            self.on_growing()
             try:
                 yield path
             finally:
                 shutil.rmtree(path, ignore_errors=True)
+                self._growing -= 1
+                self._has_grown = True
 
     @contextmanager
-    def growing(self) -> Iterator[None]:
-        """While a held folder is being written to, the cache keeps making room for it."""
-        self._growing += 1
-        try:
+    def receiving(self) -> Iterator[None]:
+        """While a held folder takes a transfer of unknown size, the cache keeps a margin free.
+
+        The margin is an empty folder, so that every process that shares the cache keeps it.
+        """
+        with ExitStack() as held:
+            with suppress(OSError):  # If the disk is full, the transfer will say so.
+                held.enter_context(self.scratch(_MARGIN))
             yield
-        finally:
-            self._growing -= 1
-            self._has_grown = True
+
+    @property
+    def is_growing(self) -> bool:
+        return self._growing > 0
 
     def needs_measuring(self) -> bool:
         has_grown, self._has_grown = self._has_grown, False
-        return has_grown or self._growing > 0
+        return has_grown or self.is_growing
 
     def _hold(self, path: Path) -> int | None:
         self._directory.create()
@@ -82,10 +95,13 @@ class Folders:
             for path in list(self._path.iterdir()):
                 with suppress(FileNotFoundError):
                     found.append((path.stat().st_mtime, _disk_use(path), path))
-        total = sum(size for _, size, _ in found)
+        total, margin = sum(size for _, size, _ in found), 0
         for _, size, path in sorted(found):
             if (total > limit or path.name.startswith(_SCRATCH)) and self._remove_if_free(path):
                 total -= size
+            elif path.name.startswith(_MARGIN):
+                margin = _MARGIN_BYTES
+        self.margin_bytes = margin
         return total
 
     def _remove_if_free(self, path: Path) -> bool:

@@ -69,8 +69,9 @@ class Rotation:
 
     def _lacks_room(self, needed: int) -> bool:
         # Pins, and folders in use, cannot go, but must leave blocks some room to pass through.
-        excess = max(0, self._folder_bytes + self.pinned_bytes - self.size * 3 // 4)
-        return bool(self.segments) and self.disk_bytes() - excess + needed > self.size
+        margin = self.folders.margin_bytes
+        excess = max(0, self._folder_bytes + margin + self.pinned_bytes - self.size * 3 // 4)
+        return bool(self.segments) and self.disk_bytes() + margin - excess + needed > self.size
 
     def refresh(self) -> None:
         """Adopt the segments that other processes made, and let go of those they dropped."""

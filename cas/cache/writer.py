@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterable
 
 from cas.cache import labels
@@ -17,6 +18,7 @@ _ROOM_WAIT_SECONDS = 5.0
 _FLUSH_WAIT_SECONDS = 60.0
 _GATHER_SECONDS = 0.02  # Each commit rewrites pages of the index, so let a few records gather.
 _REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
+_GROWTH_BYTES_PER_SECOND = 500 << 20  # Of a folder, on a quick network.
 
 
 class Writer:
@@ -32,6 +34,7 @@ class Writer:
         self._closing = False
         self._last_failure = ""
         self._thread = threading.Thread(target=self._write_until_closed, name="cache writer")
+        rotation.folders.on_growing = self._wake
 
     def start(self) -> None:
         self._thread.start()
@@ -68,15 +71,30 @@ class Writer:
                 lambda: self._rounds >= done or self._closing, _FLUSH_WAIT_SECONDS
             )
 
+    def _wake(self) -> None:
+        with self._changed:
+            self._changed.notify_all()
+
+    def _idle_seconds(self) -> float:
+        """A growing folder is measured before it can take a tenth of the cache."""
+        if not self._rotation.folders.is_growing:
+            return _REFRESH_SECONDS
+        return min(_REFRESH_SECONDS, self._rotation.size / 10 / _GROWTH_BYTES_PER_SECOND)
+
+    def _wait_for_work(self) -> None:
+        began = time.monotonic()
+        while not (self.buffer or self._closing):
+            if (left := began + self._idle_seconds() - time.monotonic()) <= 0:
+                break
+            self._changed.wait(left)
+        self._changed.wait_for(lambda: not self.has_room() or self._closing, _GATHER_SECONDS)
+
     def _write_until_closed(self) -> None:
         reported: set[int] = set()
         is_last = False
         while not is_last:
             with self._changed:
-                self._changed.wait_for(lambda: self.buffer or self._closing, _REFRESH_SECONDS)
-                self._changed.wait_for(
-                    lambda: not self.has_room() or self._closing, _GATHER_SECONDS
-                )
+                self._wait_for_work()
                 self.committing = self.buffer
                 self.buffer = {}
                 taken_bytes, is_last = self._buffered_bytes, self._closing

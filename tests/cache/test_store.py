@@ -56,6 +56,18 @@ def test_a_smaller_size_applies_at_once_and_is_remembered(tmp_path):
         assert cache.size == 16 * MIB
 
 
+def test_room_is_made_ahead_of_a_transfer_and_another_process_leaves_it_free(tmp_path):
+    fill(tmp_path, churn(0, 40 * MIB), 16 * MIB)
+    with Cache(tmp_path) as cache, cache.folders.receiving():
+        wait_until(lambda: disk_use(tmp_path) <= 12 * MIB, "room")
+        with Cache(tmp_path) as other:
+            for record in churn(1, 20 * MIB):
+                other.put_blocking([record])
+        assert disk_use(tmp_path) <= 12 * MIB
+    fill(tmp_path, churn(2, 40 * MIB))
+    assert sum(each.stat().st_size > 0 for each in tmp_path.glob("*/*/data.mdb")) >= 4
+
+
 def test_the_cache_is_private(tmp_path):
     fill(tmp_path / "cache", [(b"key", b"value")])
     paths = [tmp_path / "cache", *(tmp_path / "cache").rglob("*")]

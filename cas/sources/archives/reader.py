@@ -172,8 +172,9 @@ class ArchiveReader:
                 descriptor = os.dup(self._source.descriptor)
                 self._held.callback(os.close, descriptor)
                 return descriptor, sum(map(len, chunks))
-            folder = self._held.enter_context(self._context.cache.folders.scratch())
-            with (folder / "archive").open("wb") as spool:
+            folders = self._context.cache.folders
+            folder = self._held.enter_context(folders.scratch())
+            with folders.receiving(), (folder / "archive").open("wb") as spool:
                 spool.writelines(chunks)
             descriptor = os.open(folder / "archive", os.O_RDONLY)
             self._held.callback(os.close, descriptor)

@@ -108,7 +108,7 @@ class Transport:
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
         async with self._route() as (url, variables):
             env = self.environment(repository, is_partial="--no-filter" not in options, url=url)
-            with self._context.cache.folders.growing():
+            with self._context.cache.folders.receiving():
                 done = await program.run(command, {**env, **variables}, given, on_progress)
         statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
         if done.status:
