@@ -16,7 +16,7 @@ from cas.util.text import printable
 from fsmount.cli.options import cache_dir_option
 from fsmount.cli.reporting import FAILED
 from fsmount.daemon import preflight
-from fsmount.daemon.mounts import visible_mounts
+from fsmount.daemon.mounts import unmounting_problem, visible_mounts
 
 _TRIAL_SECONDS = 60
 
@@ -27,7 +27,7 @@ def doctor(cache_dir: Path) -> int:
     """Check that this machine can mount, and say how to mend what is wrong."""
     checks: dict[str, Callable[[], str | None]] = {
         "FUSE device": preflight.device_problem,
-        "mount helper": preflight.helper_problem,
+        "mount helper": lambda: preflight.helper_problem() or unmounting_problem(),
         f"cache in {cache_dir}": partial(_cache_problem, cache_dir),
         "trial mount, open-less": _trial_problem,
         "existing mounts": _dead_mount_problem,
@@ -64,6 +64,8 @@ def _cache_problem(path: Path) -> str | None:
 
 
 def _trial_problem() -> str | None:
+    if unmounting_problem():
+        return "not tried, as it could not be unmounted"
     with tempfile.TemporaryDirectory(prefix="fsmount-doctor-") as scratch:
         source, mount_point, cache = (Path(scratch, name) for name in ("source", "mount", "cache"))
         source.mkdir()

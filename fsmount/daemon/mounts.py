@@ -10,6 +10,7 @@ from typing import NamedTuple
 from cas.errors import CasError
 
 _BENEATH = "beneath-"
+_MOUNT_TABLE = "/etc/mtab"
 
 
 class Mount(NamedTuple):
@@ -99,6 +100,16 @@ class BusyError(CasError):
     """A program has something open in the mount."""
 
 
+def unmounting_problem() -> str | None:
+    """A bare chroot or container lacks the table in which fusermount3 looks for a mount's owner."""
+    if os.geteuid() == 0 or os.path.exists(_MOUNT_TABLE):
+        return None
+    return (
+        f"fusermount3 cannot unmount without {_MOUNT_TABLE}; "
+        f"have root run 'ln -s ../proc/self/mounts {_MOUNT_TABLE}'"
+    )
+
+
 def detach(mount: Mount, *, lazy: bool) -> None:
     def command(is_lazy: bool) -> list[str]:
         if os.geteuid() == 0:
@@ -123,4 +134,5 @@ def _unmount(command: list[str], path: Path) -> None:
     if b"busy" in done.stderr.rpartition(b":")[2]:
         raise BusyError(f"{path} is in use; close what is open in it, or add --lazy")
     if done.returncode:
-        raise CasError(f"cannot unmount {path}: {os.fsdecode(done.stderr).strip()}")
+        cause = unmounting_problem() or os.fsdecode(done.stderr).strip()
+        raise CasError(f"cannot unmount {path}: {cause}")

@@ -88,3 +88,11 @@ def test_modes_do_not_stand_in_the_daemons_way(product):
     """
     done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
     assert (done.stdout, done.stderr) == ("555\n444\n0\nfirst12\n3\n", "")
+
+
+def test_doctor_names_a_missing_mount_table(product):
+    set_up = "mknod -m 666 /dev/fuse c 10 229 && mkdir /dev/upper /dev/work && mount -t overlay"
+    set_up += " -o lowerdir=/etc,upperdir=/dev/upper,workdir=/dev/work none /etc && rm /etc/mtab"
+    done = in_own_namespace(product, set_up, "$0 doctor", user=65534)
+    assert (done.returncode, done.stderr) == (1, "")
+    assert "FAIL  mount helper: fusermount3 cannot unmount without /etc/mtab" in done.stdout
