@@ -37,7 +37,7 @@ from fsmount.config.file import parse_config
 from fsmount.config.outputs import parse_socket
 from fsmount.settings import parse_max_inodes
 from fsmount.units import parse_duration, parse_size
-from tests.fuzzing import documents, replies
+from tests.fuzzing import documents, replies, requests
 from tests.support.archives import ar_of, newc_of
 
 BLOCK = b"acbd18db4cc2f85cedef654fccc4a4d8+3"
@@ -156,6 +156,7 @@ _SPARSE = {"GNU.sparse.size": "9", "GNU.sparse.map": "0,0", "GNU.sparse.major": 
 TARGETS = {
     **documents.TARGETS,
     **replies.TARGETS,
+    **requests.TARGETS,
     "manifest": (
         manifest,
         [b". %b 0:3:a\\040b 1:2:d/e\n./x %b+K@zzzzz 0:0:\\056\n" % (BLOCK, BLOCK)],

@@ -150,7 +150,7 @@ def _parse_name(text: str) -> bytes | Glob:
         is_glob |= is_wild and bool(plain)
         name += byte
         pattern += b"[%b]" % byte if is_wild and not plain else byte
-    if name in (b".", b"..") or b"/" in name or 0 in name:
+    if bytes(name) in (b".", b"..") or b"/" in name or 0 in name:
         raise InputError(f"{quoted(text)} stands for a name that no file can have")
     if not is_glob:
         return bytes(name)
