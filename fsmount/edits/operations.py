@@ -161,7 +161,7 @@ class LayerOperations(Filesystem):
             if _is_link(node) or await needs_size(caller.pid):
                 self.layer.on_miss(node, caller.pid)
                 await self.layer.lower.resolve(node, caller.pid)
-        elif node and node.is_top and isinstance(node.entry, Directory) and loaded_directory(node):
+        elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.enter(node)
         elif node and isinstance(node.entry, Watched):
             await node.entry.note_use(caller.pid)

@@ -73,7 +73,8 @@ class Node:
     @property
     def is_top(self) -> bool:
         """Whether it is the top of something that moves by itself."""
-        return self.parent is None or isinstance(self.entry, MovingDirectory)
+        # A staged output has no parent either.
+        return isinstance(self.entry, MovingDirectory if self.parent else Directory)
 
     @property
     def moved_ns(self) -> int:

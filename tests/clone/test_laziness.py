@@ -1,6 +1,8 @@
 """What git's commands cost, and what is left of them without the server or the daemon."""
 
 import mmap
+import os
+import shutil
 import signal
 import subprocess
 
@@ -171,6 +173,25 @@ def test_what_needs_the_history_waits_for_it(clone, repository, url, host, produ
         assert describe.poll() is None
         host.goes_on.set()
         assert describe.stdout.read().startswith(b"v1-1-g")
+
+
+def test_an_unmount_outwaits_a_brief_use_while_the_history_arrives(
+    clone, repository, url, host, product
+):
+    repository.commit(files(a="1"))
+    repository.commit(files(a="2"))
+    host.held = b"deepen 2147483647"
+    work = clone(url)
+    name = "umount" if os.geteuid() == 0 else "fusermount3"
+    wrapper, refused = product.home / name, product.home / "refused"
+    wrapper.write_text(f'#!/bin/sh\n{shutil.which(name)} "$@" || ! touch {refused}\n')
+    wrapper.chmod(0o755)
+    product.environment["PATH"] = f"{product.home}:{product.environment['PATH']}"
+    with (work / "a").open():
+        unmount = product.popen("unmount", work.path)
+        wait_until(refused.exists, "the first try")
+    assert unmount.wait(60) == 0
+    assert not os.path.ismount(work.path)
 
 
 def test_a_work_tree_that_was_removed_comes_back_with_its_commits(work, clone, url):
