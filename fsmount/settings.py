@@ -74,6 +74,9 @@ class MountPlan:
     record: Path | None = None
     output_service: Path | None = None  # The socket of an `outputs:` mount.
     max_inodes: int = DEFAULT_MAX_INODES
+    # A config's link leads to the mount point, which so exists only while it is mounted. What was
+    # written to a bare directory would be hidden.
+    is_behind_link: bool = False
 
     @property
     def label(self) -> str:

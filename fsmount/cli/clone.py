@@ -119,7 +119,9 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
     given["profile"] = given["profile"] or found.profile
     plan = _plan(found.source.text, str(found.mount_point), given)
     chosen = replace(found.options, waits=given["wait"])
-    return replace(plan, source=found.source, writable=found.writable, clone=chosen)
+    return replace(
+        plan, source=found.source, writable=found.writable, clone=chosen, is_behind_link=True
+    )
 
 
 def _name_of(url: str) -> str:

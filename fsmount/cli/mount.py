@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -106,13 +107,22 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
         log.warning("%s is not empty; its files are hidden until you unmount", real_path)
     describe_work(lambda: f"opening {plan.label}")
 
+    def remove_if_behind_link() -> None:
+        if plan.is_behind_link:
+            with suppress(OSError):
+                real_path.rmdir()
+
     def serve(let_go: Callable[[], None] | None) -> None:
+        remove_if_behind_link()
         tune_process()
         _connect_early(plan)
         import_trio()
         from fsmount.daemon.serve import Daemon
 
-        Daemon(plan, let_go, partial(click.echo, err=bool(command))).run()
+        try:
+            Daemon(plan, let_go, partial(click.echo, err=bool(command))).run()
+        finally:
+            remove_if_behind_link()
 
     if foreground and not command:
         serve(None)

@@ -93,5 +93,6 @@ def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **giv
         noexec=False,
         output_service=found.socket,
         max_inodes=max_inodes,
+        is_behind_link=True,
     )
     return start(plan, foreground=False, command=())

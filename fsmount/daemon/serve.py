@@ -135,6 +135,8 @@ class Daemon:
             path, label = plan.mount_point, plan.label
             if editing and not layer:
                 path, label = editing.folder / "lower", label_beneath(plan.mount_point)
+            if plan.is_behind_link:
+                await run_blocking(partial(path.mkdir, exist_ok=True))
             exits.enter_context(
                 attached(operations, path, label, allow_other=plan.allow_other, noexec=plan.noexec)
             )

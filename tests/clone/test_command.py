@@ -189,3 +189,19 @@ def test_a_config_keeps_a_clone_mounted(product, clone, commits, url):
     product.run("remove", mounted.path, "work")
     assert not os.path.ismount(work.path)
     assert len(list(product.home.glob(".local/share/fsmount/clones/*/clone/git/HEAD"))) == 1
+
+
+def test_a_config_leads_nowhere_while_its_clone_is_not_mounted(product, clone, commits, url, host):
+    config = product.home / "config.toml"
+    config.write_text(f'[sources.work]\nsource = "{url}"\nclone = true\n')
+    host.held = b"want"
+    mounted = product.mount("--config", config)
+    wait_until(lambda: host.requests, "the clone to begin")
+    with pytest.raises(FileNotFoundError):
+        (mounted / "work/early").write_text("It would be hidden.")
+    host.goes_on.set()
+    wait_until((mounted / "work/a").exists, "the clone")
+    work = product.adopt(WorkTree(product, (mounted / "work").resolve()))
+    wait_until(lambda: not product.run("status", work.path, check=False).returncode, "its daemon")
+    work.unmount()
+    assert not (mounted / "work").exists()
