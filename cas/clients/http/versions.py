@@ -23,7 +23,7 @@ def version_of(response: Response) -> Version:
     version = {"etag": etag} if (etag := response.headers.get("ETag", "").strip()) else {}
     # A file that was written in the second of the reply can change again under the same date.
     if (response.seconds_until("Last-Modified") or 0) <= -1:
-        version["last-modified"] = response.headers["Last-Modified"]
+        version["last-modified"] = response.headers["Last-Modified"].strip()
     if version and response.encodings:  # Some servers give every encoding the same ETag.
         version["encoding"] = ",".join(response.encodings)
     return bound_to(version, response.url) if version else {}
