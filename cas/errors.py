@@ -28,6 +28,10 @@ class NotFoundError(CasError):
     """The origin does not have what was asked for."""
 
 
+class NoSuchRefError(NotFoundError):
+    """The repository has no such branch, tag or commit."""
+
+
 class NoRepositoryError(NotFoundError):
     """The address answers, but not as a repository."""
 

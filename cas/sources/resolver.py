@@ -19,6 +19,7 @@ from cas.errors import (
     InputError,
     NoForgeError,
     NoRepositoryError,
+    NoSuchRefError,
     NotFoundError,
     OfflineError,
     PageError,
@@ -199,3 +200,10 @@ async def _open_either(name: bytes, open_as: OpenAs) -> Revision:
             if isinstance(error, DeniedError):
                 raise error from None
             raise
+    except NoSuchRefError as error:  # Git takes a site that answers every path for an empty one.
+        try:
+            return await open_as(ARCHIVE)
+        except PageError:
+            raise NoSuchRefError(f"{error}, unless it is a web page, such as a login") from None
+        except CasError:
+            raise error from None

@@ -7,14 +7,13 @@ from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
 
-from cas.errors import CorruptError
+from cas.errors import CorruptError, NoSuchRefError
 from cas.fetching.context import FetchContext
 from cas.sources.git import local
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.failures import (
     DumbServerError,
-    NoSuchRefError,
     ObjectRefusedError,
     OtherHashError,
 )

@@ -7,7 +7,7 @@ from cas.errors import (
     CasError,
     DeniedError,
     NoRepositoryError,
-    NotFoundError,
+    NoSuchRefError,
     UnavailableError,
     UnsupportedError,
 )
@@ -15,10 +15,6 @@ from cas.sources.git.address import Address
 from cas.util.text import redacted
 
 _MAX_MESSAGE = 300
-
-
-class NoSuchRefError(NotFoundError):
-    """The repository has no such branch, tag or commit."""
 
 
 class ObjectRefusedError(UnsupportedError):
@@ -94,6 +90,8 @@ def failure(said: str, address: Address, *, has_answered: bool, has_policy: bool
     kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, words)), None)
     if kind is IncompleteError:
         cause = "it is a partial clone that lacks this; mount the URL that it was cloned from"
+    elif direct := re.search(r"unable to connect to .*errno=([^\n]+)", text, re.DOTALL):
+        cause = f"cannot connect to it: {direct[1]}"  # Git lists each address that it tried.
     elif "error: 30" in text and address.headers:
         cause += "; with headers, redirects are not followed, so give the final URL"
     if has_policy and _REFUSED_BY_PROXY.search(text):

@@ -251,3 +251,13 @@ def test_a_part_is_not_taken_for_the_whole_offline(product, web):
     url = web.add("a.txt", b"0123456789")
     assert product.run("cat", url, "-q", "http_header:Range=bytes=2-4").stdout == b"234"
     assert "not in the cache" in product.fails("cat", url, "--offline")
+
+
+def test_a_site_that_answers_every_path_is_no_empty_repository(product, web):
+    page = b"<!DOCTYPE html><html><body>Log in</body></html>"
+    for name, content in (("tool", b"#!/bin/sh\n"), ("login", page)):
+        for asked_by_git in ("info/refs", "HEAD"):
+            web.add(f"{name}/{asked_by_git}", page, {"Content-Type": "text/html"})
+        web.add(name, content)
+    assert product.run("cat", f"{web.url}/tool", "tool").stdout == b"#!/bin/sh\n"
+    assert "a web page, such as a login" in product.fails("ls", f"{web.url}/login")
