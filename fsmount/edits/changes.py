@@ -9,7 +9,7 @@ from functools import partial
 
 import trio
 
-from cas.digest import Digest
+from cas.digest import Digest, HashFunction
 from cas.tree import Deferred, File, Symlink
 from cas.util.threads import run_blocking
 from fsmount.edits.layer import origin_node
@@ -39,6 +39,8 @@ _Pair = tuple[bytes, Node | None, Edit | None, Node | None]
 
 async def changes(upper: Upper, lower: Lower) -> list[Change]:
     found: list[Change] = []
+    removed: dict[Digest, str] = {}
+    added: list[tuple[Change, Edit]] = []
     top = Edit(b"", os.stat(upper.at(b"")), b"", None)
     pending = [pair async for pair in _inside(upper, lower, (b"", lower.root, top, lower.root))]
     while pending:
@@ -55,6 +57,11 @@ async def changes(upper: Upper, lower: Lower) -> list[Change]:
         if old != new or (old and was and not await _has_same_content(upper, was, edit, shown)):
             origin = os.fsdecode(path_in_tree(shown)[1:]) if shown and new else None
             found.append(Change(path, old, new, origin))
+            if not new and was and (digest := _known_digest(was)):
+                removed[digest] = path
+            elif not old and not origin and edit and stat.S_ISREG(new):
+                added.append((found[-1], edit))
+    await _find_origins(upper, added, removed)
     return sorted(_with_renames(found), key=lambda change: os.fsencode(change.path))
 
 
@@ -91,19 +98,45 @@ async def _has_same_content(upper: Upper, was: Node, edit: Edit | None, shown: N
         return shown is not None and shown.entry.fingerprint == was.entry.fingerprint
     if upper.status(edit.place) is None:  # It has been moved meanwhile.
         return False
-    entry, place = was.peek(), upper.at(edit.place)
-    with suppress(FileNotFoundError):
-        if isinstance(entry, Symlink):
-            return bool(forced(os.readlink, place) == entry.target)
-        is_as_long = isinstance(entry, File) and entry.size == edit.status.st_size
-        if is_as_long and isinstance(entry, File) and isinstance(entry.content, Digest):
-            descriptor = forced(os.open, place, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-            with os.fdopen(descriptor, "rb") as file:
-                hasher = entry.content.function.new()
-                while chunk := await run_blocking(partial(file.read, _CHUNK_BYTES)):
-                    hasher.update(chunk)
-            return hasher.digest() == entry.content.hash
-    return False
+    if isinstance(entry := was.peek(), Symlink):
+        with suppress(FileNotFoundError):
+            return bool(forced(os.readlink, upper.at(edit.place)) == entry.target)
+    digest = _known_digest(was)
+    if digest is None or digest.size != edit.status.st_size:
+        return False
+    return await _digest_of(upper, edit, digest.function) == digest
+
+
+def _known_digest(node: Node) -> Digest | None:
+    entry = node.peek()
+    return entry.content if isinstance(entry, File) and isinstance(entry.content, Digest) else None
+
+
+async def _digest_of(upper: Upper, edit: Edit, function: HashFunction) -> Digest | None:
+    """None if it has been moved meanwhile."""
+    try:
+        descriptor = forced(
+            os.open, upper.at(edit.place), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        )
+    except FileNotFoundError:
+        return None
+    with os.fdopen(descriptor, "rb") as file:
+        hasher = function.new()
+        while chunk := await run_blocking(partial(file.read, _CHUNK_BYTES)):
+            hasher.update(chunk)
+        return Digest(function, hasher.digest(), file.tell())
+
+
+async def _find_origins(
+    upper: Upper, added: list[tuple[Change, Edit]], removed: dict[Digest, str]
+) -> None:
+    """A file whose content was at hand is copied as it is renamed, and only that content tells."""
+    functions = {digest.size: digest.function for digest in removed if digest.size}
+    for change, edit in added:
+        function = functions.get(edit.status.st_size) if edit.status else None
+        if function and upper.status(edit.place):
+            digest = await _digest_of(upper, edit, function)
+            change.origin = removed.pop(digest, None) if digest else None
 
 
 def _with_renames(found: list[Change]) -> list[Change]:

@@ -226,3 +226,13 @@ def test_edits_go_on_while_the_origin_is_stalled(mount, host):
         (mounted / "new").write_bytes(MINE.data)
         assert (mounted / "new").read_bytes() == MINE.data
         reader.kill()
+
+
+def test_diff_knows_a_renamed_file_that_had_been_read(mount, product):
+    mounted = mount()
+    assert model.differences(mounted.path, TREE) == []
+    subprocess.run("mv a z; rm b; echo BEE > new", shell=True, cwd=mounted.path, check=True)
+    assert product.run("diff", mounted.path).stdout == b"D b\nA new\nR a -> z\n"
+    copy, patch = model.write(TREE, product.home / "copy"), product.run("diff", "-p", mounted.path)
+    subprocess.run(["git", "apply"], input=patch.stdout, cwd=copy, check=True)
+    assert model.differences(copy, model.read_entry(mounted.path)) == []
