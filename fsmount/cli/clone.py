@@ -1,9 +1,12 @@
 """`fsmount clone`."""
 
 import copy
+import glob
+import logging
 import os
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +15,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from cas.errors import InputError
+from cas.errors import CasError, InputError
 from cas.sources.git.forge_urls import forge_pages
+from cas.sources.spec import SourceSpec
 from cas.util.text import without_user
 from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec
@@ -22,6 +26,8 @@ from fsmount.cli.options import PATH, Parsed
 from fsmount.config.clones import as_clone, default_place, parse_depth
 from fsmount.daemon.preflight import clear_dead_mount
 from fsmount.settings import CloneOptions, MountPlan
+
+log = logging.getLogger(__name__)
 
 _FROM_MOUNT = {
     *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
@@ -99,10 +105,35 @@ def _plan(url: str, mountpoint: str | None, given: dict[str, Any]) -> MountPlan:
     return replace(
         plan,
         source=source,
-        writable=plan.writable or default_place("clones", place.name, place, source),
+        writable=plan.writable or _default_writable(source, place),
         overlay="daemon",
         clone=CloneOptions(given["depth"], not given["no_submodules"], given["wait"]),
     )
+
+
+def _default_writable(source: SourceSpec, mount_point: Path) -> Path:
+    """Work would seem lost if a slip in the URL made a new clone in place of an earlier one."""
+    writable = default_place("clones", mount_point.name, mount_point, source)
+    if not (writable / "clone").exists():
+        for url in _earlier_urls(mount_point, writable.parent):
+            command = shlex.join(["fsmount", "clone", url, str(mount_point)])
+            if source.local_path and Path(os.path.realpath(source.local_path)) == mount_point:
+                raise InputError(f"{mount_point} is a clone's mount point; run: {command}")
+            log.warning("this is a new clone; for the one that was here before, run: %s", command)
+    return writable
+
+
+def _earlier_urls(mount_point: Path, clones: Path) -> Iterator[str]:
+    """Of the clones that were made on `mount_point`, whose folders' names follow from both."""
+    for state in clones.glob(f"{glob.escape(mount_point.name[:20])}*/clone"):
+        from fsmount.clone.state import State  # Slow to import, and seldom needed.
+
+        with suppress(OSError, CasError):
+            url = State.load(state).repository.url
+            for each in (url, f"git+{url}"):
+                place = default_place("clones", mount_point.name, mount_point, SourceSpec(each))
+                if place == state.parent:
+                    yield each
 
 
 def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> MountPlan:

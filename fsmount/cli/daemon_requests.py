@@ -1,7 +1,7 @@
 """Sends a command to the daemon whose mount holds a path, and shows its progress."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from fsmount.notice import describe_work
 from fsmount.progress import progress_bar
 
 log = logging.getLogger(__name__)
+
+Place = tuple[Mount, str]  # And a path inside it.
 
 
 class _ProgressBars(ExitStack):
@@ -44,8 +46,29 @@ def command(mount: Mount, request: Message) -> Message:
     return answer
 
 
-def results_for(name: str, paths: Sequence[Path], **more: str) -> Iterator[Message]:
-    for mount, inside in [containing_mount(path) for path in paths]:
+def place_of(path: Path) -> Place:
+    """Follows a config's link to one of its clones."""
+    mount, inside = containing_mount(path)
+    clones = command(mount, {"command": "status"}).get("clones", {})
+    name, _, rest = inside.partition("/")
+    if name not in clones:
+        return mount, inside
+    if (clone := find_mount(Path(clones[name]))) is None:
+        raise CasError(f"the clone {mount.path / name} is not mounted; see 'fsmount status'")
+    return clone, rest
+
+
+def places_below(paths: Iterable[Path]) -> Iterator[Place]:
+    """Each path's own, and for the top of a config, then those of its clones."""
+    for mount, inside in [place_of(path) for path in paths]:
+        yield mount, inside
+        if not inside:
+            clones = command(mount, {"command": "status"}).get("clones", {})
+            yield from (place_of(mount.path / name) for name in clones)
+
+
+def results_for(name: str, places: Iterable[Place], **more: str) -> Iterator[Message]:
+    for mount, inside in places:
         yield from command(mount, {"command": name, "path": inside, **more})["results"]
 
 

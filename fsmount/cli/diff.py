@@ -9,10 +9,10 @@ from pathlib import Path
 import click
 
 from cas.util.text import printable
-from fsmount.cli.daemon_requests import command
+from fsmount.cli.daemon_requests import command, place_of
 from fsmount.cli.options import PATH
 from fsmount.daemon.control import Message
-from fsmount.daemon.mounts import Mount, containing_mount
+from fsmount.daemon.mounts import Mount
 from fsmount.edits.patches import MAX_TEXT_BYTES, patch_of
 
 
@@ -27,7 +27,7 @@ def diff(path: Path, patch: bool, as_json: bool) -> None:
     """
     if patch and as_json:
         raise click.UsageError("--patch does not go with --json")
-    mount, inside = containing_mount(path)
+    mount, inside = place_of(path)
     changes = [
         change
         for change in command(mount, {"command": "diff"})["changes"]

@@ -25,13 +25,18 @@ _TRIAL_SECONDS = 60
 @cache_dir_option
 def doctor(cache_dir: Path) -> int:
     """Check that this machine can mount, and say how to mend what is wrong."""
+    from cas.cache.store import Cache
+    from fsmount.config.file import default_config_path, load_config
+
     checks: dict[str, Callable[[], str | None]] = {
         "FUSE device": preflight.device_problem,
         "mount helper": lambda: preflight.helper_problem() or unmounting_problem(),
-        f"cache in {cache_dir}": partial(_cache_problem, cache_dir),
+        f"cache in {cache_dir}": partial(_problem_of, partial(Cache, cache_dir)),
         "trial mount, open-less": _trial_problem,
         "existing mounts": _dead_mount_problem,
     }
+    if (config := default_config_path()).exists():
+        checks[f"config {config}"] = partial(_problem_of, partial(load_config, config))
     failures = 0
     for name, check in checks.items():
         problem = check()
@@ -53,11 +58,9 @@ def _report_programs() -> None:
             click.echo(f"note  {program.name}, for {use}: install the package {program.package}")
 
 
-def _cache_problem(path: Path) -> str | None:
-    from cas.cache.store import Cache
-
+def _problem_of(action: Callable[[], object]) -> str | None:
     try:
-        Cache(path)
+        action()
     except CasError as error:
         return str(error)
     return None

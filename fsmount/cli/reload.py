@@ -1,5 +1,6 @@
 """`fsmount reload`."""
 
+import logging
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from fsmount.cli.daemon_requests import command
 from fsmount.cli.options import PATH
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+
+log = logging.getLogger(__name__)
 
 
 @click.command()
@@ -22,7 +25,9 @@ def reload(mountpoint: Path | None, pid: int | None) -> None:
     """
     if (mountpoint is None) == (pid is None):
         raise click.UsageError("give MOUNTPOINT or --pid")
-    command(mount_at(mountpoint) if mountpoint else _served_by(pid), {"command": "reload"})
+    mount = mount_at(mountpoint) if mountpoint else _served_by(pid)
+    if names := command(mount, {"command": "reload"}).get("unapplied"):
+        log.warning("to apply %s, mount again, or restart the unit", ", ".join(names))
 
 
 def _served_by(pid: int | None) -> Mount:

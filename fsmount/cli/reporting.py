@@ -49,11 +49,13 @@ def _report(error: BaseException) -> int:
             error.show()
             return WRONG_USAGE
         case click.UsageError():
-            from fsmount.cli.slips import no_such_option
+            from fsmount.cli.slips import missing_argument, no_such_option
 
             message = error.format_message()
             if isinstance(error, click.NoSuchOption):
                 message = no_such_option(error)
+            elif isinstance(error, click.MissingParameter) and error.ctx:
+                message = missing_argument(error, error.ctx)
             command = error.ctx.command_path if error.ctx else "fsmount"
             log.error("%s (see '%s --help')", message.rstrip("."), command)
             return WRONG_USAGE

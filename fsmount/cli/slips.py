@@ -79,6 +79,15 @@ def no_such_option(error: click.NoSuchOption) -> str:
     return f"No such option {quoted(word)}; {remedy}"
 
 
+def missing_argument(error: click.MissingParameter, context: click.Context) -> str:
+    """click names the last, which of several is often not the one that was left out."""
+    arguments = [each for each in context.command.params if isinstance(each, click.Argument)]
+    message = error.format_message()
+    if error.param not in arguments[1:]:
+        return message
+    return f"{message.rstrip('.')}; give {' '.join(e.make_metavar(context) for e in arguments)}"
+
+
 def is_address(word: str) -> bool:
     """Whether it is plainly a source, and no path on this machine."""
     has_scheme = scheme_of(word) or SourceSpec(word).scheme in BY_SCHEME

@@ -12,7 +12,7 @@ import click
 from cas.errors import CasError, InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
-from fsmount.cli.daemon_requests import command, results_for
+from fsmount.cli.daemon_requests import Place, command, place_of, results_for
 from fsmount.cli.options import PATH, as_wrong_usage, naming_options, output_service_option
 from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
@@ -96,10 +96,12 @@ def refresh(paths: tuple[Path, ...]) -> int:
     PATH is a mount point, or anything in one source. Without it, all your mounts are refreshed.
     """
     status = 0
-    for result in results_for("refresh", paths or _own_mount_points()):
+    for result in results_for("refresh", [place_of(path) for path in paths] or _own_mounts()):
         if "error" in result:
             log.error("%s: %s", result["name"], result["error"])
             status = FAILED
+        elif result.get("is_clone"):
+            click.echo(printable(f"{result['name']}: a clone, which moves with 'git pull'"))
         else:
             change = "" if result["was"] in (None, result["revision"]) else f"{result['was']} -> "
             click.echo(printable(f"{result['name']}: {change}{result['revision']}"))
@@ -110,5 +112,9 @@ def refresh(paths: tuple[Path, ...]) -> int:
     return status
 
 
-def _own_mount_points() -> list[Path]:
-    return [m.path for m in visible_mounts() if m.owner == os.getuid() and not m.lower]
+def _own_mounts() -> list[Place]:
+    mounts = [mount for mount in visible_mounts() if mount.owner == os.getuid()]
+    for mount in mounts:
+        if mount.lower:
+            log.warning("%s is left as it is, as it has the kernel's overlay", mount.path)
+    return [(mount, "") for mount in mounts if not mount.lower]

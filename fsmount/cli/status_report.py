@@ -87,10 +87,13 @@ def _describe(report: Message) -> str:
     lines = [report["mountpoint"], *_table(rows, "  ")]
     for name, source in report["sources"].items():
         lines += (
-            _table(_source_rows(source), "  ")
+            _table(_source_rows(source, is_clone="git_directory" in report), "  ")
             if name == "."
             else [f"  {name}/", *_table(_source_rows(source), "    ")]
         )
+    for name, path in report.get("clones", {}).items():
+        trouble = "" if find_mount(Path(path)) else ", not mounted; see the log"
+        lines += [f"  {name}/", *_table({"clone": path + trouble}, "    ")]
     for service in report.get("outputs", ()):
         is_named = service["name"] != "."
         lines += [f"  {service['name']}/"] * is_named
@@ -128,7 +131,7 @@ def _table(rows: Message, indent: str) -> list[str]:
     return [f"{indent}{name:8} {value}" for name, value in rows.items() if value]
 
 
-def _source_rows(source: Message) -> Message:
+def _source_rows(source: Message, *, is_clone: bool = False) -> Message:
     age, hits = source["age_seconds"], source["hit_rate"]
     notes = (
         source["revision"],
@@ -139,7 +142,8 @@ def _source_rows(source: Message) -> Message:
     fetched = f"{format_size(source['bytes_fetched'])} in {requests}"
     return {
         "source": source["source"],
-        "revision": ", ".join(filter(None, notes)),
+        "revision": None if is_clone else ", ".join(filter(None, notes)),
+        "cloned": is_clone and f"at {source['revision']}",
         "fetched": fetched + ("" if hits is None else f", {hits:.0%} cache hits"),
         "pinned": ", ".join(
             path if revision == source["revision"] else f"{path} (at {revision})"

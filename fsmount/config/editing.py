@@ -12,6 +12,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable, Table
 
+from cas.clients.reapi.qualifiers import BRANCH, COMMIT
 from cas.clients.reapi.remote import Remote
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
@@ -20,6 +21,7 @@ from cas.util.durable import replacing
 from cas.util.locks import locked
 from cas.util.text import quoted
 from fsmount.config.file import MAX_CONFIG_BYTES, parse_config
+from fsmount.values import gather_qualifiers
 
 
 def with_source(text: str, name: str, source: SourceSpec, **more: str | None) -> str:
@@ -65,10 +67,15 @@ def _settings(source: SourceSpec) -> dict[str, Any]:
     def seconds(value: float | None) -> str | None:
         return None if value is None else "never" if math.isinf(value) else f"{value:.9g}s"
 
+    qualifiers = dict(source.qualifiers)
+    ref = qualifiers.get(COMMIT) or qualifiers.get(BRANCH) or None
+    from_ref = gather_qualifiers((), ref)
+    is_ref = from_ref.items() <= qualifiers.items() and ref == (ref or "").strip()
     settings: dict[str, Any] = {
         "source": source.text,
+        "ref": is_ref and ref,
         "mirrors": list(source.mirrors),
-        "qualifiers": dict(source.qualifiers),
+        "qualifiers": {k: v for k, v in qualifiers.items() if not (is_ref and k in from_ref)},
         "max_age": seconds(source.max_age),
         "max_staleness": seconds(source.max_staleness),
         "digest_function": source.digest_function,

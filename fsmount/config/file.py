@@ -14,7 +14,7 @@ from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, SourceSpec
 from cas.tree import check_name
-from cas.util.documents import Fields, read_text
+from cas.util.documents import Fields, normal_key, read_text
 from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
@@ -32,6 +32,9 @@ from fsmount.values import (
 FORMAT = 1
 MAX_SOURCES = 1000
 MAX_CONFIG_BYTES = 1 << 20
+_OF_THE_MOUNT = (
+    *("cache_dir", "cache_size", "timeout", "offline", "allow_other", "max_inodes", "metrics"),
+)
 # What other tools call the settings of a source.
 _MEANT = {
     **dict.fromkeys(("branch", "tag", "commit", "rev", "revision"), "ref"),
@@ -189,6 +192,8 @@ def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
     for key in table.values:
         if meant := _MEANT.get(key.lower()):
             table.refuse(f"no such setting; use {quoted(meant)}", key)
+        if normal_key(key) in _OF_THE_MOUNT:
+            table.refuse("it belongs at the top of the file, before the first […]", key)
     table.refuse_other_settings(if_table="put quotes around a name with a dot")
     if not text:
         raise InputError('it needs a line such as source = "https://example.com/repo.git"')

@@ -61,7 +61,7 @@ class Commands:
                 return self.status()
             case {"command": "reload"}:
                 await self._workspace.reload()
-                return {}
+                return {"unapplied": self._workspace.unapplied}
             case {"command": "refresh", "path": str(path)}:
                 return await self._refresh(path)
             case {"command": "diff"}:
@@ -106,6 +106,11 @@ class Commands:
             **self.clone_status(),
             **(self.profiles.status() if self.profiles else {}),
             "outputs": self.output_services(),
+            "clones": {
+                name: str(each.mount_point)
+                for name, each in self._workspace.children.items()
+                if not isinstance(each, ConfiguredOutputs)
+            },
             "open_less": why_not_openless() is None,
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._operations.inodes),
@@ -148,6 +153,7 @@ class Commands:
                 result |= {"error": str(error), "may_pass": may_pass or mounted.context.offline}
             status = mounted.status()
             result["revision"] = status["revision"]
+            result["is_clone"] = self._plan.clone is not None
             result["pin_is_behind"] = bool(set(status["pins"].values()) - {status["revision"]})
 
         jobs = [partial(refresh, each) for each, _ in self._workspace.locate(path)]

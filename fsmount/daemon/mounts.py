@@ -132,7 +132,7 @@ def _unmount(command: list[str], path: Path) -> None:
     except (FileNotFoundError, PermissionError):
         raise CasError(f"cannot unmount {path}: {command[0]} is not installed") from None
     if b"busy" in done.stderr.rpartition(b":")[2]:
-        raise BusyError(f"{path} is in use; close what is open in it, or add --lazy")
+        raise BusyError(f"{path} is in use")
     if done.returncode:
         cause = unmounting_problem() or os.fsdecode(done.stderr).strip()
         raise CasError(f"cannot unmount {path}: {cause}")

@@ -28,7 +28,8 @@ def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[
     if real.is_relative_to(mount_point) or mount_point.is_relative_to(real):
         raise InputError("--writable and the mount point must not be inside each other")
     real.mkdir(parents=True, exist_ok=True)
-    busy = CasError(f"{folder} holds the edits of another mount; unmount that first")
+    remedy = "unmount that first, or after --lazy, close what is still open in it"
+    busy = CasError(f"{folder} holds the edits of another mount; {remedy}")
     with locked(real, or_raise=busy):
         names = set(os.listdir(real)) - {"lost+found"}
         if "upper" not in names and names - set(_PARTS):

@@ -3,7 +3,9 @@
 import os
 import select
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 
 from cas.errors import CasError
@@ -14,6 +16,7 @@ from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount
 _EXIT_SECONDS = 30.0
 _HISTORY_SECONDS = 5.0
 _POLL_SECONDS = 0.05
+_MOST_USERS = 5
 
 
 def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
@@ -42,4 +45,21 @@ def _detach_once_free(mount: Mount, seconds: float, *, lazy: bool) -> None:
         with suppress(BusyError):
             return detach(mount, lazy=lazy)
         time.sleep(_POLL_SECONDS)
-    return detach(mount, lazy=lazy)
+    try:
+        return detach(mount, lazy=lazy)
+    except BusyError as error:
+        users = ", ".join(islice(_users_of(mount.path), _MOST_USERS))
+        remedy = "close what is open in it, or add --lazy"
+        raise BusyError(f"{error}{' by ' * bool(users)}{users}; {remedy}") from None
+
+
+def _users_of(path: Path) -> Iterator[str]:
+    """The processes that we can see in it. Reading these links does not touch the mount."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            for link in (process / "cwd", process / "exe", *(process / "fd").iterdir()):
+                with suppress(OSError):
+                    if int(process.name) != os.getpid() and link.readlink().is_relative_to(path):
+                        name = os.fsdecode((process / "comm").read_bytes().strip())
+                        yield f"{name} (pid {process.name})"
+                        break

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -28,6 +29,9 @@ from fsmount.config.lock import LockFile
 from fsmount.config.outputs import ConfiguredOutputs
 from fsmount.settings import MountPlan
 from fsmount.workspace.mounted_source import MountedSource
+
+if TYPE_CHECKING:
+    from fsmount.config.file import Config
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +63,8 @@ class Workspace:
         self.own_kinds: dict[Kind, NewSource] = {}
         self.children: Mapping[str, Child] = {}
         self.on_children: Callable[[Mapping[str, Child]], Awaitable[None]] | None = None
+        self._first_config: Config | None = None
+        self.unapplied: list[str] = []  # Settings that have changed, but are read only to mount.
         self._digests: dict[Remote, Directory] = {}
 
     async def open(self) -> None:
@@ -129,6 +135,9 @@ class Workspace:
         config = await run_blocking(partial(load_config, self._plan.config, self._plan.remote))
         if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
+        first = self._first_config = self._first_config or config
+        names = first.options.keys() | config.options.keys()
+        self.unapplied = sorted(n for n in names if first.options.get(n) != config.options.get(n))
         staleness = self._plan.max_staleness or config.max_staleness or DEFAULT_STALENESS
         declared = {name: (source, staleness) for name, source in config.sources.items()}
         sources = {}

@@ -32,7 +32,9 @@ def test_status_and_unmount_at_an_awkward_path(product, source):
     assert "\x1b" not in text
     assert "already mounted" in product.fails("mount", source, path)
     with open(mounted / "a"):
-        assert "is in use" in product.fails("unmount", path)
+        said = product.fails("unmount", path)
+    assert "is in use by " in said
+    assert f"(pid {os.getpid()})" in said
     mounted.unmount()
     assert mounts_below(product.home) == []
     assert not is_running(mounted.pid)
@@ -135,3 +137,12 @@ def test_doctor_passes_and_notices_the_fallback(product):
     # The last check sees other tests' mounts, some of which are dead on purpose.
     assert [line[:2] for line in findings()[:4]] == ["ok"] * 4
     assert findings(env={"FSMOUNT_NO_SHIM": "1"})[3].startswith("FAIL  trial mount, open-less: ")
+
+
+def test_doctor_names_a_mistake_in_the_config(product):
+    path = product.home / ".config/fsmount/config.toml"
+    path.parent.mkdir(parents=True)
+    path.write_text("[oops\n")
+    assert (
+        f"FAIL  config {path}: {path}, line 1" in product.run("doctor", check=False).stdout.decode()
+    )

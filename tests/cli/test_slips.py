@@ -31,6 +31,7 @@ def home(product):
         (f"clone mnt {URL}", "wrong order"),
         (f"cat README.md {URL}", "wrong order"),
         (f"add mnt {URL} app", "wrong order"),
+        (f"add mnt {URL}", "give MOUNTPOINT NAME SOURCE"),
         (f"mount {URL}", "mount point was left out"),
         ("mount a.tar", "mount point was left out"),
         (f"mount {URL} {URL}", "both are sources"),

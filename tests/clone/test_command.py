@@ -106,7 +106,8 @@ def test_options_that_do_not_apply(product, url, options):
 def test_refresh_and_pin_keep_to_the_cloned_commit(product, clone, commits, repository, url):
     work = clone(url, "--wait")
     repository.commit(files(a="later\n"))
-    product.run("refresh", work.path, check=False)
+    assert b"moves with 'git pull'" in product.run("refresh", work.path).stdout
+    assert f"cloned   at {commits[-1]}" in product.run("status", work.path).stdout.decode()
     product.run("pin", work.path)
     assert (work.changes(), work.sh("cat a")) == ([], "2\n")
     assert work.sh("git pull -q; cat a") == "later\n"
@@ -205,3 +206,32 @@ def test_a_config_leads_nowhere_while_its_clone_is_not_mounted(product, clone, c
     wait_until(lambda: not product.run("status", work.path, check=False).returncode, "its daemon")
     work.unmount()
     assert not (mounted / "work").exists()
+
+
+@pytest.mark.parametrize("path", ["", "work", "work/a"])
+def test_a_pin_reaches_the_clone_of_a_config(product, clone, commits, url, host, path):
+    config = product.home / "config.toml"
+    config.write_text(f'[sources.work]\nsource = "{url}"\nclone = true\n')
+    mounted = product.mount("--config", config)
+    wait_until(lambda: not product.run("diff", mounted / "work", check=False).returncode, "it")
+    work = product.adopt(WorkTree(product, (mounted / "work").resolve()))
+    assert product.run("pin", mounted / path).stdout.startswith(b"pinned %b" % bytes(work.path))
+    host.refused = b"want"
+    assert (mounted / "work/a").read_text() == "2\n"
+    assert product.run("unpin", mounted / path).stdout.startswith(b"unpinned")
+    work.unmount()
+    assert "work is not mounted" in product.fails("pin", mounted / path)
+    assert b"not mounted" in product.run("status", mounted.path).stdout
+
+
+def test_a_slip_in_the_url_names_the_clone_that_was_there(product, clone, commits, url):
+    work = clone(url)
+    work.sh("echo mine >a")
+    work.unmount()
+    remedy = f"run: fsmount clone {url} {work.path}"
+    assert remedy in product.fails("clone", "work")
+    other = url.removesuffix(".git")
+    assert remedy in product.run("clone", other, "work").stderr.decode()
+    product.adopt(WorkTree(product, work.path)).unmount()
+    assert product.run("clone", url, "work").stderr == b""
+    assert product.adopt(WorkTree(product, work.path)).sh("cat a") == "mine\n"

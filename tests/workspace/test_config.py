@@ -9,8 +9,9 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from cas.errors import InputError
-from fsmount.config.editing import without_source
-from fsmount.config.file import load_config
+from cas.sources.spec import SourceSpec
+from fsmount.config.editing import with_source, without_source
+from fsmount.config.file import load_config, parse_config
 from fsmount.config.lock import LockFile
 from tests.support import model
 from tests.support.environment import LOOPBACK, free_port, wait_until
@@ -49,6 +50,7 @@ def test_a_config_reads_the_same_however_it_was_saved(config, saved):
     ("old", "new", "expected"),
     [
         ("ref =", "reff =", "line 7: sources.app.reff: no such setting; did you mean 'ref'?"),
+        ("ref =", "cache-size =", "line 7: sources.app.cache-size: it belongs at the top"),
         ('"main"', "main", "line 7: Invalid value; text needs quotes around it"),
         ('"main"', "\u201cmain\u201d", "line 7: Invalid value; use straight quotes"),
         ('"main"', "1.10", "line 7: sources.app.ref: it must be text; put quotes around it"),
@@ -125,6 +127,29 @@ def test_add_remove_and_sighup(product, config):
         assert not os.path.exists(mounted / "renamed")
         assert held.read() == "two"
     assert os.stat(mounted / "one").st_ino == inode
+
+
+def test_reload_names_the_settings_that_it_cannot_apply(product, config):
+    path = config("timeout = 5\n[sources]\n")
+    mounted = product.mount()
+    assert product.run("reload", mounted.path).stderr == b""
+    path.write_text('cache_size = "1G"\n' + path.read_text())
+    assert b"to apply cache_size, mount again" in product.run("reload", mounted.path).stderr
+
+
+@pytest.mark.parametrize(
+    ("qualifiers", "line"),
+    [
+        ({"vcs.branch": "v1"}, 'ref = "v1"'),
+        ({"vcs.commit": "a" * 40, "vcs.branch": "main"}, f'ref = "{"a" * 40}"'),
+        ({"vcs.commit": "abc123"}, '"vcs.commit" = "abc123"'),
+        ({"vcs.branch": " odd"}, '"vcs.branch" = " odd"'),
+    ],
+)
+def test_an_added_ref_is_written_as_people_write_it(tmp_path, qualifiers, line):
+    text = with_source("", "app", SourceSpec("git@host:a.git", qualifiers=qualifiers))
+    assert line in text
+    assert parse_config(text, tmp_path / "config.toml").sources["app"].qualifiers == qualifiers
 
 
 def test_any_digest_opens_by_its_path(product, config, stack):
