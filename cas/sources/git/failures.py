@@ -34,6 +34,7 @@ class OtherHashError(CasError):
 
 
 _STATUS = r"(?:returned error:|HTTP code|tunnel failed, response) "
+_NO_LOGIN = "prompts disabled|unable to get password from user"  # The second from git 2.47.
 # The first that matches counts. An HTTP status comes before the text of the page that it came with.
 _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     (_STATUS + r"(408|42[359]|5(?!01)\d\d)", UnavailableError),
@@ -46,7 +47,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
         ObjectRefusedError,
     ),
     (
-        f"Authentication failed|could not read (Username|Password)|{_STATUS}40[137]|"
+        f"Authentication failed|could not read (Username|Password)|{_STATUS}40[137]|{_NO_LOGIN}|"
         r"Permission denied[ ,]|Too many authentication|Host key verification|dubious ownership",
         DeniedError,
     ),
@@ -98,7 +99,7 @@ def failure(said: str, address: Address, *, has_answered: bool, has_policy: bool
         kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
     elif has_policy and "SOCKS5 connection" in text:  # The proxy is our own affair.
         cause = "cannot connect to it"
-    elif kind is DeniedError and "prompts disabled" in text:
+    elif kind is DeniedError and re.search(_NO_LOGIN, text):
         remedy = "send them as a qualifier" if has_policy else "set up a git credential helper"
         cause = f"it needs credentials, or does not exist; {remedy}"
     elif address.local_path and kind in (None, UnavailableError):  # No network is to blame.

@@ -6,7 +6,7 @@ import struct
 import pytest
 import trustme
 
-from cas.errors import UnavailableError
+from cas.errors import DeniedError, UnavailableError
 from cas.sources.git.address import Address
 from cas.sources.git.failures import failure
 from tests.support.environment import LOOPBACK
@@ -67,6 +67,19 @@ def test_an_unknown_host_fails_at_once(product):
     said = "ssh: Could not resolve hostname absent.test: Name or service not known"
     env = {"GIT_SSH_COMMAND": f"echo {said} >&2; exit 255; :"}
     assert said in product.fails("ls", "absent.test:a", "--timeout", 600, env=env, timeout=60)
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        "fatal: could not read Username for 'https://host.test': terminal prompts disabled",
+        "fatal: unable to get password from user",
+    ],
+)
+def test_a_missing_login_in_the_words_of_any_git(said):
+    error = failure(said, Address.parse("https://host.test/a"), has_answered=True, has_policy=False)
+    assert isinstance(error, DeniedError)
+    assert "set up a git credential helper" in str(error)
 
 
 def is_waited_out(said, has_answered=False):
