@@ -1,5 +1,6 @@
 """Descriptors, inodes and disk stay bounded, whatever is read and held open."""
 
+import ctypes
 import os
 import signal
 import subprocess
@@ -11,6 +12,8 @@ from tests.support import model
 from tests.support.environment import disk_use, require, wait_until
 from tests.support.model import MIB, File, noise
 from tests.support.product import assert_unreadable
+
+MS_REMOUNT_RO = ctypes.c_ulong(32 | 1)
 
 
 def test_files_held_open_do_not_hold_the_cache(product, server):
@@ -51,8 +54,9 @@ def test_the_inode_table_empties_when_the_kernel_forgets(product, server):
     for _ in range(2):
         subprocess.run(["find", mounted.path], stdout=subprocess.DEVNULL, check=True)
         assert mounted.status()["inodes"] > 12_000
-        # Drops the dentries of this one filesystem, as memory pressure would.
-        subprocess.run(["mount", "--internal-only", "-o", "remount,ro", mounted.path], check=True)
+        # Drops the dentries of this one filesystem, as memory pressure would. Not with mount(8),
+        # whose newer releases pass options that FUSE refuses in a remount.
+        assert not ctypes.CDLL(None).mount(None, bytes(mounted.path), None, MS_REMOUNT_RO, None)
         wait_until(lambda: mounted.status()["inodes"] == 1, "the kernel to forget")
 
 

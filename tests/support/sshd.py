@@ -16,6 +16,17 @@ from tests.support.environment import (
 )
 
 
+def _program():
+    return peer_program("openssh-server", "usr/sbin/sshd").resolve()
+
+
+def _paths_of_parts():
+    """From OpenSSH 9.8, sshd is several programs, and ours are not where it would look."""
+    parts = {"SshdSessionPath": "sshd-session", "SshdAuthPath": "sshd-auth"}
+    paths = {key: _program().parent.parent / "lib/openssh" / name for key, name in parts.items()}
+    return "".join(f"{key} {path}\n" for key, path in paths.items() if path.exists())
+
+
 class Sshd:
     """`ssh -F self.config server` logs in. Programs in `self.bin` are on the PATH there."""
 
@@ -35,6 +46,7 @@ class Sshd:
             f"ListenAddress {LOOPBACK}:{self.port}\nHostKey {folder}/host_key\nPidFile none\n"
             f"AuthorizedKeysFile {folder}/key.pub\nStrictModes no\nPasswordAuthentication no\n"
             f"AcceptEnv GIT_PROTOCOL\nSetEnv PATH={self.bin}:{os.environ['PATH']}\n"
+            + _paths_of_parts()
         )
         self.configure("")
 
@@ -61,8 +73,7 @@ class Sshd:
         # As a user of its own. Run by root, it would need an account and a folder in /run.
         command = ["bwrap", "--dev-bind", "/", "/", "--unshare-user", "--uid", "1000"]
         command += ["--unshare-pid", "--ro-bind", self.folder / "passwd", "/etc/passwd"]
-        command += [peer_program("openssh-server", "usr/sbin/sshd").resolve(), "-D"]
-        command += ["-f", self.folder / "sshd_config", "-E", self._log]
+        command += [_program(), "-D", "-f", self.folder / "sshd_config", "-E", self._log]
         self._process = subprocess.Popen(command, start_new_session=True)
         wait_until(lambda: is_listening(self.port), "sshd to listen")
         return self
