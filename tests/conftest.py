@@ -1,3 +1,4 @@
+import ctypes
 import signal
 from contextlib import ExitStack
 
@@ -17,6 +18,18 @@ settings.load_profile("seeded")
 for number, usual in (signal.SIGINT, signal.default_int_handler), (signal.SIGHUP, signal.SIG_DFL):
     if signal.getsignal(number) == signal.SIG_IGN:
         signal.signal(number, usual)
+
+
+def pytest_configure(config):
+    """Gives each parallel worker a mount namespace of its own, if it may have one.
+
+    A sandbox that one test starts copies every mount, and would keep those of the other workers
+    alive after they had been unmounted.
+    """
+    new_namespace, recursive_slave = 0x20000, ctypes.c_ulong(0x4000 | 0x80000)
+    libc = ctypes.CDLL(None)
+    if hasattr(config, "workerinput") and libc.unshare(new_namespace) == 0:
+        libc.mount(None, b"/", None, recursive_slave, None)
 
 
 @pytest.fixture

@@ -35,8 +35,18 @@ def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
                 if status.get("history") not in (None, "complete"):
                     wait_seconds = _HISTORY_SECONDS
         _detach_once_free(found, wait_seconds, lazy=lazy)
-        if daemon is not None:
-            select.select([daemon], [], [], _EXIT_SECONDS)
+        if daemon is not None and not select.select([daemon], [], [], _EXIT_SECONDS)[0]:
+            _warn_of_copy(found)
+
+
+def _warn_of_copy(mount: Mount) -> None:
+    import logging  # Slow to import, and an unmount is otherwise quick.
+
+    from fsmount.logs import log_to_terminal
+
+    log_to_terminal()
+    cause = "a bind mount, a container or a sandbox may hold a copy of the mount"
+    logging.getLogger(__name__).warning("the daemon of %s still runs; %s", mount.path, cause)
 
 
 def _detach_once_free(mount: Mount, seconds: float, *, lazy: bool) -> None:
