@@ -4,6 +4,7 @@ import os
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from urllib3.util import create_urllib3_context
@@ -39,9 +40,10 @@ class Route(NamedTuple):
                 context.load_verify_locations(self.authorities_file)
         if folder := self.authorities_folder:
             with _loading(f"the authorities in {folder}"):
-                for name in os.listdir(folder):  # OpenSSL would see only those with hashed names.
+                # OpenSSL would see only those with hashed names. conda's git names a file here.
+                for path in [folder] if os.path.isfile(folder) else Path(folder).iterdir():
                     with suppress(OSError):
-                        context.load_verify_locations(os.path.join(folder, name))
+                        context.load_verify_locations(path)
         if not self.authorities_file and not folder:
             context.load_default_certs()
 

@@ -54,7 +54,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     (
         r"cannot (run|exec)|(?m:: not found$)|command not found|find remote helper|"
         r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|No space left|"
-        rf"certificate|CA cert|{_STATUS}3",
+        rf"certificate|CA cert|trust anchors|{_STATUS}3",
         CasError,
     ),
     (

@@ -84,9 +84,10 @@ def test_a_login_goes_along_to_the_same_site_only(web, stack):
     other = stack(FileServer())
     web.authorization = "Basic bWU6cHc="
     web.redirects["/a"], url = web.add("b", b"file"), f"{web.url}/a".replace("://", "://me:pw@")
-    assert download(url).data == curl(url) == b"file"
+    as_curl = f"{web.url}/a", "--user", "me:pw"  # curl 8.14 loses one that is in the URL.
+    assert download(url).data == curl(*as_curl) == b"file"
     web.redirects["/a"] = other.add("b", b"other")
-    assert download(url).data == curl(url) == b"other"
+    assert download(url).data == curl(*as_curl) == b"other"
     assert [asked["Authorization"] for _, asked in other.requests] == [None, None]
 
 

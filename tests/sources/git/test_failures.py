@@ -1,5 +1,6 @@
 """A mistake fails at once, and an outage is waited out."""
 
+import re
 import socket
 import struct
 
@@ -50,7 +51,7 @@ def test_mistakes_fail_at_once(product, stack, served, host, url, repository):
     assert "not found" in cause(f"{host.url}/absent.git")
     assert "not exported" in cause(f"{stack(GitDaemon(served)).url}/absent.git")
     assert "certificate" in cause(secure)
-    assert "CA" in cause(secure, GIT_SSL_CAINFO="/absent")
+    assert re.search("CA|trust anchors", cause(secure, GIT_SSL_CAINFO="/absent"))
     assert cause(secure, GIT_SSL_CERT="/absent", GIT_SSL_NO_VERIFY="1")
     assert cause(url.replace("http:", "https:"))
     assert "absent" in cause("git+absent::address")

@@ -193,6 +193,7 @@ def test_authorities_and_client_certificates(product, stack, served, url, commit
     for text, env in (
         (f'[http "{secure.url}"]\nsslCAInfo = {trusted}\n', {}),
         (f"[http]\nsslCAPath = {trusted.parent}\n", {}),
+        (f"[http]\nsslCAPath = {trusted}\nsslCAInfo = {trusted}\n", {}),
         ("[http]\nsslVerify = false\n", {}),
         ("[http]\nsslCAInfo = /absent\n", {"GIT_SSL_CAINFO": str(trusted)}),
         ("", {"GIT_SSL_CAPATH": str(trusted.parent)}),
