@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from urllib.parse import unquote_to_bytes
 
 from cas.clients.reapi import qualifiers
 from cas.clients.reapi.qualifiers import CHECKSUM, DIRECTORY, DIRECTORY_TYPE, RESOURCE_TYPE
@@ -36,7 +35,7 @@ from cas.sources.spec import SourceSpec
 from cas.tree import subdirectory
 from cas.util.pages import has_page_name
 from cas.util.text import quoted, redacted
-from cas.util.urls import is_scp_style, scheme_of, split_url
+from cas.util.urls import is_scp_style, path_of_file_url, scheme_of, split_url
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +116,7 @@ class SourceResolver:
             )
         if not scheme and not text.startswith("/") and is_scp_style(text):
             return await open_as(REPOSITORY)
-        path = Path(os.fsdecode(unquote_to_bytes(split_url(text).path)) if scheme else text)
+        path = Path(path_of_file_url(text) if scheme else text)
         spec = replace(spec, text=str(path))
         find_kind = partial(_kind_of_path, path, resource_type.lower())
         return await open_as(await on_disk(find_kind, self._context.timeout, path))

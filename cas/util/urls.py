@@ -1,7 +1,8 @@
 """The parts of URLs, and of the addresses that git takes beside them."""
 
+import os
 import re
-from urllib.parse import SplitResult, urlsplit
+from urllib.parse import SplitResult, unquote_to_bytes, urlsplit
 
 from cas.errors import InputError
 from cas.util.text import quoted, redacted
@@ -22,6 +23,13 @@ def split_url(url: str) -> SplitResult:
     except ValueError:
         raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
     return parts
+
+
+def path_of_file_url(url: str) -> str:
+    path = unquote_to_bytes(os.fsencode(split_url(url).path))  # It need not be UTF-8.
+    if 0 in path:
+        raise InputError(f"{quoted(redacted(url))} is not a valid URL: no path can have a NUL")
+    return os.fsdecode(path)
 
 
 def site_of(url: str) -> tuple[str, str | None, int]:

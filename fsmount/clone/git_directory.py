@@ -141,7 +141,7 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
     ]
     site, logins = "/".join(address.url.split("/")[:3]), own / "login"
     if address.login:
-        user, password = (quote(each, safe="") for each in address.login)
+        user, password = (quote(os.fsencode(each), safe="") for each in address.login)
         settings.append((f"credential.{site}.username", address.login[0]))
         if password:
             write_whole(

@@ -82,3 +82,10 @@ def test_get_keeps_the_mode_and_time_of_a_directory(product):
     product.run("get", "a.tar", "-o", "copy")
     status = (product.home / "copy/d").stat()
     assert (status.st_mode & 0o777, status.st_mtime) == (0o750, 1_600_000_000)
+
+
+def test_a_file_url_need_not_be_utf8(product):
+    folder = model.write({b"a": model.File(b"1")}, product.home / os.fsdecode(b"caf\xe9"))
+    for url in (f"file://{folder}", folder.as_uri()):
+        assert product.run("cat", url, "a").stdout == b"1"
+    assert "NUL" in product.fails("ls", "file:///a%00b")

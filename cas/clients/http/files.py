@@ -7,7 +7,6 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import unquote_to_bytes
 
 from cas.clients.http.download import Download, chunks_from
 from cas.clients.http.session import HttpSession, Location
@@ -18,7 +17,7 @@ from cas.tree import File
 from cas.util.chunks import CHUNK_BYTES, joined, path_chunks
 from cas.util.text import quoted, redacted, without_user
 from cas.util.threads import read_ahead, run_blocking
-from cas.util.urls import scheme_of, split_url
+from cas.util.urls import path_of_file_url, scheme_of, split_url
 
 T = TypeVar("T")
 
@@ -34,7 +33,7 @@ def path_or_url(text: str, base: Path) -> PathOrUrl:
     if scheme in ("http", "https"):
         return Location(scheme + text[len(scheme) :])
     if scheme == "file":
-        text = os.fsdecode(unquote_to_bytes(split_url(text).path))
+        text = path_of_file_url(text)
     if scheme not in ("", "file") or "\0" in text:
         raise InputError(f"{quoted(redacted(text))} is neither a path nor an HTTP URL")
     return base / os.path.expanduser(text)

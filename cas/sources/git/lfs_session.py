@@ -104,7 +104,7 @@ class LfsSession(HttpSession):
 
     def _with_user(self, url: str) -> str:
         user = self._users.get(site_of(url))
-        return url.replace("://", f"://{quote(user, '')}@", 1) if user else url
+        return url.replace("://", f"://{quote(os.fsencode(user), '')}@", 1) if user else url
 
     def _extra_headers(self, url: str) -> dict[str, str]:
         found: dict[str, tuple[Rank, str]] = {}
