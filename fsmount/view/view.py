@@ -1,6 +1,7 @@
 """A tree as a reader sees it, with or without FUSE. Reading through it drives the prefetching."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ from fsmount.view.prefetch.sizes import SizePrefetch
 if TYPE_CHECKING:
     from fsmount.view.profiles.recording import Recording
 
+_FILES = File, Deferred
 _LARGEST_WINDOW = 128 << 20  # Two Keep blocks.
 _SIZES_WAIT_SECONDS = 2.0
 _SIZES_SAMPLED = 4  # They arrive in large batches, so a few stand for all.
@@ -128,16 +130,15 @@ class View:
         pieces = [self._blocks.peek(*extent) for extent in file.extents(0, file.size)]
         return None if None in pieces else b"".join(filter(None, pieces))
 
-    def note_stored(self, node: Node, size: int) -> None:
-        """The kernel has this file now, so we will not see it being read."""
-        entry = node.entry
-        if isinstance(entry, Deferred):
-            self._prefetchers[node.source_id].files.note_stored(entry.key, size)
-        elif isinstance(entry, File):
-            content = entry.content
-            self._prefetchers[node.source_id].files.note_stored(
-                content if isinstance(content, Digest) else None, size
-            )
+    def note_stored(self, siblings: Sequence[Node], size: int) -> None:
+        """The kernel has these files now, so we will not see them being read."""
+        entries = (node.entry for node in siblings)
+        keys = (
+            entry.content if isinstance(entry, File) else entry.key
+            for entry in entries
+            if isinstance(entry, _FILES)
+        )
+        self._prefetchers[siblings[0].source_id].files.note_stored(keys, size)
 
     async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
         """All about an entry, for the thread `caller`. A deferred one has to be fetched."""

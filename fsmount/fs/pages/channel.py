@@ -104,6 +104,23 @@ class PageChannel:
                 self._control.send(struct.pack("=I", used))
                 self._poller.expect_more()
 
+    def has_become_free(self) -> bool:
+        """As `is_free`, without waiting for the event loop to turn."""
+        if self.is_running and not self.is_free:
+            self._hear_storer()
+        return self.is_free
+
+    def _hear_storer(self) -> bool:
+        """False once it has gone."""
+        try:
+            if not self._control.recv(1, socket.MSG_DONTWAIT):
+                return False
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        self.is_free = self.is_running = True
+        self._senders.unpark_all()
+        return True
+
     async def run(self, session: int) -> None:
         for _ in range(_MOST_STARTS):
             await self._run_storer(session)
@@ -117,14 +134,8 @@ class PageChannel:
                 return
             self._poller.watch(self._control.fileno())
             try:
-                while True:
+                while self._hear_storer():
                     await trio.lowlevel.wait_readable(self._control)
-                    if not self._control.recv(1):
-                        break
-                    self.is_free = self.is_running = True
-                    self._senders.unpark_all()
-            except OSError:
-                pass
             finally:
                 self._poller.forget(self._control.fileno())
                 self.is_free = self.is_running = False

@@ -53,14 +53,14 @@ class SiblingPages:
 
     def _store(self, nodes: Iterable[Node]) -> None:
         # Never wait for another batch: it may be waiting for the page of this very read.
-        if not self._channel.is_free:
+        if not self._channel.has_become_free():
             return
-        misses = 0
+        misses, stored, stored_bytes = 0, [], 0
         for node in nodes:
             if node.is_in_kernel:
                 continue
-            file = node.peek()
-            if isinstance(file, File) and not 0 < file.size <= _LARGEST_FILE:
+            file = node.shown if isinstance(node.shown, File) else node.peek()
+            if isinstance(file, File) and not 0 < file.content.size <= _LARGEST_FILE:
                 continue
             data = self._view.cached_content(file) if isinstance(file, File) else None
             if data is None:
@@ -69,7 +69,10 @@ class SiblingPages:
                     break
             elif self._channel.add(node.number, data):
                 node.is_in_kernel = True
-                self._view.note_stored(node, len(data))
+                stored.append(node)
+                stored_bytes += len(data)
             else:
                 break
         self._channel.send()
+        if stored:
+            self._view.note_stored(stored, stored_bytes)

@@ -110,7 +110,7 @@ class FilePrefetch:
             self._walked_at = now
             for entry in listing.entries:
                 if isinstance(entry, Deferred) and entry.key in self._ahead:
-                    self.note_stored(entry.key, self._ahead[entry.key])
+                    self.note_stored([entry.key], self._ahead[entry.key])
 
     def note_stat(self, node: Node) -> None:
         """Of a file whose size is not known. It earns nothing, but a scan opens its files so."""
@@ -177,7 +177,8 @@ class FilePrefetch:
 
     def _wake_if_worth_it(self) -> None:
         """For a whole group, or early in a scan, as soon as what is ahead can be doubled."""
-        if self._room() >= min(self._stride, max(self._ahead_bytes, _SMALLEST_GROUP_BYTES)):
+        least = min(self._stride, max(self._ahead_bytes, _SMALLEST_GROUP_BYTES))
+        if self._start and self._room() >= least:
             self._wake.set()
 
     def _earn(self, size: int) -> None:
@@ -190,9 +191,10 @@ class FilePrefetch:
             self._wasted = min(self._wasted + given_up, self._window)
         self._redirect(node)
 
-    def note_stored(self, blob: Hashable, size: int) -> None:
-        """Nobody knows whether it will be read, so it earns little more than it cost."""
-        self._note_use(blob)
+    def note_stored(self, blobs: Iterable[Hashable], size: int) -> None:
+        """Nobody knows whether they will be read, so they earn little more than they cost."""
+        for blob in blobs if self._ahead else ():
+            self._note_use(blob)
         self._earn(_STORED_GAIN * size)
         self._wake_if_worth_it()
 
