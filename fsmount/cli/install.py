@@ -70,7 +70,7 @@ def install(system: bool | None, root: Path | None) -> None:
         _warn_if_out_of_reach(program)
 
     systemctl = "systemctl" if system else "systemctl --user"
-    click.echo(f"The unit mounts its config on {mount_point}, and makes an empty one if need be.")
+    click.echo(f"The unit mounts its config on {mount_point}. If there is none, it starts empty.")
     click.echo(f"Once it runs, 'fsmount add {mount_point} NAME URL' adds a source.")
     click.echo(f"Next: {systemctl} daemon-reload && {systemctl} enable --now fsmount")
 
