@@ -149,12 +149,13 @@ class Uploader:
             nonlocal furthest
             try:
                 for chunk in _in_pieces(read(offset)):
-                    yield bytestream_pb2.WriteRequest(
-                        resource_name=name, write_offset=offset, data=chunk
-                    )
-                    offset += len(chunk)
+                    start, offset = offset, offset + len(chunk)
+                    # First, as the server may take this one and break off before we are resumed.
                     advance(max(0, offset - furthest))
                     furthest = max(furthest, offset)
+                    yield bytestream_pb2.WriteRequest(
+                        resource_name=name, write_offset=start, data=chunk
+                    )
                     token.run_sync_soon(timer.reached, offset)
             except (CasError, OSError, trio.RunFinishedError) as error:
                 unreadable.append(error)

@@ -1,8 +1,15 @@
 """`fsmount push` to servers that have limits and faults."""
 
+from contextlib import suppress
+from types import SimpleNamespace
+
 import pytest
 from grpc import StatusCode
 
+from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities
+from cas.clients.reapi.upload import Uploader
+from cas.digest import SHA256
+from cas.errors import UnavailableError
 from tests.support import model
 from tests.support.fake_reapi import FakeReapi
 from tests.support.fake_reapi_settings import bazel_remote, buildbarn, buildbuddy
@@ -72,6 +79,31 @@ def test_a_broken_write_goes_on_where_the_server_says(product, stack, behaviour,
     product.run(*push(product, server))
     assert [each.write_offset for each in server.requests["Write"]] == [0, offset]
     assert_pushed(server)
+
+
+async def test_a_write_that_breaks_right_after_a_piece_goes_on_after_that_piece():
+    data, stored = noise(3 * MIB), bytearray()
+
+    class TakesOnePieceAtATime:
+        name = instance = ""
+
+        async def retrying(self, attempt):
+            while len(stored) < len(data):
+                with suppress(UnavailableError):
+                    await attempt(SimpleNamespace(reached=lambda _: None))
+
+        async def call(self, _method, _request, reply):
+            return reply(committed_size=len(stored))
+
+        async def send(self, _method, requests, _reply):
+            first = next(requests())
+            assert first.write_offset == len(stored)
+            stored.extend(first.data)
+            raise UnavailableError("broken off")
+
+    uploader = Uploader(TakesOnePieceAtATime(), CacheCapabilities())
+    await uploader.upload({SHA256.digest_of(data): lambda offset: iter([data[offset:]])})
+    assert stored == data
 
 
 def test_a_busy_server_is_waited_for_and_a_full_one_is_not(product, server):
