@@ -10,11 +10,16 @@ from cas.cache import segment
 from cas.cache.directory import CacheDirectory
 from cas.cache.folders import Folders
 from cas.cache.segment import Record, Segment, UnwritableError
+from cas.util.groups import groups_by_size
 
 log = logging.getLogger(__name__)
 
 _RECORD_OVERHEAD = 2048  # Pages are 4 KiB, and a record wastes half of one on average.
 _MAX_COMMIT_BYTES = 4 << 20  # LMDB copies a commit twice, which is quick while it fits in the L3.
+
+
+def _cost(record: Record) -> int:
+    return len(record[1]) + _RECORD_OVERHEAD
 
 
 class Rotation:
@@ -121,20 +126,9 @@ class Rotation:
 
     def _commit_groups(self, records: Sequence[Record]) -> Iterator[list[Record]]:
         """Groups that are small beside a segment, as the one that overflows it wastes the rest."""
-        limit = min(self._capacity // 8, _MAX_COMMIT_BYTES)
-        group: list[Record] = []
-        group_bytes = 0
-        for record in records:
-            cost = len(record[1]) + _RECORD_OVERHEAD
-            if cost > self._capacity // 2:
-                continue
-            if group and group_bytes + cost > limit:
-                yield group
-                group, group_bytes = [], 0
-            group.append(record)
-            group_bytes += cost
-        if group:
-            yield group
+        capacity = self._capacity
+        fitting = (record for record in records if _cost(record) <= capacity // 2)
+        return groups_by_size(fitting, _cost, min(capacity // 8, _MAX_COMMIT_BYTES))
 
     def _commit(self, group: list[Record]) -> None:
         if self.segments and self.segments[0].capacity <= self._capacity:

@@ -61,6 +61,11 @@ class Cache:
         """The room for what is not pinned."""
         return max(self.limit - self.rotation.pinned_bytes, self.limit // 4)
 
+    @property
+    def scratch_bytes(self) -> int:
+        """What one batch should put in a scratch folder, as several are under way at a time."""
+        return self.size // 16
+
     def disk_bytes(self) -> int:
         return self.rotation.disk_bytes()
 

@@ -19,6 +19,7 @@ from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.sources.git.clone import Clone
 from cas.sources.git.objects import BLOB
+from cas.util.groups import groups_by_size
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 from fsmount.clone.git_directory import WITHOUT_USER, git
@@ -126,6 +127,11 @@ class CheckedOut(_Derived):
         return self.prefix + form
 
     async def _derive(self, digests: Mapping[bytes, Digest], receiver: Receiver[bytes]) -> None:
+        most = self._context.cache.scratch_bytes // 2  # Each is there as an object and as a file.
+        for group in groups_by_size(digests.items(), lambda item: item[1].size, most):
+            await self._convert(dict(group), receiver)
+
+    async def _convert(self, digests: Mapping[bytes, Digest], receiver: Receiver[bytes]) -> None:
         def hand_over() -> None:
             for name in digests:
                 with (folder / "tree" / self._path(name)).open("rb") as file:

@@ -17,6 +17,7 @@ from cas.clients.reapi.storage import item_statuses
 from cas.digest import Digest
 from cas.errors import CasError, NotFoundError, UnavailableError, UnsupportedError
 from cas.fetching.retry import StallTimer
+from cas.util.groups import groups_by_size
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 
@@ -32,17 +33,7 @@ _AT_ONCE = 4
 
 
 def batches(digests: Sequence[Digest], most_bytes: int) -> Iterator[list[Digest]]:
-    """In order. A blob that fits in no batch comes alone."""
-    batch: list[Digest] = []
-    size = 0
-    for digest in digests:
-        size += digest.size + _ITEM_OVERHEAD
-        if batch and size > most_bytes:
-            yield batch
-            batch, size = [], digest.size + _ITEM_OVERHEAD
-        batch.append(digest)
-    if batch:
-        yield batch
+    return groups_by_size(digests, lambda digest: digest.size + _ITEM_OVERHEAD, most_bytes)
 
 
 def _in_pieces(chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -1,13 +1,15 @@
 """Supplies trees and blobs by their ids: from our clone if they are there, or else by fetching."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
+from cas.digest import Digest
 from cas.errors import CorruptError, NotFoundError
 from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
+from cas.sources.git.batch_size import BatchSize
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commits
 from cas.sources.git.failures import DumbServerError, ObjectRefusedError
@@ -98,13 +100,25 @@ class Blobs(_Objects):
     """Blobs are fetched by id, or with their whole commit from a server that refuses that."""
 
     prefix = BLOB
-    # Each request is a few processes and a handshake, on both sides, so they have to be large.
-    keys_per_batch = 2048
     reader_batches = 3
     speculative_batches = 2
     _takes_ids = True
 
+    @cached_property
+    def _batch_size(self) -> BatchSize:
+        return self._context.shared(BatchSize, BatchSize)
+
+    @property
+    def keys_per_batch(self) -> int:  # type: ignore[override]  # Nothing assigns it.
+        return self._batch_size.blobs_within(self._context.cache.scratch_bytes)
+
     async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
+        await self._supply(names, receiver)
+        for result in receiver.results.values():
+            if isinstance(result, Digest):
+                self._batch_size.note_arrival(result.size)
+
+    async def _supply(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         if self._clone.has_mark(HAS_BLOBS) or self._clone.has_mark(HAS_SOME_BLOBS):
             await self._deliver(self._clone, [_hex(name) for name in names], receiver)
         missing = [name for name in names if name not in receiver.results]
