@@ -7,7 +7,7 @@ from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK
 from tests.support.fake_keep import BlockServer, pack
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.git import GitHttp, Repository
 from tests.support.model import KIB, MIB, File, noise
 from tests.support.product import Product

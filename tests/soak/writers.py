@@ -196,9 +196,14 @@ class Committer(Editor):
         environment = self.world.product.environment | ENVIRONMENT
         command = ["git", "-C", self.point, *arguments]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        # Once the daemon is dead, git may have taken errors for missing files.
-        if done.returncode or done.stderr or not os.path.exists(Path(self.point, ".git/HEAD")):
+        if done.returncode == -signal.SIGBUS:  # A file that it had mapped could not be read.
+            for lock in self.world.product.home.glob(".local/**/index.lock"):
+                lock.unlink()
+            self.counts["crashes of git"] += 1
+        if done.returncode or done.stderr:
             raise OSError(errno.EIO, done.stderr)
+        # git takes a failed listing for a short one. No cache answers this, if the daemon has died.
+        os.statvfs(self.point)
         return done.stdout.splitlines()
 
 
