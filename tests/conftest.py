@@ -7,7 +7,7 @@ from hypothesis import settings
 
 import cas.clients.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
 from tests.support.engine import clock, context, small_cache  # noqa: F401  They are fixtures.
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.git import GitHttp, Repository
 from tests.support.product import Product
 

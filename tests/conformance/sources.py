@@ -11,8 +11,8 @@ from tests.support.casd import Casd
 from tests.support.directory_server import DirectoryServer
 from tests.support.environment import LOOPBACK, RefusingPort
 from tests.support.fake_keep import ApiServer, BlockServer, Signer, pack
-from tests.support.fake_reapi import FakeReapi
-from tests.support.fake_reapi_settings import bazel_remote, buildbarn, buildbuddy
+from tests.support.fake_reapi.server import FakeReapi
+from tests.support.fake_reapi.settings import bazel_remote, buildbarn, buildbuddy
 from tests.support.file_server import FileServer
 from tests.support.git import GitDaemon, GitHttp, Repository
 from tests.support.product import Product

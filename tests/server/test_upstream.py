@@ -1,6 +1,6 @@
 """An upstream that misbehaves."""
 
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import MIB, noise
 from tests.support.served import Served, failing
 

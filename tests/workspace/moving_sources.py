@@ -9,7 +9,7 @@ from itertools import count
 from tests.conformance.sources import Published
 from tests.support import model
 from tests.support.fake_keep import UUID, ApiServer, BlockServer, Signer, pack
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.file_server import FileServer
 from tests.support.git import COMMIT_TIME, ENVIRONMENT, GitHttp, Repository
 from tests.support.product import Product

@@ -15,7 +15,7 @@ from fsmount.config.file import load_config, parse_config
 from fsmount.config.lock import LockFile
 from tests.support import model
 from tests.support.environment import LOOPBACK, free_port, wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import File
 from tests.support.product import assert_unreadable
 

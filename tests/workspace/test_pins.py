@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import model
 from tests.support.environment import disk_use, wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import MIB, File, noise
 
 TREE = model.source_tree(4, 20) | {b"large": File(noise(3 * MIB))}

@@ -13,7 +13,7 @@ import pytest
 
 from tests.support import model
 from tests.support.environment import wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.file_server import FileServer
 from tests.support.model import MIB, File, noise
 from tests.support.product import Product

@@ -8,7 +8,7 @@ from tests.clients.reapi.test_credentials import write_helper
 from tests.clients.reapi.tls import Authority
 from tests.support import model
 from tests.support.environment import LOOPBACK
-from tests.support.fake_reapi_settings import buildbarn
+from tests.support.fake_reapi.settings import buildbarn
 from tests.support.model import File
 
 TREE = {b"a": File(b"first"), b"d": {b"b": File(b"second")}}

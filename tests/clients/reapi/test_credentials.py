@@ -10,7 +10,7 @@ from cas.clients.reapi.remote import choose_helper
 from tests.clients.reapi.tls import Authority
 from tests.support import model
 from tests.support.environment import LOOPBACK, wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import MIB, File, noise
 from tests.support.product import assert_unreadable
 

@@ -12,7 +12,7 @@ from grpc import StatusCode
 from tests.clients.reapi.tls import Authority
 from tests.support import model
 from tests.support.environment import LOOPBACK, RefusingPort, wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import MIB, File, noise
 from tests.support.relay import Relay
 from tests.support.served import Served

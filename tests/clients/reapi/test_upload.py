@@ -11,8 +11,8 @@ from cas.clients.reapi.upload import Uploader
 from cas.digest import SHA256
 from cas.errors import UnavailableError
 from tests.support import model
-from tests.support.fake_reapi import FakeReapi
-from tests.support.fake_reapi_settings import bazel_remote, buildbarn, buildbuddy
+from tests.support.fake_reapi.server import FakeReapi
+from tests.support.fake_reapi.settings import bazel_remote, buildbarn, buildbuddy
 from tests.support.model import KIB, MIB, File, noise
 
 LARGE = noise(5 * MIB)

@@ -7,7 +7,7 @@ from grpc import StatusCode
 
 from tests.support import model
 from tests.support.environment import LOOPBACK, RefusingPort
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import File
 from tests.support.product import assert_unreadable
 

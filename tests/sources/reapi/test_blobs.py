@@ -12,7 +12,7 @@ from cas.fetching.origin import Origin
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, wait_until
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import KIB, MIB, File, noise
 from tests.support.product import assert_unreadable
 from tests.support.relay import Relay

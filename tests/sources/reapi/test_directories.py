@@ -7,7 +7,7 @@ import pytest
 
 from cas.clients.reapi.protos.storage_pb2 import Directory, Tree
 from tests.support import model
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import File
 from tests.support.product import assert_unreadable
 

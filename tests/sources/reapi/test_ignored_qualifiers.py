@@ -10,8 +10,8 @@ from grpc import StatusCode
 from cas.cache.store import Cache
 from cas.digest import FUNCTIONS, SHA256
 from tests.support import model
-from tests.support.fake_reapi import FakeReapi
-from tests.support.fake_reapi_settings import bazel_remote, buildbarn, buildbuddy
+from tests.support.fake_reapi.server import FakeReapi
+from tests.support.fake_reapi.settings import bazel_remote, buildbarn, buildbuddy
 from tests.support.model import MIB, File, noise
 from tests.support.served import Served
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 
 _PUSH = {"PushBlob", "PushDirectory"}
 _FETCH = {"FetchBlob", "FetchDirectory"}

@@ -1,0 +1,1 @@
+"""A REAPI server that tests can make misbehave."""
