@@ -6,7 +6,7 @@ from functools import partial
 from benchmarks.measure import Peak, Table, find, fresh_product, in_turn, timed
 from cas.clients.reapi.protos.storage_pb2 import Directory
 from tests.support.environment import anonymous_memory
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 
 _FILES_EACH = 100
 _MILLION = 1_000_000

@@ -7,7 +7,7 @@ from benchmarks.measure import Table, find, fresh_product, in_turn, scratch, tim
 from benchmarks.remote_asset import ROUND_TRIP
 from tests.support.bazel import BazelServer
 from tests.support.environment import LOOPBACK, anonymous_memory
-from tests.support.fake_reapi import FakeReapi
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.output_service import OutputsMount
 from tests.support.relay import Relay
 from tests.support.served import Served
