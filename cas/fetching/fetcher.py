@@ -66,7 +66,9 @@ class Fetcher(Generic[K]):
         return self._just_fetched.get(key) or known_digest(self._cache, key)
 
     async def digest_of(self, key: K) -> Digest:
-        return self.known(key) or await self._fetch(key, 0)
+        if (digest := self.known(key)) is None:
+            self.blocks.note_awaited(digest := await self._fetch(key, 0))
+        return digest
 
     async def read(self, digest: Digest, offset: int, length: int, name: K | None = None) -> bytes:
         """`name` is the blob's key, unless that is its digest."""

@@ -8,6 +8,7 @@ from cas.fetching.aliases import NAMED, known_digest
 from cas.fetching.context import FetchContext
 
 _KERNEL_READ_BYTES = 16 << 10  # A blob this small is read in one request, so no copy is kept.
+_MOST_AWAITED = 1024
 
 
 class CachedBlocks:
@@ -17,6 +18,14 @@ class CachedBlocks:
         self._cache = context.cache
         self._recent = context.recent
         self._statistics = context.statistics
+        self._awaited: set[Digest] = set()
+
+    def note_awaited(self, digest: Digest) -> None:
+        """A blob was fetched to learn its digest, so the first read of it will be no hit."""
+        self._statistics.cache_misses += 1
+        if len(self._awaited) >= _MOST_AWAITED:  # Most were only asked for their sizes.
+            self._awaited.clear()
+        self._awaited.add(digest)
 
     async def read(
         self,
@@ -32,6 +41,8 @@ class CachedBlocks:
             if block is None:
                 self._statistics.cache_misses += 1
                 block = await fetch(digest, number)
+            elif digest in self._awaited:
+                self._awaited.remove(digest)
             else:
                 self._statistics.cache_hits += 1
             piece = block[start : start + length]

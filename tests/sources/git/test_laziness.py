@@ -34,6 +34,18 @@ def test_a_long_listing_takes_few_requests_and_sizes_are_exact(product, reposito
     assert mounted.status()["requests"] <= 20
 
 
+def test_a_file_that_a_reader_waited_for_is_a_cache_miss(product, repository, url):
+    repository.commit({b"one": File(b"1")})
+    counts = []
+    for _ in ("cold", "warm"):
+        mounted = product.mount(url)
+        before = mounted.status()
+        assert (mounted / "one").read_bytes() == b"1"
+        counts.append(mounted.status()["cache_misses"] - before["cache_misses"])
+        mounted.unmount()
+    assert counts == [1, 0]
+
+
 def test_a_second_commit_fetches_only_what_changed(product, host, served):
     for partial in (True, False):
         tree = model.source_tree(size=KIB + partial)
