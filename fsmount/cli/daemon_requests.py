@@ -49,22 +49,30 @@ def command(mount: Mount, request: Message) -> Message:
 def place_of(path: Path) -> Place:
     """Follows a config's link to one of its clones."""
     mount, inside = containing_mount(path)
-    clones = command(mount, {"command": "status"}).get("clones", {})
+    return _followed(mount, inside, _clones_of(mount))
+
+
+def places_below(paths: Iterable[Path]) -> Iterator[Place]:
+    """Each path's own, and for the top of a config, then those of its clones."""
+    for mount, inside in [containing_mount(path) for path in paths]:
+        clones = _clones_of(mount)
+        yield _followed(mount, inside, clones)
+        if not inside:
+            yield from (_followed(mount, name, clones) for name in clones)
+
+
+def _clones_of(mount: Mount) -> dict[str, str]:
+    clones: dict[str, str] = command(mount, {"command": "status"}).get("clones", {})
+    return clones
+
+
+def _followed(mount: Mount, inside: str, clones: dict[str, str]) -> Place:
     name, _, rest = inside.partition("/")
     if name not in clones:
         return mount, inside
     if (clone := find_mount(Path(clones[name]))) is None:
         raise CasError(f"the clone {mount.path / name} is not mounted; see 'fsmount status'")
     return clone, rest
-
-
-def places_below(paths: Iterable[Path]) -> Iterator[Place]:
-    """Each path's own, and for the top of a config, then those of its clones."""
-    for mount, inside in [place_of(path) for path in paths]:
-        yield mount, inside
-        if not inside:
-            clones = command(mount, {"command": "status"}).get("clones", {})
-            yield from (place_of(mount.path / name) for name in clones)
 
 
 def results_for(name: str, places: Iterable[Place], **more: str) -> Iterator[Message]:

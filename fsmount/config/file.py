@@ -1,7 +1,7 @@
 """The config file: named sources, and the settings of their mount."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -32,14 +32,37 @@ from fsmount.values import (
 FORMAT = 1
 MAX_SOURCES = 1000
 MAX_CONFIG_BYTES = 1 << 20
-_OF_THE_MOUNT = (
-    *("cache_dir", "cache_size", "timeout", "offline", "allow_other", "max_inodes", "metrics"),
-)
 # What other tools call the settings of a source.
 _MEANT = {
     **dict.fromkeys(("branch", "tag", "commit", "rev", "revision"), "ref"),
     **dict.fromkeys(("dir", "subdir", "subdirectory", "strip_prefix"), DIRECTORY),
     **dict.fromkeys(("git", "repo", "repository"), "source"),
+}
+
+
+_ReadOption = Callable[[Fields, str, Path], object]  # Given a table, a key and the file's folder.
+
+
+def _path(table: Fields, key: str, base: Path) -> Path | None:
+    return table.parsed(partial(parse_path, base=base), key)
+
+
+def _flag(table: Fields, key: str, _: Path | None = None) -> bool | None:
+    return table.optional(table.spelling(key), bool)
+
+
+def _number(parse: Callable[[str], object]) -> _ReadOption:
+    return lambda table, key, _: table.parsed(parse, key, numeric=True)
+
+
+_MOUNT_OPTIONS: dict[str, _ReadOption] = {
+    "cache_dir": _path,
+    "cache_size": _number(parse_cache_size),
+    "timeout": _number(parse_timeout),
+    "offline": _flag,
+    "allow_other": _flag,
+    "max_inodes": _number(parse_max_inodes),
+    "metrics": _number(Listen.parse),
 }
 
 
@@ -70,27 +93,19 @@ def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
         table.refuse(f"this fsmount reads version {FORMAT}; upgrade fsmount", "version")
     own_remote = _servers(table, path.parent, None)
     remote = remote or own_remote
-    options = {
-        "cache_dir": table.parsed(partial(parse_path, base=path.parent), "cache_dir"),
-        "cache_size": table.parsed(parse_cache_size, "cache_size", numeric=True),
-        "timeout": table.parsed(parse_timeout, "timeout", numeric=True),
-        "offline": table.optional(table.spelling("offline"), bool),
-        "allow_other": table.optional(table.spelling("allow_other"), bool),
-        "max_inodes": table.parsed(parse_max_inodes, "max_inodes", numeric=True),
-        "metrics": table.parsed(Listen.parse, "metrics", numeric=True),
-    }
+    options = {key: read(table, key, path.parent) for key, read in _MOUNT_OPTIONS.items()}
     staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
-    profiles = {"": table.parsed(partial(parse_path, base=path.parent), "profile")}
+    profiles = {"": _path(table, "profile", path.parent)}
     sources, clones, outputs = {}, {}, {}
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
-            if each.optional(each.spelling("clone"), bool):
+            if _flag(each, "clone"):
                 clones[name] = _clone(each, name, path)
             elif is_outputs(SourceSpec(_text_of(each))):
                 outputs[name] = _outputs(each, name, path, remote)
             else:
-                profiles[name] = each.parsed(partial(parse_path, base=path.parent), "profile")
+                profiles[name] = _path(each, "profile", path.parent)
                 sources[name] = _source(each, path.parent, remote)
         if len(sources) + len(clones) + len(outputs) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
@@ -122,13 +137,13 @@ def _servers(table: Fields, base: Path, inherited: Remote | None) -> Remote | No
 
 
 def _remote(table: Fields, base: Path, prefix: str) -> Remote | None:
-    path, key = partial(parse_path, base=base), f"{prefix}remote"
+    key = f"{prefix}remote"
     address = table.parsed(lambda text: text.strip() and Address.parse(text.strip()), key)
     details = (
         (table.parsed(str, f"{prefix}instance") or "").strip("/"),
-        table.parsed(path, f"{prefix}tls_ca"),
-        table.parsed(path, f"{prefix}tls_cert"),
-        table.parsed(path, f"{prefix}tls_key"),
+        _path(table, f"{prefix}tls_ca", base),
+        _path(table, f"{prefix}tls_cert", base),
+        _path(table, f"{prefix}tls_key", base),
         table.pairs(f"{prefix}headers", f"{prefix}header"),
         table.texts(f"{prefix}credential_helpers", f"{prefix}credential_helper"),
     )
@@ -148,10 +163,10 @@ def _digest_function(text: str) -> str:
 
 
 def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
-    writable = table.parsed(partial(parse_path, base=config.parent), "writable")
-    profile = table.parsed(partial(parse_path, base=config.parent), "profile")
+    writable = _path(table, "writable", config.parent)
+    profile = _path(table, "profile", config.parent)
     depth = table.parsed(parse_depth, "depth", numeric=True)
-    has_submodules = table.optional(table.spelling("submodules"), bool) is not False
+    has_submodules = _flag(table, "submodules") is not False
     source = as_clone(_source(table, config.parent, None))
     place = default_place("trees", name, config.resolve(), source)
     writable = writable or default_place("clones", name, place, source)
@@ -159,7 +174,7 @@ def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
 
 
 def _outputs(table: Fields, name: str, config: Path, inherited: Remote | None) -> ConfiguredOutputs:
-    writable = table.parsed(partial(parse_path, base=config.parent), "writable")
+    writable = _path(table, "writable", config.parent)
     socket = table.parsed(partial(parse_socket, base=config.parent), "output_service")
     source = _source(table, config.parent, inherited)
     check_outputs(source, socket, in_config=True)
@@ -192,7 +207,7 @@ def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
     for key in table.values:
         if meant := _MEANT.get(key.lower()):
             table.refuse(f"no such setting; use {quoted(meant)}", key)
-        if normal_key(key) in _OF_THE_MOUNT:
+        if normal_key(key) in _MOUNT_OPTIONS:
             table.refuse("it belongs at the top of the file, before the first […]", key)
     table.refuse_other_settings(if_table="put quotes around a name with a dot")
     if not text:
