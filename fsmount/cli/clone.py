@@ -62,7 +62,10 @@ def clone(
     writable = Path(os.path.realpath(plan.writable))
     if writable.is_relative_to(os.path.realpath(plan.access.cache_dir)):
         raise InputError("--writable is inside the cache, which may be emptied; choose another")
-    is_new = _make_mount_point(plan.mount_point)
+    if plan.mount_point.is_dir() and os.listdir(plan.mount_point):  # They would seem to be lost.
+        raise InputError(f"{plan.mount_point} is not empty; choose another mount point")
+    if is_new := not (plan.is_behind_link or os.path.lexists(plan.mount_point)):
+        plan.mount_point.mkdir(parents=True)
     try:
         return start(plan, foreground, command)
     except BaseException:
@@ -146,7 +149,6 @@ def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> Mou
         map(given.get, ("writable", "depth", "no_submodules", "ref", "qualifiers"))
     ):
         raise click.UsageError(f"the options of a clone belong beside it, in {path}")
-    found.mount_point.parent.mkdir(parents=True, exist_ok=True)
     given["profile"] = given["profile"] or found.profile
     plan = _plan(found.source.text, str(found.mount_point), given)
     chosen = replace(found.options, waits=given["wait"])
@@ -164,13 +166,3 @@ def _name_of(url: str) -> str:
     if name in ("", ".", "..") or not url:
         raise click.UsageError("no name for a directory follows from URL; give MOUNTPOINT")
     return name
-
-
-def _make_mount_point(path: Path) -> bool:
-    """True if it is new. Files of the user's would be hidden, and seem to be lost."""
-    if not os.path.lexists(path):
-        path.mkdir(parents=True)
-        return True
-    if path.is_dir() and os.listdir(path):
-        raise InputError(f"{path} is not empty; choose another mount point")
-    return False

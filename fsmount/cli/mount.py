@@ -94,7 +94,9 @@ def mount(words: tuple[str, ...], foreground: bool, command: Sequence[str], **gi
 def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
     # The arguments may hold headers and passwords, and any user can list them.
     setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
-    real_path = prepare_mount_point(plan.mount_point, allow_other=plan.allow_other)
+    real_path = prepare_mount_point(
+        plan.mount_point, allow_other=plan.allow_other, may_be_absent=plan.is_behind_link
+    )
     plan = replace(plan, mount_point=real_path)
     for path, what in (
         (plan.access.cache_dir, "the cache"),
@@ -113,7 +115,7 @@ def start(plan: MountPlan, foreground: bool, command: Sequence[str]) -> int:
                 real_path.rmdir()
 
     def serve(let_go: Callable[[], None] | None) -> None:
-        remove_if_behind_link()
+        remove_if_behind_link()  # A daemon that was killed has left it.
         tune_process()
         _connect_early(plan)
         import_trio()

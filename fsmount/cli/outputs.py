@@ -76,8 +76,6 @@ def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **giv
     from fsmount.config.file import parse_config
 
     [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).outputs.values()
-    if not os.path.lexists(mountpoint):
-        mountpoint.mkdir(parents=True)
     plan = MountPlan(
         mountpoint,
         options.take_access(given),

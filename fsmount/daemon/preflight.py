@@ -55,7 +55,7 @@ def allow_other_problem() -> str | None:
     return f"--allow-other needs the line 'user_allow_other' in {_FUSE_CONF}"
 
 
-def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
+def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = False) -> Path:
     """The real path, once all is in order. A mount whose daemon has died is cleared away."""
     problem = helper_problem() or device_problem() or (allow_other and allow_other_problem())
     if problem:
@@ -65,7 +65,8 @@ def prepare_mount_point(path: Path, *, allow_other: bool) -> Path:
         if not stat.S_ISDIR(path.stat().st_mode):
             raise CasError(f"the mount point {path} is not a directory")
     except FileNotFoundError:
-        raise CasError(f"the mount point {path} does not exist; create it with mkdir") from None
+        if not may_be_absent:
+            raise CasError(f"the mount point {path} does not exist; create it with mkdir") from None
     except OSError as error:
         raise CasError(f"cannot use {path} as the mount point: {error.strerror}") from None
     return path.resolve()

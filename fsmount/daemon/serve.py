@@ -136,7 +136,7 @@ class Daemon:
             if editing and not layer:
                 path, label = editing.folder / "lower", label_beneath(plan.mount_point)
             if plan.is_behind_link:
-                await run_blocking(partial(path.mkdir, exist_ok=True))
+                await run_blocking(partial(path.mkdir, parents=True, exist_ok=True))
             exits.enter_context(
                 attached(operations, path, label, allow_other=plan.allow_other, noexec=plan.noexec)
             )

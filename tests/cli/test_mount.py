@@ -4,12 +4,13 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.support import model
-from tests.support.environment import is_running, wait_until
+from tests.support.environment import is_running, require, wait_until
 from tests.support.model import MIB, File, noise
 from tests.support.product import assert_unreadable, mounts_below
 
@@ -40,6 +41,22 @@ def test_status_and_unmount_at_an_awkward_path(product, source):
     assert not is_running(mounted.pid)
     for command in ("unmount", "status"):
         assert "not an fsmount mount" in product.fails(command, path)
+
+
+def test_unmount_says_why_a_daemon_outlives_it(product, source):
+    require(os.geteuid() == 0, "root")
+    mounted, copy = product.mount(source), product.new_mount_point()
+    subprocess.run(["mount", "--bind", mounted.path, copy], check=True)
+    impatient = (
+        "from fsmount.daemon import stopping; stopping._EXIT_SECONDS = 0; import runpy; "
+        "runpy.run_module('fsmount', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", impatient, "unmount", mounted.path]
+    done = subprocess.run(command, env=product.environment, capture_output=True, check=True)
+    assert b"still runs; a bind mount" in done.stderr
+    assert (copy / "a").read_bytes() == b"first"
+    subprocess.run(["umount", copy], check=True)
+    wait_until(lambda: not is_running(mounted.pid), "the daemon to end")
 
 
 def test_a_dead_mount_is_reported_and_can_be_unmounted(product, source):

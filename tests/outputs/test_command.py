@@ -118,6 +118,18 @@ def test_a_config_serves_inputs_and_outputs_from_one_cache(product, server):
     assert not is_running(child.pid)
 
 
+def test_a_config_leads_nowhere_once_its_outputs_are_unmounted(product, server):
+    socket = Path(product.environment["XDG_RUNTIME_DIR"], "bazel")
+    (config := product.home / "config.toml").write_text(
+        f'[sources.out]\nsource = "outputs:"\noutput_service = "unix:{socket}"\n'
+    )
+    mounted = product.mount("--config", config, "--remote", server.remote)
+    wait_until(socket.exists, "the socket")
+    product.adopt(Mounted(product, (mounted / "out").resolve())).unmount()
+    with pytest.raises(FileNotFoundError):
+        (mounted / "out/late").write_text("It would be hidden.")
+
+
 def test_outputs_are_added_to_a_config_and_removed(product, server):
     (config := product.home / "config.toml").write_text("")
     mounted = product.mount("--config", config)
