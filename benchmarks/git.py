@@ -1,5 +1,7 @@
 """The corpus as a repository behind `git http-backend`, beside git's best clone for each job."""
 
+import os
+import random
 import subprocess
 from functools import partial
 
@@ -10,6 +12,8 @@ from tests.support.git import GitHttp, Repository, git
 from tests.support.relay import Relay
 
 SHALLOW, SPARSE = "git clone --depth 1", "a partial, shallow and sparse clone"
+PARTIAL = "a partial clone and `git cat-file`"
+SCATTERED_FILES = 100
 
 
 def packed_corpus(folder, tree=corpus.corpus):
@@ -56,6 +60,19 @@ def _sparse(url, folder):
     git("-C", folder, "checkout")
 
 
+def _bare_partial(url, folder):
+    quiet = "--config=maintenance.auto=false"  # Or it starts a process after each file.
+    git("clone", "--bare", "--depth=1", "--filter=blob:none", quiet, url, folder)
+
+
+def _scattered():
+    """The content of some files, by path."""
+    tree = corpus.corpus()
+    files = sorted(path for path in tree.rglob("*") if path.is_file() and not path.is_symlink())
+    chosen = random.Random(0).sample(files, SCATTERED_FILES)
+    return {path.relative_to(tree): path.read_bytes() for path in chosen}
+
+
 def speed(table: Table, rounds: int) -> None:
     expected = grep(corpus.corpus())
     content = (corpus.corpus() / corpus.ONE_FILE).read_bytes()
@@ -65,6 +82,17 @@ def speed(table: Table, rounds: int) -> None:
 
     def read_one(tree):
         assert (tree / corpus.ONE_FILE).read_bytes() == content
+
+    scattered = _scattered()
+
+    def read_scattered(tree):
+        """One after another, as by a program that learns from each which it needs next."""
+        if os.path.ismount(tree):
+            assert all((tree / path).read_bytes() == data for path, data in scattered.items())
+        else:
+            names = "".join(f"HEAD:{path}\n" for path in scattered).encode()
+            output = git("-C", tree, "cat-file", "--batch", given=names)
+            assert all(data in output for data in scattered.values())
 
     def read_one_and_find(tree):
         read_one(tree)
@@ -81,5 +109,8 @@ def speed(table: Table, rounds: int) -> None:
             table.add("mount and read one file, 20 ms", "s", ours, SPARSE, theirs)
             _, moved = _mounted(host, read_one_and_find)
             table.add("transferred for that and a `find`", "bytes", moved, SPARSE, sparse_bytes)
+            (ours, theirs), _ = race(number, _bare_partial, read_scattered)
+            work = f"mount and read {SCATTERED_FILES} scattered files one by one, 20 ms"
+            table.add(work, "s", ours, PARTIAL, theirs)
             (ours, theirs), _ = race(number, _shallow, scan)
             table.add("mount and cold `grep -r`, 20 ms", "s", ours, SHALLOW, theirs)

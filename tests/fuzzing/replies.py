@@ -17,6 +17,7 @@ from cas.clients.http.versions import contradicts, version_of
 from cas.clients.oci.session import parse_challenge
 from cas.errors import CasError
 from cas.sources.artifacts.delivery import unwrapped
+from cas.sources.git import packets
 from cas.sources.git.lfs import pointed_at
 from cas.sources.git.tree import GitDirectory
 from cas.tree import Listing
@@ -52,6 +53,12 @@ def delivery(data):
     checksum = crc32(data[:20] + bytes(4) + data[24:28])
     mended = data[:20] + struct.pack("<I", checksum) + data[24:]
     list(islice(unwrapped(iter([mended])), _MOST_CHUNKS))
+
+
+def git_packets(data):
+    stream = io.BytesIO(data)
+    packets.fetch_request([b"0" * 40], packets.read_capabilities(stream))
+    assert sum(map(len, packets.read_pack(stream))) < len(data)
 
 
 def git_tree(data):
@@ -91,6 +98,10 @@ TARGETS = {
         ],
     ),
     "delivery": (delivery, [_sample_delivery()]),
+    "git-packets": (
+        git_packets,
+        [b"0017object-format=sha1\n0011fetch=filter\n0000000dpackfile\n0006\2.0006\1P00000002"],
+    ),
     "git-tree": (
         git_tree,
         [

@@ -70,6 +70,16 @@ def is_running(pid):
         return False
 
 
+def processes_naming(text):
+    found = []
+    for path in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            found += [path] if text.encode() in path.read_bytes() else []
+        except OSError:
+            continue
+    return found
+
+
 def disk_use(directory):
     """In bytes, as `du` counts, of a directory that may be changing."""
     total = 0

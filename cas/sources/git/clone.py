@@ -1,7 +1,7 @@
 """A bare repository of our own in the cache, and reading objects from it."""
 
 import shutil
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -95,13 +95,27 @@ class Clone:
     def _environment(self) -> dict[str, str]:
         return program.environment(self.path, variables=_LOCAL_ONLY)
 
+    async def add_pack(
+        self, write: Callable[[Path], Awaitable[bool]], on_progress: Callable[[int], object]
+    ) -> int:
+        """Has git check and index the pack that `write` leaves. Its size, or 0 if either fails."""
+        pack = self.path / "objects/pack/pack-received.pack"
+        if await write(pack):
+            command = ["git", "index-pack", "-v", str(pack)]
+            if not (await program.run(command, self._environment, b"", on_progress)).status:
+                return (await run_blocking(pack.stat)).st_size
+        await run_blocking(partial(pack.unlink, missing_ok=True))
+        return 0
+
     async def read(self, names: Sequence[bytes], take: Take) -> None:
         """Pass each of the objects that are here to `take`, in a worker thread."""
         if names and self.hash_name:
             command = ["git", "cat-file", "--batch", "--buffer"]
             given = b"\n".join(names) + b"\n"
-            async with program.started(command, self._environment, given) as (_, output, _):
-                await run_blocking(partial(_read_objects, output, len(names), take), abandon=True)
+            async with program.started(command, self._environment, given) as process:
+                assert process.stdout
+                read = partial(_read_objects, process.stdout, len(names), take)
+                await run_blocking(read, abandon=True)
 
     def discard(self) -> None:
         """The next fetch starts it afresh."""

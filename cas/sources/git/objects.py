@@ -154,8 +154,5 @@ class Blobs(_Objects):
         with self._context.cache.folders.scratch() as folder:
             batch = Clone(folder / "batch.git")
             await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
-            wanted = [each.decode() for each in ids]
-            await self._transport.fetch(
-                batch.path, ["--filter=blob:none"], wanted, receiver.progress, negotiate=False
-            )
+            await self._transport.fetch_blobs(batch, ids, receiver.progress)
             await self._deliver(batch, ids, receiver)

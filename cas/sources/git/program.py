@@ -67,37 +67,40 @@ def environment(
 
 
 def _spawn(
-    command: Iterable[str], env: Mapping[str, str], given: bytes, cwd: Path | str
+    command: Iterable[str], env: Mapping[str, str], given: bytes | None, cwd: Path | str
 ) -> subprocess.Popen[bytes]:
-    with open(os.memfd_create("input"), "w+b") as stdin:  # Unlike a pipe, it never blocks us.
-        stdin.write(given)
-        stdin.seek(0)
-        pipe = subprocess.PIPE
+    """Without `given`, its input is a pipe and its errors go nowhere."""
+    with open(os.memfd_create("input"), "w+b") as file:  # Unlike a pipe, it never blocks us.
+        file.write(given or b"")
+        file.seek(0)
         return subprocess.Popen(
             [*command],
             env=env,
             cwd=cwd,
-            stdin=stdin,
-            stdout=pipe,
-            stderr=pipe,
+            stdin=subprocess.PIPE if given is None else file,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if given is None else subprocess.PIPE,
             start_new_session=True,
             bufsize=_PIPE_BYTES,
         )
 
 
-def _end(process: subprocess.Popen[bytes], *, has_finished: bool) -> None:
+def _end(process: subprocess.Popen[bytes]) -> None:
     # After a normal end, what is left in the group is meant to stay: a credential cache, say.
-    if not has_finished:
+    if process.returncode is None:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
     process.wait()
+    for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
+        with suppress(BrokenPipeError):
+            pipe.close()  # Waits for a thread that is still using it.
 
 
 @asynccontextmanager
 async def started(
-    command: Sequence[str], env: Mapping[str, str], given: bytes = b"", cwd: Path | str = "/"
-) -> AsyncIterator[tuple[subprocess.Popen[bytes], IO[bytes], IO[bytes]]]:
-    """The process, its output and its errors. Leaving kills it, unless it has been waited for."""
+    command: Sequence[str], env: Mapping[str, str], given: bytes | None = b"", cwd: Path | str = "/"
+) -> AsyncIterator[subprocess.Popen[bytes]]:
+    """Leaving kills the process, unless it has been waited for."""
     try:
         process = await run_blocking(partial(_spawn, command, env, given, cwd))
     except FileNotFoundError:
@@ -105,16 +108,13 @@ async def started(
     except OSError as error:
         raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
     assert process.stdout
-    assert process.stderr
     with suppress(OSError):  # Fewer, larger reads. A user's share of such pipes is limited.
         fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     try:
-        yield process, process.stdout, process.stderr
+        yield process
     finally:
         with trio.CancelScope(shield=True):
-            await run_blocking(partial(_end, process, has_finished=process.returncode is not None))
-            await run_blocking(process.stdout.close)  # Waits for a thread that is still reading.
-        process.stderr.close()
+            await run_blocking(partial(_end, process))
 
 
 async def run(
@@ -139,8 +139,10 @@ async def run(
         while take(pipe, into):
             await trio.lowlevel.wait_readable(pipe.fileno())
 
-    async with started(command, env, given, cwd) as (process, stdout, stderr):
-        pipes = ((stdout, output), (stderr, said))
+    async with started(command, env, given, cwd) as process:
+        assert process.stdout
+        assert process.stderr
+        pipes = ((process.stdout, output), (process.stderr, said))
         async with trio.open_nursery() as nursery:
             for pipe, into in pipes:
                 os.set_blocking(pipe.fileno(), False)

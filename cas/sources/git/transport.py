@@ -3,21 +3,22 @@
 import os
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 from cas.clients.http.session import checked_headers
-from cas.errors import (
-    CasError,
-    OfflineError,
-)
+from cas.errors import CasError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.fetching.origin_policy import check_scheme
 from cas.fetching.retry import stall_limit
 from cas.sources.git import policy_settings, program, ssh
 from cas.sources.git.address import Address
+from cas.sources.git.clone import Clone
+from cas.sources.git.connections import Connections
 from cas.sources.git.failures import failure
 from cas.sources.git.settings import Settings
 
+_MOST_LETDOWNS = 2
 _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
     '"$FSMOUNT_GIT_USER" "$FSMOUNT_GIT_PASSWORD"; }; f'
@@ -38,6 +39,8 @@ class Transport:
         self._context = context
         self._has_answered = False
         self._settings: Settings | None = None
+        self._connections = Connections(context.nursery, context.timeout)
+        self._letdowns = 0  # In a row: a kept connection failed, and `git fetch` then worked.
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -115,6 +118,39 @@ class Transport:
             raise self._failure(done.said, self.address)
         self._has_answered = True
         return "filtering not recognized" not in done.said
+
+    async def fetch_blobs(
+        self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
+    ) -> None:
+        """One attempt, into an empty repository. `on_progress` may be called in any thread."""
+        may_connect = await self._may_keep_connections()
+        if may_connect and await self._fetch_by_connection(clone, ids, on_progress):
+            self._letdowns = 0
+            return
+        wanted = [each.decode() for each in ids]
+        await self.fetch(clone.path, ["--filter=blob:none"], wanted, on_progress, negotiate=False)
+        self._letdowns += may_connect
+
+    async def _may_keep_connections(self) -> bool:
+        if self._context.offline or self._letdowns >= _MOST_LETDOWNS:
+            return False
+        settings = await self.settings()
+        is_plain = not any(settings.get(f"remote.origin.{key}") for key in ("vcs", "serveroption"))
+        return is_plain and settings.rewritten(self.address.url).startswith(("http://", "https://"))
+
+    async def _fetch_by_connection(
+        self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
+    ) -> bool:
+        statistics = self._context.statistics
+        statistics.requests += 1
+        async with self._route() as (url, variables):
+            env = {**self.environment(None, url=url), **variables}
+            download = partial(self._connections.download, ids, env=env, advance=on_progress)
+            with self._context.cache.folders.receiving():
+                size = await clone.add_pack(download, on_progress)
+        statistics.bytes_fetched += size
+        self._has_answered |= bool(size)
+        return bool(size)
 
     async def list_refs(
         self,

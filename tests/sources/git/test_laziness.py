@@ -4,12 +4,11 @@ import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.support import model
-from tests.support.environment import disk_use, require, wait_until
+from tests.support.environment import disk_use, processes_naming, require, wait_until
 from tests.support.git import Repository
 from tests.support.model import KIB, MIB, File, Link, noise
 from tests.support.product import assert_unreadable
@@ -70,16 +69,6 @@ def test_a_known_commit_needs_no_server(product, host, repository, url):
     assert product.run("cat", url, "read", "--ref", commit).stdout == b"one"
     assert product.run("cat", url, "read", "--max-age", "1h").stdout == b"one"
     assert "not in the cache" in product.fails("cat", url, "unread", "--offline")
-
-
-def processes_naming(text):
-    found = []
-    for path in Path("/proc").glob("[0-9]*/environ"):
-        try:
-            found += [path] if text.encode() in path.read_bytes() else []
-        except OSError:
-            continue
-    return found
 
 
 def pipes_to_others(pid):

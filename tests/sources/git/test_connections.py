@@ -1,0 +1,158 @@
+"""Connections over HTTP that are kept between batches, and `git fetch` in their place."""
+
+import io
+import os
+import signal
+from base64 import b64encode
+from hashlib import sha1
+
+import pytest
+import trio
+import trio.testing
+import trustme
+
+from cas.sources.git import packets, program
+from cas.sources.git.connections import Connections
+from tests.support.environment import LOOPBACK, processes_naming, wait_until
+from tests.support.git import ENVIRONMENT, GitHttp, Repository
+from tests.support.model import File
+
+TREE = {b"%d" % n: {b"file": File(b"content %d" % n)} for n in range(6)}
+KEPT = b"command=fetch\n"  # git itself sends it without the newline.
+
+
+def read_one_by_one(mounted, numbers=range(6)):
+    for number in numbers:
+        assert (mounted / f"{number}/file").read_bytes() == b"content %d" % number
+
+
+def handshakes(host):
+    return sum(path.endswith("/info/refs") for path, _ in host.requests)
+
+
+@pytest.mark.parametrize("hash_name", ["sha1", "sha256"])
+@pytest.mark.parametrize("is_secure", [False, True])
+def test_later_files_need_no_handshake(product, stack, served, hash_name, is_secure):
+    Repository(served / "kept.git", hash_name=hash_name).commit(TREE)
+    (authority := trustme.CA()).cert_pem.write_to_path(product.home / "ca.pem")
+    host = stack(GitHttp(served, authority.issue_cert(LOOPBACK) if is_secure else None))
+    (product.home / ".gitconfig").write_text(
+        f'[http]\nsslCAInfo = ~/ca.pem\n[url "{host.url}/"]\ninsteadOf = short:\n'
+    )
+    mounted = product.mount("git+short:kept.git")
+    read_one_by_one(mounted, [0])
+    before = handshakes(host)
+    read_one_by_one(mounted, [1])
+    assert handshakes(host) == before
+    assert mounted.status()["bytes_fetched"] > 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_connection_ends_with_the_daemon(product, repository, url, number):
+    repository.commit(TREE)
+    mounted = product.mount(url)
+    read_one_by_one(mounted, [0])
+    assert processes_naming(url)
+    mounted.send(number)
+    wait_until(lambda: not processes_naming(url), "git to end")
+
+
+def test_idle_connections_are_few_and_are_closed_in_time(repository, url, tmp_path):
+    repository.commit({b"file": File(b"x")})
+    env = program.environment(None, [("remote.origin.url", url)], base=ENVIRONMENT)
+    ids, clock = [sha1(b"blob 1\0x").hexdigest().encode()], trio.testing.MockClock()
+
+    async def use_and_leave():
+        async with trio.open_nursery() as nursery:  # It ends only if the connections do.
+            for _ in range(20):
+                connections = Connections(nursery, timeout=60)
+                assert await connections.download(ids, tmp_path / "pack", env, lambda _: None)
+            await trio.to_thread.run_sync(
+                wait_until, lambda: len(nursery.child_tasks) == 16, "the oldest to close"
+            )
+            clock.jump(60)
+
+    trio.run(use_and_leave, clock=clock)
+    assert not processes_naming(url)
+    assert (tmp_path / "pack").read_bytes().startswith(b"PACK")
+
+
+def test_a_connection_that_has_gone_silent_is_replaced_in_time(product, host, repository, url):
+    repository.commit(TREE)
+    mounted = product.mount(url, "--timeout", 6)
+    read_one_by_one(mounted, [0])
+    host.held = KEPT
+    read_one_by_one(mounted, [1])
+    host.goes_on.set()
+    assert [KEPT in body for _, body in host.requests if b"want" in body][-2:] == [True, False]
+
+
+def test_a_token_that_expires_is_replaced_and_not_erased(product, host, repository, url):
+    def issue(token):
+        (product.home / "token").write_text(f"username=user\npassword={token}\n")
+        host.authorization = "Basic " + b64encode(f"user:{token}".encode()).decode()
+
+    repository.commit(TREE)
+    helper = "!f() { echo $1 >>~/calls; cat ~/token; }; f"
+    (product.home / ".gitconfig").write_text(f'[credential "{host.url}"]\nhelper = "{helper}"\n')
+    issue("first")
+    mounted = product.mount(url)
+    read_one_by_one(mounted, [0])
+    assert KEPT in host.requests[-1][1]
+    issue("second")
+    read_one_by_one(mounted, [1])
+    assert set((product.home / "calls").read_text().split()) == {"get", "store"}
+
+
+def test_a_login_in_the_url_reaches_the_connection(product, host, repository, url):
+    repository.commit(TREE)
+    host.authorization = "Basic " + b64encode(b"user:pass word").decode()
+    read_one_by_one(product.mount(url.replace("://", "://user:pass%20word@")), [0])
+    assert KEPT in host.requests[-1][1]
+
+
+class Averse(GitHttp):
+    """Answers git's own fetches well, and those of a kept connection with `reply`."""
+
+    def _run_backend(self, exchange, url, body):
+        if KEPT not in body:
+            return super()._run_backend(exchange, url, body)
+        return exchange.reply(*self.reply, {"Content-Type": "application/x-git-upload-pack-result"})
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        (400, b"no"),
+        (200, b""),
+        (200, b"<html>"),
+        (200, b"000bERR no\n"),
+        (200, b"000dpackfile\n"),
+        (200, b"000dpackfile\n0007\x03no0000"),
+        (200, b"000dpackfile\n0009\x01PACK0000"),
+    ],
+)
+def test_git_fetch_takes_over_and_then_stays(product, stack, served, repository, reply):
+    repository.commit(TREE)
+    host = stack(Averse(served))
+    host.reply = reply
+    read_one_by_one(product.mount(f"{host.url}/repo.git"))
+    assert sum(KEPT in body for _, body in host.requests) == 2
+
+
+def test_an_outage_does_not_put_an_end_to_kept_connections(product, host, repository, url):
+    repository.commit(TREE)
+    mounted = product.mount(url)
+    host.refused = b"want"
+    for _ in range(3):
+        with pytest.raises(OSError, match="Input/output"):
+            os.stat(mounted / "0/file")
+    host.refused = None
+    read_one_by_one(mounted, [0])
+    assert KEPT in host.requests[-1][1]
+
+
+@pytest.mark.parametrize("answer", [b"", b"00", b"-001", b"0_05x", b"0003", b"0002", b"0009abc"])
+def test_a_bad_length_is_an_error(answer):
+    with pytest.raises(packets.ProtocolError):
+        packets.read_capabilities(io.BytesIO(answer))
