@@ -20,12 +20,12 @@ _MARGIN_BYTES = 4 << 20  # What a quick transfer adds between two measurements.
 
 
 class Folders:
-    """The methods touch the disk, but briefly, unless they say otherwise."""
+    """Makes, holds and evicts the folders. Any thread may call the methods, which block."""
 
     def __init__(self, directory: CacheDirectory) -> None:
         self._directory = directory
         self._path = directory.folders
-        self._growing = 0
+        self._growing: set[Path] = set()
         self._has_grown = False
         self.margin_bytes = 0  # As the last `trim` found it.
         self.on_growing: Callable[[], None] = lambda: None
@@ -46,13 +46,13 @@ class Folders:
     def scratch(self, prefix: str = _SCRATCH) -> Iterator[Path]:
         """A folder for this use alone. The cache keeps making room for what is written to it."""
         with self.kept(prefix + os.urandom(8).hex()) as path:
-            self._growing += 1
+            self._growing.add(path)
             self.on_growing()
             try:
                 yield path
             finally:
                 shutil.rmtree(path, ignore_errors=True)
-                self._growing -= 1
+                self._growing.remove(path)
                 self._has_grown = True
 
     @contextmanager
@@ -68,7 +68,7 @@ class Folders:
 
     @property
     def is_growing(self) -> bool:
-        return self._growing > 0
+        return bool(self._growing)
 
     def needs_measuring(self) -> bool:
         has_grown, self._has_grown = self._has_grown, False
@@ -89,7 +89,7 @@ class Folders:
         return None
 
     def trim(self, limit: int) -> int:
-        """Remove free folders, oldest first, down to `limit`. Returns what is left. Blocks."""
+        """Remove free folders, oldest first, down to `limit`. Returns what is left."""
         found = []
         with suppress(FileNotFoundError):
             for path in list(self._path.iterdir()):

@@ -3,8 +3,14 @@
 import math
 import threading
 import time
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    asynccontextmanager,
+    contextmanager,
+    suppress,
+)
 from functools import partial
 from typing import Self, TypeVar
 
@@ -24,6 +30,17 @@ _UNSHARED = trio.CapacityLimiter(math.inf)
 async def run_blocking(function: Callable[[], T], *, abandon: bool = False) -> T:
     """With `abandon`, cancellation leaves the thread behind: it must end by itself."""
     return await trio.to_thread.run_sync(function, abandon_on_cancel=abandon, limiter=_UNSHARED)
+
+
+@asynccontextmanager
+async def entered_blocking(manager: AbstractContextManager[T]) -> AsyncIterator[T]:
+    """`with`, for a manager that blocks at either end. It is not told of an exception."""
+    stack = ExitStack()
+    try:
+        yield await run_blocking(lambda: stack.enter_context(manager))
+    finally:
+        with trio.CancelScope(shield=True):
+            await run_blocking(stack.close)
 
 
 class ThreadedChunks:

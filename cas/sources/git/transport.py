@@ -17,6 +17,7 @@ from cas.sources.git.clone import Clone
 from cas.sources.git.connections import Connections
 from cas.sources.git.failures import failure
 from cas.sources.git.settings import Settings
+from cas.util.threads import entered_blocking
 
 _MOST_LETDOWNS = 2
 _LOGIN_HELPER = (
@@ -111,7 +112,7 @@ class Transport:
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
         async with self._route() as (url, variables):
             env = self.environment(repository, is_partial="--no-filter" not in options, url=url)
-            with self._context.cache.folders.receiving():
+            async with entered_blocking(self._context.cache.folders.receiving()):
                 done = await program.run(command, {**env, **variables}, given, on_progress)
         statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
         if done.status:
@@ -146,7 +147,7 @@ class Transport:
         async with self._route() as (url, variables):
             env = {**self.environment(None, url=url), **variables}
             download = partial(self._connections.download, ids, env=env, advance=on_progress)
-            with self._context.cache.folders.receiving():
+            async with entered_blocking(self._context.cache.folders.receiving()):
                 size = await clone.add_pack(download, on_progress)
         statistics.bytes_fetched += size
         self._has_answered |= bool(size)
