@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import random
+import re
 import signal
 import subprocess
 import threading
@@ -184,13 +185,19 @@ class Committer(Editor):
         lines = self.patiently(lambda: self._git("ls-tree", "-r", "HEAD"))
         committed = {line.split()[3]: line.split()[2] for line in lines}
         differing = {p for p, data in self.files.items() if _blob_id(data) != committed.get(p)}
-        status = self.patiently(lambda: self._git("status", "-s", "-uall", "--no-renames"))
+        status, unreadable = self.patiently(self._status)
         # What is only staged, as a commit was cut short, may have been edited back.
         named = {line[3:] for line in status}
         unstaged = {line[3:] for line in status if line[0] in " ?"}
         staged = {line[3:] for line in status if line[0] not in " ?"}
-        if wrong := (differing - named) | (unstaged - staged - differing):
+        if wrong := (differing - named) | (unstaged - staged - differing - unreadable):
             self.counts.update(["wrong", f"wrong in git status: {', '.join(wrong)}"])
+
+    def _status(self):
+        """Its lines, and the paths that gave it an error, which it may show as modified."""
+        before = len(self.mounted.log())
+        lines = self._git("status", "-s", "-uall", "--no-renames")
+        return lines, set(re.findall(r"ERROR cannot \w+ /(\S+): ", self.mounted.log()[before:]))
 
     def _git(self, *arguments):
         environment = self.world.product.environment | ENVIRONMENT

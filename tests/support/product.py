@@ -25,7 +25,8 @@ class Mounted:
     def __init__(self, product, path):
         self._product = product
         self.path = path
-        self.pid = self.status()["pid"]
+        status = self.status()
+        self.pid, self._log = status["pid"], status["log"]
 
     def __truediv__(self, name):
         return self.path / os.fsdecode(name)
@@ -34,7 +35,7 @@ class Mounted:
         return json.loads(self._product.run("status", "--json", self.path).stdout)
 
     def log(self):
-        return Path(self.status()["log"]).read_text()
+        return Path(self._log).read_text()
 
     def unmount(self):
         self._product.run("unmount", self.path)
