@@ -4,6 +4,7 @@ import errno
 import json
 import logging
 import os
+import threading
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -73,7 +74,7 @@ class CacheDirectory:
         return size if MIN_SIZE <= size <= MAX_SIZE else None
 
     def _write_settings(self) -> None:
-        draft = self._settings.with_suffix(f".{os.getpid()}")
+        draft = self._settings.with_suffix(f".{threading.get_native_id()}")
         try:
             with open(draft, "w", opener=_open_private) as file:
                 json.dump({"format": FORMAT, "size": self._size}, file)

@@ -6,6 +6,7 @@ import resource
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cas.cache.blocks import BLOCK_BYTES, BlobEncoder, block_count, encode, indexed_key
+from cas.cache.directory import CacheDirectory
 from cas.cache.store import Cache
 from cas.digest import SHA256
 from cas.errors import InputError
@@ -66,6 +68,15 @@ def test_room_is_made_ahead_of_a_transfer_and_another_process_leaves_it_free(tmp
         assert disk_use(tmp_path) <= 12 * MIB
     fill(tmp_path, churn(2, 40 * MIB))
     assert sum(each.stat().st_size > 0 for each in tmp_path.glob("*/*/data.mdb")) >= 4
+
+
+def test_threads_may_make_a_deleted_cache_again_at_once(tmp_path):
+    directory = CacheDirectory(tmp_path / "cache", 16 * MIB)
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(200):
+            shutil.rmtree(directory.path, ignore_errors=True)
+            list(pool.map(lambda _: directory.create(), range(4)))
+            assert directory.stored_size() == 16 * MIB
 
 
 def test_the_cache_is_private(tmp_path):
