@@ -101,7 +101,7 @@ class Clone:
         """Has git check and index the pack that `write` leaves. Its size, or 0 if either fails."""
         pack = self.path / "objects/pack/pack-received.pack"
         if await write(pack):
-            command = ["git", "index-pack", "-v", str(pack)]
+            command = ["git", "-c", "core.fsync=none", "index-pack", "-v", str(pack)]
             if not (await program.run(command, self._environment, b"", on_progress)).status:
                 return (await run_blocking(pack.stat)).st_size
         await run_blocking(partial(pack.unlink, missing_ok=True))

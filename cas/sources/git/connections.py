@@ -21,16 +21,21 @@ from cas.util.threads import run_blocking
 
 _IDLE_SECONDS = 20.0  # Below the time for which servers and routers remember a connection.
 _MOST_IDLE = 16  # To all repositories together, as each is two processes.
-_LONGEST_SILENCE = 30.0
+_SHORTEST_SILENCE, _LONGEST_SILENCE = 1.0, 30.0
+_FIRST_REST, _LONGEST_REST = 10.0, 3600.0
 _HANG_UP_SECONDS = 0.5
 _COMMAND = ("git", "remote-http", "origin")  # It speaks HTTPS too.
 # A token may expire while a connection holds it, which is no reason to erase the user's login. So
 # the user's credential helpers are put behind one that passes on all else, without these settings.
 _PASS_ON = (
-    "!f() { export GIT_CONFIG_COUNT=$((GIT_CONFIG_COUNT - 2)); "
+    "!f() { export GIT_CONFIG_COUNT=$((GIT_CONFIG_COUNT - 3)); "
     'case "$1" in get) git credential fill;; store) git credential approve;; esac; }; f'
 )
-_NEVER_ERASING = (("credential.helper", ""), ("credential.helper", _PASS_ON))
+_NEVER_ERASING = (
+    ("credential.helper", ""),
+    ("credential.helper", _PASS_ON),
+    ("credential.useHttpPath", "true"),  # The user's choice of helper may depend on the path.
+)
 
 
 class _Connection:
@@ -54,10 +59,15 @@ class _Connection:
         self._requests.write(data)
         self._requests.flush()
 
+    def _answers_within(self, seconds: float) -> bool:
+        (answers := select.poll()).register(self._answers, select.POLLIN)
+        return bool(answers.poll(1000 * min(max(seconds, _SHORTEST_SILENCE), _LONGEST_SILENCE)))
+
     def download(
         self, ids: Sequence[bytes], pack: Path, advance: Callable[[int], object], timeout: float
     ) -> None:
         """Blocks."""
+        is_reused = self._offered is not None
         if self._offered is None:
             self._send(b"stateless-connect git-upload-pack\n")
             if self._answers.readline() != b"\n":
@@ -65,8 +75,7 @@ class _Connection:
             self._offered = packets.read_capabilities(self._answers)
         self._send(packets.fetch_request(ids, self._offered))
         # After a change of network it may be dead without a word. Leave time for a new one.
-        (answers := select.poll()).register(self._answers, select.POLLIN)
-        if not answers.poll(1000 * min(timeout / 3, _LONGEST_SILENCE)):
+        if is_reused and not self._answers_within(timeout / 10):
             raise TimeoutError
         with pack.open("wb") as file:
             for piece in packets.read_pack(self._answers):
@@ -88,6 +97,17 @@ class Connections:
     def __init__(self, nursery: trio.Nursery, timeout: float) -> None:
         self._nursery = nursery
         self._timeout = timeout
+        self._rest, self._rests_until = _FIRST_REST, -math.inf
+
+    @property
+    def are_resting(self) -> bool:
+        return trio.current_time() < self._rests_until
+
+    def rest(self) -> None:
+        """For when `git fetch` has done better. If that goes on, the rests get longer."""
+        if not self.are_resting:  # Batches that fail together count once.
+            self._rests_until = trio.current_time() + self._rest
+            self._rest = min(2 * self._rest, _LONGEST_REST)
 
     async def download(
         self,
@@ -97,7 +117,8 @@ class Connections:
         advance: Callable[[int], object],
     ) -> bool:
         """Writes an unchecked pack, or returns false. `advance` is called in a worker thread."""
-        connection = self._take_idle() or await self._nursery.start(self._keep, env)
+        reused = self._take_idle()
+        connection = reused or await self._nursery.start(self._keep, env)
         assert isinstance(connection, _Connection)
         download = partial(connection.download, ids, pack, advance, self._timeout)
         try:
@@ -108,6 +129,8 @@ class Connections:
             if isinstance(error, packets.ProtocolError | OSError):
                 return False
             raise
+        if reused:
+            self._rest = _FIRST_REST
         connection.scope.deadline = trio.current_time() + _IDLE_SECONDS
         _idle()[connection] = self
         for oldest in list(_idle())[:-_MOST_IDLE]:

@@ -1,5 +1,6 @@
 """The part of git's protocol, version 2, that fetches objects by id. See gitprotocol-v2(5)."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO
 
@@ -20,9 +21,9 @@ def _packet(line: bytes) -> bytes:
     return b"%04x%b\n" % (_LENGTH_BYTES + len(line) + 1, line)
 
 
-def _message(stream: IO[bytes]) -> Iterator[bytes]:
-    """The packets up to the next flush."""
-    while (header := stream.read(_LENGTH_BYTES)) != _FLUSH:
+def _message(stream: IO[bytes], end: bytes = _FLUSH) -> Iterator[bytes]:
+    """The packets up to `end`."""
+    while (header := stream.read(_LENGTH_BYTES)) != end:
         if len(header) < _LENGTH_BYTES or not _HEX_DIGITS.issuperset(header):
             raise ProtocolError
         size = int(header, 16) - _LENGTH_BYTES
@@ -55,7 +56,11 @@ def fetch_request(ids: Sequence[bytes], offered: Mapping[bytes, bytes]) -> bytes
 def read_pack(stream: IO[bytes]) -> Iterator[bytes]:
     """Its pieces, and an empty one whenever the server reports progress."""
     packets = _message(stream)
-    if next(packets, b"").removesuffix(b"\n") != b"packfile":
+    section = next(packets, b"").removesuffix(b"\n")
+    if section == b"shallow-info":  # Of a server whose own history is cut short.
+        deque(_message(stream, _DELIMITER), maxlen=0)
+        section = next(packets, b"").removesuffix(b"\n")
+    if section != b"packfile":
         raise ProtocolError
     for packet in packets:
         band, content = packet[:1], packet[1:]

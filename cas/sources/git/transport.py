@@ -19,7 +19,6 @@ from cas.sources.git.failures import failure
 from cas.sources.git.settings import Settings
 from cas.util.threads import entered_blocking
 
-_MOST_LETDOWNS = 2
 _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
     '"$FSMOUNT_GIT_USER" "$FSMOUNT_GIT_PASSWORD"; }; f'
@@ -41,7 +40,6 @@ class Transport:
         self._has_answered = False
         self._settings: Settings | None = None
         self._connections = Connections(context.nursery, context.timeout)
-        self._letdowns = 0  # In a row: a kept connection failed, and `git fetch` then worked.
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -126,14 +124,14 @@ class Transport:
         """One attempt, into an empty repository. `on_progress` may be called in any thread."""
         may_connect = await self._may_keep_connections()
         if may_connect and await self._fetch_by_connection(clone, ids, on_progress):
-            self._letdowns = 0
             return
         wanted = [each.decode() for each in ids]
         await self.fetch(clone.path, ["--filter=blob:none"], wanted, on_progress, negotiate=False)
-        self._letdowns += may_connect
+        if may_connect:
+            self._connections.rest()
 
     async def _may_keep_connections(self) -> bool:
-        if self._context.offline or self._letdowns >= _MOST_LETDOWNS:
+        if self._context.offline or self._connections.are_resting:
             return False
         settings = await self.settings()
         is_plain = not any(settings.get(f"remote.origin.{key}") for key in ("vcs", "serveroption"))

@@ -3,6 +3,7 @@
 import io
 import os
 import signal
+import threading
 from base64 import b64encode
 from hashlib import sha1
 
@@ -14,7 +15,7 @@ import trustme
 from cas.sources.git import packets, program
 from cas.sources.git.connections import Connections
 from tests.support.environment import LOOPBACK, processes_naming, wait_until
-from tests.support.git import ENVIRONMENT, GitHttp, Repository
+from tests.support.git import ENVIRONMENT, GitHttp, Repository, git
 from tests.support.model import File
 
 TREE = {b"%d" % n: {b"file": File(b"content %d" % n)} for n in range(6)}
@@ -132,12 +133,57 @@ class Averse(GitHttp):
         (200, b"000dpackfile\n0009\x01PACK0000"),
     ],
 )
-def test_git_fetch_takes_over_and_then_stays(product, stack, served, repository, reply):
+def test_git_fetch_takes_over(product, stack, served, repository, reply):
     repository.commit(TREE)
     host = stack(Averse(served))
     host.reply = reply
     read_one_by_one(product.mount(f"{host.url}/repo.git"))
-    assert sum(KEPT in body for _, body in host.requests) == 2
+    assert 1 <= sum(KEPT in body for _, body in host.requests) < 3
+
+
+def test_connections_rest_for_longer_while_git_fetch_does_better():
+    async def rests():
+        connections, lengths = Connections(nursery=None, timeout=60), []
+        for _ in range(3):
+            began = trio.current_time()
+            for _batch in range(5):
+                connections.rest()
+            while connections.are_resting:  # noqa: ASYNC110  The clock is a mock.
+                await trio.sleep(1)
+            lengths.append(trio.current_time() - began)
+        return lengths
+
+    assert trio.run(rests, clock=trio.testing.MockClock(autojump_threshold=0)) == [10, 20, 40]
+
+
+def test_a_new_connection_waits_for_a_slow_server(product, host, repository, url):
+    repository.commit(TREE)
+    mounted = product.mount(url, "--timeout", 10)
+    host.held = KEPT
+    (release := threading.Timer(2, host.goes_on.set)).start()
+    read_one_by_one(mounted, [0])
+    release.join()
+    assert KEPT in host.requests[-1][1]
+
+
+def test_a_server_with_a_shallow_history(product, host, served, repository):
+    repository.commit({b"old": File(b"old")})
+    repository.commit(TREE)
+    git("clone", "--bare", "--depth=1", f"file://{repository.path}", served / "shallow.git")
+    git("-C", served / "shallow.git", "config", "uploadpack.allowFilter", "true")
+    read_one_by_one(product.mount(f"{host.url}/shallow.git"), [0])
+    assert KEPT in host.requests[-1][1]
+
+
+def test_the_credential_helper_for_a_path_is_the_one_asked(product, host, repository, url):
+    repository.commit(TREE)
+    host.authorization = "Basic " + b64encode(b"work:work").decode()
+    helper = 'helper = "!f() {{ echo username={0}; echo password={0}; }}; f"'.format
+    (product.home / ".gitconfig").write_text(
+        f'[credential]\n{helper("home")}\n[credential "{url}"]\nhelper =\n{helper("work")}\n'
+    )
+    read_one_by_one(product.mount(url), [0])
+    assert KEPT in host.requests[-1][1]
 
 
 def test_an_outage_does_not_put_an_end_to_kept_connections(product, host, repository, url):
