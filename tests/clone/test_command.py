@@ -142,6 +142,15 @@ def test_line_ends_stay_as_they_were_cloned(product, clone, commits, url):
     assert (product.mount(url) / "a").read_bytes() == b"2\n"
 
 
+def test_converted_files_that_do_not_fit_in_one_scratch_folder(product, clone, repository, url):
+    texts = {f"{n}.txt": f"line {n}\n" * 20_000 for n in range(30)}
+    repository.commit(files(**texts, **{".gitattributes": "*.txt eol=crlf\n"}))
+    work = clone(url, "--cache-size", "16M")
+    product.run("prefetch", work.path)
+    for name, text in texts.items():
+        assert (work / name).read_bytes() == text.replace("\n", "\r\n").encode()
+
+
 @pytest.fixture
 def with_submodules(served, repository):
     commit = Repository(served / "library.git").commit(files(code="library\n"))
