@@ -51,9 +51,13 @@ def test_the_inode_table_empties_when_the_kernel_forgets(product, server):
     require(os.geteuid() == 0, "root")
     tree = model.source_tree(120, 100, size=0)
     mounted = product.mount(*server.publish(tree))
+
+    def walk_fills_table():  # A kernel that is short of memory may forget some meanwhile.
+        subprocess.run(["find", mounted.path, "-ls"], stdout=subprocess.DEVNULL, check=True)
+        return mounted.status()["inodes"] > 12_000
+
     for _ in range(2):
-        subprocess.run(["find", mounted.path], stdout=subprocess.DEVNULL, check=True)
-        assert mounted.status()["inodes"] > 12_000
+        wait_until(walk_fills_table, "the kernel to hold every inode", 60)
         # Drops the dentries of this one filesystem, as memory pressure would. Not with mount(8),
         # whose newer releases pass options that FUSE refuses in a remount.
         assert not ctypes.CDLL(None).mount(None, bytes(mounted.path), None, MS_REMOUNT_RO, None)
