@@ -54,9 +54,10 @@ def place_of(path: Path) -> Place:
 
 def places_below(paths: Iterable[Path]) -> Iterator[Place]:
     """Each path's own, and for the top of a config, then those of its clones."""
-    for mount, inside in [containing_mount(path) for path in paths]:
-        clones = _clones_of(mount)
-        yield _followed(mount, inside, clones)
+    found = [(mount, inside, _clones_of(mount)) for mount, inside in map(containing_mount, paths)]
+    places = [_followed(*each) for each in found]  # A bad path is refused before any is used.
+    for place, (mount, inside, clones) in zip(places, found, strict=True):
+        yield place
         if not inside:
             yield from (_followed(mount, name, clones) for name in clones)
 
