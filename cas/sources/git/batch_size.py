@@ -1,7 +1,7 @@
 """How many blobs to ask git for at once, given that their pack takes room in the cache."""
 
-# Each request is a few processes and a handshake, on both sides, so they have to be large.
-MOST_BLOBS = 2048
+# Each request is a few processes on both sides, so they have to be large.
+_MOST_BLOBS = 2048
 _ASSUMED_BLOB_BYTES = 256 << 10
 
 
@@ -22,4 +22,4 @@ class BatchSize:
         arrived, plus the number of large ones that fit.
         """
         count, size = self._count + room // _ASSUMED_BLOB_BYTES, self._bytes + room
-        return max(1, min(MOST_BLOBS, room * count // size))
+        return max(1, min(_MOST_BLOBS, room * count // size))

@@ -135,7 +135,7 @@ class Transport:
             return False
         settings = await self.settings()
         is_plain = not any(settings.get(f"remote.origin.{key}") for key in ("vcs", "serveroption"))
-        return is_plain and settings.rewritten(self.address.url).startswith(("http://", "https://"))
+        return is_plain and Address(settings.rewritten(self.address.url)).is_http
 
     async def _fetch_by_connection(
         self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
