@@ -22,7 +22,8 @@ from fsmount.clone.state import Repository
 START = "start"  # A directory beside the alternates, in which git looks for settings.
 
 _OUR_SETTINGS = "fsmount.config"
-_QUIET = (("core.hooksPath", os.devnull), ("core.fsmonitor", "false"), ("gc.auto", "0"))
+_NO_HOOKS = ("core.hooksPath", os.devnull)
+_QUIET = (_NO_HOOKS, ("core.fsmonitor", "false"), ("gc.auto", "0"))
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
 
@@ -32,9 +33,22 @@ async def git(
     """Runs no hook, and fetches nothing."""
     env = program.environment(directory, _QUIET, {"GIT_ALLOW_PROTOCOL": "", **(variables or {})})
     done = await program.run(["git", *arguments], env, given, cwd=env.get("GIT_WORK_TREE", "/"))
+    return _output_of(done, arguments[0])
+
+
+async def git_in_mount(directory: Path, work_tree: Path, index: Path, *arguments: str) -> bytes:
+    """With the monitor, as the user's git would run."""
+    variables = {"GIT_WORK_TREE": str(work_tree), "GIT_INDEX_FILE": str(index)}
+    env = program.environment(directory, (_NO_HOOKS,), variables)
+    # Not by `cwd`: some Pythons stop every thread until the child has changed its directory.
+    done = await program.run(["git", "-C", str(work_tree), *arguments], env)
+    return _output_of(done, arguments[0])
+
+
+def _output_of(done: program.Outcome, command: str) -> bytes:
     if done.status:
         cause = done.said.strip().rpartition("\n")[2].removeprefix("fatal: ")
-        raise CasError(f"git {arguments[0]} failed: {cause}")
+        raise CasError(f"git {command} failed: {cause}")
     return done.output
 
 

@@ -24,13 +24,15 @@ from fsmount.clone.comparisons import Comparisons
 from fsmount.clone.creation import Creation, source_in
 from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
+from fsmount.clone.history_wait import HistoryWait
 from fsmount.clone.monitor import Monitor
 from fsmount.clone.objects import Blobs
-from fsmount.clone.patience import Patience
+from fsmount.clone.private_index import PrivateIndexes
+from fsmount.clone.start_directory import StartDirectory
 from fsmount.clone.state import FOLDER, Repository, State
 from fsmount.clone.tree import OBJECTS, work_tree
-from fsmount.edits.layer import Layer
 from fsmount.edits.marks import is_whiteout
+from fsmount.edits.operations import LayerOperations
 from fsmount.edits.syscalls import status_of
 from fsmount.settings import CloneOptions
 from fsmount.view.nodes import Node
@@ -55,7 +57,9 @@ class CloneSession:
         self._comparisons: dict[str, Comparisons] = {}
         self._histories: list[History] = []
         self._history = "on its way"
-        self._patience = Patience()
+        self._history_wait = HistoryWait()
+        self._start = StartDirectory()
+        self._start.listeners.append(self._history_wait.hold_up)
 
     def new_source(self, spec: SourceSpec, context: FetchContext) -> Source:
         return _CloneSource(spec, context, self)
@@ -81,7 +85,7 @@ class CloneSession:
         add(state.repository, address)
         self._sources, self._blobs = self._sources or sources, self._blobs or blobs
         root = await run_blocking(
-            partial(work_tree, state.repository, sources, blobs, self._folder, self._patience)
+            partial(work_tree, state.repository, sources, blobs, self._folder, self._start)
         )
         return Revision(root, state.repository.commit.id)
 
@@ -137,11 +141,13 @@ class CloneSession:
         sync_directory(draft.parent)
 
     async def serve(
-        self, layer: Layer, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+        self,
+        operations: LayerOperations,
+        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Has started once git can be used, and with `--wait`, once the history is there."""
         assert self._state
-        repositories = list(self._state.repository.with_submodules())
+        layer, repositories = operations.layer, list(self._state.repository.with_submodules())
         try:
             async with trio.open_nursery() as nursery:
                 for each in repositories:
@@ -151,13 +157,17 @@ class CloneSession:
                     await nursery.start(Monitor(layer, each).serve, self._own(each))
                     self._watch_comparisons(each, nursery)
                 layer.on_miss = self._note_miss
+                places = self._folder, self._mount_point
+                indexes = PrivateIndexes(*places, operations.redirects, nursery)
+                await indexes.start(repositories, self._start)
                 if self._options.waits:
                     await self._fetch_history()
-                self._patience.begin()
+                self._history_wait.begin()
                 task_status.started()
                 await self._follow_with_history()
         finally:
             self._comparisons.clear()
+            self._start.listeners.clear()
             with trio.CancelScope(shield=True):
                 for each in repositories:
                     await run_blocking(partial(git_directory.detach, self._own(each)))
@@ -202,7 +212,7 @@ class CloneSession:
                 if isinstance(error, OfflineError):
                     return None
             finally:
-                self._patience.end()
+                self._history_wait.end()
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 

@@ -81,9 +81,9 @@ def work_tree(
     sources: Mapping[int, GitSource],
     blobs: Mapping[int, Blobs],
     folder: Path,
-    patience: Directory,
+    start: Directory,
 ) -> Directory:
-    alternates: dict[bytes, Entry] = {START.encode(): patience}
+    alternates: dict[bytes, Entry] = {START.encode(): start}
 
     def tree_of(repository: Repository) -> _Changed:
         source, time_ns = sources[repository.number], repository.commit.time_ns

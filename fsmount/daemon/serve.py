@@ -145,9 +145,9 @@ class Daemon:
                 async def announce() -> None:
                     await operations.date_root()
                     await operations.initialised.wait()
-                    if clone and editing and editing.layer:
+                    if clone and layer:
                         commands.clone_status = clone.status
-                        await nursery.start(clone.serve, editing.layer)
+                        await nursery.start(clone.serve, layer)
                     if outputs:
                         commands.outputs = outputs
                         await nursery.start(outputs.serve)

@@ -3,6 +3,7 @@
 from cas.tree import Deferred, Directory, representable
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Watched
+from fsmount.edits.redirects import Redirects
 from fsmount.fs.attributes import Attributes
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
@@ -23,8 +24,9 @@ def _lease(directory: Node) -> float:
 class LayerAttributes:
     """Every change passes through the kernel, so it may keep them until a refresh says no."""
 
-    def __init__(self, inodes: Inodes, *, is_recording: bool) -> None:
+    def __init__(self, inodes: Inodes, redirects: Redirects, *, is_recording: bool) -> None:
         self._inodes = inodes
+        self._redirects = redirects
         self._of_tree = Attributes(_lease, is_recording=is_recording)
 
     def of(self, inode: Inode) -> pyfuse3.EntryAttributes:
@@ -32,6 +34,8 @@ class LayerAttributes:
             assert inode.lower
             attributes = self._of_tree.of(inode.lower)
             attributes.st_nlink = 0 if inode.is_removed and not inode.former else 1
+            if self._redirects.active_at(inode):
+                attributes.entry_timeout = 0
         else:
             attributes = self._of_upper(inode)
         attributes.st_ino = inode.number

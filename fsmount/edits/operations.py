@@ -26,6 +26,7 @@ from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.layer import NAME_MAX, Layer, failure
 from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS
+from fsmount.edits.redirects import Redirects
 from fsmount.edits.syscalls import EXCHANGE, forced
 from fsmount.edits.upper import Upper
 from fsmount.fs.binding import pyfuse3, shim_passes_writes
@@ -101,8 +102,9 @@ class LayerOperations(Filesystem):
         self.layer = self.layer_class(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
         self.gate = Gate()
+        self.redirects = Redirects(self.inodes, self.pages)
         self._attributes = LayerAttributes(
-            self.inodes, is_recording=lower.view.recording is not None
+            self.inodes, self.redirects, is_recording=lower.view.recording is not None
         )
         self._creator = Creator(self.inodes)
 
@@ -138,6 +140,13 @@ class LayerOperations(Filesystem):
         if inode and inode.lower and _is_link(inode.lower):
             await self.layer.lower.resolve(inode.lower, caller.pid)
             inode = await self.layer.find(directory, name)
+        if inode and (redirect := self.redirects.active_at(inode)):
+            link = await redirect.link_for(caller.pid)
+            inode = await self.layer.find(directory, name)
+            if link and inode and self.redirects.active_at(inode):
+                entry = self._entry(self.redirects.inode_for(link, inode))
+                entry.entry_timeout = 0
+                return entry
         self.gate.stale.discard((parent, name))
         if inode:
             return self._entry(inode)

@@ -30,6 +30,9 @@ show git add -A
 show git commit -m Edits
 show git merge origin/clash
 show git diff
+show git diff HEAD
+show git diff --stat HEAD~2
+show git diff-index --name-status HEAD
 show git merge --abort
 show git switch topic
 show git rebase main

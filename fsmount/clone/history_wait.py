@@ -1,7 +1,7 @@
 """Lets git commands that need the history wait for it, if it comes soon.
 
 In a shallow repository they do not fail, but give other answers: `git describe` finds no tag, and
-so a package gets the wrong version. Every git command passes through this directory as it starts.
+so a package gets the wrong version.
 """
 
 import re
@@ -9,9 +9,7 @@ from collections.abc import Sequence
 
 import trio
 
-from cas.tree import Listing
 from fsmount.clone.callers import git_command_of
-from fsmount.edits.lower import Watched
 
 _LONGEST_SECONDS = 10.0  # For all commands together: a shell's prompt may run one.
 _NEED_HISTORY = {
@@ -30,12 +28,8 @@ def needs_history(command: Sequence[str]) -> bool:
     return name in _NEED_HISTORY
 
 
-class Patience(Watched):
-    """An empty directory, which is on the way to a file that git's settings include."""
-
-    may_be_guessed = caches_absence = False
-    is_read_only = True
-    identity = b"patience"
+class HistoryWait:
+    """Holds up those commands as they start, from `begin` to `end`."""
 
     def __init__(self) -> None:
         self._deadline = 0.0
@@ -47,10 +41,7 @@ class Patience(Watched):
     def end(self) -> None:
         self._is_over.set()
 
-    async def list(self) -> Listing:
-        return Listing(())
-
-    async def note_use(self, caller: int) -> None:
+    async def hold_up(self, caller: int) -> None:
         if not self._is_over.is_set() and trio.current_time() < self._deadline:
             with trio.move_on_at(self._deadline):
                 if needs_history(await git_command_of(caller)):
