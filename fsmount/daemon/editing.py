@@ -188,7 +188,7 @@ class Editing:
 
     async def _rebase(self, layer: Layer) -> list[str]:
         assert self._tree
-        base, gate, pages = self._base, self._operations.gate, self._operations.pages
+        base, operations = self._base, self._operations
         old, new = self._tree, base.tree()
         shown = Lower(old.view, self._workspace.shown_root(), self._history)
 
@@ -200,14 +200,14 @@ class Editing:
 
         first = await base.edits()
         await prepare()  # What takes long is fetched while requests are still answered.
-        async with gate.closed():
+        async with operations.refresh_lock.exclusive():
             edits = first + await base.edits()
             before = await upstream.beneath(edits, old)
             rebase = await prepare()
             rebase.apply()
             self._tree, self._is_behind = new, False
-        await gate.forget_names(pages, rebase.stale_names)
-        await pages.forget_pages(rebase.stale_inodes)
+        await operations.forget_names(rebase.stale_names)
+        await operations.pages.forget_pages(rebase.stale_inodes)
         found = await base.settle(edits, before, new)
         await self._save()
         return found

@@ -21,12 +21,12 @@ from fsmount.edits.attributes import LayerAttributes, lacks_size
 from fsmount.edits.callers import needs_size
 from fsmount.edits.copy_up import LOST
 from fsmount.edits.creation import Creator
-from fsmount.edits.gate import Gate
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.layer import NAME_MAX, Layer, failure
 from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS
 from fsmount.edits.redirects import Redirects
+from fsmount.edits.refresh_lock import RefreshLock
 from fsmount.edits.syscalls import EXCHANGE, forced
 from fsmount.edits.upper import Upper
 from fsmount.fs.binding import pyfuse3, shim_passes_writes
@@ -48,7 +48,7 @@ _RESERVED = tuple(map(os.fsencode, marks.RESERVED))
 _STATISTICS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail")
 
 
-def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
+def _request(action: str, *, locks: bool = True) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
     """What the upper directory refuses, the caller is refused with the same number."""
 
     def decorate(handler: _Handler[P, T]) -> _Handler[P, T]:
@@ -56,16 +56,16 @@ def _request(action: str, *, is_gated: bool = True) -> Callable[[_Handler[P, T]]
         async def request(
             self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
-            gate = self.gate
-            while is_gated and gate.reopened is not None:
-                await gate.reopened.wait()
-            gate.inside += is_gated
+            lock = self.refresh_lock
+            while locks and lock.released is not None:
+                await lock.released.wait()
+            lock.requests += locks
             try:
                 return await handler(self, number, *args, **kwargs)
             except OSError as error:
                 raise pyfuse3.FUSEError(error.errno or errno.EIO) from None
             finally:
-                gate.inside -= is_gated
+                lock.requests -= locks
 
         interruptible = contained(action)(request)
 
@@ -101,7 +101,9 @@ class LayerOperations(Filesystem):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self.layer = self.layer_class(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
-        self.gate = Gate()
+        self.refresh_lock = RefreshLock()
+        # Names, with their directories, for which the kernel may still have an earlier answer.
+        self._stale_names: set[tuple[int, bytes]] = set()
         self.redirects = Redirects(self.inodes, self.pages)
         self._attributes = LayerAttributes(
             self.inodes, self.redirects, is_recording=lower.view.recording is not None
@@ -116,12 +118,18 @@ class LayerOperations(Filesystem):
 
     def _on_displaced(self, inode: Inode) -> None:
         names = [(parent.number, name) for parent, name in inode.links]
-        self.gate.stale.update(names)
-        self._nursery.start_soon(self._forget_names, names)
+        self._stale_names.update(names)
+        self._nursery.start_soon(self._forget_displaced, names)
 
-    async def _forget_names(self, names: list[tuple[int, bytes]]) -> None:
+    async def forget_names(self, names: Sequence[tuple[int, bytes]]) -> None:
+        """Not under the refresh lock: the kernel waits for the requests in those directories."""
+        self._stale_names.update(names)
+        await self.pages.forget_names(names)
+        self._stale_names.difference_update(names)
+
+    async def _forget_displaced(self, names: list[tuple[int, bytes]]) -> None:
         try:
-            await self.gate.forget_names(self.pages, names)
+            await self.forget_names(names)
         except CasError as error:
             self.failures.report("show an edit in", self.inodes.root, error)
 
@@ -147,7 +155,7 @@ class LayerOperations(Filesystem):
                 entry = self._entry(self.redirects.inode_for(link, inode))
                 entry.entry_timeout = 0
                 return entry
-        self.gate.stale.discard((parent, name))
+        self._stale_names.discard((parent, name))
         if inode:
             return self._entry(inode)
         absent = Entry()  # Inode 0: the kernel caches the absence.
@@ -162,7 +170,7 @@ class LayerOperations(Filesystem):
         for number, lookups in inode_list:
             self.inodes.forget(self.inodes.get(number), lookups)
 
-    @_request("stat", is_gated=False)
+    @_request("stat", locks=False)
     async def getattr(self, number: int, caller: Caller) -> Entry:
         inode = self.inodes[number]
         self._record_stat(inode.lower)
@@ -176,7 +184,7 @@ class LayerOperations(Filesystem):
             await node.entry.note_use(caller.pid)
         return self._attributes.of(inode)
 
-    @_request("read the link", is_gated=False)
+    @_request("read the link", locks=False)
     async def readlink(self, number: int, _: object) -> bytes:
         inode = self.inodes[number]
         if inode.lower is None:
@@ -218,7 +226,7 @@ class LayerOperations(Filesystem):
                 inode.lookups += 1
                 _note_listed(directory.lower, inode)
 
-    @_request("read", is_gated=False)
+    @_request("read", locks=False)
     async def read(self, number: int, offset: int, length: int) -> bytes:
         inode = self.inodes[number]
         if inode.has_own_content:
@@ -278,7 +286,7 @@ class LayerOperations(Filesystem):
         self.layer.note_change(inode)
         return self.inodes.file_of(inode)
 
-    @_request("sync", is_gated=False)
+    @_request("sync", locks=False)
     async def fsync(self, number: int, only_data: bool) -> None:
         inode = self.inodes[number]
         if inode.upper is not None:
@@ -296,7 +304,7 @@ class LayerOperations(Filesystem):
             return await self._user_attribute(number, name, caller)
         raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
 
-    @_request("read the attributes of", is_gated=False)
+    @_request("read the attributes of", locks=False)
     async def _user_attribute(self, number: int, name: bytes, _: Caller) -> bytes:
         inode = self.inodes[number]
         if is_digest_attribute(name):
@@ -307,7 +315,7 @@ class LayerOperations(Filesystem):
             return forced(os.getxattr, self.inodes.file_of(inode), name)
         raise failure(errno.ENODATA)
 
-    @_request("read the attributes of", is_gated=False)
+    @_request("read the attributes of", locks=False)
     async def listxattr(self, number: int, _: Caller) -> list[bytes]:
         inode = self.inodes[number]
         names = os.listxattr(self.inodes.file_of(inode)) if inode.upper is not None else []
@@ -329,7 +337,7 @@ class LayerOperations(Filesystem):
     # Names
 
     def _directory(self, parent: int, name: bytes) -> Inode:
-        if self.gate.stale and (parent, name) in self.gate.stale:
+        if self._stale_names and (parent, name) in self._stale_names:
             raise failure(errno.ESTALE)  # The kernel then looks the name up, and asks again.
         return self.inodes[parent]
 

@@ -34,7 +34,7 @@ class Notices:
             async with self._sending:
                 names, listings = list(self._names), list(self._listings)
                 self._names, self._listings = set(), set()
-                await self._operations.gate.forget_names(self._operations.pages, names)
+                await self._operations.forget_names(names)
                 await self._operations.pages.forget_pages(listings)
 
     async def send_all(self) -> None:
