@@ -1,7 +1,13 @@
 """The cache, the limits and the lifetime that a source works within."""
 
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, nullcontext
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    ExitStack,
+    asynccontextmanager,
+    nullcontext,
+)
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +19,7 @@ from cas.cache.store import Cache
 from cas.digest import Digest
 from cas.errors import ungrouped
 from cas.fetching.origin_policy import OriginPolicy
+from cas.util.threads import entered_blocking
 
 T = TypeVar("T")
 
@@ -77,6 +84,10 @@ class FetchContext:
         return self.shared(
             name, lambda: self.resources.enter_context(self.cache.folders.kept(name))
         )
+
+    def scratch_folder(self) -> AbstractAsyncContextManager[Path]:
+        """A folder in the cache, which is removed when the block ends."""
+        return entered_blocking(self.cache.folders.scratch())
 
     @property
     def recalls(self) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cas.fetching.context import FetchContext
 from cas.sources.git.attributes import write_work_tree
 from cas.sources.git.settings import Settings, is_false
-from cas.util.threads import entered_blocking, run_blocking
+from cas.util.threads import run_blocking
 from fsmount.clone.git_directory import git
 from fsmount.clone.listing import Item
 
@@ -52,7 +52,7 @@ async def find(
         return Conversions({}, set())
     paths = [item.path for item in items if stat.S_ISREG(item.mode)]
     by_directory = {path.removesuffix(b".gitattributes"): text for path, text in texts.items()}
-    async with entered_blocking(context.cache.folders.scratch()) as folder:
+    async with context.scratch_folder() as folder:
         await run_blocking(partial(write_work_tree, folder, by_directory))
         output = await git(
             folder / "empty.git",

@@ -21,7 +21,7 @@ from cas.sources.git.clone import Clone
 from cas.sources.git.objects import BLOB
 from cas.util.groups import groups_by_size
 from cas.util.tasks import run_all
-from cas.util.threads import entered_blocking, run_blocking
+from cas.util.threads import run_blocking
 from fsmount.clone.git_directory import WITHOUT_USER, git
 
 _FORM_BYTES = 16
@@ -137,7 +137,7 @@ class CheckedOut(_Derived):
                 with (folder / "tree" / self._path(name)).open("rb") as file:
                     receiver.add(name, iter(partial(file.read, BLOCK_BYTES), b""))
 
-        async with entered_blocking(self._context.cache.folders.scratch()) as folder:
+        async with self._context.scratch_folder() as folder:
             await run_blocking(partial(self._prepare, folder, digests))
             variables = {**WITHOUT_USER, "GIT_WORK_TREE": str(folder / "tree")}
             run = partial(git, folder / "git", variables=variables)

@@ -14,7 +14,7 @@ from cas.fetching.context import FetchContext
 from cas.sources.resolver import SourceResolver
 from cas.tree import Deferred, Directory, File
 from cas.util.text import format_size
-from cas.util.threads import run_blocking
+from cas.util.threads import entered_blocking, run_blocking
 from fsmount.view.nodes import Node
 from fsmount.view.paths import naming, resolve, resolved, walk
 from fsmount.view.view import View
@@ -88,7 +88,7 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
     await run_blocking(partial(pins.check_room, cache, identifier, 0))
     room = await run_blocking(partial(pins.room_for_pin, cache, identifier))
     await _measure(root, path, mounted.context, progress, partial(pins.check_fits, room=room))
-    with pins.drafting_pin(cache, identifier) as draft:
+    async with entered_blocking(pins.drafting_pin(cache, identifier)) as draft:
 
         async def keep_up() -> None:
             await trio.lowlevel.checkpoint()

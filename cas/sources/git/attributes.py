@@ -10,7 +10,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git import program
 from cas.sources.git.clone import Clone
-from cas.util.threads import entered_blocking, run_blocking
+from cas.util.threads import run_blocking
 
 _MAX_ATTRIBUTES_BYTES = 16 << 20
 
@@ -29,7 +29,7 @@ async def names_in_lfs(
     texts = {each.directory: await each.blob.content(_MAX_ATTRIBUTES_BYTES) for each in files}
     if not any(b"lfs" in text for text in texts.values()):
         return frozenset()
-    async with entered_blocking(context.cache.folders.scratch()) as folder:
+    async with context.scratch_folder() as folder:
         await run_blocking(partial(write_work_tree, folder, texts))
         settings = [("core.bare", "false"), ("core.attributesFile", os.devnull)]
         variables = {"GIT_WORK_TREE": str(folder / "tree"), "GIT_ATTR_NOSYSTEM": "1"}

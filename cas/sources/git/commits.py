@@ -21,7 +21,7 @@ from cas.sources.git.transport import Transport
 from cas.tree import representable
 from cas.util.chunks import Content, chunks_of
 from cas.util.text import quoted
-from cas.util.threads import entered_blocking, run_blocking
+from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
 
@@ -184,7 +184,7 @@ class Commits:
         depth = _MAX_DEPTH if name.generations is None else min(name.generations + 1, _MAX_DEPTH)
         plans = [([f"--depth={depth}"], [f"+{ref}:{_our_name(ref)}"]) for ref in refs]
         plans += [([], [*_USUAL_REFS]), ([], [*_EVERY_REF])][: 2 if start else 1]
-        async with entered_blocking(self._context.cache.folders.scratch()) as folder:
+        async with self._context.scratch_folder() as folder:
             history = Clone(folder / "history.git")
             # Where files come with commits, keep them. `:/text` must not see our refs, though.
             if start and self._clone.has_mark(HAS_BLOBS):

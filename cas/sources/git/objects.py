@@ -16,7 +16,7 @@ from cas.sources.git.failures import DumbServerError, ObjectRefusedError
 from cas.sources.git.transport import Transport
 from cas.util.chunks import Content
 from cas.util.tasks import SharedTasks
-from cas.util.threads import entered_blocking, run_blocking
+from cas.util.threads import run_blocking
 
 TREE, BLOB = b"git-tree:", b"git-blob:"
 
@@ -151,7 +151,7 @@ class Blobs(_Objects):
     async def _fetch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         """Into a repository of their own, which goes once the cache has them."""
         ids = [_hex(name) for name in names]
-        async with entered_blocking(self._context.cache.folders.scratch()) as folder:
+        async with self._context.scratch_folder() as folder:
             batch = Clone(folder / "batch.git")
             await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
             await self._transport.fetch_blobs(batch, ids, receiver.progress)

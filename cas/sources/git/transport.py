@@ -17,7 +17,7 @@ from cas.sources.git.clone import Clone
 from cas.sources.git.connections import Connections
 from cas.sources.git.failures import failure
 from cas.sources.git.settings import Settings
-from cas.util.threads import entered_blocking
+from cas.util.threads import entered_blocking, run_blocking
 
 _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
@@ -104,15 +104,14 @@ class Transport:
         command += ["fetch", "--progress", "--no-write-fetch-head", "--no-auto-gc"]
         command += [] if follow_tags else ["--no-tags"]
         command += ["--recurse-submodules=no", *options, "--stdin", "origin"]
-        statistics, before = self._context.statistics, _pack_bytes(repository)
-        statistics.requests += 1
+        measure = partial(run_blocking, partial(_pack_bytes, repository))
+        before = await measure()
         # On standard input, nothing that is wanted can be taken for an option.
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
-        async with self._route() as (url, variables):
-            env = self.environment(repository, is_partial="--no-filter" not in options, url=url)
-            async with entered_blocking(self._context.cache.folders.receiving()):
-                done = await program.run(command, {**env, **variables}, given, on_progress)
-        statistics.bytes_fetched += max(0, _pack_bytes(repository) - before)
+        async with self._download(repository, is_partial="--no-filter" not in options) as env:
+            done = await program.run(command, env, given, on_progress)
+        after = await measure()
+        self._context.statistics.bytes_fetched += max(0, after - before)
         if done.status:
             raise self._failure(done.said, self.address)
         self._has_answered = True
@@ -140,14 +139,10 @@ class Transport:
     async def _fetch_by_connection(
         self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
     ) -> bool:
-        statistics = self._context.statistics
-        statistics.requests += 1
-        async with self._route() as (url, variables):
-            env = {**self.environment(None, url=url), **variables}
+        async with self._download(None) as env:
             download = partial(self._connections.download, ids, env=env, advance=on_progress)
-            async with entered_blocking(self._context.cache.folders.receiving()):
-                size = await clone.add_pack(download, on_progress)
-        statistics.bytes_fetched += size
+            size = await clone.add_pack(download, on_progress)
+        self._context.statistics.bytes_fetched += size
         self._has_answered |= bool(size)
         return bool(size)
 
@@ -159,9 +154,7 @@ class Transport:
     ) -> dict[str, str]:
         """One attempt. Each ref's id, or for a symbolic one, the ref that it stands for."""
         command = ["git", "ls-remote", "--symref", *options, "origin", *patterns]
-        self._context.statistics.requests += 1
-        async with self._route() as (url, variables):
-            env = {**self.environment(None, url=url), **variables}
+        async with self._request(None) as env:
             done = await program.run(command, env, on_progress=on_progress)
         if done.status:
             raise self._failure(done.said, self.address)
@@ -185,6 +178,26 @@ class Transport:
             url = self.address.url
             self._settings = Settings() if self._context.policy else await Settings.of_user(url)
         return self._settings
+
+    @asynccontextmanager
+    async def _request(
+        self, repository: Path | None, *, is_partial: bool = False
+    ) -> AsyncIterator[dict[str, str]]:
+        """Counts one, and yields the environment in which git reaches the origin."""
+        self._context.statistics.requests += 1
+        async with self._route() as (url, variables):
+            yield {**self.environment(repository, is_partial=is_partial, url=url), **variables}
+
+    @asynccontextmanager
+    async def _download(
+        self, repository: Path | None, *, is_partial: bool = False
+    ) -> AsyncIterator[dict[str, str]]:
+        """A request for a pack, for which the cache keeps some room."""
+        async with (
+            self._request(repository, is_partial=is_partial) as env,
+            entered_blocking(self._context.cache.folders.receiving()),
+        ):
+            yield env
 
     @asynccontextmanager
     async def _route(self) -> AsyncIterator[tuple[str, Mapping[str, str]]]:
