@@ -96,3 +96,17 @@ def test_doctor_names_a_missing_mount_table(product):
     done = in_own_namespace(product, set_up, "$0 doctor", user=65534)
     assert (done.returncode, done.stderr) == (1, "")
     assert "FAIL  mount helper: fusermount3 cannot unmount without /etc/mtab" in done.stdout
+
+
+def test_a_refresh_of_all_mounts_passes_over_the_kernels_overlay(product):
+    set_up = "mknod -m 666 /dev/fuse c 10 229"
+    # The namespace has copies of the developer's own mounts, which a refresh would reach.
+    script = """
+        umount -acl -t fuse.fsmount 2>/dev/null || true
+        $0 mount source mount0 --writable edits --overlay kernel
+        trap '$0 unmount mount0' EXIT
+        $0 refresh
+    """
+    done = in_own_namespace(product, set_up, script, user=0)
+    assert (done.returncode, done.stdout) == (0, "")
+    assert "mount0 is left as it is, as it has the kernel's overlay" in done.stderr

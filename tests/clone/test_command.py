@@ -233,6 +233,17 @@ def test_a_pin_reaches_the_clone_of_a_config(product, clone, commits, url, host,
     assert b"not mounted" in product.run("status", mounted.path).stdout
 
 
+def test_a_pin_of_two_paths_checks_both_first(product, clone, commits, url):
+    config = product.home / "config.toml"
+    plain = f'[sources.plain]\nsource = "{url}"\n'
+    config.write_text(f'{plain}[sources.work]\nsource = "{url}"\nclone = true\n')
+    mounted = product.mount("--config", config)
+    wait_until(lambda: not product.run("diff", mounted / "work", check=False).returncode, "it")
+    product.adopt(WorkTree(product, (mounted / "work").resolve())).unmount()
+    assert "work is not mounted" in product.fails("pin", mounted / "plain", mounted / "work")
+    assert not mounted.status()["sources"]["plain"]["pins"]
+
+
 def test_a_slip_in_the_url_names_the_clone_that_was_there(product, clone, commits, url):
     work = clone(url)
     work.sh("echo mine >a")
