@@ -22,7 +22,7 @@ def _has_history(product, tree):
 
 
 def _work(host, *, is_lazy):
-    """Seconds to a clean status, for a commit and for a later status, and the bytes for all."""
+    """Seconds to a clean status, for a commit, a later status and diff, and the bytes."""
     with Relay(host.port, 0.02) as relay, fresh_product() as product:
         tree, environment = product.home / "work", ENVIRONMENT | product.environment
 
@@ -39,6 +39,9 @@ def _work(host, *, is_lazy):
         def status():
             assert run("status", "--porcelain") == b""
 
+        def diff():
+            assert run("diff", "HEAD") == b""
+
         def commit():
             with open(tree / corpus.ONE_FILE, "a") as file:
                 file.write("/* An edit. */\n")
@@ -52,8 +55,8 @@ def _work(host, *, is_lazy):
                 wait_until(lambda: _has_history(product, tree), "the history")
             time.sleep(1)  # Until then git does not trust the times in a new index.
             os.sync()
-            later = median(timed(status) for _ in range(_LATER_RUNS))
-            return first, committing, later, relay.bytes_received
+            later = [median(timed(each) for _ in range(_LATER_RUNS)) for each in (status, diff)]
+            return first, committing, *later, relay.bytes_received
         finally:
             product.run("unmount", tree, check=False)
 
@@ -63,6 +66,7 @@ def _compare(table, rounds, served):
         ("from the URL to a clean `git status`, 20 ms", "s"),
         ("then edit, diff and commit one file", "s"),
         ("a later `git status`", "s"),
+        ("a later `git diff HEAD`", "s"),
         ("transferred for all that", "bytes"),
     )
     with GitHttp(served) as host:

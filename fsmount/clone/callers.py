@@ -11,37 +11,51 @@ from cas.util.threads import run_blocking
 _WITH_VALUES = ("-c", "-C", "--git-dir", "--work-tree", "--namespace")
 
 
-class Surroundings(NamedTuple):
-    """A process's working directory, and the environment that it was started with."""
+class Invocation(NamedTuple):
+    """How a git was started. `options` are those before the command's name."""
 
-    directory: Path
+    options: list[str]
+    command: list[str]
     variables: dict[str, str]
+    directory: Path  # Where it is by now.
+
+    @property
+    def work_tree(self) -> str | None:
+        """As it was named, if it was."""
+        named = self.variables.get("GIT_WORK_TREE")
+        for option, following in zip(self.options, [*self.options[1:], ""], strict=False):
+            name, has_value, value = option.partition("=")
+            if name == "--work-tree":
+                named = value if has_value else following
+        return named
 
 
 async def git_command_of(thread: int) -> list[str]:
     """Its name and its arguments. Empty for another program, and for a git that we have started."""
     with suppress(OSError):
-        return await run_blocking(partial(_command_of, Path(f"/proc/{thread}")), abandon=True)
+        return (await run_blocking(partial(_words_of, thread), abandon=True))[1]
     return []
 
 
-async def surroundings_of(thread: int) -> Surroundings | None:
-    def read(process: Path) -> Surroundings:
+async def invocation_of(thread: int) -> Invocation | None:
+    def read(process: Path) -> Invocation:
         lines = os.fsdecode((process / "environ").read_bytes()).split("\0")
         variables = {name: value for name, _, value in (line.partition("=") for line in lines)}
-        return Surroundings((process / "cwd").readlink(), variables)
+        return Invocation(*_words_of(thread), variables, (process / "cwd").readlink())
 
     with suppress(OSError):
         return await run_blocking(partial(read, Path(f"/proc/{thread}")), abandon=True)
     return None
 
 
-def _command_of(process: Path) -> list[str]:
+def _words_of(thread: int) -> tuple[list[str], list[str]]:
+    process = Path(f"/proc/{thread}")
     words = os.fsdecode((process / "cmdline").read_bytes()).split("\0")[:-1]
     if not words or os.path.basename(words.pop(0)) != "git":
-        return []
+        return [], []
     if b"\nPPid:\t%d\n" % os.getpid() in (process / "status").read_bytes():
-        return []
-    while words and words[0].startswith("-"):
-        del words[: 2 if words[0] in _WITH_VALUES else 1]
-    return words
+        return [], []
+    at = 0
+    while at < len(words) and words[at].startswith("-"):
+        at += 2 if words[at] in _WITH_VALUES else 1
+    return words[:at], words[at:]

@@ -36,12 +36,14 @@ async def git(
     return _output_of(done, arguments[0])
 
 
-async def git_in_mount(directory: Path, work_tree: Path, index: Path, *arguments: str) -> bytes:
-    """With the monitor, as the user's git would run."""
-    variables = {"GIT_WORK_TREE": str(work_tree), "GIT_INDEX_FILE": str(index)}
+async def git_in_mount(
+    directory: Path, work_tree: Path, index: Path, *arguments: str, given: bytes = b""
+) -> bytes:
+    """With the monitor, and any `core.worktree`, as the user's git would run."""
+    variables = {"GIT_ALLOW_PROTOCOL": "", "GIT_INDEX_FILE": str(index)}
     env = program.environment(directory, (_NO_HOOKS,), variables)
     # Not by `cwd`: some Pythons stop every thread until the child has changed its directory.
-    done = await program.run(["git", "-C", str(work_tree), *arguments], env)
+    done = await program.run(["git", "-C", str(work_tree), *arguments], env, given)
     return _output_of(done, arguments[0])
 
 

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,53 +13,58 @@ from fsmount.clone.assume_unchanged import marked
 from fsmount.clone.git_directory import git_in_mount
 
 _MAY_APPEAR = ("packed-refs", "shallow")
+_DRAFT = "draft"
 
 
 class PrivateDirectory:
-    """Its methods use the mount. `index` is a name, as a hook may be given another than "index"."""
+    """Its index is the real one until `mark_unchanged` has been called."""
 
-    def __init__(self, path: Path, real: Path, work_tree: Path) -> None:
+    def __init__(self, path: Path, real: Path) -> None:
         self.path = path
         self._real = real
-        self._draft = path / "draft"
-        self._git = partial(git_in_mount, real, work_tree, self._draft)
+        self._draft = path / _DRAFT
 
-    async def mark_unchanged(self, index: str, id_bytes: int) -> None:
-        """Marks as assume-unchanged each entry that the monitor vouches for."""
+    async def mark_unchanged(
+        self, index: str, work_tree: Path, id_bytes: int, but_those_in: Sequence[str] = ()
+    ) -> None:
+        """Marks as assume-unchanged each entry that the monitor vouches for. It uses the mount.
+
+        `index` is a name, as a hook may be given another than "index". `but_those_in` are arguments
+        of `git diff-index`: git is to look for itself at the entries that this lists.
+        """
+        git = partial(git_in_mount, self._real, work_tree, self._draft)
         await run_blocking(partial(os.link, self._real / index, self._draft))
-        listing = await self._git("ls-files", "-fz")
+        if await run_blocking(lambda: any(self._real.glob("sharedindex.*"))):
+            await git("update-index", "--no-split-index")
+        if but_those_in:
+            listed = ("--cached", "--name-only", "-z", "--diff-filter=AMT")
+            paths = await git("diff-index", *listed, *but_those_in, "--")
+            await git("update-index", "--no-fsmonitor-valid", "-z", "--stdin", given=paths)
+        listing = await git("ls-files", "-fz")
+        await run_blocking(partial(self._install, index, listing, id_bytes))
 
-        def mark() -> None:
-            paths = {line[2:] for line in listing.split(b"\0") if line.startswith(b"h")}
-            data, status = self._draft.read_bytes(), self._draft.stat()
-            self._draft.unlink()  # It is the real index too.
-            self._draft.write_bytes(marked(data, paths, id_bytes))
-            # git distrusts an entry that is as new as the index.
-            os.utime(self._draft, ns=(status.st_atime_ns, status.st_mtime_ns))
-            self._install(index)
-
-        await run_blocking(mark)
-
-    async def drop_monitor(self, index: str) -> None:
-        """Then git looks at, and so fetches, every file that it is asked about."""
-        await run_blocking(partial(os.link, self._real / index, self._draft))
-        await self._git("update-index", "--no-fsmonitor")
-        await run_blocking(partial(self._install, index))
-
-    def _install(self, index: str) -> None:
-        """With a lock, as git writes an index whenever it gets the chance."""
-        lock = self.path / f"{index}.lock"
+    def _install(self, index: str, listing: bytes, id_bytes: int) -> None:
+        paths = {line[2:] for line in listing.split(b"\0") if line.startswith(b"h")}
+        data, status = self._draft.read_bytes(), self._draft.stat()
+        self._draft.unlink()  # It may be the real index too.
+        self._draft.write_bytes(marked(data, paths, id_bytes))
+        # git distrusts an entry that is as new as the index.
+        os.utime(self._draft, ns=(status.st_atime_ns, status.st_mtime_ns))
+        lock = self.path / f"{index}.lock"  # git writes an index whenever it gets the chance.
         lock.unlink(missing_ok=True)  # It may lead to a real one, which is gone in a moment.
         lock.touch()
         self._draft.replace(self.path / index)
 
 
 @contextmanager
-def private_directory(real: Path, work_tree: Path, scratch: Path) -> Iterator[PrivateDirectory]:
+def private_directory(real: Path, scratch: Path) -> Iterator[PrivateDirectory]:
     """Blocks at both ends."""
     scratch.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as path:
-        for name in {*os.listdir(real), *_MAY_APPEAR} - {"HEAD", "draft"}:
-            Path(path, name).symlink_to(real / name)
+    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as name:
+        # As deep as a submodule's own, in which git may have put a relative core.worktree.
+        path = Path(name, *"_" * (len(real.parts) - len(Path(name).parts)))
+        path.mkdir(parents=True, exist_ok=True)
+        for each in {*os.listdir(real), *_MAY_APPEAR} - {"HEAD", _DRAFT}:
+            (path / each).symlink_to(real / each)
         shutil.copy(real / "HEAD", path)  # git takes a link for the name of a branch.
-        yield PrivateDirectory(Path(path), real, work_tree)
+        yield PrivateDirectory(path, real)

@@ -8,12 +8,12 @@ in a copy, and for this one process `.git` leads to a directory with the copy.
 """
 
 import logging
-import math
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +23,8 @@ from cas.errors import CasError, explained
 from cas.sources.git import program
 from cas.tree import Symlink
 from cas.util.threads import entered_blocking, run_blocking
-from fsmount.clone.callers import Surroundings, git_command_of, surroundings_of
+from fsmount.clone.callers import Invocation, git_command_of, invocation_of
+from fsmount.clone.diff_command import compared_commit, may_run_diff_program, possible_commits
 from fsmount.clone.private_directory import PrivateDirectory, private_directory
 from fsmount.clone.start_directory import StartDirectory
 from fsmount.clone.state import Repository
@@ -33,18 +34,8 @@ log = logging.getLogger(__name__)
 
 _FIRST_SOUND_VERSION = (2, 44)
 _LOOK_SECONDS = 5.0  # The kernel makes us wait for a process that is in a page fault.
-# git reads the index as it starts, but may then sit in a pager, and a redirect slows every git.
-_REDIRECT_SECONDS = 30.0
-
-
-def may_compare_work_tree_with_commit(command: Sequence[str]) -> bool:
-    name, *arguments = command or [""]
-    named = arguments[: arguments.index("--")] if "--" in arguments else arguments
-    if {"--cached", "--staged", "--no-index"}.intersection(named):
-        return False
-    if name == "diff":
-        return any(not word.startswith("-") for word in named)
-    return name == "diff-index" or (name, *named[:1]) == ("submodule--helper", "summary")
+# For git to read the index. It may then sit in a pager, and a redirect slows every other git.
+_READING_SECONDS = 10.0
 
 
 class PrivateIndexes:
@@ -71,7 +62,16 @@ class PrivateIndexes:
         found = await _concerned(caller)
         if found and (dot_git := self._by_work_tree.get(found.directory)):
             with _failure_logged():
-                await dot_git.prepare(caller, found.variables)
+                await dot_git.prepare(caller, found)
+
+
+@dataclass
+class _Process:
+    """A git that has a private directory."""
+
+    directory: PrivateDirectory
+    redirected: trio.CancelScope  # It is shown the directory for as long as this lasts.
+    is_prepared: bool = False
 
 
 class _DotGit:
@@ -94,8 +94,7 @@ class _DotGit:
         self._is_submodule = bool(repository.path)
         self._redirects = redirects
         self._nursery = nursery
-        self._shown: dict[int, PrivateDirectory] = {}  # By process.
-        self._prepared: set[int] = set()
+        self._processes: dict[int, _Process] = {}
 
     async def start(self) -> None:
         self._redirects.add(self._path, self)
@@ -103,47 +102,74 @@ class _DotGit:
 
     @property
     def is_active(self) -> bool:
-        return self._is_submodule or bool(self._shown)
+        shown = (not each.redirected.cancel_called for each in self._processes.values())
+        return self._is_submodule or any(shown)
 
-    async def link_for(self, caller: int) -> Symlink | None:
+    async def link_for(self, caller: int, text: bytes | None) -> Symlink | None:
         """It must not use the mount, as a lookup holds a lock on its directory."""
-        if self._is_submodule and caller not in self._shown:
+        if text is not None and not self._is_named_by(text):
+            return None
+        if self._is_submodule and caller not in self._processes:
             found = await _concerned(caller)
             if found and found.directory.is_relative_to(self.work_tree):
                 with _failure_logged():
-                    await self._nursery.start(self._show, caller)
-        shown = self._shown.get(caller)
-        return Symlink(os.fsencode(shown.path)) if shown else None
+                    await self._nursery.start(self._follow, caller)
+        process = self._processes.get(caller)
+        if process is None or process.redirected.cancel_called:
+            return None
+        return Symlink(os.fsencode(process.directory.path))
 
-    async def prepare(self, caller: int, variables: Mapping[str, str]) -> None:
+    def _is_named_by(self, text: bytes) -> bool:
+        """`--recurse-submodules` writes a submodule's `.git` anew."""
+        named = os.fsdecode(text).removeprefix("gitdir: ").rstrip("\n")
+        return self._is_submodule and _normal(self.work_tree / named) == self._directory
+
+    async def prepare(self, caller: int, invocation: Invocation) -> None:
         """git passes the start directory each time that it reads its settings."""
-        if caller in self._prepared:
+        if caller not in self._processes and not self._is_submodule:
+            await self._nursery.start(self._follow, caller)
+        process = self._processes.get(caller)
+        if process is None or process.is_prepared:
             return
-        if not self._is_submodule:
-            await self._nursery.start(self._show, caller)
-        if not (shown := self._shown.get(caller)):
-            return
-        self._prepared.add(caller)
-        await self._redirects.forget_answer(self._path)
-        index = os.path.basename(variables.get("GIT_INDEX_FILE", "index"))
-        # For a marked entry, a difftool would be given a temporary file to edit.
-        if variables.get("GIT_EXTERNAL_DIFF") == "git-difftool--helper":
-            await shown.drop_monitor(index)
-        else:
-            await shown.mark_unchanged(index, self._id_bytes)
+        process.is_prepared, seconds = True, 0.0
+        try:
+            if await self._mark(process.directory, invocation):
+                await self._redirects.forget_answer(self._path)
+                seconds = _READING_SECONDS
+        finally:
+            if not self._is_submodule:
+                process.redirected.deadline = trio.current_time() + seconds
 
-    async def _show(self, caller: int, task_status: trio.TaskStatus[None]) -> None:
-        """The directory stays until the process has ended."""
+    async def _mark(self, private: PrivateDirectory, invocation: Invocation) -> bool:
+        if _normal(self.work_tree / (invocation.work_tree or "")) != self.work_tree:
+            return False  # The monitor knows nothing of that one.
+        if not (commit := await compared_commit(self._directory, invocation.command)):
+            return False
+        differing = []
+        # For a marked entry, such a program would be given a temporary file to edit.
+        if await may_run_diff_program(self._directory, invocation):
+            differing = [*{"--merge-base"}.intersection(invocation.command), commit]
+        index = os.path.basename(invocation.variables.get("GIT_INDEX_FILE", "index"))
+        await private.mark_unchanged(index, self.work_tree, self._id_bytes, differing)
+        return True
+
+    async def _follow(self, caller: int, task_status: trio.TaskStatus[None]) -> None:
+        """Keeps a private directory until the process has ended."""
         with ExitStack() as exits:
-            exits.callback(os.close, process := os.pidfd_open(caller))
-            making = private_directory(self._directory, self.work_tree, self.scratch)
-            async with entered_blocking(making) as self._shown[caller]:
-                task_status.started()
-                with trio.move_on_after(math.inf if self._is_submodule else _REDIRECT_SECONDS):
-                    await trio.lowlevel.wait_readable(process)
-                del self._shown[caller]
-                await trio.lowlevel.wait_readable(process)
-                self._prepared.discard(caller)
+            exits.callback(os.close, ended := os.pidfd_open(caller))
+            async with entered_blocking(private_directory(self._directory, self.scratch)) as made:
+                self._processes[caller] = process = _Process(made, trio.CancelScope())
+                try:
+                    task_status.started()
+                    with process.redirected:
+                        await trio.lowlevel.wait_readable(ended)
+                    await trio.lowlevel.wait_readable(ended)
+                finally:
+                    del self._processes[caller]
+
+
+def _normal(path: Path) -> Path:
+    return Path(os.path.normpath(path))
 
 
 async def _is_git_affected() -> bool:
@@ -153,11 +179,11 @@ async def _is_git_affected() -> bool:
     return not found or (int(found[1]), int(found[2])) < _FIRST_SOUND_VERSION
 
 
-async def _concerned(caller: int) -> Surroundings | None:
-    """None unless the thread is a git that should have a private index."""
+async def _concerned(caller: int) -> Invocation | None:
+    """None unless the thread is a git that may need a private index."""
     with trio.move_on_after(_LOOK_SECONDS):
-        if may_compare_work_tree_with_commit(await git_command_of(caller)):
-            return await surroundings_of(caller)
+        if possible_commits(await git_command_of(caller)):
+            return await invocation_of(caller)
     return None
 
 

@@ -34,11 +34,11 @@ class LayerAttributes:
             assert inode.lower
             attributes = self._of_tree.of(inode.lower)
             attributes.st_nlink = 0 if inode.is_removed and not inode.former else 1
-            if self._redirects.active_at(inode):
-                attributes.entry_timeout = 0
         else:
             attributes = self._of_upper(inode)
         attributes.st_ino = inode.number
+        if self._redirects.is_active_at(inode):
+            attributes.entry_timeout = 0
         return attributes
 
     def _of_upper(self, inode: Inode) -> pyfuse3.EntryAttributes:

@@ -148,13 +148,12 @@ class LayerOperations(Filesystem):
         if inode and inode.lower and _is_link(inode.lower):
             await self.layer.lower.resolve(inode.lower, caller.pid)
             inode = await self.layer.find(directory, name)
-        if inode and (redirect := self.redirects.active_at(inode)):
-            link = await redirect.link_for(caller.pid)
-            inode = await self.layer.find(directory, name)
-            if link and inode and self.redirects.active_at(inode):
-                entry = self._entry(self.redirects.inode_for(link, inode))
+        if inode and self.redirects.is_active_at(inode):
+            if stand_in := await self.redirects.stand_in(inode, caller.pid):
+                entry = self._entry(stand_in)
                 entry.entry_timeout = 0
                 return entry
+            inode = await self.layer.find(directory, name)
         self._stale_names.discard((parent, name))
         if inode:
             return self._entry(inode)

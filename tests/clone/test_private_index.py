@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fsmount.clone.assume_unchanged import marked
-from fsmount.clone.private_index import may_compare_work_tree_with_commit
+from fsmount.clone.diff_command import possible_commits
 from tests.clone.conftest import files
 from tests.support import model
 from tests.support.environment import wait_until
@@ -24,7 +24,9 @@ def tree_of(name):
 @pytest.fixture
 def work(clone, served, repository, url):
     commit = Repository(served / "library.git").commit(tree_of("library"))
-    modules = files(**{".gitmodules": '[submodule "lib"]\npath = lib\nurl = ../library.git\n'})
+    modules = files(
+        **{".gitmodules": '[submodule "a/deep/name"]\npath = lib\nurl = ../library.git\n'}
+    )
     repository.commit(tree_of("top") | modules, {"lib": commit})
     return clone(url, "--wait")
 
@@ -69,16 +71,66 @@ def test_the_mark_never_reaches_the_real_index(work):
     assert work.sh("echo 2 >folder/0; git diff --name-only HEAD") == "folder/0\n"
 
 
-def test_a_difftool_edits_the_file_itself(work, host):
+@pytest.mark.parametrize(
+    "command",
+    [
+        "git difftool --no-prompt --extcmd 'echo 3 >>$REMOTE; :' HEAD~",
+        "GIT_EXTERNAL_DIFF=../editor git diff HEAD~",
+        "git -c diff.external=../editor diff --merge-base HEAD~",
+        "git config diff.mine.command ../editor; git diff HEAD~",
+    ],
+)
+def test_a_diff_program_edits_the_file_itself(work, host, command):
     work.sh(f"""
+        echo 'echo 3 >>"$5"' >../editor; chmod +x ../editor
+        mkdir -p .git/info; echo '* diff=mine' >.git/info/attributes
         echo 2 >>edited; git commit -qam Edit
-        for _ in $(seq {RUNS // 2}); do
-            git status; git difftool --no-prompt --extcmd 'echo 3 >>"$REMOTE"; :' HEAD~ -- edited
-            git commit -qam More
-        done
+        for _ in $(seq 5); do git status; {command}; git commit -qam More; done
     """)
-    assert (work / "edited").read_text() == "1\n2\n" + "3\n" * (RUNS // 2)
+    assert (work / "edited").read_text() == "1\n2\n" + "3\n" * 5
     assert host.bytes_sent < FILES * FILE_BYTES / 4
+
+
+def test_a_path_is_not_taken_for_a_commit(work, host):
+    assert work.sh("git difftool --no-prompt --extcmd echo folder; git diff folder") == ""
+    assert host.bytes_sent < FILE_BYTES
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "git --work-tree=../other",
+        "git --work-tree ../other",
+        "GIT_WORK_TREE=../other git",
+        'git config core.worktree "$HOME/other"; git',
+    ],
+)
+def test_another_work_tree_is_looked_at(work, command):
+    work.sh("mkdir ../other; cp staged edited ../other; echo 2 >>../other/edited")
+    output = work.sh(f"{command} diff --name-status HEAD -- edited removed staged")
+    assert output == "M\tedited\nD\tremoved\n"
+
+
+@pytest.mark.parametrize(
+    "before",
+    ["git reset -q --hard --recurse-submodules; cd lib", "git config core.splitIndex true"],
+)
+def test_it_outlasts_what_git_rewrites(work, before):
+    output = work.sh(f"""
+        {before}
+        echo 2 >>staged; git add staged; git status >/dev/null
+        for _ in $(seq {RUNS}); do git diff --name-status HEAD; done
+    """)
+    assert output == "M\tstaged\n" * RUNS
+
+
+def test_another_repository_in_a_submodules_place_is_left_alone(work):
+    output = work.sh("""
+        git init -q ../mine; git -C ../mine commit -q --allow-empty -m Mine
+        echo "gitdir: $HOME/mine/.git" >lib/.git
+        cd lib; git add staged; git diff --name-status HEAD
+    """)
+    assert output == "A\tstaged\n"
 
 
 def test_a_crash_leaves_no_copy_behind(work, clone, url):
@@ -115,17 +167,17 @@ def test_git_reads_the_marks(tmp_path, version, hash_name, id_bytes):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("diff HEAD", True),
-        ("diff --stat main -- --cached", True),
-        ("diff-index --quiet HEAD --", True),
-        ("submodule--helper summary", True),
-        ("diff", False),
-        ("diff --stat -- file", False),
-        ("diff --staged HEAD", False),
-        ("diff-index --cached HEAD", False),
-        ("log HEAD", False),
-        ("", False),
+        ("diff HEAD", "HEAD"),
+        ("diff --stat main file -- --cached", "main file"),
+        ("diff-index --quiet HEAD --", "HEAD"),
+        ("submodule--helper summary", "HEAD"),
+        ("diff", ""),
+        ("diff --stat -- file", ""),
+        ("diff --staged HEAD", ""),
+        ("diff-index --cached HEAD", ""),
+        ("log HEAD", ""),
+        ("", ""),
     ],
 )
-def test_which_commands_are_concerned(command, expected):
-    assert may_compare_work_tree_with_commit(command.split()) == expected
+def test_which_words_may_name_the_commit(command, expected):
+    assert possible_commits(command.split()) == expected.split()
