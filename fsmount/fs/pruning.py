@@ -4,6 +4,7 @@ Each inode that the kernel holds takes memory here too, and the kernel does not 
 """
 
 import logging
+import math
 import random
 from collections.abc import Iterator
 from itertools import islice
@@ -20,6 +21,7 @@ _SHARE_PER_ROUND = 10  # A tenth of the limit.
 _SHARE_SPARED = 4  # The newest quarter, as a reader may be about to use what it has just listed.
 _RUN = 1024  # Neighbours go together, since one listing brings them all back.
 _SETTLE_SECONDS = 0.05
+_FIRST_PAUSE_SECONDS = 1.0
 
 
 class Held(Protocol):
@@ -59,15 +61,20 @@ class Pruner:
             self._is_due.set()
 
     async def run(self, table: HeldTable, limit: int) -> None:
-        self._threshold = limit
+        self._threshold, stuck, pause = limit, 0, _FIRST_PAUSE_SECONDS
         while True:
-            await self._is_due.wait()
+            # What stayed may have been in use only for a moment, or the kernel may have been slow.
+            with trio.move_on_after(pause if stuck else math.inf) as waiting:
+                await self._is_due.wait()
+            if waiting.cancelled_caught:
+                pause *= 2  # Without a bound, as an older kernel never forgets.
             stuck = 0
             if len(table) > limit:
                 try:
                     stuck = await self._prune(table, limit)
                 except CasError as error:
                     log.warning("cannot free memory: %s", error)
+            pause = pause if stuck else _FIRST_PAUSE_SECONDS
             # What cannot be pruned must not be gone through again for each new inode.
             self._threshold = limit + stuck + stuck // _SHARE_SPARED
             self._is_due = trio.Event()

@@ -4,9 +4,12 @@ import os
 import platform
 import re
 import subprocess
+from types import SimpleNamespace
 
 import pytest
+import trio
 
+from fsmount.fs.pruning import Pruner
 from tests.support.environment import wait_until
 from tests.support.model import File
 
@@ -37,6 +40,41 @@ def test_a_walk_leaves_about_the_limit_and_spares_what_is_in_use(product, server
     finally:
         os.close(held)
     assert "internal error" not in mounted.log()
+
+
+class Kernel(dict):
+    """The table of inodes and the channel at once. It forgets nothing until `is_willing`."""
+
+    is_willing = False
+
+    def __init__(self, count):
+        top = SimpleNamespace(number=-1)
+        held = {"lookups": 1, "parent": top, "is_in_kernel": False}
+        super().__init__({n: SimpleNamespace(number=n, **held) for n in range(count)})
+        self.asked_at = set()
+
+    def __iter__(self):
+        return iter(self.values())
+
+    async def prune(self, numbers):
+        self.asked_at.add(trio.current_time())
+        for number in numbers if self.is_willing else ():
+            del self[number]
+
+    async def forget_pages(self, numbers):
+        pass
+
+
+async def test_what_was_in_use_goes_later_and_is_asked_for_ever_less(autojump_clock, nursery):
+    kernel = Kernel(5 * LIMIT)
+    pruner = Pruner(kernel)
+    nursery.start_soon(pruner.run, kernel, LIMIT)
+    pruner.note_count(len(kernel))
+    await trio.sleep(3600)
+    assert len(kernel.asked_at) < 15
+    kernel.is_willing = True
+    await trio.sleep(3600)
+    assert len(kernel) <= LIMIT
 
 
 @pytest.mark.parametrize(("text", "cause"), [("many", "such as 500000"), ("9", "at least 1000")])
