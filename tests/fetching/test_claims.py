@@ -7,11 +7,10 @@ import subprocess
 import tarfile
 import threading
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
-from tests.support.environment import wait_until
+from tests.support.environment import open_files, wait_until
 from tests.support.file_server import FileServer
 from tests.support.model import MIB, File, noise
 
@@ -58,8 +57,7 @@ def test_a_process_that_is_killed_or_stopped_holds_up_no_other(server, readers, 
 
 def test_two_first_mounts_of_an_archive_make_one_download(product, stack):
     def has_claims_open(pid):
-        links = Path(f"/proc/{pid}/fd").iterdir()
-        return any(os.path.realpath(link).endswith("/claims") for link in links)
+        return any(path.endswith("/claims") for path in open_files(pid))
 
     web, released, packed = stack(FileServer()), threading.Event(), io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w") as archive:

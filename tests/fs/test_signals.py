@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.environment import wait_until
+from tests.support.environment import thread_files, wait_until
 from tests.support.model import File
 
 PROGRAM = Path(__file__).with_name("signalled.py")
@@ -74,7 +74,7 @@ class Waiters:
 
 
 def waiting_threads(pid):
-    places = (path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/wchan"))
+    places = thread_files(pid, "wchan")
     return sum(
         place.startswith(("request_wait", "fuse", "folio", "wait_on_page")) for place in places
     )

@@ -6,20 +6,14 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.support import model
-from tests.support.environment import is_running, require, wait_until
+from tests.support.environment import children_of, is_running, require, wait_until
 from tests.support.model import MIB, File, noise
 
 TREE = model.source_tree(6, 100) | {b"large": File(noise(3 * MIB))}
-
-
-def children_of(pid):
-    tasks = Path(f"/proc/{pid}/task").glob("*/children")
-    return [int(child) for path in tasks for child in path.read_text().split()]
 
 
 def test_a_scan_gets_most_files_without_asking_for_them(product, server):

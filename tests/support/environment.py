@@ -5,6 +5,7 @@ import re
 import socket
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,28 @@ def is_running(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
     except (FileNotFoundError, ProcessLookupError):
         return False
+
+
+def _of_each(pid, folder, read):
+    """Threads and descriptors come and go while they are read."""
+    found = []
+    with suppress(FileNotFoundError, ProcessLookupError):
+        for path in Path(f"/proc/{pid}/{folder}").iterdir():
+            with suppress(FileNotFoundError, ProcessLookupError):
+                found.append(read(path))
+    return found
+
+
+def open_files(pid):
+    return _of_each(pid, "fd", os.readlink)
+
+
+def thread_files(pid, name):
+    return _of_each(pid, "task", lambda thread: (thread / name).read_text())
+
+
+def children_of(pid):
+    return [int(child) for text in thread_files(pid, "children") for child in text.split()]
 
 
 def processes_naming(text):

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -14,7 +13,7 @@ from fsmount.config.editing import with_source, without_source
 from fsmount.config.file import load_config, parse_config
 from fsmount.config.lock import LockFile
 from tests.support import model
-from tests.support.environment import LOOPBACK, free_port, wait_until
+from tests.support.environment import LOOPBACK, free_port, open_files, wait_until
 from tests.support.fake_reapi.server import FakeReapi
 from tests.support.model import File
 from tests.support.product import assert_unreadable
@@ -193,8 +192,7 @@ def test_a_corrected_password_takes_effect_and_the_old_source_is_closed(
         config(f'[sources]\napp = "{url.replace("://", f"://me:{password}@")}"\n')
 
     def clones_held():
-        listed = subprocess.run(["ls", "-l", f"/proc/{mounted.pid}/fd"], capture_output=True).stdout
-        return listed.count(b"/git-")
+        return sum("/git-" in path for path in open_files(mounted.pid))
 
     declare("old")
     mounted = product.mount()

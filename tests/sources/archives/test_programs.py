@@ -17,13 +17,8 @@ from cas.sources.archives.libarchive import seven_zip_as_tar
 from cas.sources.archives.programs import Program
 from cas.util.threads import run_blocking
 from tests.support.archives import UNPACK, ar_of, shell
-from tests.support.environment import is_running, wait_until
+from tests.support.environment import children_of, is_running, wait_until
 from tests.support.model import MIB, noise
-
-
-def children_of(pid):
-    lists = Path(f"/proc/{pid}/task").glob("*/children")
-    return [int(child) for path in lists for child in path.read_text().split()]
 
 
 def bsdtar_of(pid):

@@ -1,14 +1,13 @@
 """What is fetched, when, and what is kept."""
 
 import os
-import re
 import shutil
 import subprocess
 
 import pytest
 
 from tests.support import model
-from tests.support.environment import disk_use, processes_naming, require, wait_until
+from tests.support.environment import disk_use, open_files, processes_naming, require, wait_until
 from tests.support.git import Repository
 from tests.support.model import KIB, MIB, File, Link, noise
 from tests.support.product import assert_unreadable
@@ -72,8 +71,7 @@ def test_a_known_commit_needs_no_server(product, host, repository, url):
 
 
 def pipes_to_others(pid):
-    listed = subprocess.run(["ls", "-l", f"/proc/{pid}/fd"], capture_output=True).stdout
-    ends = re.findall(rb"pipe:\S+", listed)
+    ends = [path for path in open_files(pid) if path.startswith("pipe:")]
     return [end for end in ends if ends.count(end) == 1]
 
 
