@@ -6,10 +6,11 @@
 import struct
 from collections.abc import Container
 
+from fsmount.clone.listing import SUBMODULE_MODE
+
 _HEADER = struct.Struct(">4xII")
 _STAT_BYTES, _MODE_AT = 40, 24
 _ASSUME_UNCHANGED, _HAS_MORE_FLAGS = 0x80, 0x40  # In the first byte of the flags.
-_SUBMODULE_MODE = (0o160000).to_bytes(4)
 
 
 def marked(index: bytes, paths: Container[bytes], id_bytes: int) -> bytearray:
@@ -18,7 +19,7 @@ def marked(index: bytes, paths: Container[bytes], id_bytes: int) -> bytearray:
     version, count = _HEADER.unpack_from(index)
     for _ in range(count):
         flags = at + _STAT_BYTES + id_bytes
-        is_submodule = index.startswith(_SUBMODULE_MODE, at + _MODE_AT)
+        is_submodule = int.from_bytes(index[at + _MODE_AT : at + _MODE_AT + 4]) == SUBMODULE_MODE
         start = flags + (4 if index[flags] & _HAS_MORE_FLAGS else 2)
         if version < 4:
             end = index.index(0, start)
