@@ -30,6 +30,11 @@ class Invocation(NamedTuple):
         return named
 
 
+def before_paths(arguments: list[str]) -> list[str]:
+    """What follows `--` is neither an option nor a commit."""
+    return arguments[: arguments.index("--")] if "--" in arguments else arguments
+
+
 async def git_command_of(thread: int) -> list[str]:
     """Its name and its arguments. Empty for another program, and for a git that we have started."""
     with suppress(OSError):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fsmount.clone.callers import Invocation
+from fsmount.clone.callers import Invocation, before_paths
 from fsmount.clone.git_directory import git
 
 _DIFF_PROGRAM = re.compile(r"\bdiff\.(external|.+\.command)\b", re.IGNORECASE)
@@ -15,7 +15,7 @@ _TREES = (b"commit", b"tag", b"tree")
 def possible_commits(command: Sequence[str]) -> list[str]:
     """The words that may name the commit. Most other commands have none."""
     name, *arguments = command or [""]
-    named = arguments[: arguments.index("--")] if "--" in arguments else arguments
+    named = before_paths(arguments)
     if {"--cached", "--staged", "--no-index"}.intersection(named):
         return []
     if (name, *named[:1]) == ("submodule--helper", "summary"):

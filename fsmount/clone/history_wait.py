@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import trio
 
-from fsmount.clone.callers import git_command_of
+from fsmount.clone.callers import before_paths, git_command_of
 
 _LONGEST_SECONDS = 10.0  # For all commands together: a shell's prompt may run one.
 _NEED_HISTORY = {
@@ -23,7 +23,7 @@ _TAKE_COMMITS = {"archive", "cat-file", "diff", "format-patch", "reset", "restor
 def needs_history(command: Sequence[str]) -> bool:
     name, *arguments = command or [""]
     if name in _TAKE_COMMITS:
-        named = arguments[: arguments.index("--")] if "--" in arguments else arguments
+        named = before_paths(arguments)
         return any(not re.fullmatch(r"HEAD|--?[-a-zA-Z]+", word) for word in named)
     return name in _NEED_HISTORY
 
