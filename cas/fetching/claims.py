@@ -17,6 +17,7 @@ from xxhash import xxh3_64_intdigest
 
 from cas.errors import ungrouped
 from cas.fetching.context import FetchContext
+from cas.util.linux import F_OFD_SETLK
 
 T = TypeVar("T")
 
@@ -42,7 +43,7 @@ class _Claim:
     def try_lock(self) -> bool:
         lock = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, self._byte, 1, 0)
         try:
-            fcntl.fcntl(self._descriptor, fcntl.F_OFD_SETLK, lock)
+            fcntl.fcntl(self._descriptor, F_OFD_SETLK, lock)
         except OSError as error:
             return not isinstance(error, BlockingIOError)  # Without locks, each fetches its own.
         return True

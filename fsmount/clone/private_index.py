@@ -22,6 +22,7 @@ import trio
 from cas.errors import CasError, explained
 from cas.sources.git import program
 from cas.tree import Symlink
+from cas.util.linux import pidfd_open
 from cas.util.threads import entered_blocking, run_blocking
 from fsmount.clone.callers import Invocation, git_command_of, invocation_of
 from fsmount.clone.diff_command import compared_commit, may_run_diff_program, possible_commits
@@ -156,7 +157,7 @@ class _DotGit:
     async def _follow(self, caller: int, task_status: trio.TaskStatus[None]) -> None:
         """Keeps a private directory until the process has ended."""
         with ExitStack() as exits:
-            exits.callback(os.close, ended := os.pidfd_open(caller))
+            exits.callback(os.close, ended := pidfd_open(caller))
             async with entered_blocking(private_directory(self._directory, self.scratch)) as made:
                 self._processes[caller] = process = _Process(made, trio.CancelScope())
                 try:

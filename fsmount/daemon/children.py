@@ -13,6 +13,7 @@ from subprocess import DEVNULL
 import trio
 
 from cas.errors import CasError, explained
+from cas.util.linux import pidfd_open, pidfd_send_signal
 from cas.util.threads import run_blocking
 from fsmount.config.outputs import ConfiguredOutputs
 from fsmount.daemon.control import ask
@@ -111,7 +112,7 @@ async def _daemon_at(path: Path) -> int | None:
     def find() -> int | None:
         with suppress(CasError, ProcessLookupError):
             if (mount := find_mount(path)) and (status := ask(mount, {"command": "status"})):
-                return os.pidfd_open(status["pid"])
+                return pidfd_open(status["pid"])
         return None
 
     with trio.CancelScope(shield=True):
@@ -125,7 +126,7 @@ async def _own(daemon: int) -> None:
         await trio.lowlevel.wait_readable(daemon)
     finally:
         with suppress(ProcessLookupError):
-            signal.pidfd_send_signal(daemon, signal.SIGTERM)
+            pidfd_send_signal(daemon, signal.SIGTERM)
         with trio.CancelScope(deadline=trio.current_time() + _EXIT_SECONDS, shield=True):
             await trio.lowlevel.wait_readable(daemon)
         os.close(daemon)

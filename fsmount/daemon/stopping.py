@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from cas.errors import CasError
+from cas.util.linux import pidfd_open
 from fsmount.daemon.control import ask
 from fsmount.daemon.mounts import BusyError, Mount, detach, mount_at
 from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount
@@ -29,7 +30,7 @@ def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
         daemon, wait_seconds = None, 0.0
         with suppress(CasError, OSError):  # A daemon in trouble must not prevent an unmount.
             if not lazy and (status := ask(found, {"command": "status"})):
-                daemon = os.pidfd_open(status["pid"])
+                daemon = pidfd_open(status["pid"])
                 stack.callback(os.close, daemon)
                 # The git that adds a clone's history looks for objects in the mount.
                 if status.get("history") not in (None, "complete"):

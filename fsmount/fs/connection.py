@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
+from cas.util.linux import memory_file
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.bursts import in_bursts
 from fsmount.fs.filesystem import Filesystem
@@ -74,11 +75,11 @@ def _session_descriptor() -> int:
 @contextmanager
 def _captured_stderr() -> Iterator[int]:
     """libfuse and fusermount3 say why they failed only there."""
-    captured, saved = os.memfd_create("stderr"), os.dup(_STDERR)
-    os.dup2(captured, _STDERR)
-    try:
-        yield captured
-    finally:
-        os.dup2(saved, _STDERR)
-        os.close(saved)
-        os.close(captured)
+    with memory_file("stderr") as captured:
+        saved = os.dup(_STDERR)
+        os.dup2(captured.fileno(), _STDERR)
+        try:
+            yield captured.fileno()
+        finally:
+            os.dup2(saved, _STDERR)
+            os.close(saved)

@@ -17,7 +17,7 @@ def test_status_and_unmount_import_little(product):
         imported = imports_of(product, *words)
         assert "fsmount.daemon.control" in imported
         assert not imported & _SLOW
-        assert len({name for name in imported if name.startswith(("cas.", "fsmount."))}) <= 13
+        assert len({name for name in imported if name.startswith(("cas.", "fsmount."))}) <= 14
 
 
 def test_quick_commands_answer_as_click_does(product):

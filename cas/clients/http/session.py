@@ -16,6 +16,7 @@ from cas.clients.http.client import Body, HttpClient, Response
 from cas.clients.http.route import Routes
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
+from cas.util.linux import memory_file
 from cas.util.text import quoted, read_saved_text, redacted, without_user
 from cas.util.threads import run_blocking
 from cas.util.urls import site_of, split_url
@@ -199,14 +200,13 @@ def _read_netrc() -> Mapping[str, tuple[str, str | None, str | None]]:
     if not path.is_file():
         return {}
     # The parser takes only a path, and knows nothing of byte-order marks.
-    descriptor = os.memfd_create("netrc")
     try:
-        os.write(descriptor, read_saved_text(path, _MAX_NETRC_BYTES))
-        hosts = netrc.netrc(f"/proc/self/fd/{descriptor}").hosts
+        with memory_file("netrc") as file:
+            file.write(read_saved_text(path, _MAX_NETRC_BYTES))
+            file.flush()
+            hosts = netrc.netrc(f"/proc/self/fd/{file.fileno()}").hosts
     except (netrc.NetrcParseError, UnicodeError) as error:
         # The parser's own message is not shown, as it may quote a password.
         line = f", line {error.lineno}" if isinstance(error, netrc.NetrcParseError) else ""
         raise InputError(f"{path}{line}: expected 'machine HOST login USER password X'") from None
-    finally:
-        os.close(descriptor)
     return {host.lower(): login for host, login in hosts.items() if host != "default"}

@@ -17,6 +17,7 @@ import trio
 from cas.errors import CasError, CorruptError, InputError, UnsupportedError
 from cas.util.chunks import CHUNK_BYTES
 from cas.util.compression import WINDOW_BYTES
+from cas.util.linux import F_SETPIPE_SZ
 from cas.util.text import printable
 
 INPUT = "/proc/self/fd/0"
@@ -99,7 +100,7 @@ class Program(NamedTuple):
             os.set_blocking(pipe.fileno(), False)
             if pipe is not process.stderr:
                 with suppress(OSError):  # A user's share of large pipes is limited.
-                    fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, CHUNK_BYTES)
+                    fcntl.fcntl(pipe, F_SETPIPE_SZ, CHUNK_BYTES)
         while readable:
             for descriptor in self._ready(poll):
                 if descriptor not in readable:

@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 import trio
 
 from cas.errors import CasError
+from cas.util.linux import F_SETPIPE_SZ, memory_file
 from cas.util.threads import run_blocking
 
 _KEPT_ERROR_BYTES = 8 << 10
@@ -70,7 +71,7 @@ def _spawn(
     command: Iterable[str], env: Mapping[str, str], given: bytes | None, cwd: Path | str
 ) -> subprocess.Popen[bytes]:
     """Without `given`, its input is a pipe and its errors go nowhere."""
-    with open(os.memfd_create("input"), "w+b") as file:  # Unlike a pipe, it never blocks us.
+    with memory_file("input") as file:  # Unlike a pipe, it never blocks us.
         file.write(given or b"")
         file.seek(0)
         return subprocess.Popen(
@@ -109,7 +110,7 @@ async def started(
         raise CasError(f"cannot run {command[0]}: {error.strerror}") from None
     assert process.stdout
     with suppress(OSError):  # Fewer, larger reads. A user's share of such pipes is limited.
-        fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        fcntl.fcntl(process.stdout, F_SETPIPE_SZ, _PIPE_BYTES)
     try:
         yield process
     finally:

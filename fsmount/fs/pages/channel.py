@@ -15,6 +15,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError
+from cas.util.linux import memory_file
 from cas.util.threads import run_blocking
 from fsmount.fs.busy_polling import BusyPoller
 
@@ -150,7 +151,7 @@ class PageChannel:
         with (
             theirs,
             open(DEVICE, "r+b", 0) as clone,
-            open(os.memfd_create("pages"), "r+b") as file,
+            memory_file("pages") as file,
         ):
             fcntl.ioctl(clone, _CLONE_DEVICE, struct.pack("=I", session))
             file.truncate(_BUFFER_BYTES)
