@@ -2,12 +2,11 @@
 
 import json
 import os
-import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.compatibility import samples
+from tests.compatibility.conftest import releases_with
 from tests.compatibility.samples import KINDS, tree_of
 from tests.support import model
 from tests.support.environment import LOOPBACK, require
@@ -17,18 +16,7 @@ from tests.support.keep_server import KeepServer
 from tests.support.model import File
 from tests.support.served import Served
 
-RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
-
-
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
-def unpack(request, product):
-    def unpack(name, *options):
-        archive = request.param / f"{name}.tar.xz"
-        command = ["tar", "--no-same-owner", *options, "-xpf", archive]
-        subprocess.run(command, cwd=product.home, check=True)
-        return product.home
-
-    return unpack
+pytestmark = releases_with("cache")
 
 
 @pytest.fixture

@@ -1,8 +1,9 @@
 """Has a release write one sample of each kind of data that it stores. Needs root.
 
-    python -m tests.compatibility.write_samples PATH/TO/RELEASED/fsmount
+    python -m tests.compatibility.write_samples /tmp/fsmount-release/bin/fsmount
 
-The archives go into a folder named after its version. Never write an old folder again.
+The archives go into a folder named after its version. Never write an old folder again. A clone
+names the program that made it, so install the release in /tmp/fsmount-release.
 """
 
 import io
@@ -11,22 +12,24 @@ import shutil
 import subprocess
 import sys
 import tarfile
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from tests.clone.conftest import IDENTITY, WorkTree
 from tests.compatibility import samples
 from tests.compatibility.samples import tree_of
 from tests.sources.artifacts.conftest import Workshop
 from tests.sources.buildpacks.images import write_config
 from tests.sources.buildpacks.peers import Registry
 from tests.support import model
+from tests.support.archives import shell
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.fake_keep import locator
+from tests.support.fake_reapi.server import FakeReapi
 from tests.support.file_server import FileServer
 from tests.support.git import GitHttp, Repository
 from tests.support.keep_server import KeepServer
-from tests.support.product import Product
+from tests.support.output_service import OutputsMount
 from tests.support.served import Served
 
 
@@ -140,15 +143,88 @@ def artifacts(product, _):
     return "store", "artifact_spec.json", "artifact_lock.json"
 
 
+def _edits(product, overlay):
+    repository = Repository(product.home / "repo.git")
+    repository.commit(samples.version(1))
+    arguments = "./repo.git", "--writable", "edits", "--overlay", overlay
+    mounted = product.mount(*arguments)
+    shell(samples.EDITING, mounted.path)
+    mounted.unmount()
+    repository.commit(samples.version(2))
+    product.mount(*arguments, at=mounted.path).unmount()
+    return ("edits",)
+
+
+def daemon_edits(product, _):
+    return _edits(product, "daemon")
+
+
+def kernel_edits(product, _):
+    return _edits(product, "kernel")
+
+
+def times(product, _):
+    """Of a mount point whose source has moved once, with what `stat` then said."""
+    repository = Repository(product.home / "repo.git")
+    repository.commit(samples.version(1))
+    mounted = product.mount("./repo.git")
+    samples.marks(mounted.path)
+    repository.commit(samples.version(2))
+    product.run("refresh", mounted.path)
+    (product.home / "shown.json").write_text(json.dumps(samples.marks(mounted.path)))
+    mounted.unmount()
+    return ".local/state/fsmount/times", "shown.json"
+
+
+def clone(product, stack):
+    """With work that was never pushed, and what git said of it."""
+    origin = stack(samples.CloneOrigin(product.home / "served"))
+    (template := product.home / "template").joinpath("hooks").mkdir(parents=True)
+    product.environment |= IDENTITY | {"GIT_TEMPLATE_DIR": str(template)}  # No sample hooks.
+    product.run("clone", origin.address, "work", "--wait")
+    work = product.adopt(WorkTree(product, product.home / "work"))
+    work.sh(samples.WORKING)
+    (product.home / "summary").write_text(work.sh(samples.WORK_SUMMARY))
+    work.unmount()
+    return ".local/share/fsmount", "second", "summary"
+
+
+def outputs(product, stack):
+    mount = OutputsMount(product, stack(samples.remote_cache()).remote)
+    build = mount.start()
+    build.stage(samples.STAGED)
+    for name in ("built", "edited"):
+        (build / name).write_bytes(samples.BUILT)
+        build.finalize({name: samples.BUILT})
+    (build / "edited").write_bytes(b"edited")
+    (build / "link").symlink_to("bin/small")
+    build.end()
+    mount.daemon.unmount()
+    return (".local/share/fsmount",)
+
+
+def profile(product, stack):
+    source = stack(FakeReapi()).publish(samples.PROFILED)
+    mounted = product.mount(*source, "--record", "job.profile")
+    samples.run_job(mounted)
+    mounted.unmount()
+    return ("job.profile",)
+
+
+_WRITERS = (
+    *(cache, lock, writable, reapi_store, keep_store, keep_journal, artifacts),
+    *(daemon_edits, kernel_edits, times, clone, outputs, profile),
+)
+
+
 def main(program):
     version = subprocess.check_output([program, "--version"], text=True).split()[-1]
     folder = Path(__file__).with_name(version)
     folder.mkdir()
-    for write in (cache, lock, writable, reapi_store, keep_store, keep_journal, artifacts):
+    for write in _WRITERS:
         with ExitStack() as exits:
-            home = exits.enter_context(tempfile.TemporaryDirectory())
-            names = write(exits.enter_context(Product(home, program)), exits.enter_context)
-            command = ["tar", "--sparse", "--xattrs", "--numeric-owner", "-C", home]
+            names = write(exits.enter_context(samples.fixed_home(program)), exits.enter_context)
+            command = ["tar", "--sparse", "--xattrs", "--numeric-owner", "-C", samples.HOME]
             subprocess.run(
                 [*command, "-cJf", folder / f"{write.__name__}.tar.xz", *names], check=True
             )

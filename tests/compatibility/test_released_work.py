@@ -1,0 +1,98 @@
+"""Edits, clones, outputs, times and profiles that a release stored open whole."""
+
+import json
+import os
+
+import pytest
+
+from tests.clone.conftest import IDENTITY, WorkTree
+from tests.compatibility import samples
+from tests.compatibility.conftest import releases_with
+from tests.support import model
+from tests.support.environment import require
+from tests.support.git import Repository
+from tests.support.output_service import UNTOLD, OutputsMount
+from tests.support.product import replayed
+from tests.support.served import digest_of
+
+pytestmark = releases_with("clone")
+
+_ATTRIBUTES = "--xattrs-include=*"
+
+
+@pytest.fixture
+def product():
+    require(os.geteuid() == 0, "root")  # For whiteouts and the kernel overlay's attributes.
+    with samples.fixed_home() as product:
+        yield product
+
+
+def publish_both_versions(home):
+    repository = Repository(home / "repo.git")
+    for number in (1, 2):
+        repository.commit(samples.version(number))
+    return repository
+
+
+@pytest.mark.parametrize("overlay", ["daemon", "kernel"])
+@pytest.mark.parametrize("writer", ["daemon", "kernel"])
+def test_edits_of_either_overlay_open_under_both(product, unpack, writer, overlay):
+    publish_both_versions(unpack(f"{writer}_edits", _ATTRIBUTES))
+    for _ in range(2):  # The second mount reads whatever the first has migrated.
+        mounted = product.mount("./repo.git", "--writable", "edits", "--overlay", overlay)
+        assert model.differences(mounted.path, samples.AFTER_EDITING) == []
+        assert os.path.samefile(mounted / "linked", mounted / "second")
+        assert b"D renamed  (changed upstream)\n" in product.run("diff", mounted.path).stdout
+        mounted.unmount()
+
+
+def test_inode_numbers_and_times_are_as_they_were_shown(product, unpack):
+    repository = publish_both_versions(unpack("times"))
+    shown = json.loads((product.home / "shown.json").read_text())
+    assert shown["edited"][1] > shown["kept"][1]
+    mounted = product.mount("./repo.git")
+    assert samples.marks(mounted.path) == shown
+    repository.commit(samples.version(3))
+    product.run("refresh", mounted.path)
+    later = samples.marks(mounted.path)
+    assert later["kept"] == shown["kept"]
+    assert later["edited"][0] != shown["edited"][0]
+
+
+def test_a_clone_has_all_its_unpushed_work(product, unpack, stack):
+    home = unpack("clone", _ATTRIBUTES)
+    origin = stack(samples.CloneOrigin(home / "served"))
+    product.environment |= IDENTITY
+    for options in (["--offline"], []):  # With an empty cache.
+        product.run("clone", origin.address, "work", *options)
+        work = product.adopt(WorkTree(product, home / "work"))
+        assert work.sh(samples.WORK_SUMMARY) == (home / "summary").read_text()
+        if options:
+            work.unmount()
+    unread = "cat unread library/unread moved run.bat; git show origin/main~:unread"
+    assert work.sh(unread) == "later\nlazy\nrenamed\nconverted\r\nearlier\n"
+    assert work.sh("git -C ../second commit -qm Second; git log -1 --format=%B topic").split() == [
+        "Second",
+        "Hooked",
+    ]
+    work.sh("git commit -qm Staged; git stash pop -q; git commit -qam Rest; git push -q --all")
+    work.sh("git fsck --no-dangling; git -C library fsck --no-dangling")
+    for name in ("committed", "staged", "stashed", "unstaged"):
+        assert origin.repository.git("show", f"main:{name}") == f"{name}\n{name}"
+
+
+def test_bazels_outputs_keep_their_content_and_digests(product, unpack, stack):
+    unpack("outputs", _ATTRIBUTES)
+    build = OutputsMount(product, stack(samples.remote_cache()).remote).start()
+    known = samples.STAGED | {"built": samples.BUILT}
+    assert build.stat(*known, "edited") == [*map(digest_of, known.values()), UNTOLD]
+    contents = known | {"edited": b"edited", "link": samples.STAGED["bin/small"]}
+    assert {path: (build / path).read_bytes() for path in contents} == contents
+
+
+def test_a_profile_fetches_what_its_job_needs(product, unpack, server):
+    unpack("profile")
+    mounted = product.mount(*server.publish(samples.PROFILED), "--profile", "job.profile")
+    assert replayed(mounted)["unmatched_lines"] == 0
+    with server.down():
+        samples.run_job(mounted)
