@@ -6,7 +6,7 @@
 import struct
 from collections.abc import Container
 
-from fsmount.clone.listing import SUBMODULE_MODE
+from cas.sources.git.tree_object import SUBMODULE_MODE
 
 _HEADER = struct.Struct(">4xII")
 _STAT_BYTES, _MODE_AT = 40, 24

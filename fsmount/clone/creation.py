@@ -15,13 +15,14 @@ from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
 from cas.sources.git.commits import HAS_BLOBS, Commit
 from cas.sources.git.source import MAX_SUBMODULE_DEPTH, GitSource
+from cas.sources.git.tree_object import SUBMODULE_MODE
 from cas.sources.spec import SourceSpec
 from cas.util.chunks import Content, chunks_of
 from cas.util.tasks import run_all
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import conversions, git_directory, index
-from fsmount.clone.listing import SUBMODULE_MODE, Item, items_of
+from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
 from fsmount.settings import CloneOptions
 
@@ -63,7 +64,8 @@ class Creation:
         repository = Repository(number, address.url, address.is_from_user, path, git, commit)
         _name_refs(repository, source, refs)
 
-        items = await items_of(source.clone.path, commit.id)
+        items = await items_of(source.checkout(commit).trees, commit.tree)
+        check_lengths(items)
         rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
         repository.rule_files = list(dict.fromkeys(item.id for item in rules))
         texts = await _keep(source, commit, rules)

@@ -7,6 +7,7 @@ to a file that is fetched only when it is opened.
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
@@ -59,8 +60,9 @@ class Blobs:
     def __init__(self, source: GitSource, commit: Commit) -> None:
         context = source.context
         self.commit = commit.id.encode()
-        self._base = source.clone.path
-        self._blobs = source.checkout(commit).blobs
+        checkout = source.checkout(commit)
+        self._items = partial(items_of, checkout.trees, commit.tree)
+        self._blobs = checkout.blobs
         self._loose = Fetcher(LooseObjects(source.transport.name, self._blobs, context), context)
         self._nursery = context.nursery
         self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
@@ -84,7 +86,7 @@ class Blobs:
                 by_start[each[:2]].append(each)
             return dict(by_start)
 
-        items = await items_of(self._base, self.commit.decode())
+        items = await self._items()
         self._by_start = await run_blocking(arrange)
 
     async def loose(self, object_id: str) -> Entry | None:

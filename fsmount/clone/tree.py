@@ -17,7 +17,9 @@ from fsmount.clone.git_directory import START
 from fsmount.clone.objects import Alternate, Alternates, Blobs
 from fsmount.clone.state import Repository
 
-OBJECTS = ".fsmount-objects"
+# git's settings include a path below this. No commit can have the name, as git refuses .git in any
+# case of letters, and no program that probes for a case-blind disk spells it so.
+OBJECTS = ".gIt"
 
 Change = Callable[[Entry | None], Entry]
 # By name: what to make of an entry, or the changes within a directory.

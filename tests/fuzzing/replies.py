@@ -5,7 +5,6 @@ import io
 import struct
 from contextlib import suppress
 from itertools import islice
-from types import SimpleNamespace
 from zlib import crc32
 
 import urllib3
@@ -19,8 +18,7 @@ from cas.errors import CasError
 from cas.sources.artifacts.delivery import unwrapped
 from cas.sources.git import packets
 from cas.sources.git.lfs import pointed_at
-from cas.sources.git.tree import GitDirectory
-from cas.tree import Listing
+from cas.sources.git.tree_object import parse_tree
 
 _MOST_CHUNKS = 4  # A bomb is refused in time, but not in the time of one trial.
 
@@ -62,9 +60,7 @@ def git_packets(data):
 
 
 def git_tree(data):
-    context = SimpleNamespace(nursery=None)
-    checkout = SimpleNamespace(blobs=None, mtime_ns=0, context=context)
-    for name in Listing(GitDirectory(checkout, bytes(20))._entries(data)).names:
+    for _, name, _ in parse_tree(data, 20):
         assert b"/" not in name
         assert name.lower() not in (b"", b".", b"..", b".git")
 

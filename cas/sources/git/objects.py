@@ -21,6 +21,7 @@ from cas.util.threads import run_blocking
 TREE, BLOB = b"git-tree:", b"git-blob:"
 
 _TREES_PER_MEBIBYTE = 256  # Of cache: how many are read ahead without crowding out the rest.
+_EVERY_TREE = ("--objects", "--no-object-names", "--filter=blob:none", "--missing=allow-any")
 
 
 def _hex(name: bytes) -> bytes:
@@ -88,9 +89,9 @@ class Trees(_Objects):
     async def _from_clone(self, name: bytes, receiver: Receiver[bytes]) -> bool:
         if self._clone.hash_name is None:
             return False
-        listed = await self._clone.run("ls-tree", "-r", "-d", "-z", _hex(name).decode())
-        below = (line.split(b"\t")[0].split() for line in listed.output.split(b"\0") if line)
-        ids = dict.fromkeys([_hex(name), *(each[2] for each in below if each[1] == b"tree")])
+        # Not `ls-tree`, which would go through a tree again for each name that it has.
+        listed = await self._clone.run("rev-list", *_EVERY_TREE, _hex(name).decode())
+        ids = dict.fromkeys([_hex(name), *listed.output.split()])
         most = (self._context.cache.size >> 20) * _TREES_PER_MEBIBYTE
         await self._deliver(self._clone, list(ids)[:most], receiver)
         return name in receiver.results

@@ -1,27 +1,21 @@
 """Git trees as our tree model, with their submodules and the files that LFS holds."""
 
-import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
 
 from cas.digest import Digest
-from cas.errors import InputError
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
 from cas.sources.git.checkout import Checkout
 from cas.sources.git.lfs import POINTER_SIZES, pointed_at
-from cas.sources.git.objects import BLOB, TREE
-from cas.tree import Directory, Entry, File, Listing, Symlink, check_name
+from cas.sources.git.objects import BLOB
+from cas.sources.git.tree_object import SUBMODULE_MODE, TreeEntry, read_tree
+from cas.tree import Directory, Entry, File, Listing, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 
-_MAX_TREE_BYTES = 128 << 20
-_PARSE_IN_THREAD_BYTES = 128 << 10
-_SUBMODULE_MODE = 0o160000
-_ENTRY = {
-    size: re.compile(rb"([0-7]{5,6}) ([^\0]+)\0(.{%d})" % size, re.DOTALL) for size in (20, 32)
-}
+_MOST_ENTRIES_ON_THE_LOOP = 3000
 
 
 class GitDirectory(Directory):
@@ -57,34 +51,25 @@ class GitDirectory(Directory):
         return self._checkout.mtime_ns
 
     async def list(self) -> Listing:
-        data = await NamedEntry(self._checkout.trees, TREE + self._id).content(_MAX_TREE_BYTES)
-        try:
-            if len(data) > _PARSE_IN_THREAD_BYTES:
-                return await run_blocking(lambda: Listing(self._entries(data)))
-            return Listing(self._entries(data))
-        except InputError as error:
-            raise InputError(f"the git tree {self._id.hex()} is malformed: {error}") from None
+        items = await read_tree(self._checkout.trees, self._id)
+        if len(items) > _MOST_ENTRIES_ON_THE_LOOP:
+            return await run_blocking(lambda: Listing(self._entries(items)))
+        return Listing(self._entries(items))
 
-    def _entries(self, data: bytes) -> Iterator[tuple[bytes, Entry]]:
-        items = _ENTRY[len(self._id)].findall(data)
-        if sum(len(mode) + len(name) + 2 + len(self._id) for mode, name, _ in items) != len(data):
-            raise InputError("it does not parse")
+    def _entries(self, items: Sequence[TreeEntry]) -> Iterator[tuple[bytes, Entry]]:
         checkout, attributes, settings = self._checkout, self._attributes, self.settings
-        for mode, name, object_id in items:
-            if name == b".gitattributes" and stat.S_ISREG(int(mode, 8)):
+        for mode_text, name, object_id in items:
+            if name == b".gitattributes" and stat.S_ISREG(int(mode_text, 8)):
                 blob = NamedEntry(checkout.blobs, BLOB + object_id)
                 attributes += (AttributesFile(self._path, blob),)
             elif not self._path and name in (b".gitmodules", b".lfsconfig"):
                 settings += object_id
         rules = _LfsRules(checkout, attributes, self._path, [name for _, name, _ in items])
         for mode_text, name, object_id in items:
-            check_name(name)
-            if name.lower() == b".git":  # git refuses it too: it could plant hooks or settings.
-                raise InputError("it has an entry named .git")
             mode, path = int(mode_text, 8), self._path + name
             if stat.S_ISDIR(mode):
                 yield name, GitDirectory(checkout, object_id, path + b"/", attributes, settings)
-            elif stat.S_IFMT(mode) == _SUBMODULE_MODE:
+            elif stat.S_IFMT(mode) == SUBMODULE_MODE:
                 yield name, _Submodule(checkout, path, object_id.hex(), settings)
             elif attributes and not stat.S_ISLNK(mode):
                 yield name, _MaybeInLfs(rules, name, BLOB + object_id, _file_mode(mode))
