@@ -9,11 +9,10 @@ import trio
 from fsmount.edits.names import Names
 from fsmount.edits.syscalls import forced, path_of, status_of
 from fsmount.edits.upper import Upper
-from fsmount.view.marks import ROOT_NUMBER
+from fsmount.view.marks import ROOT_NUMBER, next_number, number_on_disk
 from fsmount.view.nodes import Node
 
 _MOST_DESCRIPTORS = 256
-_UPPER_BIT = 1 << 61  # Above the numbers of the tree.
 _POWER = {os.O_PATH: 0, os.O_RDONLY: 1, os.O_RDWR: 2}
 
 
@@ -123,9 +122,9 @@ class Inodes:
             return self._by_upper[upper]
         number = lower.number if lower else 0
         if upper is not None:
-            number = self._copied.get(upper) or (is_directory and number) or upper | _UPPER_BIT
+            number = self._copied.get(upper) or (is_directory and number) or number_on_disk(upper)
         while number in self._by_number:
-            number += 1
+            number = next_number(number)
         inode = self._by_number[number] = Inode(number, lower, is_directory=is_directory)
         if upper is not None:
             inode.upper, self._by_upper[upper] = upper, inode

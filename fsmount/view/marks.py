@@ -10,10 +10,29 @@ ROOT_NUMBER = 1
 _FIRST_NUMBER = 2
 _NUMBER_MASK = 2**60 - 1  # The most that Python keeps in 32 bytes.
 _DIRECTORY_BIT = 2**60
+_DISK_BIT = 2**52  # A double holds every number below twice this.
+# Far more than a double rounds away, even from a number to which an overlay has added its top bit.
+_STEP = 2**32 + 1
 
 
 def inode_number(value: int) -> int:
     return max(value & _NUMBER_MASK, _FIRST_NUMBER)
+
+
+def next_number(taken: int) -> int:
+    """The number to try in place of one that is taken.
+
+    JavaScript keeps inode numbers as doubles, and takes two files whose numbers round alike for
+    one. Hashes are far enough apart for that, but their neighbours are not.
+    """
+    return inode_number(taken + _STEP)
+
+
+def number_on_disk(number: int) -> int:
+    """What to show for a file that has `number` on a disk, where neighbours are common."""
+    if number < _DISK_BIT:
+        return number | _DISK_BIT  # The low 32 bits stay, as git's index has recorded those.
+    return inode_number(xxh3_64_intdigest(b"%d" % number))
 
 
 class Mark(NamedTuple):

@@ -7,7 +7,15 @@ from xxhash import xxh3_64_intdigest
 
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry
-from fsmount.view.marks import ROOT_NUMBER, Mark, Record, content_hash, inode_number, new_mark
+from fsmount.view.marks import (
+    ROOT_NUMBER,
+    Mark,
+    Record,
+    content_hash,
+    inode_number,
+    new_mark,
+    next_number,
+)
 
 _WORTH_COMPACTING = 10_000
 
@@ -186,7 +194,7 @@ class InodeTable:
             if is_same_place and _is_same_version(known, node):
                 known.parent, known.is_retired = parent, False
                 return known
-            node.number = inode_number(node.number + 1)
+            node.number = next_number(node.number)
         return node
 
     def count_lookup(self, node: Node) -> None:

@@ -2,9 +2,14 @@
 
 import ctypes
 import os
+import subprocess
+
+import pytest
 
 from cas.tree import FixedDirectory, Symlink
+from fsmount.view.marks import number_on_disk
 from fsmount.view.nodes import InodeTable, Node
+from tests.support.environment import require
 from tests.support.model import File
 
 
@@ -27,7 +32,8 @@ def test_colliding_numbers_are_kept_apart_and_forgotten_nodes_are_freed():
     squatter.number = Node(root, b"name", Symlink(b"target")).number
     table.count_lookup(squatter)
     node = table.find(root, b"name", Symlink(b"target"))
-    assert node.number != squatter.number
+    for top_bit in 0, 1 << 63:  # Which the kernel's overlay sets if it has xino.
+        assert float(node.number | top_bit) != float(squatter.number | top_bit)
     table.count_lookup(node)
     table.count_lookup(table.find(root, b"name", Symlink(b"target")))
     table.forget(node.number, 1)
@@ -35,6 +41,26 @@ def test_colliding_numbers_are_kept_apart_and_forgotten_nodes_are_freed():
     table.forget(node.number, 1)
     table.forget(squatter.number, 1)
     assert len(table) == 1
+
+
+@pytest.mark.parametrize("first", [2, 2**32, 2**52 - 50, 2**53, 2**61, 2**64 - 100])
+def test_neighbours_on_any_disk_differ_as_doubles(first):
+    assert len({float(number_on_disk(first + step)) for step in range(100)}) == 100
+
+
+@pytest.mark.parametrize("overlay", ["daemon", "kernel"])
+def test_new_files_and_the_trees_differ_as_doubles(product, server, overlay):
+    require(overlay == "daemon" or os.geteuid() == 0, "root")
+    tree = {b"old": {b"%d" % number: File(b"same") for number in range(50)}}
+    options = *server.publish(tree), "--writable", "edits", "--overlay", overlay
+    mounted = product.mount(*options)
+    script = "cp -r old new; cp -al new links; echo more | tee -a old/1? >/dev/null"
+    subprocess.run(["sh", "-ec", script], cwd=mounted.path, check=True)
+    for _ in range(2):
+        found = [path.stat() for path in mounted.path.rglob("*")]
+        assert len({(each.st_dev, float(each.st_ino)) for each in found}) == 103
+        mounted.unmount()
+        mounted = product.mount(*options, at=mounted.path)
 
 
 def test_a_long_listing_is_complete_and_replays_from_any_position(product, server):
