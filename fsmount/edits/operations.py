@@ -136,6 +136,7 @@ class LayerOperations(Filesystem):
     def _entry(self, inode: Inode) -> Entry:
         attributes = self._attributes.of(inode)
         inode.lookups += 1
+        self.pruner.note_count(len(self.inodes))
         return attributes
 
     # Reading
@@ -224,6 +225,7 @@ class LayerOperations(Filesystem):
                     return
                 inode.lookups += 1
                 _note_listed(directory.lower, inode)
+                self.pruner.note_count(len(self.inodes))
 
     @_request("read", locks=False)
     async def read(self, number: int, offset: int, length: int) -> bytes:

@@ -12,6 +12,7 @@ import trio
 from fsmount.fs.pruning import Pruner
 from tests.support.environment import wait_until
 from tests.support.model import File
+from tests.support.output_service import OutputsMount
 
 LIMIT = 1000
 TREE = {
@@ -40,6 +41,24 @@ def test_a_walk_leaves_about_the_limit_and_spares_what_is_in_use(product, server
     finally:
         os.close(held)
     assert "internal error" not in mounted.log()
+
+
+@pytest.mark.skipif(not CAN_PRUNE, reason="before Linux 6.18 the kernel cannot be asked")
+@pytest.mark.parametrize("is_outputs", [False, True])
+def test_the_limit_holds_for_new_files(product, server, is_outputs):
+    if is_outputs:
+        mounted = OutputsMount(product, server.remote, "--max-inodes", LIMIT).daemon
+    else:
+        options = "--writable", "edits", "--overlay", "daemon", "--max-inodes", LIMIT
+        mounted = product.mount(*server.publish({}), *options)
+    (folder := mounted / "new").mkdir()
+    for number in range(3 * LIMIT):
+        os.mknod(folder / str(number))
+    wait_until(lambda: mounted.status()["inodes"] <= 1.5 * LIMIT, "the kernel to forget")
+    first = walk(folder)
+    assert len(first) == 3 * LIMIT
+    wait_until(lambda: mounted.status()["inodes"] <= 1.5 * LIMIT, "the kernel to forget again")
+    assert walk(folder) == first
 
 
 class Kernel(dict):
