@@ -1,5 +1,6 @@
 """`fsmount diff`."""
 
+import gc
 import json
 import os
 import stat
@@ -28,14 +29,16 @@ def diff(path: Path, patch: bool, as_json: bool) -> None:
     if patch and as_json:
         raise click.UsageError("--patch does not go with --json")
     mount, inside = place_of(path)
+    start = f"{inside}/" if inside else ""
     changes = [
         change
         for change in command(mount, {"command": "diff"})["changes"]
-        if any(Path(each).is_relative_to(inside) for each in (change["path"], _old_path(change)))
+        if any(f"{each}/".startswith(start) for each in (change["path"], _old_path(change)))
     ]
     if as_json:
         click.echo(json.dumps(changes, indent=2))
         return
+    gc.disable()  # A patch is made of many objects in no cycle, which it would search in vain.
     for change in changes:
         if patch:
             click.echo(_patch(mount, change), nl=False)
