@@ -8,6 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
+from cas.util.private import private_directory
 from cas.util.text import printable, redacted
 
 _MAX_LOG_BYTES = 4 << 20
@@ -41,7 +42,7 @@ def log_path(mount_point: Path) -> Path:
 def open_log(path: Path) -> logging.Handler:
     from logging.handlers import RotatingFileHandler
 
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    private_directory(path.parent)
     return RotatingFileHandler(path, maxBytes=_MAX_LOG_BYTES, backupCount=1)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cas.errors import InputError
 from cas.util.locks import locked
+from cas.util.private import make_private
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +48,9 @@ class CacheDirectory:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         for private in (self.segments, self.folders, self.pins):
             private.mkdir(mode=0o700, exist_ok=True)
-            status = private.lstat()
-            if status.st_uid != os.geteuid():
+            if private.lstat().st_uid != os.geteuid():
                 raise InputError(f"the cache {self.path} belongs to another user; set --cache-dir")
-            if status.st_mode & 0o077:
-                private.chmod(0o700)
+            make_private(private)
         if self.stored_size() is None:
             self._write_settings()
 

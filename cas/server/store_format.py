@@ -39,7 +39,7 @@ class StoreFormat:
                     "give --store an empty directory"
                 )
             else:
-                write_whole(path / self.marker_name, self.marker % self.version)
+                write_whole(path / self.marker_name, self.marker % self.version, 0o600)
                 sync_directory(path.parent)
             yield
 

@@ -14,6 +14,7 @@ from cas.errors import InputError
 from cas.server.keep.discovery import CLUSTER_ID
 from cas.server.keep.web import RefusalError
 from cas.util.durable import sync_directory, write_whole
+from cas.util.private import private_directory
 from cas.util.text import quoted
 
 USER_UUID = f"{CLUSTER_ID}-tpzed-000000000000001"
@@ -25,7 +26,7 @@ class Catalog:
     def __init__(self, store: Path) -> None:
         self._record_files, self._manifests = store / "collections", store / "manifests"
         for folder in (self._record_files, self._manifests):
-            folder.mkdir(exist_ok=True)
+            private_directory(folder)
             for draft in folder.glob(".*.draft"):
                 draft.unlink()
         sync_directory(store)

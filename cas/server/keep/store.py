@@ -14,6 +14,7 @@ from cas.errors import InputError
 from cas.server.keep.web import RefusalError
 from cas.server.store_format import StoreFormat, remove_drafts
 from cas.util.durable import sync_directory, write_whole
+from cas.util.private import make_private, private_directory
 from cas.util.text import read_saved_text
 
 FORMAT = StoreFormat(
@@ -66,7 +67,7 @@ class Store:
         self.path = path
         self._blocks, self._incoming = path / "blocks", path / "incoming"
         for folder in (self._blocks, self._incoming):
-            folder.mkdir(exist_ok=True)
+            private_directory(folder)
         remove_drafts(self._incoming)
         sync_directory(path)
 
@@ -74,6 +75,7 @@ class Store:
         path = self.path / "signing-key"
         if not path.exists():
             write_whole(path, f"{secrets.token_hex(32)}\n".encode(), 0o600)
+        make_private(path)
         return read_key(path)
 
     def _path_of(self, block_hash: str) -> Path:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cas.server.store_format import StoreFormat, remove_drafts
 from cas.util.durable import sync_directory
+from cas.util.private import make_private, private_directory
 
 DRAFTS, BLOBS, WORK, INDEX = "drafts", "blobs", "work", "index.sqlite"
 
@@ -25,8 +26,10 @@ def claimed(path: Path) -> Iterator[None]:
     """Create the store, or open it, for this process alone."""
     with _FORMAT.claimed(path):
         for name in (DRAFTS, BLOBS):
-            (path / name).mkdir(mode=0o700, exist_ok=True)
+            private_directory(path / name)
         remove_drafts(path / DRAFTS)
         (path / INDEX).touch(mode=0o600)
+        for each in path.glob(f"{INDEX}*"):  # With SQLite's log.
+            make_private(each)
         sync_directory(path)
         yield

@@ -17,6 +17,7 @@ from cas.sources.artifacts.groups import FILE_NAME, MAX_GROUPS_BYTES
 from cas.sources.artifacts.stores import TUF_TARGETS
 from cas.util.documents import compact_json, json_object
 from cas.util.locks import locked
+from cas.util.private import private_directory
 from cas.util.text import read_saved_text
 from cas.util.threads import run_blocking
 
@@ -52,7 +53,7 @@ def _read(top: PathOrUrl, root: Path, state: Path, context: FetchContext) -> byt
     trusted, fetcher = read_saved_text(root, MAX_METADATA_BYTES), _Fetcher(top, context)
     identity = compact_json([str(top), json_object(trusted, str(root)).values])
     folder = state / sha256(identity.encode()).hexdigest()[:32]
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    private_directory(folder)
     with locked(folder / "lock", file_mode=0o666), TemporaryDirectory() as scratch:
         try:
             updater = Updater(

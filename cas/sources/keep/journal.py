@@ -9,6 +9,7 @@ from pathlib import Path
 from cas.clients.arvados.locator import expiry, format_locator, parse_locator
 from cas.digest import Digest
 from cas.errors import InputError
+from cas.util.private import private_directory
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class Journal:
 
     def add(self, block: Digest, hints: str) -> None:
         try:
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            private_directory(self._path.parent)
             with open(self._path, "ab", opener=lambda p, flags: os.open(p, flags, 0o600)) as file:
                 header = b"" if file.tell() else _HEADER
                 file.write(header + format_locator(block, hints).encode() + b"\n")

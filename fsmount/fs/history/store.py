@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import platformdirs
 
+from cas.util.private import private_directory
 from fsmount.view.marks import Mark, Record
 
 log = logging.getLogger(__name__)
@@ -190,8 +191,8 @@ def _in_state_directory(mount_point: Path) -> Path:
     path = platformdirs.user_state_path("fsmount") / "times" / f"{name}.sqlite"
     if path.parent.resolve().is_relative_to(mount_point):
         raise OSError(f"{path.parent} is inside the mount point")
-    path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    path.parent.mkdir(mode=0o700, exist_ok=True)
+    private_directory(path.parent.parent)
+    private_directory(path.parent)
     if os.path.lexists(path):
         with suppress(OSError):
             os.utime(path, follow_symlinks=False)
