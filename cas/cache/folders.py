@@ -5,13 +5,13 @@ A folder is held by a shared flock on it, so one that a killed process held is f
 
 import fcntl
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cas.cache.directory import CacheDirectory
+from cas.util.deep_paths import call_at, paths_below, remove_tree
 from cas.util.locks import locked
 
 _SCRATCH = "scratch-"
@@ -51,7 +51,7 @@ class Folders:
             try:
                 yield path
             finally:
-                shutil.rmtree(path, ignore_errors=True)
+                remove_tree(path)
                 self._growing.remove(path)
                 self._has_grown = True
 
@@ -111,14 +111,13 @@ class Folders:
                 doomed = path.rename(tempfile.mkdtemp(prefix=_SCRATCH, dir=self._path))
         except OSError:
             return False
-        shutil.rmtree(doomed, ignore_errors=True)
+        remove_tree(doomed)
         return True
 
 
 def _disk_use(folder: Path) -> int:
-    total = 0
-    for parent, _, names in os.walk(folder):
-        for name in (".", *names):
-            with suppress(FileNotFoundError):
-                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    total = folder.lstat().st_blocks * 512
+    for path, _ in paths_below(folder):
+        with suppress(FileNotFoundError):
+            total += call_at(os.lstat, path).st_blocks * 512
     return total

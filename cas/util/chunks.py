@@ -10,6 +10,7 @@ from pathlib import Path
 from stat import S_ISREG
 
 from cas.errors import InputError, NotFoundError
+from cas.util.deep_paths import call_at
 
 Content = bytes | Iterable[bytes]
 
@@ -30,7 +31,7 @@ def file_chunks(descriptor: int, offset: int, end: int = _NO_END) -> Iterator[by
 @contextmanager
 def opened_in_generator(path: Path | bytes, flags: int = 0) -> Iterator[int]:
     """One that is left half read ends wherever it is dropped, which may be the event loop."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | flags)
+    descriptor = call_at(os.open, path, os.O_RDONLY | os.O_NONBLOCK | flags)
     try:
         yield descriptor
     finally:

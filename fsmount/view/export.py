@@ -10,6 +10,7 @@ import trio
 
 from cas.errors import CasError, InputError
 from cas.tree import Directory, File, Symlink
+from cas.util.deep_paths import call_at, remove_tree
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.view.nodes import Node
@@ -34,21 +35,28 @@ async def copy_out(view: View, path: str, destination: Path) -> None:
     """The copy appears whole or not at all."""
     top = await resolve(view, path, follow_last=True)
     _check_free(destination, top)
-    with tempfile.TemporaryDirectory(prefix=".fsmount-get-", dir=destination.parent) as scratch:
-        draft = os.fsencode(scratch) + b"/copy"
-        directories: dict[bytes, int] = {}
+    scratch = tempfile.mkdtemp(prefix=".fsmount-get-", dir=destination.parent)
+    draft = os.fsencode(scratch) + b"/copy"
+    directories: dict[bytes, int] = {}
 
-        async def create(path: bytes, node: Node) -> None:
+    async def create(path: bytes, node: Node) -> None:
+        try:
             await _create(view, path, node)
-            if isinstance(node.entry, Directory):
-                directories[path] = node.entry.mtime_ns
+        except OSError as error:  # Its own words would name the draft.
+            where = destination / os.fsdecode(path.removeprefix(draft).lstrip(b"/"))
+            raise CasError(f"cannot write {where}: {error.strerror}") from None
+        if isinstance(node.entry, Directory):
+            directories[path] = node.entry.mtime_ns
 
+    try:
         await create(draft, top)
         await walk(view, top, lambda name, node: create(draft + b"/" + name, node), recursive=True)
         for directory, mtime_ns in directories.items():  # Last, as filling one changes its time.
-            os.utime(directory, ns=(mtime_ns, mtime_ns))
+            call_at(os.utime, directory, ns=(mtime_ns, mtime_ns))
         _check_free(destination, top)
         os.rename(draft, destination)
+    finally:
+        remove_tree(Path(scratch))
 
 
 def _check_free(destination: Path, top: Node) -> None:
@@ -65,16 +73,18 @@ async def _create(view: View, path: bytes, node: Node) -> None:
     """Never follows a link: every call fails if the name exists, and parents are our own."""
     entry = await resolved(view, node)
     if isinstance(entry, Directory):
-        os.mkdir(path, entry.mode | 0o700)
+        call_at(os.mkdir, path, entry.mode | 0o700)
         return
     if isinstance(entry, Symlink):
-        os.symlink(entry.target, path)
+        call_at(partial(os.symlink, entry.target), path)
     else:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, entry.mode | 0o200)
+        descriptor = call_at(
+            os.open, path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, entry.mode | 0o200
+        )
         with os.fdopen(descriptor, "wb") as output:
             for offset in range(0, entry.size, _CHUNK_BYTES):
                 output.write(await _chunk(view, node, offset))
-    os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
+    call_at(os.utime, path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
 
 
 async def _chunk(view: View, node: Node, offset: int) -> bytes:

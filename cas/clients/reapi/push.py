@@ -33,6 +33,7 @@ from cas.errors import CasError, DeniedError, InputError, UnsupportedError
 from cas.fetching.context import Progress, Statistics
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.chunks import CHUNK_BYTES, file_chunks, opened_in_generator
+from cas.util.deep_paths import call_at, names_in
 from cas.util.text import without_user
 from cas.util.threads import run_blocking
 
@@ -91,15 +92,15 @@ class _Scan:
                     f"{os.fsdecode(top)} is nested deeper than {MAX_DEPTH} directories"
                 )
             trio.from_thread.check_cancelled()
-            for name in os.listdir(path):
+            for name in names_in(path):
                 child = os.path.join(path, name)
-                status = os.lstat(child)
+                status = call_at(os.lstat, child)
                 if stat.S_ISDIR(status.st_mode):
                     below: DirectoryDraft = {}
                     draft[name] = below
                     pending.append((child, below, depth + 1))
                 elif stat.S_ISLNK(status.st_mode):
-                    draft[name] = Symlink(os.readlink(child), status.st_mtime_ns)
+                    draft[name] = Symlink(call_at(os.readlink, child), status.st_mtime_ns)
                 elif stat.S_ISREG(status.st_mode):
                     draft[name] = FileDraft(
                         self.file(child, status), status.st_mode, status.st_mtime_ns

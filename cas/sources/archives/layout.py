@@ -82,7 +82,7 @@ class Layout(Generic[Leaf]):
                 pending += reversed(steps)
             elif isinstance(entry, Folder):
                 folder, depth = entry, depth + 1
-                if depth >= MAX_DEPTH:
+                if depth > MAX_DEPTH:
                     raise InputError(f"directories are nested deeper than {MAX_DEPTH}")
             else:
                 raise InputError(f"the member {quoted(path)} lies below a file")

@@ -16,6 +16,7 @@ from cas.sources.artifacts.paths import check_paths
 from cas.sources.artifacts.staging import has_blob, write_blob
 from cas.sources.artifacts.stores import BLOBS
 from cas.util.chunks import counted
+from cas.util.deep_paths import call_at, paths_below
 from cas.util.locks import locked_async
 from cas.util.tasks import run_all
 from cas.util.text import quoted
@@ -26,15 +27,15 @@ _NAMES = "artifact_stores"
 
 async def fetch(artifacts: Sequence[Locked], output: Path, context: FetchContext) -> None:
     """Names change only once every blob is there."""
-    paths = [f"{each.store}/{each.name.removesuffix('/0')}" for each in artifacts]
-    check_paths(map(str.encode, paths), "without the '/0' of their names")
+    paths = [f"{each.store}/{each.name.removesuffix('/0')}".encode() for each in artifacts]
+    check_paths(paths, "without the '/0' of their names")
     folder = output / BLOBS
     await run_blocking(partial(folder.mkdir, parents=True, exist_ok=True))
     async with locked_async(folder / ".fetch.lock", file_mode=0o666):
         with context.progress("fetching", None) as advance:
             await _Download(folder, advance, context).run(artifacts)
-        links = {output / _NAMES / p: a.merkle for p, a in zip(paths, artifacts, strict=True)}
-        await run_blocking(partial(_link, links, folder, output / _NAMES))
+        links = {path: each.merkle for path, each in zip(paths, artifacts, strict=True)}
+        await run_blocking(partial(_link, links, folder, os.fsencode(output / _NAMES)))
 
 
 class _Download:
@@ -74,25 +75,30 @@ class _Download:
         self._present.add(root)
 
 
-def _link(links: dict[Path, str], blobs: Path, top: Path) -> None:
-    _remove_others(links, blobs, top)
-    for path, root in links.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if path.is_dir():
-            raise InputError(f"{path} is in the way; remove it")
+def _link(links: dict[bytes, str], blobs: Path, top: bytes) -> None:
+    """`links` has merkle roots by their paths below `top`."""
+    _remove_others({top + b"/" + name for name in links}, blobs, top)
+    for name, root in links.items():
+        path = top
+        for part in name.split(b"/"):
+            with suppress(FileExistsError):
+                call_at(os.mkdir, path)
+            path += b"/" + part
+        if call_at(os.path.isdir, path):
+            raise InputError(f"{os.fsdecode(path)} is in the way; remove it")
         draft = blobs / ".link"
         draft.unlink(missing_ok=True)
         os.link(blobs / root, draft)
-        draft.replace(path)
+        call_at(partial(os.replace, draft), path)
         draft.unlink(missing_ok=True)  # Renaming does nothing if both are one file already.
 
 
-def _remove_others(wanted: Collection[Path], blobs: Path, top: Path) -> None:
+def _remove_others(wanted: Collection[bytes], blobs: Path, top: bytes) -> None:
     """Names from an earlier lock. They are links to blobs, so nothing is lost."""
     inodes = {path.lstat().st_ino for path in blobs.iterdir()}
-    for directory, _, names in os.walk(top, topdown=False):
-        for path in (Path(directory, name) for name in names):
-            if path not in wanted and path.lstat().st_ino in inodes:
-                path.unlink()
-        with suppress(OSError):
-            os.rmdir(directory)
+    for path, is_directory in reversed([(top, True), *paths_below(top)]):
+        if is_directory:
+            with suppress(OSError):
+                call_at(os.rmdir, path)
+        elif path not in wanted and call_at(os.lstat, path).st_ino in inodes:
+            call_at(os.unlink, path)

@@ -12,6 +12,7 @@ from cas.sources.artifacts.far import MAGIC
 from cas.sources.artifacts.merkle import merkle_check, merkle_root, parse_root
 from cas.sources.artifacts.package import MAX_META_FAR_BYTES, build_meta_far
 from cas.util.chunks import joined, path_chunks
+from cas.util.deep_paths import call_at, paths_below
 from cas.util.documents import read_json
 from cas.util.durable import replacing
 from cas.util.tasks import run_all
@@ -118,12 +119,9 @@ class Staging:
 
 def _files_below(top: Path) -> Iterator[Path]:
     """A package has no links, so one to a file stands for that file."""
-    pending = [top]
-    while pending:
-        for path in pending.pop().iterdir():
-            if not path.is_dir():
-                yield path
-            elif path.is_symlink():
-                raise InputError(f"{path} is a link to a directory, which a package cannot hold")
-            else:
-                pending.append(path)
+    for name, is_directory in paths_below(top):
+        path = Path(os.fsdecode(name))
+        if not is_directory and call_at(os.path.isdir, path):
+            raise InputError(f"{path} is a link to a directory, which a package cannot hold")
+        if not is_directory:
+            yield path

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from cas.clients.arvados.locator import MAX_BLOCK_BYTES
 from cas.errors import InputError
 from cas.tree import MAX_DEPTH
+from cas.util.deep_paths import call_at, names_in
 
 log = logging.getLogger(__name__)
 
@@ -58,11 +59,12 @@ class Packing:
                 raise InputError(f"directories are nested deeper than {MAX_DEPTH}")
             files = self.directories[names] = {}
             below = []
-            for name in sorted(os.listdir(os.path.join(top, *names))):
-                path = os.path.join(top, *names, name)
-                if os.path.islink(path) and not os.path.exists(path):
+            parent = os.path.join(top, b"/".join(names))
+            for name in sorted(names_in(parent)):
+                path = os.path.join(parent, name)
+                if call_at(os.path.islink, path) and not call_at(os.path.exists, path):
                     _leave_out(path, "it is a link that leads nowhere")
-                elif stat.S_ISREG((status := os.stat(path)).st_mode):
+                elif stat.S_ISREG((status := call_at(os.stat, path)).st_mode):
                     files[name] = self._place(path, status)
                 elif not stat.S_ISDIR(status.st_mode):
                     _leave_out(path, "it is neither a file nor a directory")
@@ -88,9 +90,9 @@ class Packing:
 
 
 def read_block(pieces: list[Piece]) -> bytes:
-    parts = []
+    parts: list[bytes] = []
     for path, version, start, length in pieces:
-        with open(path, "rb") as file:
+        with open(call_at(os.open, path, os.O_RDONLY), "rb") as file:
             file.seek(start)
             parts.append(file.read(length))
             if len(parts[-1]) != length or _version(os.fstat(file.fileno())) != version:

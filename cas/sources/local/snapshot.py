@@ -15,6 +15,7 @@ from cas.fetching.origin import Origin, Replica, local_replica
 from cas.fetching.transfers import store_blob
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.chunks import counted, file_chunks, opened_in_generator
+from cas.util.deep_paths import call_at
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Snapshot(Origin[Digest]):
 
     def _scan(self, path: bytes) -> list[tuple[bytes, os.stat_result]]:
         try:
-            descriptor = os.open(self._root + path, os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY)
+            descriptor = call_at(os.open, self._root + path, os.O_NOFOLLOW | os.O_DIRECTORY)
             try:
                 with os.scandir(descriptor) as entries:
                     return [(os.fsencode(e.name), e.stat(follow_symlinks=False)) for e in entries]
@@ -71,7 +72,7 @@ class Snapshot(Origin[Digest]):
     ) -> FileDraft | Symlink | None:
         try:
             if stat.S_ISLNK(status.st_mode):
-                return Symlink(os.readlink(self._root + path), status.st_mtime_ns)
+                return Symlink(call_at(os.readlink, self._root + path), status.st_mtime_ns)
             if stat.S_ISREG(status.st_mode):
                 chunks = counted(self._chunks(path, 0), advance)
                 digest = store_blob(self._context.cache, chunks).digest
@@ -98,7 +99,7 @@ class Snapshot(Origin[Digest]):
     async def replicas(self, digest: Digest) -> Sequence[Replica]:
         def read_from(path: bytes | None, offset: int) -> Iterator[bytes]:
             try:
-                if path is None or os.stat(self._root + path).st_size != digest.size:
+                if path is None or call_at(os.stat, self._root + path).st_size != digest.size:
                     raise NotFoundError(f"it has changed in {self.name} since the snapshot")
                 yield from self._chunks(path, offset)
             except OSError as error:
