@@ -2,18 +2,39 @@
 
 import errno
 import os
+import stat
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+_SYNCS_AT_ONCE = 8  # Those that wait together share one commit of the journal.
+
 
 def sync_directory(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    _sync(path, os.O_DIRECTORY)
+
+
+def _sync(path: Path | str, flags: int) -> None:
+    descriptor = os.open(path, os.O_RDONLY | flags)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_tree(top: Path) -> None:
+    """Syncs all that is below `top`, although some of it may vanish meanwhile."""
+
+    def sync(path: str) -> None:
+        with suppress(FileNotFoundError):
+            if stat.S_IFMT(os.lstat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR):
+                _sync(path, os.O_NOFOLLOW)
+
+    paths = [os.path.join(at, name) for at, _, names in os.walk(top) for name in (".", *names)]
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as threads:
+        list(threads.map(sync, paths))
 
 
 @contextmanager

@@ -2,9 +2,10 @@
 
 import logging
 import os
+import re
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import accumulate, count
 from pathlib import Path
 
 from cas.clients.reapi.qualifiers import CANONICAL_ID, COMMIT
@@ -31,14 +32,13 @@ log = logging.getLogger(__name__)
 _RULE_FILES = (b".gitignore", b".gitattributes", b".gitmodules", b".lfsconfig")
 _MAX_RULES_BYTES = 100 << 20  # git's own limit.
 _SUBMODULES_AT_ONCE = 8
+_MAX_SUBMODULES = 10_000  # At all levels together, as each may name the next many times.
+_MAX_SUBMODULE_NAME_BYTES = 255
 
 
-def source_in(
-    folder: Path, number: int, spec: SourceSpec, address: Address, context: FetchContext
-) -> GitSource:
-    """Its trees are kept with the clone, so that no eviction from the cache takes them."""
-    base = Clone(folder / str(number) / "base.git")
-    return GitSource(spec, context.part((folder, number)), address, clone=base)
+def base_of(folder: Path, number: int) -> Path:
+    """Returns where a repository's trees are kept, safe from eviction from the cache."""
+    return folder / str(number) / "base.git"
 
 
 class Creation:
@@ -56,10 +56,12 @@ class Creation:
     async def clone(
         self, spec: SourceSpec, address: Address, path: str = "", git: str = "git", level: int = 0
     ) -> Repository:
-        number = next(self._numbers)
+        if (number := next(self._numbers)) > _MAX_SUBMODULES:
+            raise InputError(f"a clone may have {_MAX_SUBMODULES:,} submodules")
         own, directory = self._folder / str(number), self._folder / git
         await run_blocking(partial(own.mkdir, parents=True))
-        source = source_in(self._folder, number, spec, address, self._context)
+        base = Clone(base_of(self._folder, number))
+        source = GitSource(spec, self._context.part(own), address, clone=base)
         commit, refs = await _commit_and_refs(source)
         repository = Repository(number, address.url, address.is_from_user, path, git, commit)
         _name_refs(repository, source, refs)
@@ -69,18 +71,18 @@ class Creation:
         rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
         repository.rule_files = list(dict.fromkeys(item.id for item in rules))
         texts = await _keep(source, commit, rules)
-        repository.is_partial = not source.clone.has_mark(HAS_BLOBS)
+        repository.is_partial = not base.has_mark(HAS_BLOBS)
         user = await source.transport.settings()
         attributes = {p: text for p, text in texts.items() if p.endswith(b".gitattributes")}
         found = await conversions.find(items, attributes, user, self._context)
         repository.settings, repository.converted = conversions.line_settings(user), found.paths
 
-        await git_directory.create(directory, source.clone, repository)
+        await git_directory.create(directory, base, repository)
         await run_blocking(
             partial(
                 index.complete,
                 directory,
-                source.clone.hash_name or "sha1",
+                base.hash_name or "sha1",
                 self._mount_point / path,
                 items,
                 {p: text for p, text in texts.items() if p in found.normalised},
@@ -100,7 +102,7 @@ class Creation:
     ) -> dict[str, str]:
         """Returns their URLs by name. One that cannot be had stays empty, as git leaves it."""
         outer.submodules = dict.fromkeys(os.fsdecode(item.path) for item in links)
-        checkout, names, urls = source.checkout(outer.commit), list[str](), {}
+        checkout, names, urls = source.checkout(outer.commit), _SubmoduleNames(), {}
 
         async def clone(item: Item) -> None:
             if not (found := await checkout.submodule(item.path, item.id)):
@@ -108,8 +110,7 @@ class Creation:
             name, address = found
             if level == MAX_SUBMODULE_DEPTH:
                 raise InputError(f"submodules are nested deeper than {MAX_SUBMODULE_DEPTH}")
-            _check_name(name, names)
-            names.append(name)
+            names.add(name)
             qualifiers = {COMMIT: item.id, CANONICAL_ID: source.spec.asset.scope}
             spec, path = replace(source.spec, qualifiers=qualifiers), os.fsdecode(item.path)
             git = f"{outer.git_directory}/modules/{name}"
@@ -128,15 +129,24 @@ class Creation:
         return dict(sorted(urls.items()))
 
 
-def _check_name(name: str, others: list[str]) -> None:
-    """It becomes a path, and must not lead into another git directory, where hooks are run."""
-    is_nested = any(
-        f"{a}/".lower().startswith(f"{b}/".lower())
-        for other in others
-        for a, b in ((name, other), (other, name))
-    )
-    if is_nested or "\\" in name or {"", ".", ".."} & set(name.split("/")):
-        raise InputError(f"{quoted(name)} is not a safe name for a submodule")
+class _SubmoduleNames:
+    """The names of one repository's submodules, each of which becomes a path in .git/modules."""
+
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._folders: set[str] = set()
+
+    def add(self, name: str) -> None:
+        """Refuses a name that leads elsewhere, or into another's git directory and its hooks."""
+        parts = name.lower().split("/")
+        is_odd = re.search(r"[\\\0-\x1f]", name) or {"", ".", ".."}.intersection(parts)
+        if is_odd or len(os.fsencode(name)) > _MAX_SUBMODULE_NAME_BYTES:
+            raise InputError(f"{quoted(name)} is not a safe name for a submodule")
+        *folders, whole = paths = list(accumulate(parts, "{}/{}".format))
+        if whole in self._folders or not self._names.isdisjoint(paths):
+            raise InputError(f"the name {quoted(name)} overlaps that of another submodule")
+        self._names.add(whole)
+        self._folders.update(folders)
 
 
 async def _commit_and_refs(source: GitSource) -> tuple[Commit, dict[str, str]]:
@@ -182,7 +192,7 @@ async def _keep(source: GitSource, commit: Commit, rules: list[Item]) -> dict[by
         source.context.timeout,
         source.transport.name,
     )
-    await source.clone.read([each.encode() for each in ids], take)
+    await source.commits.clone.read([each.encode() for each in ids], take)
     if missing := next((item for item in rules if item.id not in by_id), None):
         raise CasError(f"{source.transport.name} did not send {quoted(missing.path)}")
     return {item.path: by_id[item.id] for item in rules}

@@ -4,16 +4,18 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
 from cas.clients.http.session import checked_headers
-from cas.errors import CasError
+from cas.errors import CasError, UnavailableError
 from cas.sources.git import program
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
+from cas.sources.git.settings import Settings
 from cas.sources.git.transport import LOCAL_SERVER
 from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
@@ -22,6 +24,7 @@ from fsmount.clone.state import Repository
 START = "start"  # A directory beside the alternates, in which git looks for settings.
 
 _OUR_SETTINGS = "fsmount.config"
+_ALTERNATES, _SET_ASIDE = "objects/info/alternates", "objects/info/unmounted"
 _NO_HOOKS = ("core.hooksPath", os.devnull)
 _QUIET = (_NO_HOOKS, ("core.fsmonitor", "false"), ("gc.auto", "0"))
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
@@ -52,6 +55,20 @@ def _output_of(done: program.Outcome, command: str) -> bytes:
         cause = done.said.strip().rpartition("\n")[2].removeprefix("fatal: ")
         raise CasError(f"git {command} failed: {cause}")
     return done.output
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Holds the lock that git takes to change the file `path`. It blocks on the disk."""
+    lock = path.with_name(f"{path.name}.lock")
+    try:
+        lock.touch(exist_ok=False)
+    except FileExistsError:
+        raise UnavailableError(f"another git holds {lock}") from None
+    try:
+        yield
+    finally:
+        lock.unlink()
 
 
 def link_objects(source: Path, target: Path) -> None:
@@ -138,8 +155,13 @@ def configure(
     write_whole(config, config.read_bytes() + _config_text(settings))
 
 
-def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: Address) -> None:
-    """At each mount, as the mount point, the interpreter or the login may be another by now."""
+def attach(
+    directory: Path, own: Path, work_tree: Path, objects: Path, address: Address, user: Settings
+) -> None:
+    """Ties a git directory to a mount, whose path, interpreter or login may be another by now.
+
+    Unless one of those has changed, it needs no room on the disk.
+    """
     if not directory.is_dir():  # A submodule's, which the user has removed.
         return
     hook = [sys.executable, "-IS", str(Path(__file__).with_name("hook.py")), str(own)]
@@ -155,13 +177,15 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
         # would go on from what the kernel remembers, and may find nothing to commit.
         ("include.path", str(objects.with_name(START) / "is-the-fsmount-daemon-running")),
     ]
+    if not (user.get("core.fsync") or user.get("core.fsyncobjectfiles")):
+        settings += [("core.fsync", "committed"), ("core.fsyncMethod", "batch")]
     site, logins = "/".join(address.url.split("/")[:3]), own / "login"
     if address.login:
-        user, password = (quote(os.fsencode(each), safe="") for each in address.login)
+        login, password = (quote(os.fsencode(each), safe="") for each in address.login)
         settings.append((f"credential.{site}.username", address.login[0]))
         if password:
-            write_whole(
-                logins, site.replace("://", f"://{user}:{password}@").encode() + b"\n", 0o600
+            _write_if_changed(
+                logins, site.replace("://", f"://{login}:{password}@").encode() + b"\n"
             )
     if logins.exists():  # The empty one puts the user's helpers aside, which would store it.
         helpers = ("", f"store --file={shlex.quote(str(logins))}")
@@ -169,13 +193,26 @@ def attach(directory: Path, own: Path, work_tree: Path, objects: Path, address: 
     for name, value in checked_headers(address.headers).items():
         settings.append((f"http.{site}.extraHeader", f"{name}: {value}"))
         settings.append((f"http.{site}.followRedirects", "false"))
-    write_whole(directory / _OUR_SETTINGS, _config_text(settings), 0o600)
+    _write_if_changed(directory / _OUR_SETTINGS, _config_text(settings))
     if (own / "objects").exists():
-        (own / "objects/info/alternates").write_bytes(os.fsencode(_quoted(str(objects))) + b"\n")
+        with suppress(FileNotFoundError):
+            (own / _SET_ASIDE).replace(own / _ALTERNATES)
+        # libgit2 takes quotes for a part of the path.
+        line = _quoted(str(objects)) if "\n" in str(objects) else str(objects)
+        _write_if_changed(own / _ALTERNATES, os.fsencode(line) + b"\n")
 
 
 def detach(own: Path) -> None:
-    (own / "objects/info/alternates").unlink(missing_ok=True)
+    """Keeps git from looking for objects in a mount that is gone."""
+    with suppress(OSError):
+        (own / _ALTERNATES).replace(own / _SET_ASIDE)
+
+
+def _write_if_changed(path: Path, data: bytes) -> None:
+    with suppress(FileNotFoundError):
+        if path.read_bytes() == data:
+            return
+    write_whole(path, data, 0o600)
 
 
 def _quoted(text: str) -> str:

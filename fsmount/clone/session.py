@@ -1,5 +1,6 @@
 """A clone for as long as it is mounted."""
 
+import errno
 import logging
 import os
 import shutil
@@ -12,16 +13,17 @@ from cas.clients.reapi.qualifiers import BRANCH, COMMIT
 from cas.errors import CasError, InputError, OfflineError, explained
 from cas.fetching.context import FetchContext
 from cas.sources.git.address import Address
+from cas.sources.git.clone import Clone
 from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
 from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
-from cas.util.durable import sync_directory
+from cas.util.durable import sync_directory, sync_tree
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory
 from fsmount.clone.comparisons import Comparisons
-from fsmount.clone.creation import Creation, source_in
+from fsmount.clone.creation import Creation, base_of
 from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
@@ -76,7 +78,8 @@ class CloneSession:
 
         def add(repository: Repository, address: Address) -> None:
             number = repository.number
-            sources[number] = source_in(self._folder, number, spec, address, context)
+            kept = Clone(base_of(self._folder, number))
+            sources[number] = GitSource(spec, context.part(number), address, kept=kept)
             blobs[number] = Blobs(sources[number], repository.commit)
             for inner in filter(None, repository.submodules.values()):
                 url = inner.url
@@ -137,6 +140,7 @@ class CloneSession:
 
     def _finish(self, state: State, draft: Path) -> None:
         state.save(draft)
+        sync_tree(draft)
         draft.rename(self._folder)
         sync_directory(draft.parent)
 
@@ -189,8 +193,15 @@ class CloneSession:
         source, top = self._sources[repository.number], self._mount_point
         places = top / repository.path, top / OBJECTS / str(repository.number)
         directory, own = self._folder / repository.git_directory, self._own(repository)
-        address = source.transport.address
-        await run_blocking(partial(git_directory.attach, directory, own, *places, address))
+        address, user = source.transport.address, await source.transport.settings()
+        try:
+            await run_blocking(
+                partial(git_directory.attach, directory, own, *places, address, user)
+            )
+        except OSError as error:  # A full disk must not keep its owner from removing something.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            log.warning("git may fetch every file until the next mount: %s", explained(error))
         # `git status` reads them all, and would wait for each in turn.
         rules = [BLOB + bytes.fromhex(each) for each in repository.rule_files]
         await source.checkout(repository.commit).blobs.prefetch(rules)

@@ -1,11 +1,13 @@
 """Real repositories, behind a real `git daemon` or `git http-backend`."""
 
+import hashlib
 import json
 import os
 import shutil
 import signal
 import subprocess
 import threading
+import zlib
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -53,6 +55,33 @@ class Repository:
         commit = self.git("rev-parse", "HEAD")
         self.git("symbolic-ref", "HEAD", "refs/heads/main")
         return commit
+
+    def commit_literally(self, entries):
+        """Commits what git itself would refuse to: see `tree_literally`."""
+        commit = self.git("commit-tree", "-m", "A change", self.tree_literally(entries).hex())
+        self.git("update-ref", "refs/heads/main", commit)
+        return commit
+
+    def tree_literally(self, entries):
+        """Each entry is a name and a file's bytes, a list of entries, or a mode and a raw id."""
+        parts = []
+        for name, value in entries:
+            if isinstance(value, list):
+                value = b"40000", self.tree_literally(value)
+            elif isinstance(value, bytes):
+                value = b"100644", self.write_object(b"blob", value)
+            parts.append(
+                (name + b"/" * (value[0] == b"40000"), b"%b %b\0" % (value[0], name), value)
+            )
+        return self.write_object(b"tree", b"".join(head + v[1] for _, head, v in sorted(parts)))
+
+    def write_object(self, kind, content):
+        data = b"%b %d\0%b" % (kind, len(content), content)
+        name = hashlib.sha1(data).hexdigest()
+        (folder := self.path / "objects" / name[:2]).mkdir(exist_ok=True)
+        if not (folder / name[2:]).exists():
+            (folder / name[2:]).write_bytes(zlib.compress(data))
+        return bytes.fromhex(name)
 
 
 class GitDaemon:

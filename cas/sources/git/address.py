@@ -79,7 +79,9 @@ class Address:
         else:
             port = ""
         destination = re.sub(r"[][]", "", place)
-        if re.search(r"(^|@)-|[\0-\x1f]", destination):  # ssh would take it for an option.
+        # ssh would take a dash for an option, and puts these names into a ProxyCommand as they are.
+        odd = r"(^|@)-|[\0-\x1f]" if self.is_from_user else r"(^|@)-|[^\w.:@+=-]"
+        if re.search(odd, destination):
             raise InputError(f"{quoted(str(self))} is not the address of a repository")
         return SshTarget(destination, port, path)
 

@@ -48,7 +48,8 @@ async def names_in_lfs(
 def write_work_tree(folder: Path, texts: dict[bytes, bytes]) -> None:
     Clone(folder / "empty.git").create("sha1")
     (folder / "tree").mkdir()
-    for directory, text in texts.items():  # The names were checked when they were listed.
-        path = folder / "tree" / os.fsdecode(directory)
-        path.mkdir(parents=True, exist_ok=True)
+    for directory, text in texts.items():  # `parse_tree` has checked the names.
+        path = folder / "tree"
+        for name in os.fsdecode(directory).split("/"):  # With `parents`, it would recurse.
+            (path := path / name).mkdir(exist_ok=True)
         (path / ".gitattributes").write_bytes(text)

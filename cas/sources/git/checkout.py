@@ -76,13 +76,12 @@ class Checkout:
     async def _submodule_at(self, path: str) -> tuple[str, str] | None:
         """Its name and URL, unless `git clone --recurse-submodules` would leave it empty."""
         listed, own = await self._read_settings(b".gitmodules"), await self._transport.settings()
-        paths = dict(listed.subsections("submodule", "path"))
-        name = next((n for n in reversed(paths) if paths[n].rstrip("/") == path), None)
+        name = listed.submodule_names.get(path)
         if name is None or is_false(own.get(f"submodule.{name}.active")):
             return None
-        settings = own.over(listed)
-        url = settings.get(f"submodule.{name}.url")
-        return (name, url) if url and settings.get(f"submodule.{name}.update") != "none" else None
+        keys = f"submodule.{name}.url", f"submodule.{name}.update"
+        url, update = (own.get(key) or listed.get(key) for key in keys)
+        return (name, url) if url and update != "none" else None
 
     async def _submodule_address(self, name: str, url: str, commit: str) -> Address:
         base = self._address

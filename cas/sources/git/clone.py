@@ -1,6 +1,7 @@
 """A bare repository of our own in the cache, and reading objects from it."""
 
 import shutil
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
@@ -107,15 +108,21 @@ class Clone:
         await run_blocking(partial(pack.unlink, missing_ok=True))
         return 0
 
-    async def read(self, names: Sequence[bytes], take: Take) -> None:
-        """Pass each of the objects that are here to `take`, in a worker thread."""
-        if names and self.hash_name:
+    async def read(self, names: Sequence[bytes], take: Take, *, skips_damage: bool = False) -> None:
+        """Passes each of the objects that are here to `take`, in a worker thread."""
+        left = deque(names if self.hash_name else ())
+        while left:
             command = ["git", "cat-file", "--batch", "--buffer"]
-            given = b"\n".join(names) + b"\n"
+            given = b"\n".join(left) + b"\n"
             async with program.started(command, self._environment, given) as process:
                 assert process.stdout
-                read = partial(_read_objects, process.stdout, len(names), take)
-                await run_blocking(read, abandon=True)
+                read = partial(_read_objects, process.stdout, left, take)
+                try:
+                    await run_blocking(read, abandon=True)
+                except DamagedCloneError:
+                    if not skips_damage:
+                        raise
+                    left.popleft()
 
     def discard(self) -> None:
         """The next fetch starts it afresh."""
@@ -129,19 +136,21 @@ class DamagedCloneError(UnavailableError):
         super().__init__("git could not read its copy in the cache")
 
 
-def _read_objects(output: IO[bytes], count: int, take: Take) -> None:
+def _read_objects(output: IO[bytes], left: deque[bytes], take: Take) -> None:
+    """Takes each name off `left` once it has been dealt with."""
+
     def read(size: int) -> bytes:
         if len(data := output.read(size)) < size:
             raise DamagedCloneError
         return data
 
-    for _ in range(count):
+    while left:
         header = output.readline().split()
-        if header[-1:] in ([b"missing"], [b"ambiguous"]):
-            continue
-        if len(header) != 3:
-            raise DamagedCloneError
-        size = int(header[2])
-        chunks = (read(min(left, _READ_BYTES)) for left in range(size, 0, -_READ_BYTES))
-        take(header[0], header[1], size, read(size) if size <= _READ_BYTES else chunks)
-        output.read(1)
+        if header[-1:] not in ([b"missing"], [b"ambiguous"]):
+            if len(header) != 3:
+                raise DamagedCloneError
+            size = int(header[2])
+            chunks = (read(min(rest, _READ_BYTES)) for rest in range(size, 0, -_READ_BYTES))
+            take(header[0], header[1], size, read(size) if size <= _READ_BYTES else chunks)
+            output.read(1)
+        left.popleft()

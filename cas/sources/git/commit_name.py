@@ -25,6 +25,11 @@ _HINTS = (
 )
 
 
+def is_ref_name(text: str) -> bool:
+    """Says whether git would take `text`, which a server may have sent, as the name of a ref."""
+    return not _NOT_IN_A_REF.search(text) and not re.search(r"^$|[\0-\x1f\x7f~^:]", text)
+
+
 @dataclass(frozen=True)
 class CommitName:
     """A ref or an id to start from, and the steps that lead from there to a commit."""

@@ -3,13 +3,13 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from hashlib import sha256
 from typing import NamedTuple
 
 from cas.errors import CorruptError, NoSuchRefError
 from cas.fetching.context import FetchContext
-from cas.sources.git import local
+from cas.sources.git import local, packs
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.failures import (
@@ -60,10 +60,17 @@ class _Request(NamedTuple):
 class Commits:
     """Fetches commits, with their trees, from one address into its clone."""
 
-    def __init__(self, transport: Transport, clone: Clone, context: FetchContext) -> None:
+    def __init__(
+        self, transport: Transport, open_clone: Callable[[], Clone], context: FetchContext
+    ) -> None:
         self._transport = transport
-        self._clone = clone
+        self._open_clone = open_clone
         self._context = context
+
+    @cached_property
+    def clone(self) -> Clone:
+        """The repository that is fetched into. It takes no room until it is needed."""
+        return self._open_clone()
 
     async def find(self, name: CommitName, progress: Progress, known: Found | None) -> Found:
         """One attempt. `known` is what it found last time, which may spare fetching the history."""
@@ -76,7 +83,7 @@ class Commits:
 
     async def keep_blobs(self, commit: str, ids: Sequence[str], progress: Progress) -> None:
         """One attempt to bring these blobs of `commit` into the clone, or else all of them."""
-        clone = self._clone
+        clone = self.clone
         if ids and not clone.has_mark(HAS_BLOBS):
             try:
                 async with clone.locked(progress):
@@ -87,12 +94,14 @@ class Commits:
                 await self.fetch(commit, progress, with_blobs=True)
 
     async def _attempt(self, request: _Request) -> Found:
-        clone, name = self._clone, request.name
+        clone, name = self.clone, request.name
         async with clone.locked(request.progress):
             hash_name = clone.hash_name or ("sha256" if name.is_id and name.base[40:] else "sha1")
             # A server takes whoever has a commit to have its blobs too.
             if not clone.hash_name or (request.with_blobs and not clone.has_mark(HAS_BLOBS)):
                 await run_blocking(partial(clone.create, hash_name))
+            else:
+                await packs.merge_if_many(clone)
             try:
                 return await self._find(request)
             except OtherHashError:
@@ -149,9 +158,9 @@ class Commits:
             # It will not send a commit by its id, so it has to send everything that leads to it.
             may_have_it = "not our ref" not in str(refusal)
             for refs in (_USUAL_REFS, _EVERY_REF) if may_have_it else (_USUAL_REFS,):
-                options = ["--unshallow"] if (self._clone.path / "shallow").exists() else []
+                options = ["--unshallow"] if (self.clone.path / "shallow").exists() else []
                 await self._send(options, refs, request)
-                if await local.commit_in(self._clone.run, commit):
+                if await local.commit_in(self.clone.run, commit):
                     break
         return await self._read(commit, request.name)
 
@@ -163,13 +172,13 @@ class Commits:
             await self._send([], wanted, request._replace(with_blobs=True))
 
     async def _send(self, options: list[str], wanted: Sequence[str], request: _Request) -> None:
-        was_whole = self._clone.has_mark(HAS_BLOBS)  # Then it stays so.
+        was_whole = self.clone.has_mark(HAS_BLOBS)  # Then it stays so.
         is_whole = request.with_blobs or was_whole
         options = [*options, "--no-filter" if is_whole else "--filter=blob:none"]
-        path = self._clone.path
+        path = self.clone.path
         was_filtered = await self._transport.fetch(path, options, wanted, request.progress)
         if not was_whole and (is_whole or not was_filtered):
-            self._clone.mark(HAS_BLOBS)
+            self.clone.mark(HAS_BLOBS)
             log.info(
                 "%s does not offer partial clone, so all the files were fetched at once",
                 self._transport.name,
@@ -187,14 +196,14 @@ class Commits:
         async with self._context.scratch_folder() as folder:
             history = Clone(folder / "history.git")
             # Where files come with commits, keep them. `:/text` must not see our refs, though.
-            if start and self._clone.has_mark(HAS_BLOBS):
-                history = self._clone
+            if start and self.clone.has_mark(HAS_BLOBS):
+                history = self.clone
             else:
-                await run_blocking(partial(history.create, self._clone.hash_name or "sha1"))
+                await run_blocking(partial(history.create, self.clone.hash_name or "sha1"))
             for options, wanted in plans:
                 if not options and (history.path / "shallow").exists():
                     options.append("--unshallow")
-                options.append("--no-filter" if history is self._clone else "--filter=tree:0")
+                options.append("--no-filter" if history is self.clone else "--filter=tree:0")
                 try:
                     await self._transport.fetch(history.path, options, wanted, request.progress)
                 except (ObjectRefusedError, DumbServerError):
@@ -211,7 +220,7 @@ class Commits:
         def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
             check = object_check(kind, bytes.fromhex(object_id.decode()), size)
             try:
-                text = b"".join(check.verified(chunks_of(content), self._clone.path))
+                text = b"".join(check.verified(chunks_of(content), self.clone.path))
             except CorruptError:
                 raise DamagedCloneError from None
             header = text.partition(b"\n\n")[0]
@@ -220,7 +229,7 @@ class Commits:
             time_ns = representable(int(committed[1]) * 10**9) if committed else 0
             found.extend([Commit(object_id.decode(), tree[1].decode(), time_ns)] if tree else [])
 
-        await self._clone.read([expression.encode() + b"^{commit}"], take)
+        await self.clone.read([expression.encode() + b"^{commit}"], take)
         if not found:
             raise self._unknown(name)
         return found[0]

@@ -8,6 +8,7 @@ import trio
 
 from cas.clients.http.session import basic_authorization
 from cas.sources.git import program
+from cas.util.text import printable
 from cas.util.urls import site_of
 
 Site = tuple[str, str | None, int]
@@ -38,7 +39,7 @@ class Credentials:
             if refused and refused.description:
                 del self.logins[site]
                 await self._run("reject", refused.description)
-            question = os.fsencode(f"url={url}\n")
+            question = os.fsencode(f"url={printable(url)}\n")  # A new line would add a field.
             if (done := await self._run("fill", question)).status:
                 return False
             answer = dict(line.partition("=")[::2] for line in os.fsdecode(done.output).split("\n"))

@@ -13,13 +13,22 @@ from cas.sources.git.settings import Settings
 from cas.sources.git.transport import Transport
 from cas.util.text import quoted, redacted
 
+_URL_KEYS = ("lfs.url", "remote.origin.lfsurl")
+
 
 def server_address(repository: Address, own: Settings, lfsconfig: Settings) -> Address:
     """An HTTP server, a repository over ssh that can name one, or a repository on this machine."""
     settings = own.over(lfsconfig)
-    url = settings.get("lfs.url") or settings.get("remote.origin.lfsurl")
-    address = Address.parse(text := own.rewritten(url or repository.url))
-    if address.ssh or text.startswith(("/", "file://")):
+    url = next(filter(None, map(settings.get, _URL_KEYS)), None)
+    is_from_user = url in map(own.get, _URL_KEYS) if url else repository.is_from_user
+    address = Address.parse(text := own.rewritten(url or repository.url), is_from_user=is_from_user)
+    is_local = text.startswith(("/", "file://"))
+    if is_local and text == url and not is_from_user and not repository.local_path:
+        raise InputError(
+            f".lfsconfig names {quoted(text)} on this machine, but a repository may take files "
+            "only from http or ssh servers; set lfs.url yourself"
+        )
+    if address.ssh or is_local:
         return address
     scheme = settings.get("lfs.gitprotocol") or "https"
     if daemon := re.fullmatch(r"git(://[^/]+?)(?::\d+)?(/.*)", address.url):

@@ -37,7 +37,7 @@ class _Objects(Origin[bytes]):
     def __init__(
         self,
         transport: Transport,
-        clone: Clone,
+        kept: Clone | None,
         commits: Commits,
         commit: str,
         context: FetchContext,
@@ -45,7 +45,7 @@ class _Objects(Origin[bytes]):
         self.name = transport.name
         self._commit = commit
         self._transport = transport
-        self._clone = clone
+        self._kept = kept
         self._commits = commits
         self._context = context
         self._whole: SharedTasks[None, None] = SharedTasks(context.nursery)
@@ -59,14 +59,17 @@ class _Objects(Origin[bytes]):
         return object_check(kind, raw_id, size)
 
     async def _deliver(self, clone: Clone, ids: Sequence[bytes], receiver: Receiver[bytes]) -> None:
+        """A damaged copy of our own is fetched again, but the kept one may be the last there is."""
+
         def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
             name = b"git-%b:%b" % (kind, bytes.fromhex(object_id.decode()))
             receiver.add(name, content, size)
             if isinstance(receiver.results[name], CorruptError):
+                del receiver.results[name]
                 raise DamagedCloneError
 
         try:
-            await clone.read(ids, take)
+            await clone.read(ids, take, skips_damage=clone is self._kept)
         except DamagedCloneError:
             clone.discard()
             raise
@@ -81,19 +84,22 @@ class Trees(_Objects):
     async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
         """With the trees below, which costs little more."""
         [name] = names
-        if not await self._from_clone(name, receiver):
-            self._clone.discard()  # It has lost trees, or has the commit without them.
+        if self._kept and await self._from(self._kept, name, receiver):
+            return
+        clone = self._commits.clone
+        if not await self._from(clone, name, receiver):
+            clone.discard()  # It has lost trees, or has the commit without them.
             await self._commits.fetch(self._commit, receiver.progress)
-            await self._from_clone(name, receiver)
+            await self._from(clone, name, receiver)
 
-    async def _from_clone(self, name: bytes, receiver: Receiver[bytes]) -> bool:
-        if self._clone.hash_name is None:
+    async def _from(self, clone: Clone, name: bytes, receiver: Receiver[bytes]) -> bool:
+        if clone.hash_name is None:
             return False
         # Not `ls-tree`, which would go through a tree again for each name that it has.
-        listed = await self._clone.run("rev-list", *_EVERY_TREE, _hex(name).decode())
+        listed = await clone.run("rev-list", *_EVERY_TREE, _hex(name).decode())
         ids = dict.fromkeys([_hex(name), *listed.output.split()])
         most = (self._context.cache.size >> 20) * _TREES_PER_MEBIBYTE
-        await self._deliver(self._clone, list(ids)[:most], receiver)
+        await self._deliver(clone, list(ids)[:most], receiver)
         return name in receiver.results
 
 
@@ -120,12 +126,13 @@ class Blobs(_Objects):
                 self._batch_size.note_arrival(result.size)
 
     async def _supply(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        if self._clone.has_mark(HAS_BLOBS) or self._clone.has_mark(HAS_SOME_BLOBS):
-            await self._deliver(self._clone, [_hex(name) for name in names], receiver)
-        missing = [name for name in names if name not in receiver.results]
+        missing = await self._from(self._kept, names, receiver) if self._kept else names
         if not missing:
             return
-        if self._takes_ids and not self._clone.has_mark(HAS_BLOBS):
+        clone = self._commits.clone
+        if not (missing := await self._from(clone, missing, receiver)):
+            return
+        if self._takes_ids and not clone.has_mark(HAS_BLOBS):
             try:
                 await self._fetch(missing, receiver)
                 return
@@ -140,7 +147,15 @@ class Blobs(_Objects):
             await self._whole.join(None, self._fetch_whole).wait()
         finally:
             self._awaiting_whole.discard(receiver)
-        await self._deliver(self._clone, [_hex(name) for name in missing], receiver)
+        await self._from(clone, missing, receiver)
+
+    async def _from(
+        self, clone: Clone, names: Sequence[bytes], receiver: Receiver[bytes]
+    ) -> Sequence[bytes]:
+        """Returns those that are still missing."""
+        if clone.has_mark(HAS_BLOBS) or clone.has_mark(HAS_SOME_BLOBS):
+            await self._deliver(clone, [_hex(name) for name in names], receiver)
+        return [name for name in names if name not in receiver.results]
 
     async def _fetch_whole(self) -> None:
         def advance(count: int) -> None:

@@ -18,6 +18,7 @@ from cas.util.threads import run_blocking
 
 _KEPT_ERROR_BYTES = 8 << 10
 _PIPE_BYTES = 1 << 20
+_DYING_SECONDS = 1.0
 # These would point git at the repository that we were started in.
 _AMBIENT = (
     "GIT_DIR",
@@ -91,7 +92,8 @@ def _end(process: subprocess.Popen[bytes]) -> None:
     if process.returncode is None:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
+    with suppress(subprocess.TimeoutExpired):  # One that waits for our mount ends only with that.
+        process.wait(_DYING_SECONDS)
     for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
         with suppress(BrokenPipeError):
             pipe.close()  # Waits for a thread that is still using it.

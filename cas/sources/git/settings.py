@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from urllib.parse import unquote
 
 from cas.errors import InputError
@@ -36,9 +37,19 @@ class Settings:
     def over(self, other: "Settings") -> "Settings":
         return Settings([*other.items, *self.items], self.variables)
 
+    @cached_property
+    def _last_values(self) -> dict[str, str]:
+        return dict(self.items)
+
+    @cached_property
+    def submodule_names(self) -> dict[str, str]:
+        """Maps each path in a .gitmodules to the last submodule that claims it."""
+        paths = dict(self.subsections("submodule", "path"))
+        return {path.rstrip("/"): name for name, path in paths.items()}
+
     def get(self, key: str) -> str | None:
-        """Of `key`, all but the subsection is in lower case."""
-        return next((value for each, value in reversed(self.items) if each == key), None)
+        """Returns the last value of `key`, of which all but the subsection is in lower case."""
+        return self._last_values.get(key)
 
     def subsections(self, section: str, name: str) -> Iterator[tuple[str, str]]:
         """The subsection, which may be empty, and the value of each `section.*.name`."""

@@ -37,8 +37,12 @@ class GitSource(RecordedSource):
         address: Address | None = None,
         depth: int = 0,
         clone: Clone | None = None,
+        kept: Clone | None = None,
     ) -> None:
-        """A submodule is given its `address`. Without a `clone`, it has one in the cache."""
+        """A submodule is given its `address`. Commits are fetched into `clone`, or into the cache.
+
+        Objects are first looked for in `kept`, which is only read.
+        """
         super().__init__(spec, context)
         asset = spec.asset
         if CHECKSUM in asset.qualifiers:
@@ -54,10 +58,13 @@ class GitSource(RecordedSource):
             raise InputError(f"{self.name} needs a reflog, which only a local repository shows")
         self.key = "git", address.url, ref.text, asset.scope
         self.needs_network = not address.local_path
-        self.transport = Transport(address, context)
-        folder = sha256(os.fsencode(f"{address.url} {asset.scope}")).hexdigest()[:32]
-        self.clone = clone or Clone(context.hold_folder(f"git-{folder}") / "clone.git")
-        self.commits = Commits(self.transport, self.clone, context)
+        self.transport = Transport(address, context, is_for_clone=bool(clone or kept))
+        self._kept = kept
+        self.commits = Commits(self.transport, lambda: clone or self._cached_clone(), context)
+
+    def _cached_clone(self) -> Clone:
+        folder = sha256(os.fsencode(f"{self._address.url} {self.spec.asset.scope}")).hexdigest()
+        return Clone(self.context.hold_folder(f"git-{folder[:32]}") / "clone.git")
 
     async def fetch(self, known: Record | None) -> Record:
         last = Found(Commit(*known["commit"]), known.get("start", "")) if known else None
@@ -70,7 +77,7 @@ class GitSource(RecordedSource):
 
     def checkout(self, commit: Commit) -> Checkout:
         context = self.context
-        parts = self.transport, self.clone, self.commits, commit.id, context
+        parts = self.transport, self._kept, self.commits, commit.id, context
         trees = fetcher_for(objects.Trees(*parts), context)
         blobs = fetcher_for(objects.Blobs(*parts), context)
         checkout = Checkout(commit, trees, blobs, self.transport, self._open_submodule, context)

@@ -14,6 +14,7 @@ from cas.fetching.retry import stall_limit
 from cas.sources.git import policy_settings, program, ssh
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
+from cas.sources.git.commit_name import is_ref_name
 from cas.sources.git.connections import Connections
 from cas.sources.git.failures import failure
 from cas.sources.git.settings import Settings
@@ -31,12 +32,16 @@ LOCAL_SERVER = (
 class Transport:
     """Runs git with the settings and credentials for one address."""
 
-    def __init__(self, address: Address, context: FetchContext) -> None:
+    def __init__(
+        self, address: Address, context: FetchContext, *, is_for_clone: bool = False
+    ) -> None:
+        """For a user's clone, git also makes the checks that the user's settings ask for."""
         if context.policy:
             check_scheme(address.url)
         self.address = address
         self.name = str(address)
         self._context = context
+        self._is_for_clone = is_for_clone
         self._has_answered = False
         self._settings: Settings | None = None
         self._connections = Connections(context.nursery, context.timeout)
@@ -49,8 +54,6 @@ class Transport:
         settings = [
             ("remote.origin.url", url or address.url),
             ("fetch.unpackLimit", "1"),
-            ("transfer.fsckObjects", "false"),
-            ("fetch.fsckObjects", "false"),
             ("core.fsync", "none"),  # A damaged copy is noticed, and fetched again.
             ("fetch.prune", "false"),
             ("fetch.writeCommitGraph", "false"),
@@ -60,6 +63,8 @@ class Transport:
             ("http.lowSpeedLimit", "1"),
             ("http.lowSpeedTime", str(int(2 * self._context.timeout) + 1)),
         ]
+        if not self._is_for_clone:
+            settings.append(("fetch.fsckObjects", "false"))
         if is_partial:  # Not in the clone's own settings, where any command would act on it.
             settings.append(("remote.origin.promisor", "true"))
             settings.append(("remote.origin.partialCloneFilter", "blob:none"))
@@ -152,14 +157,19 @@ class Transport:
         on_progress: Callable[[int], object],
         options: Sequence[str] = (),
     ) -> dict[str, str]:
-        """One attempt. Each ref's id, or for a symbolic one, the ref that it stands for."""
+        """One attempt. Returns each ref's id, but for HEAD, the branch that it stands for."""
         command = ["git", "ls-remote", "--symref", *options, "origin", *patterns]
         async with self._request(None) as env:
             done = await program.run(command, env, on_progress=on_progress)
         if done.status:
             raise self._failure(done.said, self.address)
         lines = (line.split("\t") for line in reversed(os.fsdecode(done.output).split("\n")[:-1]))
-        return {name: value.removeprefix("ref: ") for value, name in lines}
+        refs = (
+            (name, value.removeprefix("ref: "))
+            for value, name in lines
+            if name == "HEAD" or not value.startswith("ref: ")
+        )
+        return {name: value for name, value in refs if is_ref_name(name) and is_ref_name(value)}
 
     async def run_over_ssh(self, address: Address, command: str) -> program.Outcome:
         """Raises if ssh itself fails, but not if `command` does."""

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from cas.sources.git.packs import MOST_PACKS
 from tests.support import model
 from tests.support.environment import disk_use, open_files, processes_naming, require, wait_until
 from tests.support.git import Repository
@@ -195,3 +196,20 @@ def test_files_without_a_suffix_show_that_a_scan_takes_every_type(product, repos
     for name in sorted(os.listdir(mounted / "a")):
         (mounted / "a" / name).read_bytes()
     wait_until(lambda: mounted.status()["bytes_fetched"] > 100 * KIB, "the other type")
+
+
+@pytest.mark.parametrize("partial", [True, False])
+def test_the_packs_of_many_refreshes_are_merged(product, host, served, partial):
+    repository, url = Repository(served / "r.git", partial=partial), f"{host.url}/r.git"
+    tree = {b"unread": {b"file": File(noise(100 * KIB))}}
+    first = repository.commit(tree | {b"first": {b"file": File(b"first")}})
+    early, mounted = product.mount(url), product.mount(url)
+    for number in range(MOST_PACKS + 3):
+        repository.commit(tree | {b"number": File(b"%d" % number)})
+        product.run("refresh", mounted.path)
+    assert len(list(product.cache.rglob("*.pack"))) < MOST_PACKS // 2
+    [clone] = product.cache.rglob("clone.git")
+    assert first not in (clone / "shallow").read_text()
+    assert host.bytes_sent < (50 if partial else 150) * KIB
+    assert (mounted / "number").read_bytes() == b"%d" % number
+    assert (early / "first/file").read_bytes() == b"first"
