@@ -1,5 +1,6 @@
 """Failures that a user can act on. The class decides whether a retry can help."""
 
+import errno
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -70,6 +71,10 @@ class DiskError(CasError):
     """Our own disk failed, and not the origin."""
 
 
+class DiskFullError(DiskError):
+    """Our own disk, or the quota on it, has no room."""
+
+
 class TimedOutError(CasError):
     """Retries have used up their time."""
 
@@ -84,6 +89,11 @@ class OfflineError(CasError):
 # The origin could not be asked, which is not the same as its saying no.
 OUTAGES = (UnavailableError, TimedOutError, AddressError)
 _MOST_TELLING = (DeniedError, *OUTAGES, CorruptError)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    is_refused = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return is_refused or isinstance(error, DiskFullError)
 
 
 def combined(failures: Collection[CasError]) -> CasError:

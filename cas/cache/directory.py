@@ -1,6 +1,5 @@
 """The cache directory: its ownership, format version, size setting and writers' lock."""
 
-import errno
 import json
 import logging
 import os
@@ -8,7 +7,7 @@ import threading
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from cas.errors import InputError
+from cas.errors import InputError, is_disk_full
 from cas.util.locks import locked
 from cas.util.private import make_private
 
@@ -34,14 +33,15 @@ class CacheDirectory:
         self._settings = path / "fsmount-cache.json"
         stored = self.stored_size()
         self._size = size or stored or DEFAULT_SIZE
-        self.create()
-        if stored not in (None, self._size):
-            try:
+        try:
+            self.create()
+            if stored not in (None, self._size):
                 self._write_settings()
-            except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                    raise
-                log.warning("the disk is full, so the cache %s keeps its size for now", path)
+        except OSError as error:
+            if not is_disk_full(error):
+                raise
+            outcome = "keeps its size" if stored else "holds nothing"
+            log.warning("the disk is full, so the cache %s %s for now", path, outcome)
 
     def create(self) -> None:
         """Make whatever is missing, which is everything after a user has deleted the cache."""
@@ -57,6 +57,14 @@ class CacheDirectory:
     def current_size(self) -> int:
         self._size = self.stored_size() or self._size
         return self._size
+
+    def free_bytes(self) -> int:
+        """Returns what its disk has left, or `MAX_SIZE` if that does not say."""
+        try:
+            status = os.statvfs(self.path)
+        except OSError:
+            return MAX_SIZE
+        return status.f_bavail * status.f_frsize if status.f_blocks else MAX_SIZE
 
     def stored_size(self) -> int | None:
         """None if the settings are missing or garbage, which loses nothing: they are rewritten."""

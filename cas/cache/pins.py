@@ -105,5 +105,5 @@ class PinDraft:
 @contextmanager
 def drafting_pin(cache: Cache, pin_id: str) -> Iterator[PinDraft]:
     """Nothing is pinned unless the draft is finished."""
-    with cache.folders.scratch() as folder:
+    with cache.folders.scratch_on_disk() as folder:
         yield PinDraft(cache, folder, pin_id)

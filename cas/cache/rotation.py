@@ -4,10 +4,11 @@ import logging
 import shutil
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from cas.cache import segment
-from cas.cache.directory import CacheDirectory
+from cas.cache.directory import MIN_SIZE, CacheDirectory
 from cas.cache.folders import Folders
 from cas.cache.segment import Record, Segment, UnwritableError
 from cas.util.groups import groups_by_size
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _RECORD_OVERHEAD = 2048  # Pages are 4 KiB, and a record wastes half of one on average.
 _MAX_COMMIT_BYTES = 4 << 20  # LMDB copies a commit twice, which is quick while it fits in the L3.
+RELEASE_SECONDS = 1.0  # Within this time, every process lets go of a segment that was dropped.
 
 
 def _cost(record: Record) -> int:
@@ -29,7 +31,9 @@ class Rotation:
         self.directory = directory
         self.folders = Folders(directory)
         self._folder_bytes = 0
-        self.size = directory.current_size()
+        self.limit = directory.current_size()
+        self.size = self.limit  # Or less, if the disk has no room for that.
+        self._released_at = 0.0
         self.segments: tuple[Segment, ...] = ()
         self.pins: tuple[Segment, ...] = ()
         self.readable: tuple[Segment, ...] = ()  # Both together.
@@ -38,7 +42,11 @@ class Rotation:
         # Sequence numbers of the segments that have half a cache of newer data ahead of them.
         self.aging: frozenset[int] = frozenset()
         self.refresh()
-        self.fit()
+        # Only to the limit: a full disk must not cost a process that just reads any content.
+        self.size = self.limit
+        self._folder_bytes = self.folders.trim((self.size - self.pinned_bytes) // 2)
+        self._fit_segments()
+        self._measure_disk()
 
     @property
     def _capacity(self) -> int:
@@ -56,9 +64,11 @@ class Rotation:
     def fit(self) -> None:
         """Make room after the limit has shrunk or the folders have grown."""
         self._measure_folders()
-        newest = self.segments[0] if self.segments else None
-        fits_limit = newest is not None and newest.capacity <= self._capacity
-        unfilled = newest.capacity - newest.disk_bytes() if newest and fits_limit else 0
+        self._fit_segments()
+
+    def _fit_segments(self) -> None:
+        newest = self._writable()
+        unfilled = newest.capacity - newest.disk_bytes() if newest else 0
         if self._lacks_room(unfilled):
             with self.directory.locked():
                 self._make_room(unfilled)
@@ -69,8 +79,26 @@ class Rotation:
         while self.segments and self.disk_bytes() - self.pinned_bytes > keep_bytes:
             self._drop_oldest()
 
+    def free_disk(self, needed: int) -> bool:
+        """Evicts until the disk has `needed` bytes free, unless all that can go is too little."""
+        self.refresh()
+        self._measure_folders()
+        keep_bytes = self.disk_bytes() - self.pinned_bytes + self.directory.free_bytes() - needed
+        if keep_bytes >= 0:
+            with self.directory.locked():
+                self.shrink(keep_bytes)
+        return keep_bytes >= 0
+
     def _measure_folders(self) -> None:
         self._folder_bytes = self.folders.trim((self.size - self.pinned_bytes) // 2)
+        self._measure_disk()
+
+    def _measure_disk(self) -> None:
+        """Sets `size`. An eighth of what the cache could take stays free, for folders and users."""
+        # What was just dropped counts as neither ours nor free, and must not cause more drops.
+        if time.monotonic() >= self._released_at:
+            self.size = (self.disk_bytes() + self.directory.free_bytes()) * 7 // 8
+        self.size = min(max(self.size, MIN_SIZE), self.limit)
 
     def _lacks_room(self, needed: int) -> bool:
         # Pins, and folders in use, cannot go, but must leave blocks some room to pass through.
@@ -80,13 +108,17 @@ class Rotation:
 
     def refresh(self) -> None:
         """Adopt the segments that other processes made, and let go of those they dropped."""
-        self.size = self.directory.current_size()
+        if self.limit != (limit := self.directory.current_size()):
+            self.limit, self._released_at = limit, 0.0
         self.pins = self._found_in(self.directory.pins, self.pins)
         self.pinned_bytes = sum(each.disk_bytes() for each in self.pins)
         found = self._found_in(self.directory.segments, self.segments)
         self._use(tuple(each for each in found if self._is_sound(each)))
+        self._measure_disk()
         newer_bytes, aging = 0, set()
-        for each in self.segments:
+        # If others have filled the disk, writing a record again would evict what is being read.
+        is_crowded = self.size < self.limit and self.disk_bytes() > self.size
+        for each in () if is_crowded else self.segments:
             if newer_bytes >= (self.size - self.pinned_bytes) // 2:
                 aging.add(each.sequence)
             newer_bytes += each.disk_bytes()
@@ -97,6 +129,8 @@ class Rotation:
         self._use(())
 
     def _use(self, segments: tuple[Segment, ...]) -> None:
+        if not set(segments).issuperset(self.segments):
+            self._released_at = time.monotonic() + RELEASE_SECONDS
         self.segments, self.readable = segments, segments + self.pins
 
     def _found_in(self, folder: Path, opened: tuple[Segment, ...]) -> tuple[Segment, ...]:
@@ -130,20 +164,26 @@ class Rotation:
         fitting = (record for record in records if _cost(record) <= capacity // 2)
         return groups_by_size(fitting, _cost, min(capacity // 8, _MAX_COMMIT_BYTES))
 
+    def _writable(self) -> Segment | None:
+        """Returns the newest segment, unless the cache has shrunk much since it was started."""
+        newest = self.segments[0] if self.segments else None
+        return newest if newest and newest.capacity < 2 * self._capacity else None
+
     def _commit(self, group: list[Record]) -> None:
-        if self.segments and self.segments[0].capacity <= self._capacity:
-            try:
-                self.segments[0].write(group)
-                return
-            except UnwritableError:
-                pass
-            except OSError:
-                # Most likely the disk is full. Trade the oldest content for the newest.
-                self._drop_oldest()
-                if self.segments:
-                    self.segments[0].write(group)
-                    return
-        self._start_segment().write(group)
+        try:
+            self._append(group)
+        except OSError:
+            # Most likely the disk is full. Trade the oldest content for the newest, if it is much.
+            if sum(each.disk_bytes() for each in self.segments) < _MAX_COMMIT_BYTES:
+                raise
+            self._drop_oldest()
+            self._append(group)
+
+    def _append(self, group: list[Record]) -> None:
+        if newest := self._writable():
+            with suppress(UnwritableError):
+                return newest.write(group)
+        return self._start_segment().write(group)
 
     def _start_segment(self) -> Segment:
         # The clock keeps names unique even if the whole cache was deleted in between.

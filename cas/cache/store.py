@@ -54,12 +54,17 @@ class Cache:
 
     @property
     def limit(self) -> int:
-        return self.rotation.size
+        return self.rotation.limit
 
     @property
     def size(self) -> int:
-        """The room for what is not pinned."""
-        return max(self.limit - self.rotation.pinned_bytes, self.limit // 4)
+        """The room for what is not pinned, within the limit and on the disk."""
+        return max(self.rotation.size - self.rotation.pinned_bytes, self.rotation.size // 4)
+
+    @property
+    def remedy(self) -> str:
+        """Tells a user how to give it more room."""
+        return "raise --cache-size" if self.rotation.size == self.limit else "free some of its disk"
 
     @property
     def scratch_bytes(self) -> int:
@@ -118,6 +123,10 @@ class Cache:
     async def wait_for_room(self) -> None:
         if not self._writer.has_room():
             await trio.to_thread.run_sync(self._writer.wait_for_room, abandon_on_cancel=True)
+
+    async def evict_all(self) -> None:
+        """Gives the disk back all that is not pinned or in use."""
+        await trio.to_thread.run_sync(self._writer.evict_all, abandon_on_cancel=True)
 
     async def flush(self) -> None:
         """Wait until what was put is on disk, and what others did there has been noticed."""

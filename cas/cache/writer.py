@@ -4,9 +4,10 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 
 from cas.cache import labels
-from cas.cache.rotation import Rotation
+from cas.cache.rotation import RELEASE_SECONDS, Rotation
 from cas.cache.segment import Record
 from cas.errors import CasError
 
@@ -32,9 +33,11 @@ class Writer:
         self._buffered_bytes = 0
         self._rounds = 0
         self._closing = False
-        self._last_failure = ""
+        self._failures: set[str] = set()  # Each is logged once.
         self._thread = threading.Thread(target=self._write_until_closed, name="cache writer")
+        self._rotating = threading.Lock()  # Held by whichever thread calls the rotation.
         rotation.folders.on_growing = self._wake
+        rotation.folders.make_room = self._make_room
 
     def start(self) -> None:
         self._thread.start()
@@ -71,6 +74,30 @@ class Writer:
                 lambda: self._rounds >= done or self._closing, _FLUSH_WAIT_SECONDS
             )
 
+    def evict_all(self) -> None:
+        """Drops whatever is not pinned or in use, and waits until its space is free."""
+        rotation = self._rotation
+        with self._rotating, suppress(OSError, CasError), rotation.directory.locked():
+            expected = rotation.directory.free_bytes() + rotation.disk_bytes()
+            rotation.shrink(0)
+            self._wait_for_disk(expected - rotation.disk_bytes())
+
+    def _make_room(self, needed: int) -> bool:
+        """Returns whether the disk has `needed` bytes free, after evicting for that."""
+        if self._rotation.directory.free_bytes() >= needed:
+            return True
+        with self._rotating, suppress(OSError, CasError):
+            return self._rotation.free_disk(needed) and self._wait_for_disk(needed)
+        return False
+
+    def _wait_for_disk(self, needed: int) -> bool:
+        deadline = time.monotonic() + RELEASE_SECONDS
+        while (free := self._rotation.directory.free_bytes()) < needed:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(_GATHER_SECONDS)
+        return free >= needed
+
     def _wake(self) -> None:
         with self._changed:
             self._changed.notify_all()
@@ -98,7 +125,8 @@ class Writer:
                 self.committing = self.buffer
                 self.buffer = {}
                 taken_bytes, is_last = self._buffered_bytes, self._closing
-            self._commit(list(self.committing.items()))
+            with self._rotating:
+                self._commit(list(self.committing.items()))
             for pin in self._rotation.pins:
                 if pin.damaged and pin.sequence not in reported:
                     reported.add(pin.sequence)
@@ -119,8 +147,8 @@ class Writer:
             if self._rotation.folders.needs_measuring():
                 self._rotation.fit()
         except (OSError, CasError) as error:
-            if str(error) != self._last_failure:
-                log.warning(
-                    "cannot write to the cache %s: %s", self._rotation.directory.path, error
-                )
-            self._last_failure = str(error)
+            cause = str(getattr(error, "strerror", None) or error)
+            if cause not in self._failures:
+                self._failures.add(cause)
+                path = self._rotation.directory.path
+                log.warning("cannot write to the cache %s: %s", path, cause)

@@ -1,6 +1,6 @@
 """The cache, the limits and the lifetime that a source works within."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import (
     AbstractAsyncContextManager,
     AbstractContextManager,
@@ -17,7 +17,7 @@ from cachetools import LRUCache
 
 from cas.cache.store import Cache
 from cas.digest import Digest
-from cas.errors import ungrouped
+from cas.errors import CasError, is_disk_full, ungrouped
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.threads import entered_blocking
 
@@ -88,6 +88,17 @@ class FetchContext:
     def scratch_folder(self) -> AbstractAsyncContextManager[Path]:
         """A folder in the cache, which is removed when the block ends."""
         return entered_blocking(self.cache.folders.scratch())
+
+    async def making_room(self, fetch: Callable[[], Awaitable[T]]) -> T:
+        """Calls `fetch`, and once more with the cache emptied if that found the disk full."""
+        try:
+            return await fetch()
+        except (OSError, CasError) as error:
+            if not is_disk_full(error):
+                raise
+        await self.cache.evict_all()
+        self.cache.folders.note_full_disk()
+        return await fetch()
 
     @property
     def recalls(self) -> bool:

@@ -220,7 +220,7 @@ class Fetcher(Generic[K]):
         async def renewing(timer: StallTimer) -> T:
             started = trio.current_time()
             try:
-                return await attempt(timer)
+                return await self._context.making_room(partial(attempt, timer))
             except (NotFoundError, DeniedError) as error:
                 is_renewed = self._renewed_at >= started
                 renew = partial(self._renew, error)

@@ -64,7 +64,7 @@ class Recorded(ABC, Generic[T]):
         return outcome[1] if isinstance(outcome, tuple) else await self.open(outcome)
 
     async def _ask_and_save(self, known: Record | None) -> tuple[Record, T]:
-        record, opened = await self.ask(known)
+        record, opened = await self.context.making_room(partial(self.ask, known))
         if record != known:
             self.save(record)
         return record, opened

@@ -39,7 +39,7 @@ async def prefetch(mounted: MountedSource, path: str, progress: Progress) -> Non
         if size > room:
             raise CasError(
                 f"it takes at least {format_size(size)}, and the cache is sure to keep only "
-                f"{format_size(room)}; raise --cache-size"
+                f"{format_size(room)}; {mounted.context.cache.remedy}"
             )
 
     root = await mounted.directory.current()
@@ -72,7 +72,7 @@ async def prefetch_profile(
     if replay.outcome.is_cut_short:
         raise CasError(
             f"the profile takes more than the {format_size(room)} that the cache is sure to keep; "
-            "raise --cache-size"
+            f"{context.cache.remedy}"
         )
 
 

@@ -1,6 +1,5 @@
 """HTTP/1.1 over trio, with a bound on connections and a deadline on every wait."""
 
-import errno
 import io
 import json
 import logging
@@ -14,6 +13,7 @@ from typing import Any, BinaryIO
 import h11
 import trio
 
+from cas.errors import is_disk_full
 from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
@@ -153,7 +153,7 @@ async def _answer(handler: Handler, request: Request) -> Reply:
         raise
     except OSError as error:
         log.error("cannot use the store: %s", error)
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        is_full = is_disk_full(error)
         return _refusal(507 if is_full else 500, f"the store failed: {error.strerror}")
     except Exception:
         log.exception("a request failed")

@@ -1,10 +1,11 @@
 """The server's own failures, which end a call. They are not `CasError`s, which blame an origin."""
 
-import errno
 import sqlite3
 
 from google.protobuf.message import Message
 from google.rpc import code_pb2
+
+from cas.errors import is_disk_full
 
 
 class CallError(Exception):
@@ -36,7 +37,7 @@ def store_full() -> CallError:
 
 def disk_failure(error: OSError | sqlite3.Error) -> CallError:
     if isinstance(error, OSError):
-        is_full, cause = error.errno in (errno.ENOSPC, errno.EDQUOT), error.strerror
+        is_full, cause = is_disk_full(error), error.strerror
     else:
         is_full, cause = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL, str(error)
     code = code_pb2.RESOURCE_EXHAUSTED if is_full else code_pb2.INTERNAL

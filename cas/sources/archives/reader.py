@@ -10,7 +10,14 @@ from typing import TypeVar
 
 import trio
 
-from cas.errors import CorruptError, DiskError, InputError, UnsupportedError
+from cas.errors import (
+    CorruptError,
+    DiskError,
+    DiskFullError,
+    InputError,
+    UnsupportedError,
+    is_disk_full,
+)
 from cas.fetching.context import FetchContext
 from cas.sources.archives.ar import ar_members
 from cas.sources.archives.cpio import cpio_members
@@ -173,14 +180,15 @@ class ArchiveReader:
                 self._held.callback(os.close, descriptor)
                 return descriptor, sum(map(len, chunks))
             folders = self._context.cache.folders
-            folder = self._held.enter_context(folders.scratch())
+            folder = self._held.enter_context(folders.scratch(self._source.size or 0))
             with folders.receiving(), (folder / "archive").open("wb") as spool:
                 spool.writelines(chunks)
             descriptor = os.open(folder / "archive", os.O_RDONLY)
             self._held.callback(os.close, descriptor)
             return descriptor, self._bytes_read
         except OSError as error:
-            raise DiskError(f"cannot keep {self._source.name} on disk: {error.strerror}") from None
+            kind = DiskFullError if is_disk_full(error) else DiskError
+            raise kind(f"cannot keep {self._source.name} on disk: {error.strerror}") from None
 
 
 def _file(name: bytes, size: int, chunks: Iterator[bytes]) -> Member:

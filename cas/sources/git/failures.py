@@ -6,6 +6,7 @@ from cas.errors import (
     AddressError,
     CasError,
     DeniedError,
+    DiskFullError,
     NoRepositoryError,
     NoSuchRefError,
     UnavailableError,
@@ -38,6 +39,7 @@ _NO_LOGIN = "prompts disabled|unable to get password from user"  # The second fr
 # The first that matches counts. An HTTP status comes before the text of the page that it came with.
 _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     (_STATUS + r"(408|42[359]|5(?!01)\d\d)", UnavailableError),
+    ("(?m)^(?!remote:).*(No space left|Disk quota exceeded|Out of diskspace)", DiskFullError),
     ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
     ("dumb http transport", DumbServerError),
     ("lazy fetching disabled|from promisor remote", IncompleteError),
@@ -53,7 +55,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ),
     (
         r"cannot (run|exec)|(?m:: not found$)|command not found|find remote helper|"
-        r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|No space left|"
+        r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|"
         rf"certificate|CA cert|trust anchors|{_STATUS}3",
         CasError,
     ),
