@@ -15,6 +15,7 @@ from cas.util.text import quoted
 MAX_NAME_BYTES = 1024  # The kernel fails a whole FUSE listing that has a longer name.
 MAX_TARGET_BYTES = 4095
 MAX_DEPTH = 1024
+ENTRY_BYTES = 400  # About what an entry of a listing takes in memory, with its name.
 
 # 2000-01-01, for content without a time: constant, and late enough for zip files.
 DEFAULT_MTIME_NS = 946_684_800 * 10**9
@@ -253,10 +254,21 @@ def check_name(name: bytes) -> None:
         raise InputError(f"the name {quoted(name)} is longer than {MAX_NAME_BYTES} bytes")
 
 
+class ListingIndex(Protocol):
+    """Reads a large directory again without parsing all of it. It is small beside the listing."""
+
+    @property
+    def memory_bytes(self) -> int: ...
+
+    async def get(self, name: bytes) -> Entry | None: ...
+
+    async def list(self) -> "Listing": ...
+
+
 class Listing:
     """A directory's entries, sorted by name, so that a position always means the same entry."""
 
-    __slots__ = ("entries", "names")
+    __slots__ = ("entries", "index", "names")
     may_be_swept = True  # False if going through all of it costs too much to do on a guess.
 
     def __init__(self, entries: Iterable[tuple[bytes, Entry]]) -> None:
@@ -266,8 +278,27 @@ class Listing:
             if name in by_name:
                 raise InputError(f"the name {quoted(name)} appears twice")
             by_name[name] = entry
+        self._fill(by_name)
+
+    @classmethod
+    def of_checked(cls, by_name: Mapping[bytes, Entry]) -> "Listing":
+        """For names that `check_name` has passed already."""
+        listing = cls.__new__(cls)
+        listing._fill(by_name)
+        return listing
+
+    def _fill(self, by_name: Mapping[bytes, Entry]) -> None:
         self.names: Sequence[bytes] = sorted(by_name)
         self.entries: Sequence[Entry] = [by_name[name] for name in self.names]
+        self.index: ListingIndex | None = None  # Worth keeping once the listing is dropped.
+
+    @property
+    def memory_bytes(self) -> int:
+        return len(self) * ENTRY_BYTES
+
+    @property
+    def directory_count(self) -> int:
+        return sum(isinstance(entry, Directory) for entry in self.entries)
 
     def __len__(self) -> int:
         return len(self.names)

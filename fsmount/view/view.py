@@ -82,7 +82,7 @@ class View:
         directory = await directory_of(node).for_lookup()
         if self.recording is not None:
             self.recording.note_listing(node)
-        if entry := (await self._listings.of(node, directory)).get(name):
+        if entry := await self._listings.entry(node, directory, name):
             return entry, directory, True
         beside = node.entry.unlisted.get(name) if isinstance(node.entry, MovingDirectory) else None
         return await directory.find_unlisted(name) or beside, directory, False

@@ -28,7 +28,7 @@ _LINE = re.compile(
 )
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|\\)")
 _SAME_NAME = re.compile(rb" [0-9]+:[0-9]+:([^ ]++)(?> [0-9]+:[0-9]+:\1(?![^ ]))*+")
-_RUN_BYTES = 32 << 10
+_RUN_BYTES = 2 << 10
 
 
 class Run(NamedTuple):
@@ -59,7 +59,7 @@ def files_of(runs: Iterable[Run]) -> dict[bytes, Extents]:
 class Folder:
     """A directory in the index: its subdirectories, and the runs of text that name its files."""
 
-    __slots__ = ("depth", "folders", "runs")
+    __slots__ = ("__weakref__", "depth", "folders", "runs")
 
     def __init__(self, depth: int = 0) -> None:
         self.runs: list[Run] = []

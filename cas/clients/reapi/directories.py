@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import trio
 from google.protobuf.message import DecodeError
 
 from cas.clients.reapi import wire
 from cas.clients.reapi.protos import storage_pb2
-from cas.digest import Digest, HashFunction
+from cas.digest import Digest
 from cas.errors import CasError, InputError
+from cas.paging import LARGE_DIRECTORY, RecordIndex
 from cas.tree import (
     DEFAULT_MTIME_NS,
     BlobReader,
@@ -29,6 +31,7 @@ MAX_TREE_BYTES = 256 << 20
 
 _PARSE_IN_THREAD_BYTES = 256 << 10
 _DIRECTORIES_PER_TURN = 64
+_STATED_BYTES = 200  # In memory, for the name and the attributes of a subdirectory.
 
 # The protocol has a directory's mode and time in its own message, so `stat` would have to fetch
 # that. This property of the parent repeats them, as OCTAL:NANOSECONDS for each subdirectory.
@@ -68,6 +71,9 @@ class DirectoryStore:
     async def read(self, digest: Digest) -> bytes:
         return await read_whole(self.blobs, digest, MAX_DIRECTORY_BYTES)
 
+    async def read_range(self, digest: Digest, offset: int, length: int) -> bytes:
+        return await self.blobs.read(digest, offset, length)
+
     def is_local(self, digest: Digest) -> bool:
         return self.blobs.is_local(digest)
 
@@ -99,6 +105,11 @@ class MemoryStore(DirectoryStore):
 
     async def read(self, digest: Digest) -> bytes:
         return self._directories.get(digest) or await super().read(digest)
+
+    async def read_range(self, digest: Digest, offset: int, length: int) -> bytes:
+        if data := self._directories.get(digest):
+            return data[offset : offset + length]
+        return await super().read_range(digest, offset, length)
 
     def is_local(self, digest: Digest) -> bool:
         return digest in self._directories or super().is_local(digest)
@@ -148,15 +159,33 @@ class ReapiDirectory(Directory):
 
     def _listing(self, data: bytes) -> Listing:
         message = _parse(data, self.digest)
+        stated = {
+            child.name: attributes
+            for child, attributes in zip(
+                message.directories, subdirectory_attributes(message), strict=True
+            )
+            if attributes != _USUAL
+        }
         try:
-            return Listing(self._entries(message, self.digest.function))
+            listing = Listing(self._entries(message, stated))
         except InputError as error:
             raise InputError(f"the Directory {self.digest} is malformed: {error}") from None
+        if len(listing) > LARGE_DIRECTORY and (records := _records(data, message)):
+            read = partial(self._store.read_range, self.digest)
+            parse = partial(self._page, stated)
+            listing.index = RecordIndex(
+                records, read, parse, len(message.directories), len(stated) * _STATED_BYTES
+            )
+        return listing
+
+    def _page(self, stated: Mapping[bytes, DirectoryAttributes], data: bytes) -> Listing:
+        """Any of a message's fields, end to end, are a message too."""
+        return Listing.of_checked(dict(self._entries(_parse(data, self.digest), stated)))
 
     def _entries(
-        self, message: storage_pb2.Directory, function: HashFunction
+        self, message: storage_pb2.Directory, stated: Mapping[bytes, DirectoryAttributes]
     ) -> Iterator[tuple[bytes, Entry]]:
-        blobs = self._store.blobs
+        blobs, function = self._store.blobs, self.digest.function
         for node in message.files:
             file = File(blobs, wire.digest_of(node.digest, function))
             if node.is_executable:
@@ -166,13 +195,36 @@ class ReapiDirectory(Directory):
                 if node.node_properties.HasField("unix_mode"):
                     file.mode = node.node_properties.unix_mode.value & 0o777 | 0o400
             yield node.name, file
-        for child, stated in zip(
-            message.directories, subdirectory_attributes(message), strict=True
-        ):
+        for child in message.directories:
             digest = wire.digest_of(child.digest, function)
-            yield child.name, ReapiDirectory(self._store, digest, stated)
+            yield child.name, ReapiDirectory(self._store, digest, stated.get(child.name, _USUAL))
         for link in message.symlinks:
             yield link.name, Symlink(link.target, _mtime_ns(link.node_properties))
+
+
+def _records(data: bytes, message: storage_pb2.Directory) -> list[tuple[bytes, int, int]]:
+    """Returns the name, start and end of each entry, or none if a field is of a strange type."""
+    kinds: tuple[Any, ...] = (message.files, message.directories, message.symlinks)
+    names = {number: iter([each.name for each in kind]) for number, kind in enumerate(kinds, 1)}
+    records, end = [], 0
+    while (start := end) < len(data):
+        tag, position = _varint(data, start)
+        if tag & 7 != 2:  # Every field of a Directory has a length.
+            return []
+        length, position = _varint(data, position)
+        end = position + length
+        if of_kind := names.get(tag >> 3):
+            records.append((next(of_kind), start, end))
+    return records
+
+
+def _varint(data: bytes, position: int) -> tuple[int, int]:
+    """Returns its value, and the position after it."""
+    value = shift = 0
+    while (byte := data[position]) & 0x80:
+        value |= (byte & 0x7F) << shift
+        position, shift = position + 1, shift + 7
+    return value | byte << shift, position + 1
 
 
 def _mtime_ns(properties: storage_pb2.NodeProperties) -> int:

@@ -10,13 +10,14 @@ IndexedFolder: TypeAlias = Folder[File | Deferred]
 
 
 class IndexedDirectory(Directory):
-    """A directory as the index has it."""
+    """A directory as the index has it. It keeps its listing, whose files are in memory anyway."""
 
-    __slots__ = ("_folder", "_identity", "mode")
+    __slots__ = ("_folder", "_identity", "_listing", "mode")
 
     def __init__(self, folder: IndexedFolder, identity: bytes) -> None:
         self._folder = folder
         self._identity = identity
+        self._listing: Listing | None = None
         self.mode = folder.attributes.mode
 
     @property
@@ -28,10 +29,14 @@ class IndexedDirectory(Directory):
         return self._identity
 
     async def list(self) -> Listing:
-        return Listing(
-            (name, self._child(name, entry) if isinstance(entry, Folder) else entry)
-            for name, entry in self._folder.items()
-        )
+        if self._listing is None:
+            self._listing = Listing.of_checked(
+                {
+                    name: self._child(name, entry) if isinstance(entry, Folder) else entry
+                    for name, entry in self._folder.items()
+                }
+            )
+        return self._listing
 
     def _child(self, name: bytes, folder: IndexedFolder) -> Directory:
         return IndexedDirectory(folder, sha256(self._identity + b"/" + name).digest())

@@ -23,12 +23,13 @@ def _blob(fetcher: Fetcher[bytes], root: str) -> NamedEntry:
 
 
 class _PathsDirectory(Directory):
-    """Entries by their paths, none of which lies below another."""
+    """Entries by their paths, none of which lies below another. It keeps its listing of them."""
 
-    __slots__ = ("_entries", "_identity")
+    __slots__ = ("_entries", "_identity", "_listing")
 
     def __init__(self, entries: Mapping[bytes, Entry]) -> None:
         self._entries = entries
+        self._listing: Listing | None = None
         hasher = sha256()
         for path in sorted(entries):
             hasher.update(b"%b\0%b\0" % (path, entries[path].identity))
@@ -39,7 +40,9 @@ class _PathsDirectory(Directory):
         return self._identity
 
     async def list(self) -> Listing:
-        return await run_blocking(partial(_listing, self._entries))
+        if self._listing is None:
+            self._listing = await run_blocking(partial(_listing, self._entries))
+        return self._listing
 
 
 def _listing(entries: Mapping[bytes, Entry]) -> Listing:

@@ -2,20 +2,23 @@
 
 import stat
 from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
 from hashlib import sha256
 
 from cas.digest import Digest
 from cas.fetching.named_entry import NamedEntry
+from cas.paging import LARGE_DIRECTORY, RecordIndex
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
 from cas.sources.git.checkout import Checkout
 from cas.sources.git.lfs import POINTER_SIZES, pointed_at
-from cas.sources.git.objects import BLOB
-from cas.sources.git.tree_object import SUBMODULE_MODE, TreeEntry, read_tree
+from cas.sources.git.objects import BLOB, TREE
+from cas.sources.git.tree_object import SUBMODULE_MODE, TreeEntry, parse_tree, read_tree
 from cas.tree import Directory, Entry, File, Listing, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 
 _MOST_ENTRIES_ON_THE_LOOP = 3000
+_SETTINGS_FILES = {b".gitattributes", b".gitmodules", b".lfsconfig"}
 
 
 class GitDirectory(Directory):
@@ -53,38 +56,69 @@ class GitDirectory(Directory):
     async def list(self) -> Listing:
         items = await read_tree(self._checkout.trees, self._id)
         if len(items) > _MOST_ENTRIES_ON_THE_LOOP:
-            return await run_blocking(lambda: Listing(self._entries(items)))
-        return Listing(self._entries(items))
+            return await run_blocking(partial(self._listing, items))
+        return self._listing(items)
 
-    def _entries(self, items: Sequence[TreeEntry]) -> Iterator[tuple[bytes, Entry]]:
+    def _listing(self, items: Sequence[TreeEntry]) -> Listing:
         checkout, attributes, settings = self._checkout, self._attributes, self.settings
-        for mode_text, name, object_id in items:
-            if name == b".gitattributes" and stat.S_ISREG(int(mode_text, 8)):
+        for mode, name, object_id in items:
+            if name not in _SETTINGS_FILES:
+                continue
+            if name != b".gitattributes":
+                settings += b"" if self._path else object_id
+            elif stat.S_ISREG(int(mode, 8)):
                 blob = NamedEntry(checkout.blobs, BLOB + object_id)
                 attributes += (AttributesFile(self._path, blob),)
-            elif not self._path and name in (b".gitmodules", b".lfsconfig"):
-                settings += object_id
-        rules = _LfsRules(checkout, attributes, self._path, [name for _, name, _ in items])
+        rules = _LfsRules(checkout, attributes, self._path, self._id) if attributes else None
+        listing = self._entries(rules, settings, items)
+        if len(items) > LARGE_DIRECTORY:
+            id_bytes = len(self._id)
+            listing.index = RecordIndex(
+                _records(items),
+                self._read,
+                lambda data: self._entries(rules, settings, parse_tree(data, id_bytes)),
+                listing.directory_count,
+            )
+        return listing
+
+    async def _read(self, offset: int, length: int) -> bytes:
+        trees, name = self._checkout.trees, TREE + self._id
+        return await trees.read(await trees.digest_of(name), offset, length, name)
+
+    def _entries(
+        self, rules: "_LfsRules | None", settings: bytes, items: Sequence[TreeEntry]
+    ) -> Listing:
+        checkout, attributes = self._checkout, rules.attributes if rules else ()
+        blobs, mtime_ns = checkout.blobs, checkout.mtime_ns
+        entries: dict[bytes, Entry] = {}
         for mode_text, name, object_id in items:
-            mode, path = int(mode_text, 8), self._path + name
-            if stat.S_ISDIR(mode):
-                yield name, GitDirectory(checkout, object_id, path + b"/", attributes, settings)
-            elif stat.S_IFMT(mode) == SUBMODULE_MODE:
-                yield name, _Submodule(checkout, path, object_id.hex(), settings)
-            elif attributes and not stat.S_ISLNK(mode):
-                yield name, _MaybeInLfs(rules, name, BLOB + object_id, _file_mode(mode))
+            kind, mode = _kind_and_mode(mode_text)
+            if kind == stat.S_IFREG and rules:
+                entries[name] = _MaybeInLfs(rules, name, BLOB + object_id, mode)
+            elif kind == stat.S_IFREG:
+                entries[name] = NamedEntry(blobs, BLOB + object_id, mode, mtime_ns)
+            elif kind == stat.S_IFDIR:
+                path = self._path + name + b"/"
+                entries[name] = GitDirectory(checkout, object_id, path, attributes, settings)
+            elif kind == SUBMODULE_MODE:
+                entries[name] = _Submodule(checkout, self._path + name, object_id.hex(), settings)
             else:
-                key, is_link = BLOB + object_id, stat.S_ISLNK(mode)
-                yield (
-                    name,
-                    NamedEntry(
-                        checkout.blobs, key, _file_mode(mode), checkout.mtime_ns, is_link=is_link
-                    ),
-                )
+                entries[name] = NamedEntry(blobs, BLOB + object_id, mode, mtime_ns, is_link=True)
+        return Listing.of_checked(entries)
 
 
-def _file_mode(mode: int) -> int:
-    return 0o755 if mode & 0o100 else 0o644
+@lru_cache(64)
+def _kind_and_mode(text: bytes) -> tuple[int, int]:
+    mode = int(text, 8)
+    return stat.S_IFMT(mode), 0o755 if mode & 0o100 else 0o644
+
+
+def _records(items: Sequence[TreeEntry]) -> Iterator[tuple[bytes, int, int]]:
+    """Yields each name with the start and the end of its entry in the tree object."""
+    end = 0
+    for mode, name, object_id in items:
+        start, end = end, end + len(mode) + len(name) + len(object_id) + 2
+        yield name, start, end
 
 
 def _rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
@@ -128,19 +162,28 @@ class _LfsRules:
         checkout: Checkout,
         attributes: tuple[AttributesFile, ...],
         path: bytes,
-        names: list[bytes],
+        tree_id: bytes,
     ) -> None:
         self.checkout = checkout
+        self.attributes = attributes
         self.key = _rules_key(attributes, path)
-        self._question = attributes, path, names, checkout.context
-        self._asking: SharedTasks[None, frozenset[bytes]] = SharedTasks(checkout.context.nursery)
-        self._in_lfs: frozenset[bytes] | None = None
+        self._path = path
+        self._tree_id = tree_id
+        self._asking: SharedTasks[None, None] = SharedTasks(checkout.context.nursery)
+        # What holds for most names, and the others: a data set must not keep all its names here.
+        self._answer: tuple[bool, frozenset[bytes]] | None = None
 
     async def apply_to(self, name: bytes) -> bool:
-        if self._in_lfs is None:
-            task = self._asking.join(None, lambda: names_in_lfs(*self._question))
-            self._in_lfs = await task.wait()
-        return name in self._in_lfs
+        while self._answer is None:
+            await self._asking.join(None, self._ask).wait()
+        is_usual, exceptions = self._answer
+        return is_usual != (name in exceptions)
+
+    async def _ask(self) -> None:
+        names = [name for _, name, _ in await read_tree(self.checkout.trees, self._tree_id)]
+        in_lfs = await names_in_lfs(self.attributes, self._path, names, self.checkout.context)
+        is_usual = 2 * len(in_lfs) > len(names)
+        self._answer = is_usual, frozenset(names) - in_lfs if is_usual else in_lfs
 
 
 class _MaybeInLfs(NamedEntry):

@@ -9,13 +9,15 @@ from hashlib import sha256
 from cas.clients.arvados.api import Record
 from cas.clients.arvados.manifest import Folder, Manifest, Run, files_of
 from cas.digest import SHA256, Digest
-from cas.sources.keep.paged_listing import PagedListing, in_order
+from cas.paging import LARGE_DIRECTORY, PagedListing
+from cas.sources.keep.pages import Pages, pages_by_folder
 from cas.tree import BlobReader, Directory, Entry, Extents, File, Listing
 from cas.util.threads import run_blocking
 
 _FILE_MODE = 0o555  # Manifests have no modes. Like arv-mount, let any file be run.
 _LIST_IN_THREAD_ENTRIES = 2000
-_PAGED_FILES = 50_000
+_PAGE_BYTES = 2500  # Of the manifest's text, which a listing keeps in memory.
+_MOST_FILES_AT_ONCE = 50_000  # A larger directory is only ever read in pages.
 
 
 @dataclass(frozen=True)
@@ -49,28 +51,61 @@ class KeepDirectory(Directory):
         return self._mtime_ns
 
     async def list(self) -> Listing:
+        folder = await self._folder()
+        files = sum(run.file_count for run in folder.runs)
+        count = files + len(folder.folders)
+        if files > _MOST_FILES_AT_ONCE:
+            listing: Listing = await self.list_in_pages()
+        elif count > _LIST_IN_THREAD_ENTRIES:
+            listing = await run_blocking(partial(self._listing, folder.runs, folder.folders))
+        else:
+            listing = self._listing(folder.runs, folder.folders)
+        if count > LARGE_DIRECTORY:
+            listing.index = _Index(self)
+        return listing
+
+    async def list_in_pages(self) -> PagedListing:
+        folder = await self._folder()
+        if (pages := pages_by_folder.get(folder)) is None:
+            pages = pages_by_folder[folder] = await run_blocking(partial(Pages, folder))
+
+        def make(number: int) -> Listing:
+            return self._listing(pages.pages[number].runs, pages.pages[number].folders)
+
+        held_bytes = len(pages.lowest) * _PAGE_BYTES
+        listing = PagedListing(pages.lowest, pages.starts, make, held_bytes, len(folder.folders))
+        listing.may_be_swept = len(listing) - len(folder.folders) <= _MOST_FILES_AT_ONCE
+        return listing
+
+    async def _folder(self) -> Folder:
         folder = (await self._content.manifest()).root
         for name in self._path:
             folder = folder.folders[name]
-        files = sum(run.file_count for run in folder.runs)
-        if files + len(folder.folders) > _LIST_IN_THREAD_ENTRIES:
-            return await run_blocking(partial(self._listing, folder, files))
-        return self._listing(folder, files)
+        return folder
 
-    def _listing(self, folder: Folder, files: int) -> Listing:
-        below: dict[bytes, Entry] = {
-            name: KeepDirectory(self._content, self._mtime_ns, (*self._path, name))
-            for name in folder.folders
-        }
-        if files > _PAGED_FILES and (runs := in_order(folder.runs)):
-            return PagedListing(runs, below, self._files)
-        return Listing((self._files(folder.runs) | below).items())
-
-    def _files(self, runs: Sequence[Run]) -> dict[bytes, Entry]:
-        return {
+    def _listing(self, runs: Sequence[Run], folders: Iterable[bytes]) -> Listing:
+        entries: dict[bytes, Entry] = {
             name: File(self._content.blobs, _simplest(extents), _FILE_MODE, self._mtime_ns)
             for name, extents in files_of(runs).items()
         }
+        for name in folders:
+            entries[name] = KeepDirectory(self._content, self._mtime_ns, (*self._path, name))
+        return Listing.of_checked(entries)
+
+
+class _Index:
+    """The `ListingIndex` of a directory, whose pages are kept with its manifest."""
+
+    memory_bytes = 0
+
+    def __init__(self, directory: KeepDirectory) -> None:
+        self._directory = directory
+
+    async def get(self, name: bytes) -> Entry | None:
+        return (await self.list()).get(name)
+
+    async def list(self) -> Listing:
+        return await self._directory.list_in_pages()
 
 
 class CollectionRoot(KeepDirectory):

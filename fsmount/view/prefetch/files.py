@@ -10,10 +10,9 @@ file that the reader has shown interest in.
 import logging
 import math
 from bisect import bisect_left
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from operator import itemgetter
 from typing import Any
 
 import trio
@@ -45,6 +44,7 @@ _LARGE_BYTES = 1 << 20  # A larger blob pays for its own round trip, so no sweep
 _PAUSE_SECONDS = 2.0
 _IDLE_SECONDS = 10.0
 _DEEPEST_SWEEP = 64
+_NOTHING = Listing(())
 
 
 class _RedirectedError(Exception):
@@ -268,16 +268,16 @@ class FilePrefetch:
             directory = child.parent
             if directory is None or self._scope is None or child.number == self._scope.number:
                 break
-            entries = await self._entries(directory)
-            position = bisect_left(entries, child.name, key=itemgetter(0))
-            before, after = entries[:position][::-1], entries[position + 1 :]
+            listing = await self._listing(directory)
+            position = bisect_left(listing.names, child.name)
+            before, after = range(position - 1, -1, -1), range(position + 1, len(listing))
             if child is start:
-                await self._sweep(directory, _files(chain(after, before)), 0)
+                await self._sweep(directory, _files(_at(listing, chain(after, before))), 0)
                 await self._send()
-            await self._sweep(directory, after, 0)
-            preceding.append((directory, before))
-        for directory, before in preceding:
-            await self._sweep(directory, before, 0)
+            await self._sweep(directory, _at(listing, after), 0)
+            preceding.append((directory, _at(listing, before)))
+        for directory, entries in preceding:
+            await self._sweep(directory, entries, 0)
 
     async def _sweep(
         self, parent: Node, entries: Iterable[tuple[bytes, Entry]], depth: int
@@ -303,28 +303,28 @@ class FilePrefetch:
                 node = Node(parent, name, entry)
                 if node.number in self._swept:
                     continue
-                if await self._sweep(node, await self._entries(node), depth + 1):
+                if await self._sweep(node, await self._listing(node), depth + 1):
                     self._swept.add(node.number)
                 else:
                     is_complete = False
         return is_complete
 
-    async def _entries(self, directory: Node) -> list[tuple[bytes, Entry]]:
+    async def _listing(self, directory: Node) -> Listing:
         await self._wait_for_room(_ENTRY_COST)
         if not self._listings.is_at_hand(directory) and self._scope is not None:
             await self._send()
             await self._directories.preload(directory, self._scope, self._credit // 4).wait()
         await trio.lowlevel.checkpoint()
         if (loaded := loaded_directory(directory)) is None:
-            return []
+            return _NOTHING
         try:
             listing = await self._listings.of(directory, loaded)
         except CasError:
-            return []  # A reader that gets there will be told.
+            return _NOTHING  # A reader that gets there will be told.
         self._credit -= min(
             _ENTRY_COST * (len(listing) + 1), max(0, self._credit) // 2 + _ENTRY_COST
         )
-        return list(listing) if listing.may_be_swept else []
+        return listing if listing.may_be_swept else _NOTHING
 
     async def _want(self, fetcher: Prefetcher[Any], blob: Hashable, size: int) -> bool:
         if blob in self._ahead or fetcher.is_local(blob):
@@ -356,6 +356,11 @@ class FilePrefetch:
         group, self._group, self._group_bytes = self._group, {}, 0
         for fetcher, blobs in group.items():
             await fetcher.prefetch(blobs, self._settle)
+
+
+def _at(listing: Listing, positions: Iterable[int]) -> Iterator[tuple[bytes, Entry]]:
+    """Yields entries one by one, as a sweep mostly stops after a few of a large directory's."""
+    return ((listing.names[each], listing.entries[each]) for each in positions)
 
 
 def _files(entries: Iterable[tuple[bytes, Entry]]) -> Iterable[tuple[bytes, Entry]]:

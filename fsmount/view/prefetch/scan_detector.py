@@ -7,7 +7,7 @@ it saw. `make` lists a few, and a compiler then picks a file here and there.
 from bisect import bisect_left
 from operator import attrgetter
 
-from cas.tree import Directory, Listing
+from cas.tree import Listing
 from fsmount.view.nodes import Node
 
 _PICKING_GAIN = 2
@@ -34,7 +34,7 @@ class ScanDetector:
 
     def note_listing(self, listing: Listing) -> None:
         self._listed += 1
-        self._seen += sum(isinstance(entry, Directory) for entry in listing.entries)
+        self._seen += listing.directory_count
 
     def gain_for(self, node: Node) -> int:
         """Notes that a file is being read. Returns how many bytes each of its bytes earns."""
