@@ -1,9 +1,10 @@
 """The lock file: what each source resolved to, so that another machine can mount the same."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 from cas.clients.reapi.qualifiers import COMMIT, is_credential
@@ -63,12 +64,14 @@ class LockFile:
         self.is_binding = is_binding
         self._entries: dict[str, dict[str, Any]] = {}
         self._noted: dict[str, dict[str, Any]] = {}
+        # The file as it was last seen, and the text of each entry. It is written once for each
+        # source, so parsing and formatting all of it each time would cost their number squared.
+        self._seen: tuple[bytes | None, dict[str, str]] = None, {}
 
     def read(self) -> None:
-        self._entries = self._read()
+        self._entries = self._parse(read_saved_text(self.path, _MAX_LOCK_BYTES))
 
-    def _read(self) -> dict[str, dict[str, Any]]:
-        data = read_saved_text(self.path, _MAX_LOCK_BYTES)
+    def _parse(self, data: bytes) -> dict[str, dict[str, Any]]:
         try:
             document = json_object(data, str(self.path))
         except InputError as error:
@@ -91,13 +94,37 @@ class LockFile:
     def note(self, name: str, source: SourceSpec, revision: Revision) -> None:
         self._noted[name] = lock_entry(source, revision)
 
+    @property
+    def has_notes(self) -> bool:
+        return bool(self._noted)
+
     def write(self, names: Collection[str]) -> None:
         """Only what was noted since the last time: the file may have been changed by others."""
         noted, self._noted = self._noted, {}
         if self.is_binding:
             return
-        before = self._read() if self.path.exists() else {}
-        entries = {name: entry for name, entry in (before | noted).items() if name in names}
-        if entries != before:
-            text = json.dumps({"version": FORMAT, "sources": entries}, indent=2, sort_keys=True)
-            write_whole(self.path.resolve(), f"{text}\n".encode())
+        data = read_saved_text(self.path, _MAX_LOCK_BYTES) if self.path.exists() else None
+        if data != self._seen[0]:
+            self._seen = data, {} if data is None else _formatted(self._parse(data))
+        before = self._seen[1]
+        texts = before | _formatted(noted)
+        for name in texts.keys() - names:
+            del texts[name]
+        if texts != before:
+            data = _document(texts)
+            write_whole(self.path.resolve(), data)
+            self._seen = data, texts
+
+
+def _formatted(entries: Mapping[str, dict[str, Any]]) -> dict[str, str]:
+    """Returns each entry with its name, indented for its place in the file."""
+    return {
+        name: indent(f"{json.dumps(name)}: {json.dumps(entry, indent=2, sort_keys=True)}", " " * 4)
+        for name, entry in entries.items()
+    }
+
+
+def _document(texts: Mapping[str, str]) -> bytes:
+    entries = ",\n".join(map(texts.__getitem__, sorted(texts)))
+    sources = f"{{\n{entries}\n  }}" if texts else "{}"
+    return f'{{\n  "sources": {sources},\n  "version": {FORMAT}\n}}\n'.encode()

@@ -186,7 +186,7 @@ class Workspace:
         async def on_resolved(revision: Revision) -> None:
             if self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
-                await self._write_lock()
+                await self._write_lock(only_notes=True)
             if self.on_resolved:
                 await self.on_resolved()
 
@@ -217,9 +217,11 @@ class Workspace:
             if not self._removed:
                 self._has_removed = trio.Event()
 
-    async def _write_lock(self) -> None:
+    async def _write_lock(self, *, only_notes: bool = False) -> None:
         assert self._lock
         async with self._writing:
+            if only_notes and not self._lock.has_notes:
+                return  # Sources that resolve together share one write.
             try:
                 await run_blocking(partial(self._lock.write, set(self.sources)))
             except (OSError, InputError) as error:
