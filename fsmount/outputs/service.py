@@ -15,13 +15,15 @@ from cas.clients.reapi import wire
 from cas.digest import Digest
 from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.retry import on_disk
-from cas.tree import Directory, File, Symlink
+from cas.tree import Directory, Entry, File, Symlink
 from cas.util.text import printable, quoted
+from fsmount.edits.layer import NAME_MAX
+from fsmount.edits.marks import WHITEOUT_TARGET
 from fsmount.outputs.batch_stat import BatchStat, Build
 from fsmount.outputs.digests import OutputDigests
 from fsmount.outputs.errors import UnknownBuildError, code_of
 from fsmount.outputs.inventory import Inventory, digest_of
-from fsmount.outputs.messages import checked_path, holds, path_bytes, unpacked
+from fsmount.outputs.messages import MAX_PATH_BYTES, checked_path, holds, path_bytes, unpacked
 from fsmount.outputs.protos import service_pb2 as protocol
 from fsmount.outputs.remote import RemoteCache
 from fsmount.outputs.tree import ENTRIES_PER_TURN, OutputTrees
@@ -36,6 +38,7 @@ VERSION = 1
 _REMEMBERED_BUILDS = 1024
 _MOST_ALIASES = 64
 _MOST_IN_A_TREE = 1_000_000
+_MOST_PATH_BYTES = 256 << 20  # A few messages that name each other can stand for gigabytes.
 
 
 class OutputService:
@@ -189,12 +192,15 @@ class OutputService:
     async def _stage_directory(self, place: bytes, top: Directory) -> None:
         trees = self._trees
         steps = [partial(trees.remove_at, place)]
-        pending = [(place, top)]
+        pending, path_total = [(place, top)], 0
         while pending:  # Nothing changes until all of it is known to be in order.
             above, directory = pending.pop()
             steps.append(partial(trees.make_directory, above))
             for name, entry in await directory.list():
                 below = above + b"/" + name
+                _check_entry(below, name, entry)
+                if (path_total := path_total + len(below)) > _MOST_PATH_BYTES:
+                    raise InputError(f"a directory's paths may total {_MOST_PATH_BYTES >> 20} MiB")
                 if isinstance(entry, Directory):
                     pending.append((below, entry))
                 elif isinstance(entry, Symlink):
@@ -240,6 +246,14 @@ def _tree_name(output_base_id: str) -> bytes:
     if not output_base_id.isascii() or b"/" in name or checked_path(output_base_id) != name:
         raise InputError(f"{quoted(output_base_id)} is not the id of an output base")
     return name
+
+
+def _check_entry(place: bytes, name: bytes, entry: Entry) -> None:
+    """Refuses what a Tree message can hold and an output tree cannot."""
+    if len(name) > NAME_MAX or len(place) > MAX_PATH_BYTES:
+        raise InputError(f"{quoted(place)} is too long for a path, or has a name that is")
+    if isinstance(entry, Symlink) and entry.target == WHITEOUT_TARGET:
+        raise InputError(f"{quoted(place)} links to {quoted(entry.target)}, which is reserved")
 
 
 def _file_digest(build: Build, locator: Packed) -> Digest:

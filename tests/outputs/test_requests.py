@@ -2,8 +2,9 @@
 
 import os
 
-from cas.clients.reapi.protos.storage_pb2 import Digest
-from fsmount.outputs.protos.service_pb2 import StartBuildArgs
+from cas.clients.reapi.protos.storage_pb2 import Digest, Directory, Tree
+from fsmount.edits.marks import WHITEOUT_TARGET
+from fsmount.outputs.protos.service_pb2 import StartBuildArgs, TreeArtifactLocator
 from tests.support.output_service import UNTOLD, OutputsMount, packed
 from tests.support.served import digest_of, failing
 
@@ -105,3 +106,28 @@ def test_another_digest_function_and_instance(product, server):
     build.stage({"staged": (digest := server.add_blob(b"content"))})
     (build / "local").write_bytes((build / "staged").read_bytes())
     assert build.stat("staged", "local") == [digest] * 2
+
+
+def _tree_message(innermost, depth, width):
+    levels = [innermost.SerializeToString()]
+    for _ in range(depth):
+        below = [{"name": b"%0255d" % n, "digest": digest_of(levels[-1])} for n in range(width)]
+        levels.append(Directory(directories=below).SerializeToString())
+    return Tree(root=levels.pop(), children=levels).SerializeToString()
+
+
+def test_a_directory_that_cannot_be_staged_whole_leaves_the_earlier_one(outputs, cached, server):
+    build = outputs.start()
+    build.stage(cached({"top/file": b"content"}))
+    before = names_in(outputs)
+    for name, target, *shape in (
+        (b"..", b"a", 1, 1),
+        (b"x" * 256, b"a", 1, 1),
+        (b"link", WHITEOUT_TARGET, 1, 1),
+        (b"link", b"a", 100, 1),
+        (b"link", b"a", 14, 50),
+    ):
+        tree = _tree_message(Directory(symlinks=[{"name": name, "target": target}]), *shape)
+        locator = packed(TreeArtifactLocator(tree_digest=server.add_blob(tree)))
+        assert build.try_to_stage({"top": locator}) == ["INVALID_ARGUMENT"]
+        assert names_in(outputs) == before
