@@ -54,6 +54,8 @@ async def write_copy(lower: Lower, node: Node, path: bytes, limit: int | None = 
     """Of a file or a symlink, at a path that is free."""
     entry = node.shown if limit == 0 else await lower.resolve(node)
     if isinstance(entry, Symlink):
+        if entry.target == marks.WHITEOUT_TARGET:  # Its copy would be taken for a deletion.
+            raise OSError(errno.EPERM, os.strerror(errno.EPERM))
         os.symlink(entry.target, path)
     else:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)

@@ -19,6 +19,7 @@ from cas.tree import ENTRY_BYTES, Directory, Listing
 from fsmount.view.paths import resolve
 from fsmount.view.view import View
 from tests.support import model
+from tests.support.environment import LOOPBACK, RefusingPort
 from tests.support.file_server import FileServer
 from tests.support.model import File, Link
 
@@ -80,7 +81,7 @@ def described(listing):
     "publish", [in_git, in_a_tar, in_a_zip, in_a_sorted_manifest, in_a_shuffled_manifest]
 )
 async def test_directories_that_were_dropped(publish, tmp_path, repository, stack, monkeypatch):
-    monkeypatch.setenv("ARVADOS_KEEP_SERVICES", "http://127.0.0.1:1")  # Never asked.
+    monkeypatch.setenv("ARVADOS_KEEP_SERVICES", f"http://{LOOPBACK}:{stack(RefusingPort())}")
     monkeypatch.setattr("fsmount.view.listings._LISTING_BYTES", COUNT * ENTRY_BYTES)
     spec, made, fill = SourceSpec(publish(tmp_path, repository, stack)), [], Listing._fill
     monkeypatch.setattr(Listing, "_fill", lambda s, each: made.append(len(each)) or fill(s, each))
