@@ -38,12 +38,16 @@ def _settings(witness):
 
 
 class Hostile:
-    """Makes one repository from a seed, aimed at the folder `outside`."""
+    """Makes one repository from a seed, aimed at the folder `outside`.
+
+    One refusal ends a command, so only some seeds have what is refused. The rest must get through.
+    """
 
     def __init__(self, seed, served, outside):
         self._random = random.Random(seed)
         self._outside = outside
-        self._names = _OURS + _RULES + _ODD + _DANGEROUS * (seed % 3 == 0)
+        self.has_bad_names, self.has_bad_modules = seed % 4 == 0, seed % 2 == 0
+        self._names = _OURS + _RULES + _ODD + _DANGEROUS * self.has_bad_names
         library = Repository(served / "library.git")
         hook = (
             b"100755",
@@ -63,6 +67,8 @@ class Hostile:
 
     def _value(self, name, depth):
         kind = self._random.choice(["file", "file", "link"] + ["tree"] * 2 * bool(depth))
+        if name == b".gitmodules" and not self.has_bad_names:
+            kind = "file"  # git refuses a link by that name, or anywhere below it.
         if kind == "tree":
             return self._entries(depth - 1)
         if kind == "link":
@@ -75,8 +81,9 @@ class Hostile:
     def _submodule(self, path):
         ran = self._outside / "ran"
         names = ["a", "a/hooks", "A", "../../../../outside/x", str(self._outside), "a\r", "..\\\\a"]
-        urls = ["../library.git"] * 4 + [f"ext::touch {ran}", f"-utouch {ran}", str(self._outside)]
-        update = self._random.choice(["checkout"] * 5 + [f"!touch {ran}"])
+        bad_urls = [f"ext::touch {ran}", f"-utouch {ran}", str(self._outside)]
+        urls = ["../library.git"] + bad_urls * self.has_bad_modules
+        update = self._random.choice(["checkout"] * 3 + [f"!touch {ran}"] * self.has_bad_modules)
         name, url = self._random.choice(names), self._random.choice(urls)
         text = f'[submodule "{name}"]\npath = {path.decode()}\nurl = {url}\nupdate = {update}\n'
         return text.encode()
@@ -91,11 +98,11 @@ def _all_below(top, but):
     return found
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_nothing_runs_and_nothing_outside_changes(product, served, host, tmp_path, seed):
     (outside := tmp_path / "outside").mkdir()
     (outside / "kept").write_text("kept")
-    Hostile(seed, served, outside)
+    hostile = Hostile(seed, served, outside)
     url, home = f"{host.url}/hostile.git", product.home
     ours = [home / name for name in (".cache", ".local", "work", "mounted", "copy", "real")]
     before = _all_below(tmp_path, ours)
@@ -103,22 +110,26 @@ def test_nothing_runs_and_nothing_outside_changes(product, served, host, tmp_pat
         ["git", "clone", url, home / "real"], env=ENVIRONMENT, capture_output=True
     )
 
-    def attempt(*arguments):
-        done = product.run(*arguments, check=False)
+    def attempt(*arguments, may_fail=hostile.has_bad_names):
+        done = product.run(*arguments, check=not may_fail)
         assert b"Traceback" not in done.stderr
         return not done.returncode
 
     if attempt("clone", url, "work", "--wait"):
         assert real.returncode == 0, real.stderr
         work = product.adopt(WorkTree(product, home / "work"))
-        work.run("git status; git submodule foreach git status; git diff HEAD; git checkout .")
+        for command in ("status", "diff HEAD", "checkout ."):  # git dies of `update = !...`.
+            done = work.run(f"git {command}")
+            assert done.returncode == 0 or b".update'" in done.stderr, done.stderr
+        assert hostile.has_bad_modules or "working tree clean" in work.sh("git status")
+        work.run("git submodule foreach git status")  # It stops at one that has no URL.
         assert "Traceback" not in work.log()
     (home / "mounted").mkdir()
     if attempt("mount", url, "mounted"):
         mounted = product.adopt(Mounted(product, home / "mounted"))
         subprocess.run(["grep", "-r", "x", mounted.path], capture_output=True)
         assert "Traceback" not in mounted.log()
-    attempt("get", url, "-o", "copy")
+    attempt("get", url, "-o", "copy", may_fail=hostile.has_bad_modules)
     assert _all_below(tmp_path, ours) == before
 
 
