@@ -134,3 +134,22 @@ def test_lfs_rules_hold_for_most_names_of_a_directory_and_not_the_rest(product, 
     mounted = product.mount(f"{host.url}/repo.git")
     expected = folder | dict.fromkeys(names, File(b"data"))
     assert model.differences(mounted / "d", expected) == []
+
+
+@pytest.mark.parametrize("publish", [in_git, in_a_tar, in_a_shuffled_manifest])
+async def test_listings_past_the_budget_are_read_in_turns_with_no_further_parse(
+    publish, tmp_path, repository, stack, monkeypatch
+):
+    """The kernel asks for a few entries at a time, and another reader may come in between."""
+    monkeypatch.setenv("ARVADOS_KEEP_SERVICES", f"http://{LOOPBACK}:{stack(RefusingPort())}")
+    monkeypatch.setattr("fsmount.view.listings._LISTING_BYTES", COUNT * ENTRY_BYTES // 2)
+    spec, made, fill = SourceSpec(publish(tmp_path, repository, stack)), [], Listing._fill
+    monkeypatch.setattr(Listing, "_fill", lambda s, each: made.append(len(each)) or fill(s, each))
+    async with open_context(stack(Cache(tmp_path / "cache")), timeout=30) as context:
+        view = View((await SourceResolver(spec, context).resolve()).root, context)
+        nodes = [await resolve(view, name.decode(), follow_last=False) for name in FOLDERS]
+        for start in range(0, 2 * LARGE_DIRECTORY, 25):
+            for node in nodes:
+                listing, _ = await view.list(node, is_resumed=start > 0)
+                assert len(listing.entries[start : start + 25]) == 25
+    assert sum(made) < 3 * COUNT * len(nodes)
