@@ -39,7 +39,9 @@ def read_saved_text(path: Path, limit: int) -> bytes:
             data = data.decode(encoding).encode()
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding.upper()}; save it as UTF-8") from None
-    return data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\r" in data:  # One byte is far quicker to look for than two.
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removeprefix(codecs.BOM_UTF8)
 
 
 def _wide_encoding(data: bytes) -> str | None:
