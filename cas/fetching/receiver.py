@@ -1,6 +1,6 @@
 """The receiving end of a batch: checks each blob that an origin brings, and stores it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Generic
 
@@ -8,6 +8,7 @@ from cas.cache.blocks import BLOCK_BYTES
 from cas.cache.segment import Record
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError
+from cas.fetching.aliases import alias_record
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import K, Origin
 from cas.fetching.progress import ProgressMeter
@@ -40,6 +41,16 @@ class Receiver(Generic[K]):
             self._note(key, self._store(content, Expected(key, size, self._origin), key))
         except CorruptError as error:
             self.results[key] = error
+
+    def add_checked(self, content: Content, size: int, name: Callable[[], K]) -> None:
+        """For an origin that learns a blob's name by hashing it, which need not be done twice.
+
+        `name` is called once `content` has been used up, which raises if it is not wanted.
+        """
+        cache, block = self._context.cache, max(self.wanted.values(), default=0)
+        received = store_blob(cache, content, Expected(size=size), block)
+        cache.put_blocking([alias_record(key := name(), received.digest)])
+        self._note(key, received)
 
     def watching(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         return counted(chunks, self.progress)

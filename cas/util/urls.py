@@ -37,5 +37,13 @@ def site_of(url: str) -> tuple[str, str | None, int]:
     return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
 
 
+def host_of(address: str) -> str:
+    """Returns the host of a URL or of one of git's addresses, with its port if it has one."""
+    if not scheme_of(address):
+        match = SCP_STYLE.fullmatch(address)
+        return match["host"].rpartition("@")[2] if match else address
+    return re.split("[/?#]", address.partition("://")[2])[0].rpartition("@")[2].lower()
+
+
 def is_scp_style(text: str) -> bool:
     return SCP_STYLE.fullmatch(text) is not None

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, count
@@ -11,11 +12,13 @@ from pathlib import Path
 from cas.clients.reapi.qualifiers import CANONICAL_ID, COMMIT
 from cas.errors import CasError, InputError
 from cas.fetching.context import FetchContext
+from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import StallTimer, retrying
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
-from cas.sources.git.commits import HAS_BLOBS, Commit
+from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commit
 from cas.sources.git.source import MAX_SUBMODULE_DEPTH, GitSource
+from cas.sources.git.transport import BRANCHES_AND_TAGS
 from cas.sources.git.tree_object import SUBMODULE_MODE
 from cas.sources.spec import SourceSpec
 from cas.util.chunks import Content, chunks_of
@@ -156,8 +159,10 @@ async def _commit_and_refs(source: GitSource) -> tuple[Commit, dict[str, str]]:
         commits.append(Commit(*(await source.fetch(None))["commit"]))
 
     async def list_refs(timer: StallTimer) -> None:
-        names = ["HEAD", *(f"refs/{kind}/{source.ref.base}" for kind in ("heads", "tags"))]
-        refs.update(await source.transport.list_refs(names + source.ref.refs, timer.advance))
+        name, prefixes = source.ref, ["HEAD"]
+        if name.text == name.base != "HEAD" and not name.is_id:
+            prefixes += [kind + name.base.removeprefix(kind) for kind in BRANCHES_AND_TAGS]
+        refs.update(await source.transport.list_refs(prefixes, timer.advance))
 
     limits = source.context.timeout, source.transport.name
     await run_all([fetch, lambda: retrying(list_refs, *limits)], 2)
@@ -181,18 +186,27 @@ def _name_refs(repository: Repository, source: GitSource, refs: dict[str, str]) 
 async def _keep(source: GitSource, commit: Commit, rules: list[Item]) -> dict[bytes, bytes]:
     """Their texts by path. Offline and without its .gitignore, `git clean` would take too much."""
     ids, by_id = list(dict.fromkeys(item.id for item in rules)), {}
+    base = source.commits.clone
 
-    def take(object_id: bytes, _kind: bytes, size: int, content: Content) -> None:
+    def take(content: Content, size: int, raw_id: Callable[[], bytes]) -> None:
         if size > _MAX_RULES_BYTES:
             raise InputError(f"a .gitignore or the like has more than {_MAX_RULES_BYTES:,} bytes")
-        by_id[object_id.decode()] = b"".join(chunks_of(content))
+        text = b"".join(chunks_of(content))
+        by_id[raw_id().hex()] = text
 
-    await retrying(
-        lambda timer: source.commits.keep_blobs(commit.id, ids, timer.advance),
-        source.context.timeout,
-        source.transport.name,
-    )
-    await source.commits.clone.read([each.encode() for each in ids], take)
+    def take_kept(object_id: bytes, _kind: bytes, size: int, content: Content) -> None:
+        take(content, size, lambda: bytes.fromhex(object_id.decode()))
+
+    async def fetch(timer: StallTimer) -> bool:
+        raw_ids = [bytes.fromhex(each) for each in ids if each not in by_id]
+        return await source.blobs(commit).fetch(raw_ids, take, ProgressMeter(timer.advance).add)
+
+    limits = source.context.timeout, source.transport.name
+    if base.has_mark(HAS_BLOBS) or not await retrying(fetch, *limits):
+        await base.read([each.encode() for each in ids], take_kept)
+    elif by_id:
+        await base.add_blobs(by_id.values())
+        base.mark(HAS_SOME_BLOBS)
     if missing := next((item for item in rules if item.id not in by_id), None):
         raise CasError(f"{source.transport.name} did not send {quoted(missing.path)}")
     return {item.path: by_id[item.id] for item in rules}

@@ -15,8 +15,8 @@ from cas.errors import CasError, UnavailableError
 from cas.sources.git import program
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
+from cas.sources.git.connecting import LOCAL_SERVER
 from cas.sources.git.settings import Settings
-from cas.sources.git.transport import LOCAL_SERVER
 from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone.state import Repository

@@ -14,6 +14,8 @@ from cas.fetching.retry import StallTimer, retrying
 from cas.sources.git.clone import Clone
 from cas.sources.git.failures import ObjectRefusedError
 from cas.sources.git.source import GitSource
+from cas.sources.git.steps import Step, fetch_lazily
+from cas.sources.git.transport import BRANCHES_AND_TAGS
 from cas.util.durable import sync_directory, sync_tree, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory, refs
@@ -68,20 +70,24 @@ class History:
         await run_blocking(partial(git_directory.copy_history, self._base, draft.path))
         await git(draft.path, "update-ref", "refs/cloned", repository.commit.id)
         before = await run_blocking(partial(_shallow_commits, draft.path))
-        options = ["--filter=blob:none" if repository.is_partial else "--no-filter"]
-        if before:
-            options.append(f"--depth={depth}" if depth else "--unshallow")
+        options = [f"--depth={depth}" if depth else "--unshallow"] if before else []
+        step = Step(filter="blob:none" if repository.is_partial else None)
         transport = self._source.transport
-        fetch = partial(transport.fetch, draft.path, options, on_progress=timer.advance)
+
+        async def fetch(wanted: list[str], *more: str) -> None:
+            await fetch_lazily(
+                transport, draft.path, step, wanted, timer.advance, [*options, *more]
+            )
+
         if depth:
             wanted = git_directory.followed_refs(repository, depth)
             is_detached = not repository.branch and not repository.tag
-            await fetch([repository.commit.id if is_detached else wanted], follow_tags=True)
+            await fetch([repository.commit.id if is_detached else wanted])
             return _Fetched(before, await refs.read(draft.path, _TAGS, _ORIGIN))
         # By their ids, as git would write a file for each ref.
-        listed = await transport.list_refs([], timer.advance, ["--heads", "--tags"])
+        listed = await transport.list_refs(BRANCHES_AND_TAGS, timer.advance)
         try:
-            await fetch(sorted(set(listed.values())) or [repository.commit.id])
+            await fetch(sorted(set(listed.values())) or [repository.commit.id], "--no-tags")
         except ObjectRefusedError as error:  # A ref has moved since it was listed.
             raise UnavailableError(str(error)) from None
         return _Fetched(before, {_own_name(name): value for name, value in listed.items()})

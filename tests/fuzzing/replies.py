@@ -18,7 +18,10 @@ from cas.errors import CasError
 from cas.sources.artifacts.delivery import unwrapped
 from cas.sources.git import packets
 from cas.sources.git.lfs import pointed_at
+from cas.sources.git.pack_stream import read_blobs
 from cas.sources.git.tree_object import parse_tree
+from cas.util.chunks import chunks_of
+from tests.support.packs import Delta, blob_id, pack_of
 
 _MOST_CHUNKS = 4  # A bomb is refused in time, but not in the time of one trial.
 
@@ -55,8 +58,19 @@ def delivery(data):
 
 def git_packets(data):
     stream = io.BytesIO(data)
-    packets.fetch_request([b"0" * 40], packets.read_capabilities(stream))
-    assert sum(map(len, packets.read_pack(stream))) < len(data)
+    packets.fetch_request([bytes(20)], packets.read_capabilities(stream))
+    packets.read_refs(stream, int)
+    assert sum(map(len, packets.read_pack(stream, int))) < len(data)
+    packets.read_response_end(stream)
+
+
+def git_pack(data):
+    def take(content, size, raw_id):
+        content = b"".join(chunks_of(content))
+        assert (len(content), raw_id()) == (size, blob_id(content))
+
+    pieces = [data[start : start + 7] for start in range(0, len(data), 7)]
+    read_blobs(pieces, set(map(blob_id, (b"text", b"text!", b"xt"))), take)
 
 
 def git_tree(data):
@@ -96,7 +110,14 @@ TARGETS = {
     "delivery": (delivery, [_sample_delivery()]),
     "git-packets": (
         git_packets,
-        [b"0017object-format=sha1\n0011fetch=filter\n0000000dpackfile\n0006\2.0006\1P00000002"],
+        [
+            b"000eversion 2\n0017object-format=sha1\n0011fetch=filter\n0000"
+            b"001a1 HEAD symref-target:a0000000dpackfile\n0006\2.0006\1P00000002"
+        ],
+    ),
+    "git-pack": (
+        git_pack,
+        [pack_of(b"text", Delta(0, b"\4\5\x90\4\1!"), Delta(blob_id(b"text"), b"\4\2\x91\2\2"))],
     ),
     "git-tree": (
         git_tree,

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.message import Message
-from email.utils import mktime_tz, parsedate_tz
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -27,6 +26,7 @@ from cas.errors import (
     NotFoundError,
     UnavailableError,
 )
+from cas.fetching import gate
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.text import quoted, redacted
 from cas.util.threads import ThreadedChunks, run_blocking
@@ -37,7 +37,6 @@ _READ_BYTES = 1 << 20
 _LEAST_BULK_BYTES = 16 << 10
 _BULK_SECONDS = 0.1
 _CONNECTIONS_PER_HOST = 16
-_LONGEST_RETRY_AFTER = 300
 _CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,19})-(\d{1,19})/(\d{1,19}|\*)", re.I)
 # Object stores repeat whatever the uploader put in Content-Encoding.
 _NO_ENCODING = re.compile(r"|identity|none|binary|[78]bit|(aws-)?chunked|utf-?8|(us-)?ascii|iso-.*")
@@ -79,8 +78,7 @@ class Response:
 
     def seconds_until(self, header: str) -> float | None:
         """The date in `header`, by the server's own clock if it tells it."""
-        then, now = (_timestamp(self.headers.get(name, "")) for name in (header, "Date"))
-        return None if then is None else then - (now or time.time())
+        return gate.seconds_until(self.headers, header)
 
     def blocking_chunks(self) -> Iterator[bytes]:
         """The body as it is sent, with any Content-Encoding."""
@@ -140,9 +138,7 @@ class Response:
         if self.status in (404, 410):
             return NotFoundError(message)
         if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
-            pause = self.headers.get("Retry-After", "").strip()
-            seconds = float(pause) if pause.isdecimal() else self.seconds_until("Retry-After")
-            return UnavailableError(message, min(max(seconds or 0, 0), _LONGEST_RETRY_AFTER))
+            return UnavailableError(message, gate.retry_after(self.headers))
         return CasError(message)
 
 
@@ -245,13 +241,6 @@ class HttpClient:
             maxsize=_CONNECTIONS_PER_HOST,
             **tls,
         )
-
-
-def _timestamp(date: str) -> float | None:
-    with suppress(ValueError, OverflowError):
-        if parts := parsedate_tz(date):
-            return mktime_tz(parts)
-    return None
 
 
 def _network_failure(name: str, error: BaseException) -> CasError:

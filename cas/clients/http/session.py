@@ -16,10 +16,11 @@ from cas.clients.http.client import Body, HttpClient, Response
 from cas.clients.http.route import Routes
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
+from cas.fetching.gate import asks_to_slow_down, gate_of, retry_after
 from cas.util.linux import memory_file
 from cas.util.text import quoted, read_saved_text, redacted, without_user
 from cas.util.threads import run_blocking
-from cas.util.urls import site_of, split_url
+from cas.util.urls import host_of, site_of, split_url
 
 MAX_REDIRECTS = 10
 
@@ -147,10 +148,15 @@ class HttpSession:
             has_user = split_url(url).username is not None
             login = await self._login(location.url if is_home and not has_user else url)
             sent = {**login, **(own if is_home else public), **headers(url)}
+            entered_at = await (gate := gate_of(host_of(url))).enter()
             self.context.statistics.requests += 1
             async with self._client.request(
                 method, without_user(url), sent, str(location), body
             ) as response:
+                if asks_to_slow_down(response.status, response.headers):
+                    gate.note_refusal(entered_at, retry_after(response.headers))
+                else:
+                    gate.note_success(entered_at)
                 target = next(iter(response.headers.getlist("Location")), "")
                 if response.status not in (300, 301, 302, 303, 307, 308) or not target:
                     yield response

@@ -1,18 +1,20 @@
 """A bare repository of our own in the cache, and reading objects from it."""
 
+import re
 import shutil
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from cas.digest import SHA1, SHA256
-from cas.errors import UnavailableError
+from cas.errors import DiskError, UnavailableError
 from cas.fetching.checks import Check
 from cas.sources.git import program
 from cas.util.chunks import Content
+from cas.util.durable import write_whole
 from cas.util.locks import locked_async
 from cas.util.threads import run_blocking
 
@@ -85,7 +87,7 @@ class Clone:
 
     def _incoming_bytes(self) -> int:
         try:
-            return sum(path.stat().st_size for path in self.path.glob("objects/pack/*"))
+            return sum(path.stat().st_size for path in self.path.glob("**/objects/pack/*"))
         except FileNotFoundError:
             return -1
 
@@ -96,17 +98,31 @@ class Clone:
     def _environment(self) -> dict[str, str]:
         return program.environment(self.path, variables=_LOCAL_ONLY)
 
-    async def add_pack(
-        self, write: Callable[[Path], Awaitable[bool]], on_progress: Callable[[int], object]
-    ) -> int:
-        """Has git check and index the pack that `write` leaves. Its size, or 0 if either fails."""
-        pack = self.path / "objects/pack/pack-received.pack"
-        if await write(pack):
-            command = ["git", "-c", "core.fsync=none", "index-pack", "-v", str(pack)]
-            if not (await program.run(command, self._environment, b"", on_progress)).status:
-                return (await run_blocking(pack.stat)).st_size
-        await run_blocking(partial(pack.unlink, missing_ok=True))
-        return 0
+    async def blob_ids(self) -> set[bytes]:
+        """Returns the raw ids of all its blobs."""
+        listed = await self.run("cat-file", "--batch-all-objects", "--unordered", "--batch-check")
+        found = re.findall(rb"(?m)^([0-9a-f]+) blob ", listed.output)
+        return {bytes.fromhex(each.decode()) for each in found}
+
+    async def add_blobs(self, contents: Iterable[bytes]) -> None:
+        """Adds them as one pack."""
+        given = b"".join(b"blob\ndata %d\n%b\n" % (len(each), each) for each in contents)
+        settings = ("-c", "fastimport.unpackLimit=0", "-c", "core.fsync=none")
+        if (done := await self.run(*settings, "fast-import", "--quiet", given=given)).status:
+            cause = done.said.strip().partition("\n")[0].removeprefix("fatal: ")
+            raise DiskError(f"cannot write to {self.path}: {cause}")
+
+    def absorb(self, other: "Clone") -> None:
+        """Takes the objects of another, whose refs replace its own. Blocks."""
+        files = (path for path in other.path.glob("objects/*/*") if path.parent.name != "info")
+        for path in sorted(files, key=lambda path: path.suffix == ".idx"):  # It shows git a pack.
+            (target := self.path / path.relative_to(other.path)).parent.mkdir(exist_ok=True)
+            path.replace(target)
+        lists = (each.path / "shallow" for each in (self, other))
+        if ends := {end for path in lists if path.exists() for end in path.read_bytes().split()}:
+            write_whole(self.path / "shallow", b"".join(each + b"\n" for each in sorted(ends)))
+        shutil.rmtree(self.path / "refs")
+        (other.path / "refs").rename(self.path / "refs")
 
     async def read(self, names: Sequence[bytes], take: Take, *, skips_damage: bool = False) -> None:
         """Passes each of the objects that are here to `take`, in a worker thread."""

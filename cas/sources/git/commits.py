@@ -2,10 +2,14 @@
 
 import logging
 import re
+import shutil
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from hashlib import sha256
 from typing import NamedTuple
+
+import trio
 
 from cas.errors import CorruptError, NoSuchRefError
 from cas.fetching.context import FetchContext
@@ -13,10 +17,13 @@ from cas.sources.git import local, packs
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.failures import (
-    DumbServerError,
+    NoShallowError,
     ObjectRefusedError,
     OtherHashError,
+    UnservedError,
 )
+from cas.sources.git.packets import Progress
+from cas.sources.git.steps import Step, fetch_lazily
 from cas.sources.git.transport import Transport
 from cas.tree import representable
 from cas.util.chunks import Content, chunks_of
@@ -31,8 +38,7 @@ HAS_BLOBS, HAS_SOME_BLOBS = "has-blobs", "has-some-blobs"
 _USUAL_REFS = ("+refs/heads/*:refs/remote/heads/*", "+refs/tags/*:refs/remote/tags/*")
 _EVERY_REF = ("+refs/*:refs/remote/*",)  # With those of pull requests, which can be many.
 _MAX_DEPTH = (1 << 31) - 1  # To git, the whole history.
-
-Progress = Callable[[int], object]
+_NO_TAGS = "--no-tags"
 
 
 class Commit(NamedTuple):
@@ -76,29 +82,42 @@ class Commits:
         """One attempt. `known` is what it found last time, which may spare fetching the history."""
         return await self._attempt(_Request(name, progress, known=known))
 
-    async def fetch(self, commit: str, progress: Progress, *, with_blobs: bool = False) -> Commit:
+    async def fetch(self, commit: str, progress: Progress) -> None:
         """One attempt."""
-        request = _Request(CommitName.parse(commit), progress, with_blobs)
-        return (await self._attempt(request)).commit
+        await self._attempt(_Request(CommitName.parse(commit), progress))
 
-    async def keep_blobs(self, commit: str, ids: Sequence[str], progress: Progress) -> None:
-        """One attempt to bring these blobs of `commit` into the clone, or else all of them."""
-        clone = self.clone
-        if ids and not clone.has_mark(HAS_BLOBS):
+    async def fetch_whole(self, commit: str, progress: Progress) -> None:
+        """One attempt to bring all the blobs of a commit, unless that has been done."""
+        clone, mark = self.clone, f"whole-{commit}"
+        async with clone.locked(progress):
+            if clone.hash_name and clone.has_mark(mark):
+                return
+            # In an empty repository, as a server takes whoever has a commit to have its blobs too.
+            draft = Clone(clone.path / "whole.git")
+            hash_name = "sha256" if commit[40:] else "sha1"
+            for each in [draft] if clone.hash_name else [clone, draft]:
+                await run_blocking(partial(each.create, hash_name))
+            request = _Request(CommitName.parse(commit), progress, with_blobs=True)
             try:
-                async with clone.locked(progress):
-                    options = ["--filter=blob:none"]
-                    await self._transport.fetch(clone.path, options, ids, progress, negotiate=False)
-                    clone.mark(HAS_SOME_BLOBS)
-            except ObjectRefusedError:
-                await self.fetch(commit, progress, with_blobs=True)
+                with suppress(
+                    NoSuchRefError
+                ):  # What came in the search for it need not come again.
+                    fresh = Commits(self._transport, lambda: draft, self._context)
+                    await fresh._fetch_id(commit, request)
+                await run_blocking(partial(clone.absorb, draft))
+            finally:
+                with trio.CancelScope(shield=True):
+                    await run_blocking(partial(shutil.rmtree, draft.path, ignore_errors=True))
+            clone.mark(HAS_BLOBS)
+            clone.mark(mark)
 
     async def _attempt(self, request: _Request) -> Found:
         clone, name = self.clone, request.name
+        if not clone.has_mark(HAS_BLOBS) and not self._transport.is_for_clone:
+            self._transport.warm()
         async with clone.locked(request.progress):
             hash_name = clone.hash_name or ("sha256" if name.is_id and name.base[40:] else "sha1")
-            # A server takes whoever has a commit to have its blobs too.
-            if not clone.hash_name or (request.with_blobs and not clone.has_mark(HAS_BLOBS)):
+            if not clone.hash_name:
                 await run_blocking(partial(clone.create, hash_name))
             else:
                 await packs.merge_if_many(clone)
@@ -106,7 +125,7 @@ class Commits:
                 return await self._find(request)
             except OtherHashError:
                 hash_name = "sha1" if hash_name == "sha256" else "sha256"
-            except DamagedCloneError:
+            except (DamagedCloneError, NoShallowError):  # Such a server takes no shallow client.
                 pass
             await run_blocking(partial(clone.create, hash_name))
             return await self._find(request)
@@ -154,30 +173,30 @@ class Commits:
             await self._shallow(commit, request)
         except NoSuchRefError:
             raise self._unknown(request.name) from None
-        except ObjectRefusedError as refusal:
+        except (ObjectRefusedError, UnservedError):
             # It will not send a commit by its id, so it has to send everything that leads to it.
-            may_have_it = "not our ref" not in str(refusal)
-            for refs in (_USUAL_REFS, _EVERY_REF) if may_have_it else (_USUAL_REFS,):
-                options = ["--unshallow"] if (self.clone.path / "shallow").exists() else []
-                await self._send(options, refs, request)
+            for refs in (_USUAL_REFS, _EVERY_REF):
+                await self._send(None, refs, request, _unshallow(self.clone))
                 if await local.commit_in(self.clone.run, commit):
                     break
         return await self._read(commit, request.name)
 
     async def _shallow(self, ref: str, request: _Request) -> None:
-        wanted = [f"+{ref}:{_our_name(ref)}"]
-        try:
-            await self._send(["--depth=1"], wanted, request)
-        except DumbServerError:
-            await self._send([], wanted, request._replace(with_blobs=True))
+        await self._send(1, [f"+{ref}:{_our_name(ref)}"], request)
 
-    async def _send(self, options: list[str], wanted: Sequence[str], request: _Request) -> None:
+    async def _send(
+        self,
+        depth: int | None,
+        wanted: Sequence[str],
+        request: _Request,
+        options: Sequence[str] = (),
+    ) -> None:
         was_whole = self.clone.has_mark(HAS_BLOBS)  # Then it stays so.
-        is_whole = request.with_blobs or was_whole
-        options = [*options, "--no-filter" if is_whole else "--filter=blob:none"]
-        path = self.clone.path
-        was_filtered = await self._transport.fetch(path, options, wanted, request.progress)
-        if not was_whole and (is_whole or not was_filtered):
+        step = Step(depth, None if request.with_blobs or was_whole else "blob:none")
+        was_filtered = await fetch_lazily(
+            self._transport, self.clone.path, step, wanted, request.progress, [*options, _NO_TAGS]
+        )
+        if not was_whole and not was_filtered:
             self.clone.mark(HAS_BLOBS)
             log.info(
                 "%s does not offer partial clone, so all the files were fetched at once",
@@ -191,8 +210,9 @@ class Commits:
         """
         name = request.name
         depth = _MAX_DEPTH if name.generations is None else min(name.generations + 1, _MAX_DEPTH)
-        plans = [([f"--depth={depth}"], [f"+{ref}:{_our_name(ref)}"]) for ref in refs]
-        plans += [([], [*_USUAL_REFS]), ([], [*_EVERY_REF])][: 2 if start else 1]
+        plans: list[tuple[int | None, Sequence[str]]]
+        plans = [(depth, [f"+{ref}:{_our_name(ref)}"]) for ref in refs]
+        plans += [(None, _USUAL_REFS), (None, _EVERY_REF)][: 2 if start else 1]
         async with self._context.scratch_folder() as folder:
             history = Clone(folder / "history.git")
             # Where files come with commits, keep them. `:/text` must not see our refs, though.
@@ -200,13 +220,14 @@ class Commits:
                 history = self.clone
             else:
                 await run_blocking(partial(history.create, self.clone.hash_name or "sha1"))
-            for options, wanted in plans:
-                if not options and (history.path / "shallow").exists():
-                    options.append("--unshallow")
-                options.append("--no-filter" if history is self.clone else "--filter=tree:0")
+            for generations, wanted in plans:
+                step = Step(generations, None if history is self.clone else "tree:0")
+                options = [_NO_TAGS, *([] if generations else _unshallow(history))]
                 try:
-                    await self._transport.fetch(history.path, options, wanted, request.progress)
-                except (ObjectRefusedError, DumbServerError):
+                    await fetch_lazily(
+                        self._transport, history.path, step, wanted, request.progress, options
+                    )
+                except (ObjectRefusedError, NoShallowError):
                     continue
                 if commit := await local.commit_in(history.run, start + name.steps):
                     return commit
@@ -241,6 +262,10 @@ class Commits:
                 f"{repository} is empty or has no default branch; name one with --ref"
             )
         return NoSuchRefError(f"{repository} has no branch, tag or commit {quoted(name.text)}")
+
+
+def _unshallow(clone: Clone) -> list[str]:
+    return ["--unshallow"] if (clone.path / "shallow").exists() else []
 
 
 def _our_name(ref: str) -> str:

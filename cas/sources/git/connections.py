@@ -1,164 +1,143 @@
-"""Connections to a repository over HTTP that stay open from one batch of blobs to the next.
+"""Keeps connections to repositories open from one request to the next.
 
-Each `git fetch` connects, logs in and asks what the server can do before it asks for anything. So
-we keep git's own HTTP helper running, and speak to the server through it: the user's proxies,
-certificates and credentials apply as ever. gitremote-helpers(7) calls this `stateless-connect`, and
-does not promise that it will stay, so `git fetch` takes over whenever it fails.
+Each `git fetch` starts several programs, connects, logs in and asks what the server can do before
+it asks for anything. Over a kept connection, a request costs one round trip.
 """
 
 import math
-import select
-import subprocess
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable
+from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
-from pathlib import Path
+from typing import NamedTuple, TypeVar
+from weakref import WeakValueDictionary
 
 import trio
 
-from cas.sources.git import packets, program
+from cas.sources.git.connecting import BrokenError, reporting
+from cas.sources.git.connection import Connection
 from cas.util.threads import run_blocking
 
+T = TypeVar("T")
+Connect = Callable[[], AbstractAsyncContextManager[Connection]]
+
 _IDLE_SECONDS = 20.0  # Below the time for which servers and routers remember a connection.
-_MOST_IDLE = 16  # To all repositories together, as each is two processes.
+_COSTLY_IDLE_SECONDS = 600.0  # Such a helper keeps its list of refs, and connects again by itself.
+_MOST_IDLE = 16  # To all repositories together, as each is up to two processes.
+_MOST_IDLE_SESSIONS = 2  # To one host over ssh, which allows few on a connection.
 _SHORTEST_SILENCE, _LONGEST_SILENCE = 1.0, 30.0
 _FIRST_REST, _LONGEST_REST = 10.0, 3600.0
-_HANG_UP_SECONDS = 0.5
-_COMMAND = ("git", "remote-http", "origin")  # It speaks HTTPS too.
-# A token may expire while a connection holds it, which is no reason to erase the user's login. So
-# the user's credential helpers are put behind one that passes on all else, without these settings.
-_PASS_ON = (
-    "!f() { export GIT_CONFIG_COUNT=$((GIT_CONFIG_COUNT - 3)); "
-    'case "$1" in get) git credential fill;; store) git credential approve;; esac; }; f'
-)
-_NEVER_ERASING = (
-    ("credential.helper", ""),
-    ("credential.helper", _PASS_ON),
-    ("credential.useHttpPath", "true"),  # The user's choice of helper may depend on the path.
-)
 
 
-class _Connection:
-    """One helper. It lasts until `scope` is cancelled or runs out."""
+class _Kept(NamedTuple):
+    """A connection, which lasts until `scope` is cancelled or runs out."""
 
-    def __init__(self, helper: subprocess.Popen[bytes]) -> None:
-        assert helper.stdin
-        assert helper.stdout
-        self.scope = trio.CancelScope()
-        self._helper = helper
-        self._requests, self._answers = helper.stdin, helper.stdout
-        self._offered: Mapping[bytes, bytes] | None = None
-
-    def hang_up(self) -> None:
-        """Blocks. A kill would also end what the helper has started, such as a credential cache."""
-        with suppress(BrokenPipeError, subprocess.TimeoutExpired):
-            self._requests.close()
-            self._helper.wait(_HANG_UP_SECONDS)
-
-    def _send(self, data: bytes) -> None:
-        self._requests.write(data)
-        self._requests.flush()
-
-    def _answers_within(self, seconds: float) -> bool:
-        (answers := select.poll()).register(self._answers, select.POLLIN)
-        return bool(answers.poll(1000 * min(max(seconds, _SHORTEST_SILENCE), _LONGEST_SILENCE)))
-
-    def download(
-        self, ids: Sequence[bytes], pack: Path, advance: Callable[[int], object], timeout: float
-    ) -> None:
-        """Blocks."""
-        is_reused = self._offered is not None
-        if self._offered is None:
-            self._send(b"stateless-connect git-upload-pack\n")
-            if self._answers.readline() != b"\n":
-                raise packets.ProtocolError
-            self._offered = packets.read_capabilities(self._answers)
-        self._send(packets.fetch_request(ids, self._offered))
-        # After a change of network it may be dead without a word. Leave time for a new one.
-        if is_reused and not self._answers_within(timeout / 10):
-            raise TimeoutError
-        with pack.open("wb") as file:
-            for piece in packets.read_pack(self._answers):
-                advance(file.write(piece) or 1)
+    connection: Connection
+    scope: trio.CancelScope
 
 
-_all_idle: trio.lowlevel.RunVar[dict[_Connection, "Connections"]] = trio.lowlevel.RunVar("idle")
+class _Pools:
+    """The connections of the whole process."""
+
+    def __init__(self) -> None:
+        self.by_key: WeakValueDictionary[Hashable, Connections] = WeakValueDictionary()
+        self.idle: dict[_Kept, Connections] = {}  # Oldest first, with their owners.
 
 
-def _idle() -> dict[_Connection, "Connections"]:
-    """Of the whole process, oldest first, with their owners."""
-    _all_idle.set(idle := _all_idle.get({}))
-    return idle
+_all_pools: trio.lowlevel.RunVar[_Pools | None] = trio.lowlevel.RunVar("connections", None)
+
+
+def _pools() -> _Pools:
+    if (pools := _all_pools.get()) is None:
+        _all_pools.set(pools := _Pools())
+    return pools
+
+
+def connections_to(key: Hashable, nursery: trio.Nursery, timeout: float) -> "Connections":
+    """Returns those that all share who reach a repository in the way that `key` stands for."""
+    return _pools().by_key.setdefault((key, nursery), Connections(nursery, timeout))
 
 
 class Connections:
-    """Those to one repository: as many as there are requests at a time."""
+    """Those to one repository: as many as there are requests at a time, unless they are costly."""
 
     def __init__(self, nursery: trio.Nursery, timeout: float) -> None:
+        self.ssh_host: Hashable = None
         self._nursery = nursery
-        self._timeout = timeout
+        # After a change of network, one may be dead without a word. Leave time for a new one.
+        self.patience = min(max(timeout / 10, _SHORTEST_SILENCE), _LONGEST_SILENCE)
         self._rest, self._rests_until = _FIRST_REST, -math.inf
+        self._are_costly = False
+        self._only_one = trio.Lock()
 
     @property
     def are_resting(self) -> bool:
         return trio.current_time() < self._rests_until
 
     def rest(self) -> None:
-        """For when `git fetch` has done better. If that goes on, the rests get longer."""
+        """For when `git fetch` does better. If that goes on, the rests get longer."""
         if not self.are_resting:  # Batches that fail together count once.
             self._rests_until = trio.current_time() + self._rest
             self._rest = min(2 * self._rest, _LONGEST_REST)
 
-    async def download(
-        self,
-        ids: Sequence[bytes],
-        pack: Path,
-        env: Mapping[str, str],
-        advance: Callable[[int], object],
-    ) -> bool:
-        """Writes an unchecked pack, or returns false. `advance` is called in a worker thread."""
-        reused = self._take_idle()
-        connection = reused or await self._nursery.start(self._keep, env)
-        assert isinstance(connection, _Connection)
-        download = partial(connection.download, ids, pack, advance, self._timeout)
-        try:
-            await run_blocking(download, abandon=True)
-        except BaseException as error:
-            for each in (connection, *self._own_idle()):  # They will have fared no better.
-                each.scope.cancel()
-            if isinstance(error, packets.ProtocolError | OSError):
-                return False
-            raise
-        if reused:
-            self._rest = _FIRST_REST
-        connection.scope.deadline = trio.current_time() + _IDLE_SECONDS
-        _idle()[connection] = self
-        for oldest in list(_idle())[:-_MOST_IDLE]:
-            oldest.scope.cancel()
-        return True
+    async def use(self, connect: Connect, work: Callable[[Connection], T]) -> T:
+        """Calls `work` in a thread. Cancellation, or any failure, ends that connection."""
+        async with self._only_one if self._are_costly else nullcontext():
+            reused = self._take_idle()
+            kept = reused or await self._open(connect)
+            connection = kept.connection
+            connection.patience = self.patience if reused else None
+            try:
+                async with reporting(connection):
+                    result = await run_blocking(partial(work, connection), abandon=True)
+            except BaseException as error:
+                kept.scope.cancel()
+                if isinstance(error, BrokenError):
+                    error.was_reused = bool(reused)
+                    for each in self._own_idle():  # They will have fared no better.
+                        each.scope.cancel()
+                raise
+            if reused:
+                self._rest = _FIRST_REST
+            self._leave_idle(kept)
+        return result
 
-    def _own_idle(self) -> list[_Connection]:
-        own = (each for each, owner in _idle().items() if owner is self)
+    def _own_idle(self) -> list[_Kept]:
+        own = (each for each, owner in _pools().idle.items() if owner is self)
         return [each for each in own if not each.scope.cancel_called]
 
-    def _take_idle(self) -> _Connection | None:
+    def _take_idle(self) -> _Kept | None:
         if not (own := self._own_idle()):
             return None
-        del _idle()[connection := own[-1]]
-        connection.scope.deadline = math.inf
-        return connection
+        del _pools().idle[kept := own[-1]]
+        kept.scope.deadline = math.inf
+        return kept
 
-    async def _keep(
-        self, env: Mapping[str, str], task_status: trio.TaskStatus[_Connection]
-    ) -> None:
-        env = program.environment(None, _NEVER_ERASING, base=env)
-        async with program.started(_COMMAND, env, given=None) as helper:
-            connection = _Connection(helper)
+    def _leave_idle(self, kept: _Kept) -> None:
+        if kept.scope.cancel_called:
+            return
+        kept.connection.note_idle()
+        seconds = _COSTLY_IDLE_SECONDS if self._are_costly else _IDLE_SECONDS
+        kept.scope.deadline = trio.current_time() + seconds
+        (idle := _pools().idle)[kept] = self
+        host = self.ssh_host
+        sessions = [each for each, owner in idle.items() if host and owner.ssh_host == host]
+        for oldest in (*list(idle)[:-_MOST_IDLE], *sessions[:-_MOST_IDLE_SESSIONS]):
+            oldest.scope.cancel()
+
+    async def _open(self, connect: Connect) -> _Kept:
+        kept = await self._nursery.start(self._keep, connect)
+        assert isinstance(kept, _Kept)
+        self._are_costly = kept.connection.is_costly
+        return kept
+
+    async def _keep(self, connect: Connect, task_status: trio.TaskStatus[_Kept]) -> None:
+        async with connect() as connection:
+            kept = _Kept(connection, trio.CancelScope())
             try:
-                with connection.scope:
-                    task_status.started(connection)
+                with kept.scope:
+                    task_status.started(kept)
                     await trio.sleep_forever()
             finally:
-                if _idle().pop(connection, None):
+                if _pools().idle.pop(kept, None):
                     with trio.CancelScope(shield=True):
                         await run_blocking(connection.hang_up)

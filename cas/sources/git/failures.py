@@ -12,17 +12,41 @@ from cas.errors import (
     UnavailableError,
     UnsupportedError,
 )
+from cas.fetching.gate import asks_to_slow_down, retry_after
 from cas.sources.git.address import Address
+from cas.sources.git.http_trace import Answer
 from cas.util.text import redacted
+
+SERVER_SAID = "remote error: "  # How git passes on an error of its protocol.
 
 _MAX_MESSAGE = 300
 
 
+class BusyError(UnavailableError):
+    """The server asks for fewer requests."""
+
+
+class UnservedError(UnavailableError):
+    """A request has failed, and not by the network. That may pass, or hold for all of its kind."""
+
+
+class _BrokenOffError(UnservedError):
+    """The answer ended too soon. If a pack had begun, the server had taken the request."""
+
+
+class RefusedError(UnservedError):
+    """The server has turned a request down, as opposed to breaking off."""
+
+
 class ObjectRefusedError(UnsupportedError):
-    """The server gives out only what its branches and tags point at."""
+    """The server does not give out an object by its id: it lacks it, or gives out only refs."""
 
 
-class DumbServerError(UnsupportedError):
+class NoShallowError(UnsupportedError):
+    """The server does not offer to cut the history short."""
+
+
+class DumbServerError(NoShallowError):
     """The server has only static files, so it can send nothing less than the whole history."""
 
 
@@ -38,14 +62,17 @@ _STATUS = r"(?:returned error:|HTTP code|tunnel failed, response) "
 _NO_LOGIN = "prompts disabled|unable to get password from user"  # The second from git 2.47.
 # The first that matches counts. An HTTP status comes before the text of the page that it came with.
 _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
-    (_STATUS + r"(408|42[359]|5(?!01)\d\d)", UnavailableError),
+    (_STATUS + "429|rate limited by", BusyError),
+    (_STATUS + "(408|42[35]|50[234])", UnavailableError),
+    (_STATUS + r"5(?!01)\d\d", UnservedError),
     ("(?m)^(?!remote:).*(No space left|Disk quota exceeded|Out of diskspace)", DiskFullError),
     ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
     ("dumb http transport", DumbServerError),
+    ("[Ss]erver does not support (shallow|--deepen)", NoShallowError),
     ("lazy fetching disabled|from promisor remote", IncompleteError),
     ("couldn't find remote ref", NoSuchRefError),
-    (
-        "unadvertised object|not our ref|no such remote ref|did not send all necessary",
+    (  # git's own refusal to ask, or one of the server's that names the object.
+        r"unadvertised object|not our ref|no such remote ref|remote error: .*\b[0-9a-f]{40}",
         ObjectRefusedError,
     ),
     (
@@ -59,21 +86,30 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
         rf"certificate|CA cert|trust anchors|{_STATUS}3",
         CasError,
     ),
+    (r"RPC failed; HTTP (4(?!04|10)\d\d|501)", RefusedError),  # It has shown its refs by then.
     (
         "not found|not valid: |does not appear to be a git|not exported|no such repository|"
         rf"{_STATUS}(4\d\d|501)|invalid server response",
         NoRepositoryError,
     ),
     (
+        r"(?i)remote( error)?: .*(\bload\b|overload|busy|too many|rate.?limit|throttl|slow down)",
+        BusyError,
+    ),
+    (
         r"(?i)connection (was )?(refused|reset|closed|abort)|(failed to|could ?n.t|cannot) connect|"
-        "closed by remote|timed? ?out|too slow|not responding|unreachable|no route|broken pipe|"
-        "empty reply|hung up|early EOF|disconnect|RPC failed|transfer closed|(recv|send) failure|"
-        r"non-properly terminated|(pull|push) function|SSL_ERROR_SYSCALL|unexpected eof|HTTP/2|"
-        "bytes of .* (expected|received)|expected (flush|response end)|SOCKS5 connection|"
-        "temporar|try again|unavailable|internal (server )?error|too many|overload|maintenance",
+        "closed by remote|timed? ?out|too slow|not responding|unreachable|no route|"
+        r"(recv|send) failure|non-properly terminated|(pull|push) function|SSL_ERROR_SYSCALL|"
+        "SOCKS5 connection|temporar|try again|unavailable|too many|overload|maintenance",
         UnavailableError,
     ),
     ("Cannot obtain needed object", NoSuchRefError),
+    (
+        "(?i)broken pipe|empty reply|hung up|early EOF|disconnect|RPC failed|transfer closed|"
+        "unexpected eof|HTTP/2|bytes of .* (expected|received)|expected (flush|response end)|"
+        "internal (server )?error",
+        _BrokenOffError,
+    ),
 )
 _NOISE = re.compile(
     r"(remote: )?(Enumerating|Counting|Compressing|Receiving|Resolving|Unpacking|Total|Checking|"
@@ -83,14 +119,29 @@ _PREFIX = re.compile(r"^(fatal|error): (unable to access '.*?': )?")
 _REFUSED_BY_PROXY = re.compile(r"SOCKS5 connection .*\(2\)")
 
 
-def failure(said: str, address: Address, *, has_answered: bool, has_policy: bool) -> CasError:
-    """What no rule knows is a mistake if the address has never worked, and else an outage."""
+def failure(
+    said: str,
+    address: Address,
+    *,
+    has_answered: bool,
+    has_policy: bool,
+    answer: Answer | None = None,
+) -> CasError:
+    """What no rule knows is a mistake if the address has never worked, and else may pass."""
     lines = (line.strip() for line in re.split(r"[\r\n]", said))
     telling = dict.fromkeys(_PREFIX.sub("", each) for each in lines if not _NOISE.match(each))
     text = "\n".join(filter(None, telling))
-    cause = redacted(text.replace("\n", "; "))[:_MAX_MESSAGE] or "the connection was closed"
+    cause = _ending(redacted(text.replace("\n", "; "))) or "the connection was closed"
+    if answer and asks_to_slow_down(*answer):
+        return BusyError(f"{address}: {cause}", retry_after(answer.headers))
     words = _without_names(text, address)
     kind = next((kind for pattern, kind in _MEANINGS if re.search(pattern, words)), None)
+    if kind is _BrokenOffError and "Receiving objects" in said:
+        kind = UnavailableError
+    elif kind is IncompleteError and not address.local_path:  # It is our clone that lacks a base.
+        kind = UnservedError
+    elif kind in (None, _BrokenOffError) and has_answered and SERVER_SAID in text:
+        kind = RefusedError
     if kind is IncompleteError:
         cause = "it is a partial clone that lacks this; mount the URL that it was cloned from"
     elif direct := re.search(r"unable to connect to .*errno=([^\n]+)", text, re.DOTALL):
@@ -104,11 +155,16 @@ def failure(said: str, address: Address, *, has_answered: bool, has_policy: bool
     elif kind is DeniedError and re.search(_NO_LOGIN, text):
         remedy = "send them as a qualifier" if has_policy else "set up a git credential helper"
         cause = f"it needs credentials, or does not exist; {remedy}"
-    elif address.local_path and kind in (None, UnavailableError):  # No network is to blame.
-        kind, cause = CasError, cause if text else "git fetch failed"
+    elif address.local_path and issubclass(kind or UnavailableError, UnavailableError):
+        kind, cause = CasError, cause if text else "git fetch failed"  # No network is to blame.
     elif kind is None:
-        kind = UnavailableError if has_answered or not text else AddressError
+        kind = UnservedError if has_answered or not text else AddressError
     return (kind or UnavailableError)(f"{address}: {cause}")
+
+
+def _ending(text: str) -> str:
+    """The reason comes last, after any banner."""
+    return text if len(text) <= _MAX_MESSAGE else "..." + text[-_MAX_MESSAGE:]
 
 
 def _without_names(text: str, address: Address) -> str:

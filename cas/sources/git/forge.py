@@ -21,7 +21,7 @@ from cas.fetching.last_known import Record, Recorded
 from cas.fetching.retry import retrying
 from cas.sources.git.address import Address
 from cas.sources.git.forge_urls import forge_pages, split_place
-from cas.sources.git.transport import Transport
+from cas.sources.git.transport import BRANCHES_AND_TAGS, Transport
 from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
 from cas.tree import Directory, FixedDirectory, subdirectory
@@ -106,7 +106,7 @@ async def branches_and_tags(spec: SourceSpec, context: FetchContext) -> set[str]
     transport = Transport(Address.parse(spec.text, spec.asset.headers(0)), context)
     try:
         refs = await retrying(
-            lambda timer: transport.list_refs([], timer.advance, ["--heads", "--tags"]),
+            lambda timer: transport.list_refs(BRANCHES_AND_TAGS, timer.advance),
             context.timeout,
             transport.name,
         )

@@ -1,22 +1,22 @@
 """Supplies trees and blobs by their ids: from our clone if they are there, or else by fetching."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+import re
+from collections.abc import Callable, Sequence
 
-from cas.digest import Digest
 from cas.errors import CorruptError, NotFoundError
 from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
-from cas.sources.git.batch_size import BatchSize
+from cas.sources.git.blob_requests import BlobRequests
 from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commits
-from cas.sources.git.failures import DumbServerError, ObjectRefusedError
+from cas.sources.git.failures import ObjectRefusedError, RefusedError, UnservedError
+from cas.sources.git.pack_stream import TakeBlob
+from cas.sources.git.packets import Progress
 from cas.sources.git.transport import Transport
 from cas.util.chunks import Content
 from cas.util.tasks import SharedTasks
-from cas.util.threads import run_blocking
 
 TREE, BLOB = b"git-tree:", b"git-blob:"
 
@@ -49,7 +49,7 @@ class _Objects(Origin[bytes]):
         self._commits = commits
         self._context = context
         self._whole: SharedTasks[None, None] = SharedTasks(context.nursery)
-        self._awaiting_whole: set[Receiver[bytes]] = set()
+        self._awaiting_whole: list[Progress] = []
 
     def describe(self, name: bytes) -> str:
         return f"git {self.prefix[4:-1].decode()} {_hex(name).decode()}"
@@ -109,66 +109,82 @@ class Blobs(_Objects):
     prefix = BLOB
     reader_batches = 3
     speculative_batches = 2
-    _takes_ids = True
-
-    @cached_property
-    def _batch_size(self) -> BatchSize:
-        return self._context.shared(BatchSize, BatchSize)
-
-    @property
-    def keys_per_batch(self) -> int:  # type: ignore[override]  # Nothing assigns it.
-        return self._batch_size.blobs_within(self._context.cache.scratch_bytes)
+    keys_per_batch = 2048
 
     async def fetch_batch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        await self._supply(names, receiver)
-        for result in receiver.results.values():
-            if isinstance(result, Digest):
-                self._batch_size.note_arrival(result.size)
+        def take(content: Content, size: int, raw_id: Callable[[], bytes]) -> None:
+            receiver.add_checked(content, size, lambda: BLOB + raw_id())
 
-    async def _supply(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        missing = await self._from(self._kept, names, receiver) if self._kept else names
-        if not missing:
-            return
-        clone = self._commits.clone
-        if not (missing := await self._from(clone, missing, receiver)):
-            return
-        if self._takes_ids and not clone.has_mark(HAS_BLOBS):
-            try:
-                await self._fetch(missing, receiver)
-                return
-            except ObjectRefusedError as error:
-                if "unadvertised" not in str(error):
-                    raise NotFoundError(str(error)) from None
-            except DumbServerError:
-                pass
-            self._takes_ids = False
-        self._awaiting_whole.add(receiver)
+        missing = await self._from_kept(names, receiver)
+        if missing and self._commits.clone.has_mark(HAS_BLOBS):
+            missing = await self._from(self._commits.clone, missing, receiver)
+        if not await self.fetch([name[len(BLOB) :] for name in missing], take, receiver.progress):
+            missing = [name for name in missing if name not in receiver.results]
+            await self._from(self._commits.clone, missing, receiver)
+
+    async def fetch(self, raw_ids: Sequence[bytes], take: TakeBlob, progress: Progress) -> bool:
+        """One attempt. False if the whole commit had to be fetched into our clone instead."""
+        requests, transport = self._context.shared(BlobRequests, BlobRequests), self._transport
+        try:
+            await requests.fetch(transport, raw_ids, take, progress)
+        except (ObjectRefusedError, UnservedError) as error:
+            is_refusal = isinstance(error, ObjectRefusedError | RefusedError)
+            if requests.last_served and not is_refusal:
+                raise
+            # A server that gives out another blob has lost one of these.
+            other = requests.last_served or await self._another_blob(str(error))
+            if other and await requests.is_served(transport, other, take, progress):
+                is_lost = isinstance(error, ObjectRefusedError)
+                raise (NotFoundError(str(error)) if is_lost else error) from None
+        else:
+            return True
+        self._awaiting_whole.append(progress)
         try:
             await self._whole.join(None, self._fetch_whole).wait()
         finally:
-            self._awaiting_whole.discard(receiver)
-        await self._from(clone, missing, receiver)
+            self._awaiting_whole.remove(progress)
+        return False
+
+    async def _another_blob(self, refusal: str) -> bytes | None:
+        """Returns one of the commit's that `refusal` does not name."""
+        listed = await (self._kept or self._commits.clone).run("ls-tree", "-r", self._commit)
+        ids = (each[1].decode() for each in re.finditer(rb"(?m)^\d+ blob (\w+)", listed.output))
+        return next((bytes.fromhex(each) for each in ids if each not in refusal), None)
+
+    async def _from_kept(
+        self, names: Sequence[bytes], receiver: Receiver[bytes]
+    ) -> Sequence[bytes]:
+        if kept := self._kept:
+            if kept.has_mark(HAS_BLOBS):
+                return await self._from(kept, names, receiver)
+            if kept.has_mark(HAS_SOME_BLOBS):
+                held = await self._context.shared(_KeptIds, lambda: _KeptIds(kept)).get()
+                await self._from(kept, [x for x in names if x[len(BLOB) :] in held], receiver)
+        return [name for name in names if name not in receiver.results]
 
     async def _from(
         self, clone: Clone, names: Sequence[bytes], receiver: Receiver[bytes]
     ) -> Sequence[bytes]:
         """Returns those that are still missing."""
-        if clone.has_mark(HAS_BLOBS) or clone.has_mark(HAS_SOME_BLOBS):
-            await self._deliver(clone, [_hex(name) for name in names], receiver)
+        await self._deliver(clone, [_hex(name) for name in names], receiver)
         return [name for name in names if name not in receiver.results]
 
     async def _fetch_whole(self) -> None:
         def advance(count: int) -> None:
-            for receiver in self._awaiting_whole:
-                receiver.progress(count)
+            for progress in self._awaiting_whole:
+                progress(count)
 
-        await self._commits.fetch(self._commit, advance, with_blobs=True)
+        await self._commits.fetch_whole(self._commit, advance)
 
-    async def _fetch(self, names: Sequence[bytes], receiver: Receiver[bytes]) -> None:
-        """Into a repository of their own, which goes once the cache has them."""
-        ids = [_hex(name) for name in names]
-        async with self._context.scratch_folder() as folder:
-            batch = Clone(folder / "batch.git")
-            await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
-            await self._transport.fetch_blobs(batch, ids, receiver.progress)
-            await self._deliver(batch, ids, receiver)
+
+class _KeptIds:
+    """The few blobs that a kept clone has, which never change. They are listed once."""
+
+    def __init__(self, kept: Clone) -> None:
+        self._kept = kept
+        self._ids: set[bytes] | None = None
+
+    async def get(self) -> set[bytes]:
+        if self._ids is None:
+            self._ids = await self._kept.blob_ids()
+        return self._ids

@@ -9,7 +9,7 @@ from cas.fetching.origin_policy import OriginPolicy
 from cas.util.threads import run_blocking
 from cas.util.urls import site_of, split_url
 
-_GIT_PORT = 9418
+GIT_PORT = 9418
 _HARMLESS = ("PATH", "TMPDIR", "GIT_EXEC_PATH", "GIT_SSL_CAINFO", "GIT_SSL_CAPATH")
 
 
@@ -28,7 +28,7 @@ def bare_environment() -> dict[str, str]:
 async def route(url: str, policy: OriginPolicy) -> tuple[str, dict[str, str]]:
     """The URL to give git, and the variables that keep its connections within the policy."""
     parts = split_url(url)
-    port = (parts.port or _GIT_PORT) if parts.scheme == "git" else site_of(url)[2]
+    port = (parts.port or GIT_PORT) if parts.scheme == "git" else site_of(url)[2]
     # Over HTTP the proxy decides. This is for a refusal that says why.
     found = await run_blocking(partial(policy.resolve, parts.hostname or "", port), abandon=True)
     if parts.scheme != "git":

@@ -34,7 +34,7 @@ _AMBIENT = (
 )
 _UNATTENDED = {
     "GIT_TERMINAL_PROMPT": "0",
-    "GIT_ASKPASS": "",
+    "SSH_ASKPASS": "",  # A desktop's dialog, which git would turn to without an askpass of its own.
     "SSH_ASKPASS_REQUIRE": "never",
     "GCM_INTERACTIVE": "never",
     "GIT_NO_LAZY_FETCH": "1",  # Against a server of static files, it would call itself for ever.
@@ -69,19 +69,18 @@ def environment(
 
 
 def _spawn(
-    command: Iterable[str], env: Mapping[str, str], given: bytes | None, cwd: Path | str
+    command: Iterable[str], env: Mapping[str, str], given: bytes | IO[bytes], cwd: Path | str
 ) -> subprocess.Popen[bytes]:
-    """Without `given`, its input is a pipe and its errors go nowhere."""
     with memory_file("input") as file:  # Unlike a pipe, it never blocks us.
-        file.write(given or b"")
+        file.write(given if isinstance(given, bytes) else b"")
         file.seek(0)
         return subprocess.Popen(
             [*command],
             env=env,
             cwd=cwd,
-            stdin=subprocess.PIPE if given is None else file,
+            stdin=file if isinstance(given, bytes) else subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL if given is None else subprocess.PIPE,
+            stderr=subprocess.PIPE if isinstance(given, bytes) else given,
             start_new_session=True,
             bufsize=_PIPE_BYTES,
         )
@@ -101,9 +100,15 @@ def _end(process: subprocess.Popen[bytes]) -> None:
 
 @asynccontextmanager
 async def started(
-    command: Sequence[str], env: Mapping[str, str], given: bytes | None = b"", cwd: Path | str = "/"
+    command: Sequence[str],
+    env: Mapping[str, str],
+    given: bytes | IO[bytes] = b"",
+    cwd: Path | str = "/",
 ) -> AsyncIterator[subprocess.Popen[bytes]]:
-    """Leaving kills the process, unless it has been waited for."""
+    """Leaving kills the process, unless it has been waited for.
+
+    It is `given` all its input, or else a file for its errors, and then its input is a pipe.
+    """
     try:
         process = await run_blocking(partial(_spawn, command, env, given, cwd))
     except FileNotFoundError:

@@ -75,11 +75,14 @@ class GitSource(RecordedSource):
         )
         return {"commit": found.commit, "start": found.start}
 
+    def blobs(self, commit: Commit) -> objects.Blobs:
+        return objects.Blobs(self.transport, self._kept, self.commits, commit.id, self.context)
+
     def checkout(self, commit: Commit) -> Checkout:
         context = self.context
         parts = self.transport, self._kept, self.commits, commit.id, context
         trees = fetcher_for(objects.Trees(*parts), context)
-        blobs = fetcher_for(objects.Blobs(*parts), context)
+        blobs = fetcher_for(self.blobs(commit), context)
         checkout = Checkout(commit, trees, blobs, self.transport, self._open_submodule, context)
         checkout.root = GitDirectory(checkout, bytes.fromhex(commit.tree))
         return checkout

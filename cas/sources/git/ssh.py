@@ -20,7 +20,7 @@ from cas.util.threads import run_blocking
 
 FAILED = 255  # The status of ssh itself, as opposed to that of a remote command.
 
-_SESSIONS_AT_ONCE = 8  # sshd allows 10 on a connection. Past that, ssh would log in again.
+_SESSIONS_AT_ONCE = 8  # Two more may be idle. Past sshd's 10 on a connection, ssh logs in again.
 _LOGIN_POLL_SECONDS = 0.02
 _CLOSE_SECONDS = 2
 _SHORT_PLAIN_PATH = re.compile(r"/[\w/.-]{0,55}", re.ASCII)  # A socket's path has 107 bytes.
@@ -53,6 +53,20 @@ class Session(NamedTuple):
         port = ["-P" if is_putty else "-p", self.target.port] if self.target.port else []
         arguments = [*self.options, *port, self.target.destination, *remote]
         return ["sh", "-c", f'{self.command} "$@"', "ssh", *arguments]
+
+    @property
+    def is_openssh(self) -> bool:
+        """As git tells, by the program's name, unless it has shown itself to be."""
+        return bool(self.options or re.match(r"(\S*/)?ssh(\s|$)", self.command))
+
+    def upload_pack(self) -> list[str]:
+        """Returns the command line of the server's side of a fetch, for OpenSSH."""
+        path = self.target.path
+        path = path.removeprefix("/") if path.startswith("/~") else path
+        # Always in quotes, as git writes it and as restricted shells expect it.
+        quoted = re.sub(r"['!]", r"'\\\g<0>'", path)
+        session = self.with_options(*self.options, "-o", "SendEnv=GIT_PROTOCOL")
+        return session.command_line(f"git-upload-pack '{quoted}'")
 
     def with_options(self, *options: str) -> "Session":
         return self._replace(options=options)

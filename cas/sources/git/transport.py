@@ -1,31 +1,52 @@
-"""`git fetch` from one address."""
+"""Requests to one address: by running git, or over a connection that is kept."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
-from functools import partial
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import TypeVar
+
+import trio
 
 from cas.clients.http.session import checked_headers
-from cas.errors import CasError, OfflineError
+from cas.errors import CasError, NoRepositoryError, OfflineError, UnavailableError
 from cas.fetching.context import FetchContext
+from cas.fetching.gate import gate_of
 from cas.fetching.origin_policy import check_scheme
+from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import stall_limit
 from cas.sources.git import policy_settings, program, ssh
 from cas.sources.git.address import Address
 from cas.sources.git.clone import Clone
 from cas.sources.git.commit_name import is_ref_name
-from cas.sources.git.connections import Connections
-from cas.sources.git.failures import failure
+from cas.sources.git.connecting import LOCAL_SERVER, BrokenError, Route, can_connect, connected
+from cas.sources.git.connection import Connection, take_fetched
+from cas.sources.git.connections import Connections, connections_to
+from cas.sources.git.failures import (
+    SERVER_SAID,
+    BusyError,
+    ObjectRefusedError,
+    UnservedError,
+    failure,
+)
+from cas.sources.git.http_trace import Answer, http_trace
+from cas.sources.git.pack_stream import PackError, TakeBlob
+from cas.sources.git.packets import OldProtocolError, Progress
 from cas.sources.git.settings import Settings
+from cas.util.tasks import SharedTasks
 from cas.util.threads import entered_blocking, run_blocking
+from cas.util.urls import host_of
 
+T = TypeVar("T")
+
+BRANCHES_AND_TAGS = ("refs/heads/", "refs/tags/")
+
+_DOUBTED_REFUSALS = 5  # By a server that has never answered otherwise, and may only be busy.
 _LOGIN_HELPER = (
     '!f() { test "$1" = get && printf "username=%s\\npassword=%s\\n" '
     '"$FSMOUNT_GIT_USER" "$FSMOUNT_GIT_PASSWORD"; }; f'
-)
-LOCAL_SERVER = (
-    "git -c uploadpack.allowFilter=true -c uploadpack.allowAnySHA1InWant=true upload-pack"
 )
 
 
@@ -41,10 +62,18 @@ class Transport:
         self.address = address
         self.name = str(address)
         self._context = context
-        self._is_for_clone = is_for_clone
+        self.is_for_clone = is_for_clone
         self._has_answered = False
+        self._refusals = 0
         self._settings: Settings | None = None
-        self._connections = Connections(context.nursery, context.timeout)
+        self._reading_settings: SharedTasks[None, Settings] = SharedTasks(context.nursery)
+        self._warmed: trio.Event | None = None
+
+    @cached_property
+    def _connections(self) -> Connections:
+        address, context = self.address, self._context
+        way = address.url, address.login, tuple(address.headers.items()), address.is_from_user
+        return connections_to((way, id(context.policy)), context.nursery, context.timeout)
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -58,12 +87,11 @@ class Transport:
             ("fetch.prune", "false"),
             ("fetch.writeCommitGraph", "false"),
             ("core.hooksPath", os.devnull),
-            ("credential.interactive", "false"),
             # Ends a git that we were killed before we could end.
             ("http.lowSpeedLimit", "1"),
             ("http.lowSpeedTime", str(int(2 * self._context.timeout) + 1)),
         ]
-        if not self._is_for_clone:
+        if not self.is_for_clone:
             settings.append(("fetch.fsckObjects", "false"))
         if is_partial:  # Not in the clone's own settings, where any command would act on it.
             settings.append(("remote.origin.promisor", "true"))
@@ -97,79 +125,111 @@ class Transport:
         repository: Path,
         options: Sequence[str],
         wanted: Sequence[str],
-        on_progress: Callable[[int], object],
+        on_progress: Progress,
         *,
         negotiate: bool = True,
-        follow_tags: bool = False,
     ) -> bool:
         """One attempt. Returns false if the server ignored a filter."""
-        if self._context.offline and not self.address.local_path:
-            raise OfflineError(f"what is needed from {self.name}")
         command = ["git", *([] if negotiate else ["-c", "fetch.negotiationAlgorithm=noop"])]
         command += ["fetch", "--progress", "--no-write-fetch-head", "--no-auto-gc"]
-        command += [] if follow_tags else ["--no-tags"]
         command += ["--recurse-submodules=no", *options, "--stdin", "origin"]
         measure = partial(run_blocking, partial(_pack_bytes, repository))
         before = await measure()
         # On standard input, nothing that is wanted can be taken for an option.
         given = os.fsencode("".join(f"{each}\n" for each in wanted))
-        async with self._download(repository, is_partial="--no-filter" not in options) as env:
-            done = await program.run(command, env, given, on_progress)
-        after = await measure()
-        self._context.statistics.bytes_fetched += max(0, after - before)
-        if done.status:
-            raise self._failure(done.said, self.address)
-        self._has_answered = True
+        try:
+            async with (
+                self._request(repository, is_partial="--no-filter" not in options) as route,
+                entered_blocking(self._context.cache.folders.receiving()),
+            ):
+                done = await self._run(command, route, given, on_progress)
+        except CasError:
+            self._count(max(0, await measure() - before))
+            raise
+        self._count(max(0, await measure() - before))
         return "filtering not recognized" not in done.said
 
-    async def fetch_blobs(
-        self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
+    async def fetch_blobs(self, wanted: set[bytes], take: TakeBlob, on_progress: Progress) -> bool:
+        """One attempt over a connection, as `read_blobs`. False if git should try in its place."""
+
+        def advance(count: int) -> None:
+            self._count(count)
+            on_progress(count)
+
+        def fetch(connection: Connection) -> bool:
+            if wanted:
+                connection.fetch_blobs(wanted, take, advance)
+            return True
+
+        return bool(await self._over_connection(fetch))
+
+    async def fetch_blobs_by_git(
+        self, wanted: set[bytes], take: TakeBlob, on_progress: Progress
     ) -> None:
-        """One attempt, into an empty repository. `on_progress` may be called in any thread."""
-        may_connect = await self._may_keep_connections()
-        if may_connect and await self._fetch_by_connection(clone, ids, on_progress):
-            return
-        wanted = [each.decode() for each in ids]
-        await self.fetch(clone.path, ["--filter=blob:none"], wanted, on_progress, negotiate=False)
-        if may_connect:
-            self._connections.rest()
+        """One attempt, by way of a repository that goes once the blobs have been taken."""
+        ids = [each.hex() for each in wanted]
+        async with self._context.scratch_folder() as folder:
+            batch = Clone(folder / "batch.git")
+            await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
+            options = ["--filter=blob:none", "--no-tags"]
+            await self.fetch(batch.path, options, ids, on_progress, negotiate=False)
+            try:
+                await run_blocking(partial(take_fetched, batch.path, wanted, take, on_progress))
+            except PackError as error:  # git found it sound, so it has something else.
+                raise ObjectRefusedError(f"{self.name}: {error}") from None
 
-    async def _may_keep_connections(self) -> bool:
-        if self._context.offline or self._connections.are_resting:
-            return False
-        settings = await self.settings()
-        is_plain = not any(settings.get(f"remote.origin.{key}") for key in ("vcs", "serveroption"))
-        return is_plain and Address(settings.rewritten(self.address.url)).is_http
+    def prefer_git(self) -> None:
+        """Leaves connections alone for a while, as git has done what they could not."""
+        self._connections.rest()
 
-    async def _fetch_by_connection(
-        self, clone: Clone, ids: Sequence[bytes], on_progress: Callable[[int], object]
-    ) -> bool:
-        async with self._download(None) as env:
-            download = partial(self._connections.download, ids, env=env, advance=on_progress)
-            size = await clone.add_pack(download, on_progress)
-        self._context.statistics.bytes_fetched += size
-        self._has_answered |= bool(size)
-        return bool(size)
+    def warm(self) -> None:
+        """Opens a connection in the background, once, so that the first file need not."""
 
-    async def list_refs(
-        self,
-        patterns: Sequence[str],
-        on_progress: Callable[[int], object],
-        options: Sequence[str] = (),
-    ) -> dict[str, str]:
+        async def connect(done: trio.Event) -> None:
+            with trio.move_on_after(self._context.timeout), suppress(CasError, OSError):
+                # Over ssh it could be a second login, and the master is most of the gain.
+                if (await self._rewritten()).is_http:
+                    await self._use_connection(lambda _: None)
+            done.set()
+
+        if self._warmed is None:
+            self._warmed = trio.Event()
+            self._context.nursery.start_soon(connect, self._warmed)
+
+    async def list_refs(self, prefixes: Sequence[str], on_progress: Progress) -> dict[str, str]:
         """One attempt. Returns each ref's id, but for HEAD, the branch that it stands for."""
-        command = ["git", "ls-remote", "--symref", *options, "origin", *patterns]
-        async with self._request(None) as env:
-            done = await program.run(command, env, on_progress=on_progress)
-        if done.status:
-            raise self._failure(done.said, self.address)
+        refs, advance = None, ProgressMeter(on_progress).add
+        with suppress(UnservedError):
+            refs = await self._over_connection(lambda each: each.list_refs(prefixes, advance))
+        if refs is None:
+            refs = await self._list_refs_by_git(prefixes, on_progress)
+        return {
+            name: value
+            for name, value in refs.items()
+            if name.startswith(tuple(prefixes)) and is_ref_name(name) and is_ref_name(value)
+        }
+
+    async def check_answers(self, on_progress: Progress) -> None:
+        """Raises unless refs can be listed, and then no `UnservedError`: all else fails too."""
+        try:
+            await self.list_refs(BRANCHES_AND_TAGS[:1], on_progress)
+        except UnservedError as error:
+            raise UnavailableError(str(error)) from None
+
+    async def _list_refs_by_git(
+        self, prefixes: Sequence[str], on_progress: Progress
+    ) -> dict[str, str]:
+        # These are the only prefixes that it can ask for.
+        are_usual = all(each.startswith(BRANCHES_AND_TAGS) for each in prefixes)
+        command = ["git", "ls-remote", "--symref", *(["--heads", "--tags"] * are_usual), "origin"]
+        async with self._request(None) as route:
+            done = await self._run(command, route, b"", on_progress)
         lines = (line.split("\t") for line in reversed(os.fsdecode(done.output).split("\n")[:-1]))
-        refs = (
-            (name, value.removeprefix("ref: "))
+        return {
+            name: value.removeprefix("ref: ")
             for value, name in lines
             if name == "HEAD" or not value.startswith("ref: ")
-        )
-        return {name: value for name, value in refs if is_ref_name(name) and is_ref_name(value)}
+        }
 
     async def run_over_ssh(self, address: Address, command: str) -> program.Outcome:
         """Raises if ssh itself fails, but not if `command` does."""
@@ -184,47 +244,102 @@ class Transport:
 
     async def settings(self) -> Settings:
         """The user's, as they were when first needed. Under a policy there are none."""
+        if self._context.policy:
+            return Settings()
         if self._settings is None:
-            url = self.address.url
-            self._settings = Settings() if self._context.policy else await Settings.of_user(url)
+            read = partial(Settings.of_user, self.address.url)
+            self._settings = await self._reading_settings.join(None, read).wait()
         return self._settings
+
+    def _count(self, size: int) -> None:
+        self._context.statistics.bytes_fetched += size
+
+    async def _run(
+        self, command: Sequence[str], route: Route, given: bytes, on_progress: Progress
+    ) -> program.Outcome:
+        with http_trace() as trace:
+            done = await program.run(command, {**route.env, **trace.variables}, given, on_progress)
+            if done.status:
+                raise self._failure(done.said, self.address, trace.last_answer())
+        return done
+
+    async def _over_connection(self, work: Callable[[Connection], T]) -> T | None:
+        if self._warmed is not None:  # That one is nearer to being ready than a new one.
+            with trio.move_on_after(self._connections.patience):
+                await self._warmed.wait()
+        return await self._use_connection(work)
+
+    async def _use_connection(self, work: Callable[[Connection], T]) -> T | None:
+        """Returns None if there is none, or if its failure is one that git may overcome or word."""
+        connections, address = self._connections, await self._rewritten()
+        if connections.are_resting or not can_connect(address, await self.settings()):
+            return None
+        while True:
+            try:
+                async with self._request(None) as route:
+                    if route.session and not route.session.is_openssh:
+                        raise BrokenError(OldProtocolError())
+                    connections.ssh_host = route.session and route.session.target[:2]
+                    try:
+                        return await connections.use(partial(connected, route, self._context), work)
+                    except BrokenError as broken:
+                        if error := self._lasting_failure(broken, address):
+                            raise error from None
+                        raise
+            except BrokenError as broken:
+                if isinstance(broken.cause, OldProtocolError):
+                    connections.rest()
+                if not broken.was_reused:
+                    return None
+
+    def _lasting_failure(self, broken: BrokenError, address: Address) -> CasError | None:
+        """Returns what another try, on a new connection or by git, would only repeat."""
+        error = self._failure(broken.said, self.address, broken.answer)
+        if isinstance(error, BusyError | ObjectRefusedError):
+            return error
+        if broken.was_reused or isinstance(broken.cause, OldProtocolError):
+            return None
+        is_known = isinstance(error, UnavailableError | NoRepositoryError)
+        return error if is_known and address.is_http else None
+
+    async def _rewritten(self) -> Address:
+        url = (await self.settings()).rewritten(self.address.url)
+        return replace(self.address, url=Address.parse(url).url)
 
     @asynccontextmanager
     async def _request(
         self, repository: Path | None, *, is_partial: bool = False
-    ) -> AsyncIterator[dict[str, str]]:
-        """Counts one, and yields the environment in which git reaches the origin."""
+    ) -> AsyncIterator[Route]:
+        """Waits until the host may be asked, counts a request, and yields the way there."""
+        if self._context.offline and not self.address.local_path:
+            raise OfflineError(f"what is needed from {self.name}")
+        address = await self._rewritten()
+        gate = gate_of(host_of(address.url))
+        entered_at = await gate.enter()
         self._context.statistics.requests += 1
-        async with self._route() as (url, variables):
-            yield {**self.environment(repository, is_partial=is_partial, url=url), **variables}
+        environment = partial(self.environment, repository, is_partial=is_partial)
+        try:
+            if policy := self._context.policy:
+                url, variables = await policy_settings.route(address.url, policy)
+                yield Route(replace(address, url=url), environment(url=url) | variables)
+            elif address.ssh:
+                async with ssh.session(address.ssh, await self.settings(), self._context) as way:
+                    yield Route(address, environment() | way.variables, way)
+            else:
+                yield Route(address, environment())
+        except BusyError as error:
+            error.retry_after = gate.note_refusal(entered_at, error.retry_after)
+            raise
+        gate.note_success(entered_at)
+        self._has_answered = True
 
-    @asynccontextmanager
-    async def _download(
-        self, repository: Path | None, *, is_partial: bool = False
-    ) -> AsyncIterator[dict[str, str]]:
-        """A request for a pack, for which the cache keeps some room."""
-        async with (
-            self._request(repository, is_partial=is_partial) as env,
-            entered_blocking(self._context.cache.folders.receiving()),
-        ):
-            yield env
-
-    @asynccontextmanager
-    async def _route(self) -> AsyncIterator[tuple[str, Mapping[str, str]]]:
-        """The URL to give git, and the variables that decide how it connects."""
-        if policy := self._context.policy:
-            yield await policy_settings.route(self.address.url, policy)
-            return
-        settings = await self.settings()
-        if target := Address.parse(settings.rewritten(self.address.url)).ssh:
-            async with ssh.session(target, settings, self._context) as session:
-                yield self.address.url, session.variables
-        else:
-            yield self.address.url, {}
-
-    def _failure(self, said: str, address: Address) -> CasError:
-        has_policy = self._context.policy is not None
-        return failure(said, address, has_answered=self._has_answered, has_policy=has_policy)
+    def _failure(self, said: str, address: Address, answer: Answer | None = None) -> CasError:
+        self._refusals += SERVER_SAID in said
+        is_doubted = SERVER_SAID in said and self._refusals <= _DOUBTED_REFUSALS
+        has_answered, has_policy = self._has_answered or is_doubted, bool(self._context.policy)
+        return failure(
+            said, address, has_answered=has_answered, has_policy=has_policy, answer=answer
+        )
 
 
 def _pack_bytes(repository: Path) -> int:

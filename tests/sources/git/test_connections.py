@@ -1,22 +1,30 @@
-"""Connections over HTTP that are kept between batches, and `git fetch` in their place."""
+"""Connections that are kept between batches, and `git fetch` in their place."""
 
 import io
 import os
+import re
 import signal
 import threading
 from base64 import b64encode
-from hashlib import sha1
+from contextlib import ExitStack
 
 import pytest
 import trio
 import trio.testing
 import trustme
 
-from cas.sources.git import packets, program
+from cas.fetching.context import FetchContext, open_context
+from cas.sources.git import packets
+from cas.sources.git.address import Address
 from cas.sources.git.connections import Connections
+from cas.sources.git.transport import Transport
+from tests.support import model
 from tests.support.environment import LOOPBACK, processes_naming, wait_until
-from tests.support.git import ENVIRONMENT, GitHttp, Repository, git
-from tests.support.model import File
+from tests.support.git import GitDaemon, GitHttp, Repository, git
+from tests.support.model import KIB, File, noise
+from tests.support.packs import blob_id, pack_of
+from tests.support.relay import Relay
+from tests.support.sshd import Sshd
 
 TREE = {b"%d" % n: {b"file": File(b"content %d" % n)} for n in range(6)}
 KEPT = b"command=fetch\n"  # git itself sends it without the newline.
@@ -58,16 +66,16 @@ def test_a_connection_ends_with_the_daemon(product, repository, url, number):
     wait_until(lambda: not processes_naming(url), "git to end")
 
 
-def test_idle_connections_are_few_and_are_closed_in_time(repository, url, tmp_path):
+def test_idle_connections_are_few_and_are_closed_in_time(repository, url, small_cache):
     repository.commit({b"file": File(b"x")})
-    env = program.environment(None, [("remote.origin.url", url)], base=ENVIRONMENT)
-    ids, clock = [sha1(b"blob 1\0x").hexdigest().encode()], trio.testing.MockClock()
+    clock, taken = trio.testing.MockClock(), []
 
     async def use_and_leave():
         async with trio.open_nursery() as nursery:  # It ends only if the connections do.
-            for _ in range(20):
-                connections = Connections(nursery, timeout=60)
-                assert await connections.download(ids, tmp_path / "pack", env, lambda _: None)
+            context = FetchContext(small_cache, nursery, ExitStack(), 60, offline=False)
+            for number in range(20):
+                transport = Transport(Address(url, headers={"n": str(number)}), context)
+                assert await transport.fetch_blobs({blob_id(b"x")}, lambda *x: taken.append(x), int)
             await trio.to_thread.run_sync(
                 wait_until, lambda: len(nursery.child_tasks) == 16, "the oldest to close"
             )
@@ -75,17 +83,66 @@ def test_idle_connections_are_few_and_are_closed_in_time(repository, url, tmp_pa
 
     trio.run(use_and_leave, clock=clock)
     assert not processes_naming(url)
-    assert (tmp_path / "pack").read_bytes().startswith(b"PACK")
+    assert [content for content, *_ in taken] == [b"x"] * 20
 
 
-def test_a_connection_that_has_gone_silent_is_replaced_in_time(product, host, repository, url):
+def test_a_connection_that_has_gone_silent_is_replaced_in_time(product, stack, host, repository):
     repository.commit(TREE)
-    mounted = product.mount(url, "--timeout", 6)
+    relay = stack(Relay(host.port))
+    mounted = product.mount(f"http://{LOOPBACK}:{relay.port}/repo.git", "--timeout", 6)
     read_one_by_one(mounted, [0])
-    host.held = KEPT
+    relay.silence()
     read_one_by_one(mounted, [1])
-    host.goes_on.set()
-    assert [KEPT in body for _, body in host.requests if b"want" in body][-2:] == [True, False]
+
+
+@pytest.fixture(params=["http", "git", "ssh", "local"])
+def any_url(request, product, stack, served, repository, tmp_path, url):
+    if request.param == "ssh":
+        sshd = stack(Sshd(tmp_path / "sshd"))
+        (product.home / ".gitconfig").write_text(f"[core]\nsshCommand = ssh -F {sshd.config}\n")
+        (odd := served / "it's odd!.git").symlink_to(repository.path)
+        return f"server:{odd}"
+    if request.param == "git":
+        return f"{stack(GitDaemon(served)).url}/repo.git"
+    return url if request.param == "http" else repository.path
+
+
+def test_files_come_without_running_git(product, repository, any_url):
+    text = noise(50 * KIB)
+    tree = {b"%d" % n: File(text + b"%d" % n) for n in range(30)}  # They are sent as deltas.
+    tree |= {b"empty": File(b""), b"large": File(text * 170), b"alike": File(text * 171)}
+    repository.commit(tree)
+    mounted = product.mount(any_url, env={"GIT_TRACE": str(trace := product.home / "trace")})
+    assert (mounted / "0").read_bytes() == tree[b"0"].data
+    trace.write_text("")
+    assert model.differences(mounted.path, tree) == []
+    assert not re.search("git (fetch|index-pack|cat-file)", trace.read_text())
+
+
+async def test_a_request_that_is_cancelled_ends_in_the_middle_of_its_pack(
+    stack, served, repository, small_cache
+):
+    class Halting(GitHttp):
+        def _run_backend(self, exchange, url, body):
+            if KEPT not in body:
+                return super()._run_backend(exchange, url, body)
+            start = b"000dpackfile\n" + packets.packet(b"\1" + pack_of(b"one", b"two")[:-25])
+            exchange.reply(200, start, length=1000)
+            return self.closing.wait()
+
+    repository.commit(TREE)
+    url, taken = f"{stack(Halting(served)).url}/repo.git", []
+    async with open_context(small_cache, timeout=600) as context:
+        with trio.CancelScope() as scope:
+
+            def take(content, *_):
+                taken.append(content)
+                trio.from_thread.run_sync(scope.cancel)
+
+            wanted = {blob_id(b"one"), blob_id(b"two")}
+            await Transport(Address(url), context).fetch_blobs(wanted, take, int)
+        assert taken == [b"one"]
+        await trio.to_thread.run_sync(wait_until, lambda: not processes_naming(url), "git to end")
 
 
 def test_a_token_that_expires_is_replaced_and_not_erased(product, host, repository, url):

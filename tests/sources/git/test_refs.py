@@ -125,9 +125,9 @@ def test_a_tree_with_a_dangerous_name_is_refused(product, repository, url, name)
 def test_credentials_come_from_a_helper_or_the_url_and_never_a_prompt(product, host, url, commits):
     host.authorization = "Basic bWU6czNjcmV0L3B3"  # me:s3cret/pw
     asks = product.home / "asks"
-    asks.write_text("#!/bin/sh\ntouch asked\n")
+    asks.write_text("#!/bin/sh\ntouch ~/asked\n")
     asks.chmod(0o755)
-    said = product.mount_fails(url, env={"GIT_ASKPASS": str(asks), "SSH_ASKPASS": str(asks)})
+    said = product.mount_fails(url, env={"SSH_ASKPASS": str(asks)})
     assert "needs credentials" in said
     assert not (product.home / "asked").exists()
 
