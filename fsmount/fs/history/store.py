@@ -48,6 +48,11 @@ class _NewerError(Exception):
     """The file is in a format that we do not know."""
 
 
+# Damage that SQLite does not notice shows as a value of another type or length.
+_BAD_VALUES = (struct.error, TypeError, ValueError)
+_FAILURES = (OSError, RuntimeError, sqlite3.Error, _NewerError, *_BAD_VALUES)
+
+
 class HistoryStore:
     """Records by their directories' numbers. Every call blocks on the disk, and none fails."""
 
@@ -66,11 +71,7 @@ class HistoryStore:
 
     def load(self, number: int) -> Record | None:
         query = "SELECT own, marks FROM records WHERE number = ?"
-        row = self._use(lambda database: database.execute(query, (number,)).fetchone())
-        if row is None:
-            return None
-        marks = row[1] and {each[0]: Mark(*each[1:]) for each in _ENTRY.iter_unpack(row[1])}
-        return Record(Mark(*_MARK.unpack(row[0])), None if row[1] is None else marks or {})
+        return self._use(lambda database: _record(database.execute(query, (number,)).fetchone()))
 
     def save(self, records: Mapping[int, tuple[Record, bool]], *, durably: bool) -> None:
         """Each with whether it is a source's top. It survives a kill, and `durably` a power cut."""
@@ -100,8 +101,14 @@ class HistoryStore:
                     self._open(self._path)
                 assert self._database
                 return action(self._database)
-            except (OSError, RuntimeError, sqlite3.Error, _NewerError) as error:
-                return action(self._recover(error))
+            except _FAILURES as error:
+                database = self._recover(error)
+            try:
+                return action(database)
+            except _FAILURES:  # What was saved from the file is damaged too.
+                database.close()
+                self._path = None
+                return action(self._open(":memory:", has_lost=True))
 
     def _open(self, path: Path | str, *, has_lost: bool = False) -> sqlite3.Connection:
         database = self._database = sqlite3.connect(path, check_same_thread=False)
@@ -115,13 +122,13 @@ class HistoryStore:
         if has_lost:
             with database:
                 database.execute("INSERT INTO losses VALUES (?)", (time.time_ns(),))
-        self.lost_ns = _value(database, "SELECT max(time) FROM losses") or 0
+        self.lost_ns = int(_value(database, "SELECT max(time) FROM losses") or 0)
         return database
 
     def _recover(self, error: Exception) -> sqlite3.Connection:
         """A damaged file is replaced. In place of one that cannot be used, memory will do."""
         broken, path, self._path = self._database, self._path, None
-        is_damaged = type(error) is sqlite3.DatabaseError
+        is_damaged = type(error) is sqlite3.DatabaseError or isinstance(error, _BAD_VALUES)
         if broken:
             broken.close()
         if path and is_damaged:
@@ -144,6 +151,15 @@ class HistoryStore:
 def _value(database: sqlite3.Connection, query: str) -> int:
     value: int = database.execute(query).fetchone()[0]
     return value
+
+
+def _record(row: tuple[bytes, bytes | None] | None) -> Record | None:
+    if row is None:
+        return None
+    own, packed = Mark(*_MARK.unpack(row[0])), row[1]
+    if packed is None:
+        return Record(own)
+    return Record(own, {each[0]: Mark(*each[1:]) for each in _ENTRY.iter_unpack(packed)})
 
 
 def _packed(marks: Mapping[int, Mark] | None) -> bytes | None:
