@@ -122,8 +122,12 @@ class Commands:
             "cache_size": self._cache.limit,
             "cache_used": self._cache.disk_bytes(),
             "log": self.log_file and str(self.log_file),
-            "sources": {name: mounted.status() for name, mounted in sources.items()},
+            "sources": {name: self._status_of(mounted) for name, mounted in sources.items()},
         }
+
+    def _status_of(self, mounted: MountedSource) -> Message:
+        shown = self._editing.shown_revision(mounted.name) if self._editing else {}
+        return mounted.status() | shown
 
     def output_services(self) -> list[Message]:
         plan = self._plan
@@ -145,7 +149,10 @@ class Commands:
 
         async def refresh(mounted: MountedSource) -> None:
             result = results[mounted.name]
-            result |= {"name": self._label(mounted, ""), "was": mounted.status()["revision"]}
+            result |= {
+                "name": self._label(mounted, ""),
+                "was": self._status_of(mounted)["revision"],
+            }
             try:
                 await mounted.refresh()
             except CasError as error:

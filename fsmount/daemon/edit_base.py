@@ -2,24 +2,24 @@
 
 import logging
 import os
-from collections.abc import AsyncIterator, Iterable
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from collections.abc import Collection, Iterable
+from contextlib import closing, suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
-from cas.errors import OUTAGES, CasError
-from cas.sources.resolver import SourceResolver
-from cas.sources.spec import SourceSpec
-from cas.tree import Directory, Entry, FixedDirectory
+from cas.errors import OUTAGES, CasError, explained
 from cas.util.text import printable
-from fsmount.config.lock import exact_source, lock_entry
-from fsmount.daemon.edit_state import State
+from fsmount.config.lock import lock_entry
+from fsmount.daemon.edit_revisions import EarlierRevisions, is_same_source, root_of
+from fsmount.daemon.edit_state import Sources, State
 from fsmount.edits import upstream
+from fsmount.edits.data_dir import DataDir
+from fsmount.edits.errors import DAMAGE
+from fsmount.edits.inodes import Inode
+from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.survey import Edit, survey
-from fsmount.edits.upper import Upper
+from fsmount.edits.turns import in_turns
 from fsmount.view.view import View
 from fsmount.workspace.mounted_source import MountedSource
 from fsmount.workspace.workspace import WHOLE, Workspace
@@ -27,166 +27,201 @@ from fsmount.workspace.workspace import WHOLE, Workspace
 log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 20
-_BY_DIGEST = ("cas:", "tree:")
+_JUST_FOUND = -1  # In place of the change time of an overtaken edit, until that has been read.
 
 
 class Base:
     """Changes `state`, and leaves it to its owner to write that."""
 
-    def __init__(self, upper: Upper, state: State, workspace: Workspace, view: View) -> None:
-        self._upper = upper
+    def __init__(self, data: DataDir, state: State, workspace: Workspace, view: View) -> None:
+        self._data = data
         self._state = state
         self._workspace = workspace
         self._view = view
+        self.earlier = EarlierRevisions(state, workspace, view)
+        self._noted: set[str] = set()  # The sources whose revision in this mount is in the state.
+        self._had_whole_record = state.is_whole
 
     async def edits(self) -> list[Edit]:
-        return [edit async for edit in survey(self._upper)]
-
-    def root(self, instead: dict[str, Directory] | None = None) -> Directory:
-        """The sources as they are now, which a later refresh leaves as they are."""
-        tops = {
-            name: mounted.directory.loaded or mounted.directory
-            for name, mounted in self._workspace.sources.items()
-        } | (instead or {})
-        entries: dict[bytes, Entry] = {os.fsencode(name): top for name, top in tops.items()}
-        return tops.get(WHOLE) or FixedDirectory(entries)
+        return [edit async for edit in survey(self._data.upper)]
 
     def tree(self) -> Lower:
-        return Lower(self._view, self.root())
+        return Lower(self._view, root_of(self._workspace))
 
-    def note_revisions(self) -> None:
-        for name, mounted in self._workspace.sources.items():
-            if mounted.revision:
-                declared = replace(mounted.declared, written=None)
-                self._state.sources[name] = lock_entry(declared, mounted.revision)
+    def layer(self, tree: Lower) -> closing[Layer]:
+        """One that no kernel uses."""
+        layer = Layer(self._data.upper, tree)
+        layer.earlier = self.earlier
+        return closing(layer)
 
-    async def note_edits(self, edits: list[Edit], tree: Lower, found: Iterable[Edit] = ()) -> None:
-        """`found` are those that have just been overtaken. An entry's next edit clears that."""
-        self._state.beneath = await upstream.beneath(edits, tree)
-        earlier = self._state.overtaken
-        kept = [edit for edit in edits if earlier.get(_key(edit)) == _stamp(edit)]
-        self._state.overtaken = {_key(edit): _stamp(edit) for edit in (*kept, *found)}
+    def shown_revision(self, name: str) -> str | None:
+        return self._state.sources[name]["revision"] if name in self._noted else None
 
-    async def has_moved(self, folder: Path) -> bool:
-        """Since the last mount, if there are edits. Warns if it is another source altogether."""
-        edited = {os.fsdecode(name) for name, _ in self._upper.entries(b"")}
-        sources, recorded = self._workspace.sources, self._state.sources
-        has_moved = False
-        for name in [name for name in recorded if name in edited or (edited and name == WHOLE)]:
-            entry, mounted = recorded[name], sources.get(name)
-            if mounted is None or not _is_same_source(entry, mounted.declared):
+    def _is_edited(self, name: str) -> bool:
+        names = (os.fsdecode(each) for each, _ in self._data.upper.entries(b""))
+        return any(name in (WHOLE, each) for each in names)
+
+    async def open_edited_sources(self) -> None:
+        """Warns of each that is not the source which the edits were made over."""
+        recorded = self._state.sources
+        for name in list(filter(self._is_edited, recorded)):
+            entry, mounted = recorded[name], self._workspace.sources.get(name)
+            if mounted is None or not is_same_source(entry, mounted.declared):
                 now = mounted.declared if mounted else "other sources"
                 log.warning(
                     "the edits in %s were made over %s, and are now laid over %s",
-                    *map(printable, (str(folder), str(entry.get("source")), str(now))),
+                    *map(printable, (str(self._data.path), str(entry.get("source")), str(now))),
                 )
-            if mounted is None:
-                del recorded[name]
-                has_moved = True
-                continue
-            with suppress(CasError):  # It will say so itself when it is used.
-                await mounted.directory.current()
-                has_moved |= bool(mounted.revision and mounted.revision.id != entry["revision"])
-        return has_moved
+            if mounted:
+                with suppress(CasError):  # It will say so itself when it is used.
+                    await mounted.directory.current()
 
-    async def carry_over(self) -> None:
-        """At the start of a mount whose tree is not the one of the last."""
-        edits, new, before = await self.edits(), self.tree(), self._state.beneath
-        losing = await upstream.losing_content(edits, new)
-        if losing or not self._state.is_whole:
-            async with self._recorded_tree() as old:
-                if old and not self._state.is_whole:
-                    with suppress(CasError):
-                        before = await upstream.beneath(edits, old)
-                with closing(Layer(self._upper, old or new)) as layer:
-                    await self.keep_content(layer, losing, new, may_fail=False)
-        found = await self.settle(edits, before, new)
+    def moved_sources(self) -> Sources:
+        """Returns the edited ones that have moved since the last mount, as they were then.
+
+        Any other that has been resolved for the first time is recorded.
+        """
+        moved, recorded, sources = {}, self._state.sources, self._workspace.sources
+        for name in (recorded.keys() | sources.keys()) - self._noted:
+            mounted, entry = sources.get(name), recorded.get(name)
+            if mounted and not mounted.revision:
+                continue
+            now = mounted and mounted.revision and mounted.revision.id
+            if entry and entry["revision"] != now and self._is_edited(name):
+                moved[name] = entry
+            else:
+                self._note_revision(name)
+        return moved
+
+    def _note_revision(self, name: str) -> None:
+        mounted = self._workspace.sources.get(name)
+        if mounted is None:
+            del self._state.sources[name]
+        elif mounted.revision:
+            declared = replace(mounted.declared, written=None)
+            self._state.sources[name] = lock_entry(declared, mounted.revision)
+            self._noted.add(name)
+
+    async def carry_over(self, moved: Sources, tree: Lower) -> None:
+        """Names the edits that the `moved_sources` have overtaken. No failure stops this."""
+        every = await self.edits()
+        edits = [edit async for edit in in_turns(every) if _depends_on(edit, moved)]
+        earlier, before = self.earlier.add(moved), self._state.beneath
+        if not self._had_whole_record:
+            with suppress(CasError):
+                if old := await self.earlier.open(earlier):
+                    before = await upstream.beneath(edits, old)
+        after = await upstream.beneath(edits, tree, despite=(CasError,))
+        found = self.note_overtaken(await upstream.overtaken(edits, before, after))
+        starts = _starts(moved)
+        others = {p: was for p, was in self._state.beneath.items() if not p.startswith(starts)}
+        self._state.beneath = others | after
+        for name in moved:
+            self._note_revision(name)
         for path in found[:_MOST_WARNINGS]:
             log.warning("%s is edited, and has changed upstream", printable(path))
         if len(found) > _MOST_WARNINGS:
             log.warning("and so have %d more; see 'fsmount diff'", len(found) - _MOST_WARNINGS)
 
-    async def settle(self, edits: list[Edit], before: dict[str, str], new: Lower) -> list[str]:
-        """Records `new` as what the edits are over. Returns those that it has overtaken."""
-        places = {edit.place for edit in await upstream.overtaken(edits, before, new)}
-        edits = await self.edits()
-        await self.note_edits(edits, new, [edit for edit in edits if edit.place in places])
-        self.note_revisions()
-        return [os.fsdecode(place[1:]) for place in sorted(places)]
+    def note_refresh(self, old: Lower, beneath: dict[str, str]) -> None:
+        """The edits are now over the sources as they are, and no longer over `old`."""
+        was = dict(self._state.sources)
+        for name in self._workspace.sources:
+            self._note_revision(name)
+        now = self._state.sources
+        self.earlier.add({name: entry for name, entry in was.items() if entry != now[name]}, old)
+        self._state.beneath = beneath
 
-    async def keep_content(
-        self, layer: Layer, losing: list[Edit], new: Lower, *, may_fail: bool
-    ) -> None:
-        """`layer` is over the earlier tree. With `may_fail`, what may pass is raised."""
-        for edit in losing:
+    def note_overtaken(self, edits: Iterable[Edit]) -> list[str]:
+        places = sorted({edit.place for edit in edits})
+        for place in places:
+            self.note_overtaken_at(place)
+        return [os.fsdecode(place[1:]) for place in places]
+
+    def note_overtaken_at(self, place: bytes) -> None:
+        self._state.overtaken[os.fsdecode(place)] = _JUST_FOUND
+
+    async def date_overtaken(self) -> None:
+        """An edit counts as overtaken until it is edited again."""
+        if known := set(self._state.overtaken):
+            kept = {}
+            async for edit in survey(self._data.upper):
+                if self._is_overtaken(edit):
+                    kept[os.fsdecode(edit.place)] = _stamp(edit)
+            since = {path: at for path, at in self._state.overtaken.items() if path not in known}
+            self._state.overtaken = kept | since
+
+    async def _keep(self, layer: Layer, edit: Edit) -> None:
+        """That moves its change time, but is no edit of the user's."""
+        was_overtaken = self._is_overtaken(edit)
+        try:
+            await keep(layer, edit)
+        finally:
+            if was_overtaken:
+                self.note_overtaken_at(edit.place)
+
+    def _is_overtaken(self, edit: Edit) -> bool:
+        return self._state.overtaken.get(os.fsdecode(edit.place)) in (_stamp(edit), _JUST_FOUND)
+
+    async def fetch_ahead(self, layer: Layer, edits: list[Edit], new: Lower) -> None:
+        """Copies in what `new` no longer has. It fails only if the server or the disk does."""
+        for edit in await upstream.losing_content(edits, new):
             try:
-                await upstream.keep(layer, edit)
-            except CasError as error:
-                if may_fail and isinstance(error, OUTAGES):
-                    raise
-        still = {edit.place for edit in losing if edit.is_stub}
-        for edit in await self.edits() if still else ():
-            is_lost = edit.is_stub and edit.place in still
-            if is_lost and not await upstream.follow(self._upper, edit, new):
-                log.warning(
-                    "%s cannot be read until the earlier revision is mounted: it was renamed from "
-                    "a file that has changed upstream",
-                    printable(edit.place[1:]),
-                )
+                await self._keep(layer, edit)
+            except OUTAGES:
+                raise
+            except CasError:
+                continue  # `keep_content` will say so.
+
+    async def keep_content(self, layer: Layer) -> list[Inode]:
+        """Copies in what only earlier revisions have. What fails is tried again another time.
+
+        Returns the stubs that have taken new content instead.
+        """
+        moves, needing, renewed = layer.moves, [], []
+        try:
+            for edit in await upstream.losing_content(await self.edits(), layer.lower):
+                try:
+                    await self._keep(layer, edit)
+                except DAMAGE as error:
+                    if stub := await follow(layer, edit):
+                        renewed.append(stub)
+                    else:
+                        needing.append(edit)
+                        log.warning("%s cannot be read: %s", printable(edit.place[1:]), error)
+        except (CasError, OSError) as error:
+            cause = explained(error)
+            log.warning("what was renamed still needs the earlier revision: %s", cause)
+        else:
+            needed = await self.earlier.needed_by(needing)
+            if layer.moves == moves:
+                self.earlier.keep_only(needed)
+        return renewed
 
     async def keep_local_content(self, tree: Lower) -> None:
         """A directory on this machine has no earlier revisions for a stub to be filled from."""
         local = [n for n, mounted in self._workspace.sources.items() if _is_folder(mounted)]
-        starts = tuple(b"/" if name == WHOLE else b"/%b/" % os.fsencode(name) for name in local)
-        with closing(Layer(self._upper, tree)) as layer:
+        starts = tuple(map(os.fsencode, _starts(local)))
+        with self.layer(tree) as layer:
             for edit in await self.edits() if starts else ():
                 if edit.is_stub and edit.origin and (edit.origin.path or b"").startswith(starts):
                     with suppress(CasError, OSError):
-                        await upstream.make_whole(layer, edit.place)
-
-    @asynccontextmanager
-    async def _recorded_tree(self) -> AsyncIterator[Lower | None]:
-        """None if a source cannot be opened at its recorded revision."""
-        tops: dict[str, Directory] = {}
-        with ExitStack() as exits:
-            for name, entry in self._state.sources.items():
-                mounted = self._workspace.sources.get(name)
-                if not mounted or not mounted.revision or mounted.revision.id == entry["revision"]:
-                    continue
-                context = self._workspace.context.branch()
-                exits.callback(context.resources.close)
-                with suppress(CasError):
-                    if source := _recorded_source(entry, mounted.declared):
-                        revision = await SourceResolver(source, context).resolve()
-                        if revision.id == entry["revision"]:
-                            tops[name] = revision.root
-                if name not in tops:
-                    tops.clear()
-                    break
-            yield Lower(self._view, self.root(tops)) if tops else None
+                        await self._keep(layer, edit)
 
 
-def _is_same_source(entry: dict[str, Any], source: SourceSpec) -> bool:
-    below = (entry.get("qualifiers") or {}).get("directory")
-    return (entry.get("source"), below) == (str(source), source.qualifiers.get("directory"))
+def _stamp(edit: Edit) -> int:
+    return edit.status.st_ctime_ns if edit.status else 0
 
 
-def _recorded_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec | None:
-    """Not one at another address, to which the credentials of `source` would be sent."""
-    if _is_same_source(entry, source):
-        return exact_source(entry, source)
-    text = str(entry.get("exact_source") or entry.get("source"))
-    return SourceSpec(text, source.remote) if text.startswith(_BY_DIGEST) else None
+def _starts(names: Iterable[str]) -> tuple[str, ...]:
+    """Returns what the paths in these sources start with."""
+    return tuple("/" if name == WHOLE else f"/{name}/" for name in names)
+
+
+def _depends_on(edit: Edit, names: Collection[str]) -> bool:
+    return any(f"{path}/".startswith(_starts(names)) for path in upstream.bases(edit))
 
 
 def _is_folder(mounted: MountedSource) -> bool:
     revision = mounted.revision
     return bool(mounted.source.local_path and revision and not revision.exact_qualifiers)
-
-
-def _key(edit: Edit) -> str:
-    return os.fsdecode(edit.place)
-
-
-def _stamp(edit: Edit) -> int:
-    return edit.status.st_ctime_ns if edit.status else 0

@@ -1,22 +1,22 @@
 """DIR/state.json: what the edits were made over, and whose marks they have."""
 
-import json
 import os
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cas.util.documents import read_json
-from cas.util.durable import write_whole
+from cas.util.documents import Fields
+from cas.util.durable import sync_directory
 from cas.util.threads import run_blocking
 from fsmount.config.lock import checked_entries
+from fsmount.edits.records import read_record, write_record
 
 FORMAT = 1
 KERNEL, DAEMON, MIXED = "kernel", "daemon", "mixed"
 
-_NAME = "state.json"
-_MOST_BYTES = 256 << 20
+Sources = dict[str, dict[str, Any]]  # By name, as in a lock file.
 
 
 @dataclass
@@ -24,28 +24,64 @@ class State:
     """Paths are like /a/b."""
 
     overlay: str = MIXED
-    sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # As in a lock file.
+    sources: Sources = field(default_factory=dict)
     beneath: dict[str, str] = field(default_factory=dict)  # Fingerprints of what edits cover.
     is_whole: bool = False  # Whether no edit can have been made since `beneath` was.
     # The edits whose paths changed upstream, each with its change time when that was found.
     overtaken: dict[str, int] = field(default_factory=dict)
+    # Revisions that may still have the content of something that was moved. The latest is last.
+    earlier: list[Sources] = field(default_factory=list)
 
-    async def write(self, folder: Path) -> None:
-        text = json.dumps({"version": FORMAT, **vars(self)}, indent=1)
-        await run_blocking(partial(write_whole, folder / _NAME, f"{text}\n".encode(), 0o600))
+    async def write(self, file: Path) -> None:
+        fields = {name: copy(value) for name, value in vars(self).items()}
+        await run_blocking(partial(_write, file, fields))
 
 
-def read_state(folder: Path) -> State | None:
+def _write(file: Path, fields: dict[str, Any]) -> None:
+    write_record(file, FORMAT, fields)
+    if os.path.lexists(marker := _marker(file)):
+        marker.unlink()
+
+
+def note_conversion(file: Path) -> None:
+    """Until the state is next written, it counts as `MIXED`. This works on a full disk too."""
+    if not os.path.lexists(marker := _marker(file)):
+        if file.is_file():
+            os.link(file, marker)  # Which takes not even an inode.
+        else:
+            marker.touch(0o600)
+    sync_directory(file.parent)
+
+
+def _marker(file: Path) -> Path:
+    return file.with_name("converting")
+
+
+def read_state(file: Path) -> State | None:
     """None for a new directory, and for one from release 0.1.0."""
-    if not os.path.lexists(folder / _NAME):
-        return None
-    document = read_json(folder / _NAME, _MOST_BYTES)
-    document.check_format("version", FORMAT)
+    is_converting = os.path.lexists(_marker(file))
+    if not os.path.lexists(file):
+        return State() if is_converting else None
+    loss = "it is unknown which edits have changed upstream"
+    state = read_record(file, FORMAT, _state_in, loss) or State()
+    if is_converting:
+        state.overlay, state.is_whole = MIXED, False
+    return state
+
+
+def _state_in(document: Fields) -> State:
     beneath, overtaken = document.child("beneath"), document.child("overtaken")
     return State(
         document.required("overlay", str),
-        checked_entries(document.child("sources")),
+        _sources_in(document.child("sources")),
         {path: beneath.required(path, str) for path in beneath.values},
         bool(document.optional("is_whole", bool)),
         {path: overtaken.required(path, int) for path in overtaken.values},
+        list(map(_sources_in, document.children("earlier"))),
     )
+
+
+def _sources_in(sources: Fields) -> Sources:
+    for name in sources.values:
+        sources.child(name).mapping("qualifiers")
+    return checked_entries(sources)

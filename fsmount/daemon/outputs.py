@@ -2,25 +2,24 @@
 
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from functools import partial
-from pathlib import Path
 
 import trio
 
 from cas.digest import FUNCTIONS
-from cas.errors import CasError, InputError
+from cas.errors import CasError
 from cas.sources.reapi.server import Server
 from cas.sources.reapi.source import OutputsSource
 from cas.sources.registry import OUTPUTS
 from cas.sources.source import Revision
 from cas.tree import FixedDirectory
 from cas.util.threads import run_blocking
-from fsmount.daemon import overlay
 from fsmount.daemon.control import Message
+from fsmount.daemon.overlay import data_dir_of
 from fsmount.edits.conversion import check_disk
+from fsmount.edits.data_dir import DataDir
 from fsmount.edits.lower import Lower
-from fsmount.edits.upper import Upper
 from fsmount.outputs.inventory import Inventory
 from fsmount.outputs.operations import OutputOperations
 from fsmount.outputs.remote import RemoteCache
@@ -43,24 +42,23 @@ class _EmptySource(OutputsSource):
 @asynccontextmanager
 async def outputs_in(plan: MountPlan, workspace: Workspace) -> AsyncIterator["Outputs"]:
     """Before the workspace is opened."""
-    assert plan.writable
     workspace.own_kinds[OUTPUTS] = _EmptySource
-    with (
-        overlay.prepared(plan.writable, plan.mount_point, allow_other=plan.allow_other) as folder,
-        closing(Upper(folder)) as upper,
-    ):
-        owners = await run_blocking(partial(_open_folder, folder, upper))
-        yield Outputs(plan, workspace, folder, upper, owners)
+    async with data_dir_of(plan) as data:
+        yield Outputs(plan, workspace, data, await run_blocking(partial(_prepare, data)))
 
 
-def _open_folder(folder: Path, upper: Upper) -> dict[str, Owner]:
-    owners = read_owners(folder)
-    if owners is None and (os.listdir(folder / "upper") or (folder / "state.json").exists()):
-        raise InputError(f"{folder} holds edits, not outputs; give --writable an empty directory")
-    upper.recover()
-    check_disk(upper, folder)
+def _prepare(data: DataDir) -> dict[str, Owner]:
+    owners = read_owners(data.owners_file)
+    data.upper.recover()
+    check_disk(data)
+    data.upper.reserve.fill()
     if owners is None:
-        write_owners(folder, {})
+        try:
+            write_owners(data.owners_file, {})
+        except OSError:
+            # A damaged one still says what the directory holds, and the disk may be full.
+            if not os.path.lexists(data.owners_file):
+                raise
     return owners or {}
 
 
@@ -71,14 +69,12 @@ class Outputs:
         self,
         plan: MountPlan,
         workspace: Workspace,
-        folder: Path,
-        upper: Upper,
+        data: DataDir,
         owners: dict[str, Owner],
     ) -> None:
         self._plan = plan
         self._workspace = workspace
-        self._folder = folder
-        self._upper = upper
+        self._data = data
         self._owners = owners
 
     async def open(self, view: View) -> OutputOperations:
@@ -89,11 +85,11 @@ class Outputs:
         function = FUNCTIONS.get(source.digest_function or "")
         remote = RemoteCache(server, function, offline=context.offline)
         lower = Lower(view, self._workspace.root)
-        operations = OutputOperations(self._upper, lower, context, server.blobs)
+        operations = OutputOperations(self._data.upper, lower, context, server.blobs)
         context.resources.callback(operations.layer.close)
         self._poller = operations.poller
         trees = OutputTrees(operations)
-        self._inventory = Inventory(trees, self._folder, self._owners)
+        self._inventory = Inventory(trees, self._data.owners_file, self._owners)
         self._service = OutputService(trees, self._inventory, remote, context.timeout)
         return operations
 

@@ -1,45 +1,71 @@
 """`--writable DIR`: the tree is mounted on DIR/lower, and the kernel's overlay over it."""
 
-import errno
+import logging
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 import trio
 
-from cas.errors import CasError, InputError, explained
-from cas.util.locks import locked
-from cas.util.threads import run_blocking
+from cas.errors import CasError, explained
+from cas.util.text import printable
+from cas.util.threads import entered_blocking, run_blocking
+from fsmount.daemon.edit_state import DAEMON, KERNEL
 from fsmount.daemon.mounts import Mount, detach, list_mounts
 from fsmount.daemon.preflight import clear_dead_mount
+from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
+from fsmount.edits.reserve import FULL
+from fsmount.settings import MountPlan
 
-_PARTS = ("upper", "work", "lower")
+log = logging.getLogger(__name__)
+
 _WATCH_SECONDS = 1.0
 
 
-@contextmanager
-def prepared(folder: Path, mount_point: Path, *, allow_other: bool) -> Iterator[Path]:
-    """Yields its real path. No other daemon can use it meanwhile."""
-    real = Path(os.path.realpath(folder))
-    if real.is_relative_to(mount_point) or mount_point.is_relative_to(real):
-        raise InputError("--writable and the mount point must not be inside each other")
-    real.mkdir(parents=True, exist_ok=True)
-    remedy = "unmount that first, or after --lazy, close what is still open in it"
-    busy = CasError(f"{folder} holds the edits of another mount; {remedy}")
-    with locked(real, or_raise=busy):
-        names = set(os.listdir(real)) - {"lost+found"}
-        if "upper" not in names and names - set(_PARTS):
-            raise InputError(f"{folder} has other things in it; give --writable an empty directory")
-        clear_dead_mount(real / "lower")
-        for name in _PARTS:
-            (real / name).mkdir(mode=0o700, exist_ok=True)
-        # An overlay reads the tree with our rights, whoever asks. Its root has this mode.
-        (real / "upper").chmod(0o755 if allow_other else 0o700)
-        yield real
+@asynccontextmanager
+async def data_dir_of(plan: MountPlan) -> AsyncIterator[DataDir]:
+    """Opens the plan's `--writable` directory, without any tree that a dead daemon left in it."""
+    assert plan.writable
+    options = {"for_outputs": bool(plan.output_service), "allow_other": plan.allow_other}
+    async with entered_blocking(open_data_dir(plan.writable, plan.mount_point, **options)) as data:
+        await run_blocking(partial(clear_dead_mount, data.lower))
+        yield data
+
+
+async def choose(plan: MountPlan, data: DataDir) -> str:
+    """Returns the kernel's overlay wherever it works and is as private as the mount should be."""
+    if plan.overlay == DAEMON or os.geteuid() != 0:
+        return DAEMON
+    look = partial(_exposure, data, plan.mount_point)
+    if not plan.allow_other and (exposure := await run_blocking(look)):
+        log.log(
+            logging.WARNING if plan.overlay else logging.INFO,
+            "using the daemon's overlay, as %s, and the kernel's cannot keep them out; "
+            "for that one, add --allow-other or mount in a directory of mode 700",
+            exposure,
+        )
+        return DAEMON
+    problem = await _kernel_problem(data.path)
+    if problem and plan.overlay:
+        raise CasError(problem)
+    return DAEMON if problem else KERNEL
+
+
+def _exposure(data: DataDir, mount_point: Path) -> str | None:
+    """Says how other users would get at the kernel's overlay. Blocks on the disk.
+
+    It reads the tree and the edits with our rights, whoever asks, and checks only the modes that
+    it shows. Any program in the mount can change those, so the guard has to be outside it.
+    """
+    if data.upper.is_exposed:
+        return f"others own {printable(str(data.path))}"
+    if not any(each.exists() and is_private(each) for each in mount_point.parents):
+        return f"other users can enter {printable(str(mount_point.parent))}"
+    return None
 
 
 async def lay_over(
@@ -83,20 +109,18 @@ async def _mount(folder: Path, mount_point: Path) -> None:
     raise CasError(f"cannot mount the kernel's overlay ({said}); try --overlay daemon")
 
 
-async def kernel_problem(folder: Path) -> str | None:
+async def _kernel_problem(folder: Path) -> str | None:
     """Tried on empty directories. It fails, for one, if `folder` is itself on an overlay."""
-    if os.geteuid() != 0:
-        return "only root can use the kernel's overlay"
     trial = folder / "work" / "trial"
     await run_blocking(partial(_remove_trial, trial))
     try:
-        for name in (*_PARTS, "top"):
+        for name in (*PARTS, "top"):
             await run_blocking(partial(os.makedirs, trial / name))
         await _mount(trial, trial / "top")
     except CasError as error:
         return str(error)
     except OSError as error:
-        return None if error.errno == errno.ENOSPC else str(explained(error))
+        return None if error.errno in FULL else str(explained(error))
     finally:
         with trio.CancelScope(shield=True):
             await run_blocking(partial(_remove_trial, trial))

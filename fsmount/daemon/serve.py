@@ -106,7 +106,7 @@ class Daemon:
             elif plan.writable:
                 from fsmount.daemon.editing import editing_in
 
-                editing = await exits.enter_async_context(editing_in(plan.writable, plan))
+                editing = await exits.enter_async_context(editing_in(plan))
             clone = await cloning(plan, workspace)
             await _open(workspace)
             from fsmount.daemon.commands import Commands
@@ -124,7 +124,7 @@ class Daemon:
             history = History(store, view.listings)
             layer = editing and await editing.open(workspace, view, history)
             layer = await outputs.open(view) if outputs else layer
-            operations = layer or Operations(view, context, history)
+            operations = layer or Operations(view, context, history, is_overlaid=bool(editing))
             operations.failures.observer = workspace.note_error
             commands = Commands(plan, workspace, operations, editing)
             commands.profiles = profiles
@@ -134,7 +134,7 @@ class Daemon:
                 exits.enter_context(serving_status(plan.metrics, commands.status))
             path, label = plan.mount_point, plan.label
             if editing and not layer:
-                path, label = editing.folder / "lower", label_beneath(plan.mount_point)
+                path, label = editing.data.lower, label_beneath(plan.mount_point)
             if plan.is_behind_link:
                 await run_blocking(partial(path.mkdir, parents=True, exist_ok=True))
             exits.enter_context(

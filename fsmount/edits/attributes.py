@@ -4,6 +4,7 @@ from cas.tree import Deferred, Directory, representable
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Watched
 from fsmount.edits.redirects import Redirects
+from fsmount.edits.upper import Upper
 from fsmount.fs.attributes import Attributes
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
@@ -24,7 +25,10 @@ def _lease(directory: Node) -> float:
 class LayerAttributes:
     """Every change passes through the kernel, so it may keep them until a refresh says no."""
 
-    def __init__(self, inodes: Inodes, redirects: Redirects, *, is_recording: bool) -> None:
+    def __init__(
+        self, upper: Upper, inodes: Inodes, redirects: Redirects, *, is_recording: bool
+    ) -> None:
+        self._upper = upper
         self._inodes = inodes
         self._redirects = redirects
         self._of_tree = Attributes(_lease, is_recording=is_recording)
@@ -52,7 +56,11 @@ class LayerAttributes:
         attributes.st_mtime_ns = representable(status.st_mtime_ns)
         attributes.st_ctime_ns = status.st_ctime_ns
         attributes.entry_timeout = attributes.attr_timeout = FOREVER
-        if node and isinstance(node.entry, Directory):
+        if inode.missing and inode.is_directory:
+            attributes.st_nlink = min(status.st_nlink, 1)
+        elif node and isinstance(node.entry, Directory):
+            if inode is self._inodes.root:
+                attributes.st_mode |= self._upper.withheld_bits
             attributes.st_nlink = min(status.st_nlink, 1)  # Which says that they are not counted.
             if node.mark and node.moved_ns and node.mark.mtime_ns > status.st_ctime_ns:
                 attributes.st_mtime_ns = attributes.st_ctime_ns = node.mark.mtime_ns
@@ -61,5 +69,6 @@ class LayerAttributes:
             attributes.st_size, attributes.st_blocks = beneath.st_size, beneath.st_blocks
             attributes.attr_timeout = beneath.attr_timeout
         elif inode.is_stub:
-            attributes.st_size = 1  # Its content is lost, and an empty file would never be read.
+            # Until its content is found, `stat` has to ask, and gets an error.
+            attributes.st_size, attributes.attr_timeout = 0, 0.0
         return attributes

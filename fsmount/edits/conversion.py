@@ -2,32 +2,39 @@
 
 import os
 import stat
-from contextlib import closing
-from pathlib import Path
+from contextlib import suppress
 
-from cas.errors import CasError
+from cas.errors import CasError, concerning
 from cas.util.text import quoted
 from fsmount.edits import marks
-from fsmount.edits.copy_up import LOST
+from fsmount.edits.data_dir import DataDir
+from fsmount.edits.errors import LostError
+from fsmount.edits.keeping import keep
 from fsmount.edits.layer import Layer
-from fsmount.edits.lower import Lower
 from fsmount.edits.survey import survey
 from fsmount.edits.syscalls import forced, restore_times, status_of
 from fsmount.edits.upper import Upper
-from fsmount.edits.upstream import make_whole
+from fsmount.edits.upstream import losing_content
 
 _WHITEOUT_PREFIX, _OPAQUE_NAME = b".wh.", b".wh..wh..opq"
+_KERNEL_WORK = "work/work"
 
 
-def was_under_kernel(folder: Path) -> bool:
-    """Of one without a state. The kernel gives its own work directory no permissions at all."""
-    status = status_of(os.fsencode(folder / "work" / "work"))
+def was_under_kernel(data: DataDir) -> bool:
+    """For want of a state. The kernel gives its own work directory no permissions at all."""
+    status = status_of(os.fsencode(data.path / _KERNEL_WORK))
     return status is not None and not stat.S_IMODE(status.st_mode)
 
 
-def check_disk(upper: Upper, folder: Path) -> None:
-    if problem := upper.problem():
-        raise CasError(f"the disk of {folder} has no {problem}; give --writable another one")
+def forget_kernel(data: DataDir) -> None:
+    """Call once none of its marks is left."""
+    with suppress(OSError):
+        (data.path / _KERNEL_WORK).chmod(0o700)
+
+
+def check_disk(data: DataDir) -> None:
+    if problem := data.upper.problem():
+        raise CasError(f"the disk of {data.path} has no {problem}; give --writable another one")
 
 
 async def adopt_whiteout_files(upper: Upper) -> None:
@@ -61,22 +68,23 @@ async def for_daemon(upper: Upper) -> None:
             marks.remove_origin(upper.at(edit.place), keep=(marks.ORIGIN,))
 
 
-async def for_kernel(upper: Upper, lower: Lower) -> None:
-    """The kernel knows no stubs, so their content is fetched."""
-    with closing(Layer(upper, lower)) as layer:
-        async for edit in survey(upper):
-            if edit.is_stub:
-                await make_whole(layer, edit.place)
+async def for_kernel(layer: Layer) -> None:
+    """The kernel knows neither stubs nor earlier revisions, so what those have is fetched."""
+    upper, lower = layer.upper, layer.lower
+    edits = [edit async for edit in survey(upper)]
+    moved = await losing_content((edit for edit in edits if edit.is_directory), lower)
+    for edit in [*moved, *(edit for edit in edits if edit.is_stub)]:
+        with concerning(f"{quoted(edit.place[1:])} cannot be read"):
+            await keep(layer, edit)
     for edit in [edit async for edit in survey(upper)]:
+        path = upper.at(edit.place)
         if edit.is_stub:
-            raise CasError(f"{quoted(edit.place[1:])} cannot be read: {LOST}")
+            raise CasError(f"{quoted(edit.place[1:])} cannot be read: {LostError()}")
         if edit.status is None and await lower.at(edit.covers) is None:
-            os.unlink(
-                upper.at(edit.place)
-            )  # In a directory with nothing beneath, the kernel would list it.
-        elif edit.status is None and _is_symlink(upper.at(edit.place)):
+            os.unlink(path)  # In a directory with nothing beneath, the kernel would list it.
+        elif edit.status is None and _is_symlink(path):
             upper.remove(edit.place, is_directory=False, leave_whiteout=True)
         elif edit.origin:
             name = marks.KERNEL_REDIRECT if edit.origin.path else marks.KERNEL_OPAQUE
-            os.setxattr(upper.at(edit.place), name, edit.origin.path or b"y")
-            marks.remove_origin(upper.at(edit.place), keep=(name,))
+            os.setxattr(path, name, edit.origin.path or b"y")
+            marks.remove_origin(path, keep=(name,))

@@ -7,17 +7,16 @@ from functools import partial
 
 import trio
 
-from cas.errors import CasError
-from cas.tree import Deferred, Directory, Symlink
+from cas.tree import Directory, Symlink
 from cas.util.threads import run_blocking
 from fsmount.edits import marks
+from fsmount.edits.errors import LostError
 from fsmount.edits.inodes import Inode, Inodes
-from fsmount.edits.lower import Lower, fingerprint_of, path_in_tree
+from fsmount.edits.lower import Lower, fingerprint_of, is_link, path_in_tree
+from fsmount.edits.reserve import FULL
 from fsmount.edits.syscalls import forced, path_of, restore_times, write_all
 from fsmount.edits.upper import Upper
 from fsmount.view.nodes import Node
-
-LOST = "it was moved from a file that the tree no longer has; mount the earlier revision"
 
 
 async def write_content(lower: Lower, node: Node, descriptor: int, limit: int | None) -> None:
@@ -32,7 +31,7 @@ async def write_content(lower: Lower, node: Node, descriptor: int, limit: int | 
 async def fill(lower: Lower, node: Node | None, stub: bytes, limit: int | None = None) -> None:
     """In place, as it may have other names. It stays a stub until all of it is there."""
     if node is None and limit != 0:
-        raise CasError(LOST)
+        raise LostError
     descriptor = forced(os.open, stub, os.O_WRONLY)
     before = os.fstat(descriptor)
     try:
@@ -116,21 +115,27 @@ class CopyUp:
     async def _copy_or_stub(self, inode: Inode) -> None:
         node = inode.lower
         assert node
-        entry = node.shown
-        is_link = isinstance(entry, Symlink) or (isinstance(entry, Deferred) and entry.is_link)
-        if is_link or inode.former or self.lower.is_cached(node):
+        if is_link(node) or inode.former or self.lower.is_cached(node):
             try:
                 return await self._copy(inode, None)
             except OSError as error:
-                if is_link or inode.former or error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                if is_link(node) or inode.former or error.errno not in FULL:
                     raise
+        return self.stub(inode) if inode.upper is None else None
+
+    def stub(self, inode: Inode) -> None:
+        """Puts a file of the tree in the upper directory without its content."""
+        node = inode.lower
+        assert node
+        if isinstance(node.shown, Symlink) or is_link(node):
+            return
         with self._upper.draft() as draft:
-            await write_copy(self.lower, node, draft, 0)
+            os.mknod(draft, 0o600)
+            os.chmod(draft, node.shown.mode)
             marks.set_origin(draft, marks.Origin(path_in_tree(node), fingerprint_of(node)))
             _date(draft, node)
             self._put(inode, draft)
         inode.is_stub = True
-        return None
 
     async def content(self, inode: Inode, limit: int | None = None) -> None:
         """Makes a file ready to be written to. It needs no more than its first `limit` bytes."""
@@ -138,17 +143,19 @@ class CopyUp:
             async with _lock_of(inode):
                 if inode.upper is None:
                     await self._copy(inode, limit)
-                elif inode.is_stub:
+                if inode.is_stub:
                     await fill(self.lower, inode.lower, self._inodes.file_of(inode), limit)
-                    inode.is_stub, inode.lower = False, None
+                    inode.is_stub = inode.is_placed = False
+                    inode.lower = inode.missing = None
         self.on_writing(inode)
 
     async def _copy(self, inode: Inode, limit: int | None) -> None:
         assert inode.lower
         with self._upper.draft() as draft:
             await write_copy(self.lower, inode.lower, draft, limit)
-            self._put(inode, draft)
-        inode.lower = None
+            if inode.upper is None:  # Unless a refresh has made it a stub meanwhile.
+                self._put(inode, draft)
+                inode.lower = None
 
     def _put(self, inode: Inode, draft: bytes) -> None:
         if inode.former:

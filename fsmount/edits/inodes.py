@@ -3,9 +3,11 @@
 import os
 from collections import OrderedDict
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import trio
 
+from fsmount.edits.marks import Origin, origin_of
 from fsmount.edits.names import Names
 from fsmount.edits.syscalls import forced, path_of, status_of
 from fsmount.edits.upper import Upper
@@ -25,10 +27,12 @@ class Inode:
         "copying",
         "descriptor",
         "former",
+        "is_placed",
         "is_stub",
         "links",
         "lookups",
         "lower",
+        "missing",
         "names",
         "noted",
         "number",
@@ -38,8 +42,10 @@ class Inode:
     def __init__(self, number: int, lower: Node | None, *, is_directory: bool) -> None:
         self.number = number
         self.lower = lower  # What gives it its content, or a directory more entries.
+        self.missing: Origin | None = None  # Where `lower` should be, if it has not been found.
         self.upper: int | None = None  # Its inode number in the upper directory.
         self.is_stub = False
+        self.is_placed = False  # Whether nothing that we did to put it in upper awaits a sync.
         self.links: list[tuple[Inode, bytes]] = []  # Those of its names that are known.
         self.former: tuple[Inode, bytes] | None = None  # The name that a refresh took from it.
         self.children: dict[bytes, Inode] | None = {} if is_directory else None
@@ -99,6 +105,7 @@ class Inodes:
         self._by_upper: dict[int, Inode] = {}
         self._copied: dict[int, int] = {}  # So that a copy keeps the number that it had.
         self._open: OrderedDict[Inode, None] = OrderedDict()
+        self.arrivals: list[Inode] | None = None  # If set, it gets each that is given a name.
         self.keeps_stubs = False  # If so, a stub stays for as long as it has a name.
 
     def __len__(self) -> int:
@@ -139,6 +146,8 @@ class Inodes:
         inode.links.append((parent, name))
         if parent.names is not None:
             parent.names.add(name)
+        if self.arrivals is not None:
+            self.arrivals.append(inode)
 
     def detach(self, parent: Inode, name: bytes) -> Inode:
         assert parent.children is not None
@@ -164,6 +173,19 @@ class Inodes:
             for parent, name in list(inode.links):
                 self.detach(parent, name)
                 pending.append(parent)
+
+    @contextmanager
+    def holding(self, inode: Inode) -> Iterator[Inode]:
+        """Keeps it in the table meanwhile, and lets it go if nobody else needs it."""
+        inode.lookups += 1
+        try:
+            yield inode
+        finally:
+            self.forget(inode, 1)
+
+    def origin_of(self, inode: Inode) -> Origin | None:
+        """Reads the mark of a regular file or a directory."""
+        return None if inode.upper is None else origin_of(self.file_of(inode), None)
 
     def status(self, inode: Inode) -> os.stat_result:
         if inode.descriptor is None and (status := status_of(self._upper.at(inode.place))):

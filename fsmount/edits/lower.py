@@ -1,8 +1,8 @@
 """The tree beneath the edits. It holds still: a later revision is another `Lower`."""
 
 from abc import abstractmethod
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 
 import trio
@@ -11,7 +11,9 @@ from cachetools import LRUCache
 from cas.cache.blocks import BLOCK_BYTES
 from cas.errors import CasError
 from cas.sources.moving import MovingDirectory
-from cas.tree import Directory, File, Listing, Symlink
+from cas.tree import Deferred, Directory, Entry, File, Listing, Symlink
+from fsmount.edits.errors import DAMAGE
+from fsmount.edits.marks import Origin
 from fsmount.fs.history.dating import History
 from fsmount.view.listings import directory_of
 from fsmount.view.nodes import Node
@@ -25,12 +27,23 @@ class Watched(Directory):
     async def note_use(self, caller: int) -> None: ...
 
 
+class WithOwnEntries(Directory):
+    """The top of a tree with entries that we add, which are found even if it cannot be listed."""
+
+    own_entries: Mapping[bytes, Entry]
+
+
 def fingerprint_of(node: Node | None) -> str:
     return sha256(node.entry.fingerprint).hexdigest()[:32] if node else ""
 
 
 def is_directory(node: Node | None) -> bool:
     return node is not None and isinstance(node.entry, Directory)
+
+
+def is_link(node: Node) -> bool:
+    entry = node.shown
+    return isinstance(entry, Symlink) or (isinstance(entry, Deferred) and entry.is_link)
 
 
 def path_in_tree(node: Node) -> bytes:
@@ -55,13 +68,24 @@ class Lower:
         self._history = history
         self._directories: LRUCache[bytes, Node | None] = LRUCache(1024)
         self._tops: dict[int, Node] = {}  # Each stays with what it stood for when it was entered.
+        self._undated: set[int] = set()  # The tops that could not be listed to tell their times.
 
     async def hold_still(self) -> None:
         """Call before the sources of a config move."""
-        for name, entry in await self.listing(self.root):
-            is_loaded = isinstance(entry, MovingDirectory) and entry.loaded
-            if is_loaded and (top := await self.child(self.root, name)):
+        with suppress(*DAMAGE):  # Then it is the top of a single source.
+            for name, entry in await self.listing(self.root):
+                is_loaded = isinstance(entry, MovingDirectory) and entry.loaded
+                if is_loaded and (top := await self.child(self.root, name)):
+                    with suppress(*DAMAGE):
+                        await self.enter(top)
+
+    async def date(self, top: Node) -> None:
+        """Finds its times. It tries only once, as the way to the user's files leads through it."""
+        if top.path_hash not in self._undated:
+            try:
                 await self.enter(top)
+            except CasError:
+                self._undated.add(top.path_hash)
 
     async def enter(self, node: Node) -> Directory:
         while node.entered is None:
@@ -81,6 +105,9 @@ class Lower:
     async def child(self, node: Node | None, name: bytes) -> Node | None:
         if node is None or not isinstance(node.entry, Directory):
             return None
+        if isinstance(node.entry, WithOwnEntries) and name in node.entry.own_entries:
+            await self.date(node)
+            return Node(node, name, node.entry.own_entries[name])
         if entry := (await self.listing(node)).get(name):
             child = Node(node, name, entry)
             return self._tops.setdefault(child.path_hash, child) if child.is_top else child
@@ -94,12 +121,14 @@ class Lower:
         if not path:
             return None if path is None else self.root
         parent, _, name = path.rpartition(b"/")
-        if parent not in self._directories:
-            node: Node | None = self.root
-            for each in parent.split(b"/")[1:]:
-                node = await self.child(node, each)
-            self._directories[parent] = node
-        return await self.child(self._directories[parent], name)
+        unknown = []
+        while parent and parent not in self._directories:
+            unknown.append(parent)
+            parent = parent.rpartition(b"/")[0]
+        node = self._directories[parent] if parent else self.root
+        for each in reversed(unknown):
+            node = self._directories[each] = await self.child(node, each.rpartition(b"/")[2])
+        return await self.child(node, name)
 
     async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
         with _fetching():
@@ -122,3 +151,10 @@ class Lower:
             with _fetching():
                 chunk = await self.view.read(node, offset, min(BLOCK_BYTES, end - offset))
             yield chunk
+
+
+async def origin_node(lower: Lower, origin: Origin, *, of_directory: bool) -> Node | None:
+    """None if the tree has something else there by now."""
+    node = await lower.at(origin.path)
+    is_other = origin.fingerprint not in ("", fingerprint_of(node))
+    return None if is_other or is_directory(node) != of_directory else node

@@ -31,10 +31,10 @@ class Names:
     def discard(self, name: bytes) -> None:
         self._positions.pop(name, None)
 
-    def become(self, names: list[bytes]) -> None:
-        for name in self._positions.keys() - set(names):
+    def update(self, added: Iterable[bytes], removed: Iterable[bytes]) -> None:
+        for name in removed:
             self.discard(name)
-        for name in names:
+        for name in added:
             self.add(name)
 
     def after(self, offset: int) -> Iterator[tuple[int, bytes]]:

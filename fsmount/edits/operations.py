@@ -8,25 +8,25 @@ import errno
 import os
 import resource
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
-from cas.errors import CasError
+from cachetools import LRUCache
+
+from cas.errors import OUTAGES, CasError
 from cas.fetching.context import FetchContext
 from cas.tree import Deferred, Directory, Symlink
-from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
-from fsmount.edits.callers import needs_size
-from fsmount.edits.copy_up import LOST
 from fsmount.edits.creation import Creator
+from fsmount.edits.errors import RefreshedError, failure
 from fsmount.edits.inodes import Inode, Inodes
-from fsmount.edits.layer import NAME_MAX, Layer, failure
+from fsmount.edits.layer import NAME_MAX, Layer
 from fsmount.edits.lower import Lower, Watched
-from fsmount.edits.names import DOTS
+from fsmount.edits.names import DOTS, Names
 from fsmount.edits.redirects import Redirects
-from fsmount.edits.refresh_lock import RefreshLock
+from fsmount.edits.syncing import sync
 from fsmount.edits.syscalls import EXCHANGE, forced
 from fsmount.edits.upper import Upper
 from fsmount.fs.binding import pyfuse3, shim_passes_writes
@@ -44,11 +44,13 @@ Caller = pyfuse3.RequestContext
 Entry = pyfuse3.EntryAttributes
 
 _NOREPLACE = 1
+_PARTIAL_LISTINGS = 64
+_FIRST_PARTIAL = FIRST_FAILURE // 2  # The offset at which such a listing starts.
 _RESERVED = tuple(map(os.fsencode, marks.RESERVED))
 _STATISTICS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail")
 
 
-def _request(action: str, *, locks: bool = True) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
+def _request(action: str) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
     """What the upper directory refuses, the caller is refused with the same number."""
 
     def decorate(handler: _Handler[P, T]) -> _Handler[P, T]:
@@ -56,16 +58,13 @@ def _request(action: str, *, locks: bool = True) -> Callable[[_Handler[P, T]], _
         async def request(
             self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
-            lock = self.refresh_lock
-            while locks and lock.released is not None:
-                await lock.released.wait()
-            lock.requests += locks
-            try:
-                return await handler(self, number, *args, **kwargs)
-            except OSError as error:
-                raise pyfuse3.FUSEError(error.errno or errno.EIO) from None
-            finally:
-                lock.requests -= locks
+            while True:
+                try:
+                    return await handler(self, number, *args, **kwargs)
+                except RefreshedError:
+                    continue
+                except OSError as error:
+                    raise pyfuse3.FUSEError(error.errno or errno.EIO) from None
 
         interruptible = contained(action)(request)
 
@@ -73,7 +72,7 @@ def _request(action: str, *, locks: bool = True) -> Callable[[_Handler[P, T]], _
         async def dispatch(
             self: "LayerOperations", number: int, /, *args: P.args, **kwargs: P.kwargs
         ) -> T:
-            if self.inodes.get(number).lower:
+            if (inode := self.inodes.get(number)).lower or inode.missing:
                 return await interruptible(self, number, *args, **kwargs)
             # This hardly ever waits for the tree, and a cancel scope would double its cost.
             try:
@@ -101,12 +100,14 @@ class LayerOperations(Filesystem):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self.layer = self.layer_class(upper, lower, self._on_displaced)
         self.inodes = self.layer.inodes
-        self.refresh_lock = RefreshLock()
+        self.on_overtaken: Callable[[bytes], None] = lambda _place: None
+        # The names in upper of directories whose part in the tree could not be listed.
+        self._partial: LRUCache[Inode, Names] = LRUCache(_PARTIAL_LISTINGS)
         # Names, with their directories, for which the kernel may still have an earlier answer.
         self._stale_names: set[tuple[int, bytes]] = set()
         self.redirects = Redirects(self.inodes, self.pages)
         self._attributes = LayerAttributes(
-            self.inodes, self.redirects, is_recording=lower.view.recording is not None
+            upper, self.inodes, self.redirects, is_recording=lower.view.recording is not None
         )
         self._creator = Creator(self.inodes)
 
@@ -114,15 +115,16 @@ class LayerOperations(Filesystem):
         return ((inode.number, inode.lower) for inode in self.inodes if inode.lower)
 
     async def date_root(self) -> None:
-        await self.layer.lower.enter(self.layer.lower.root)
+        await self.layer.lower.date(self.layer.lower.root)
 
     def _on_displaced(self, inode: Inode) -> None:
         names = [(parent.number, name) for parent, name in inode.links]
         self._stale_names.update(names)
+        self.on_overtaken(inode.place)
         self._nursery.start_soon(self._forget_displaced, names)
 
     async def forget_names(self, names: Sequence[tuple[int, bytes]]) -> None:
-        """Not under the refresh lock: the kernel waits for the requests in those directories."""
+        """The kernel first waits for the requests in those directories."""
         self._stale_names.update(names)
         await self.pages.forget_names(names)
         self._stale_names.difference_update(names)
@@ -147,7 +149,7 @@ class LayerOperations(Filesystem):
         inode = await self.layer.find(directory, name)
         # A file's size can wait: removing or renaming it needs none. A link's cannot.
         if inode and inode.lower and _is_link(inode.lower):
-            await self.layer.lower.resolve(inode.lower, caller.pid)
+            await self._resolve_link(inode.lower, caller)
             inode = await self.layer.find(directory, name)
         if inode and self.redirects.is_active_at(inode):
             if stand_in := await self.redirects.stand_in(inode, caller.pid):
@@ -162,6 +164,14 @@ class LayerOperations(Filesystem):
         absent.entry_timeout = FOREVER if self.caches_absence(directory) else 0
         return absent
 
+    async def _resolve_link(self, node: Node, caller: Caller) -> None:
+        try:
+            await self.layer.lower.resolve(node, caller.pid)
+        except OUTAGES:
+            raise
+        except CasError as error:  # It is found all the same, so that it can be removed.
+            self.failures.report("read the link", node, error)
+
     def caches_absence(self, directory: Inode) -> bool:
         beneath = directory.lower.entry if directory.lower else None
         return not isinstance(beneath, Directory) or beneath.caches_absence
@@ -170,25 +180,28 @@ class LayerOperations(Filesystem):
         for number, lookups in inode_list:
             self.inodes.forget(self.inodes.get(number), lookups)
 
-    @_request("stat", locks=False)
+    @_request("stat")
     async def getattr(self, number: int, caller: Caller) -> Entry:
         inode = self.inodes[number]
         self._record_stat(inode.lower)
+        if inode.missing and inode.is_stub:
+            await self.layer.restore(inode)
         if (node := inode.lower) and lacks_size(inode):
-            if _is_link(node) or await needs_size(caller.pid):
-                self.layer.on_miss(node, caller.pid)
-                await self.layer.lower.resolve(node, caller.pid)
+            self.layer.on_miss(node, caller.pid)
+            await self.layer.lower.resolve(node, caller.pid)
         elif node and node.is_top and loaded_directory(node):
-            await self.layer.lower.enter(node)
+            await self.layer.lower.date(node)
         elif node and isinstance(node.entry, Watched):
             await node.entry.note_use(caller.pid)
         return self._attributes.of(inode)
 
-    @_request("read the link", locks=False)
+    @_request("read the link")
     async def readlink(self, number: int, _: object) -> bytes:
         inode = self.inodes[number]
         if inode.lower is None:
             return os.readlink(b"", dir_fd=self.inodes.descriptor(inode))
+        if lacks_size(inode):  # Its lookup has failed to fetch it. The kernel would cut it short.
+            raise failure(errno.EIO)
         link = await self.layer.lower.resolve(inode.lower)
         assert isinstance(link, Symlink)
         return link.target
@@ -205,35 +218,60 @@ class LayerOperations(Filesystem):
         directory = self.inodes[number]
         if offset >= FIRST_FAILURE:
             raise pyfuse3.FUSEError(self._cursors.error_at(offset))
+        if offset >= _FIRST_PARTIAL:
+            return await self._list_partly(directory, offset, token)
         try:
             if (node := directory.lower) and not offset:  # Which drives the prefetching.
                 await self._view.list(node, begun=await self.layer.lower.enter(node))
             names = await self.layer.names(directory)
         except CasError as error:
             self.failures.report("list", directory, error)
-            attributes = self._attributes.of(directory)
-            pyfuse3.readdir_reply(token, b".", attributes, self._cursors.new_failure())
-            return
+            self._partial.pop(directory, None)
+            pyfuse3.readdir_reply(token, b".", self._attributes.of(directory), _FIRST_PARTIAL)
+            return None
         dots = (b".", directory), (b"..", directory.links[0][0] if directory.links else directory)
         for position, (name, each) in enumerate(dots[offset:DOTS], offset + 1):
             if not pyfuse3.readdir_reply(token, name, self._attributes.of(each), position):
-                return
-        for position, name in names.after(offset):
-            if inode := await self.layer.find(directory, name):
-                if not pyfuse3.readdir_reply(token, name, self._attributes.of(inode), position):
-                    self.inodes.forget(inode)
-                    return
-                inode.lookups += 1
-                _note_listed(directory.lower, inode)
-                self.pruner.note_count(len(self.inodes))
+                return None
+        await self._list(directory, names.after(offset), token)
+        return None
 
-    @_request("read", locks=False)
+    async def _list(
+        self, directory: Inode, names: Iterable[tuple[int, bytes]], token: pyfuse3.ReaddirToken
+    ) -> bool:
+        """Returns whether the reply had room for all of them."""
+        try:
+            for position, name in names:
+                if inode := await self.layer.find(directory, name):
+                    if not pyfuse3.readdir_reply(token, name, self._attributes.of(inode), position):
+                        self.inodes.forget(inode)
+                        return False
+                    inode.lookups += 1
+                    _note_listed(directory.lower, inode)
+        finally:
+            self.pruner.note_count(len(self.inodes))
+        return True
+
+    async def _list_partly(
+        self, directory: Inode, offset: int, token: pyfuse3.ReaddirToken
+    ) -> None:
+        """The user's own entries come before the error."""
+        if (names := self._partial.get(directory)) is None:
+            names = self._partial[directory] = Names(self.layer.merged(directory, ()))
+        rest = ((_FIRST_PARTIAL + at, name) for at, name in names.after(offset - _FIRST_PARTIAL))
+        if await self._list(directory, rest, token):
+            above = self._attributes.of(directory.parent or directory)
+            pyfuse3.readdir_reply(token, b"..", above, self._cursors.new_failure())
+
+    @_request("read")
     async def read(self, number: int, offset: int, length: int) -> bytes:
         inode = self.inodes[number]
         if inode.has_own_content:
             return os.pread(self.inodes.descriptor(inode, os.O_RDONLY), length, offset)
-        if inode.lower is None:
-            raise CasError(LOST)
+        if inode.missing:
+            await self.layer.restore(inode)
+            return await self.read(number, offset, length)
+        assert inode.lower
         return await self._read_node(inode.lower, offset, length)
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
@@ -252,12 +290,14 @@ class LayerOperations(Filesystem):
     @_request("write to")
     async def write(self, number: int, offset: int, data: bytes) -> int:
         inode = self.inodes[number]
+        if inode.missing:
+            await self.layer.restore(inode)
         await self.layer.copy_up.content(inode)
         self.layer.note_change(inode)
         return os.pwrite(self.inodes.descriptor(inode, os.O_RDWR), data, offset)
 
     async def _truncate(self, inode: Inode, size: int) -> None:
-        await self.layer.copy_up.content(inode, size)
+        await self.layer.fill(inode, size)
         self.layer.note_change(inode)
         os.ftruncate(self.inodes.descriptor(inode, os.O_RDWR), size)
 
@@ -272,7 +312,9 @@ class LayerOperations(Filesystem):
         if fields.update_uid or fields.update_gid:
             uid = new.st_uid if fields.update_uid else -1
             os.chown(file, uid, new.st_gid if fields.update_gid else -1)
-        if fields.update_mode:
+        if fields.update_mode and inode is self.inodes.root:
+            self.layer.upper.set_top_mode(stat.S_IMODE(new.st_mode))
+        elif fields.update_mode:
             os.chmod(file, stat.S_IMODE(new.st_mode))
         if fields.update_atime or fields.update_mtime:
             old = self.inodes.status(inode)
@@ -287,15 +329,9 @@ class LayerOperations(Filesystem):
         self.layer.note_change(inode)
         return self.inodes.file_of(inode)
 
-    @_request("sync", locks=False)
+    @_request("sync")
     async def fsync(self, number: int, only_data: bool) -> None:
-        inode = self.inodes[number]
-        if inode.upper is not None:
-            descriptor = os.dup(self.inodes.descriptor(inode, os.O_RDONLY))
-            try:
-                await run_blocking(partial(os.fdatasync if only_data else os.fsync, descriptor))
-            finally:
-                os.close(descriptor)
+        await sync(self.inodes, self.inodes[number], only_data=only_data)
 
     async def fsyncdir(self, number: int, only_data: bool) -> None:
         await self.fsync(number, only_data)
@@ -305,7 +341,7 @@ class LayerOperations(Filesystem):
             return await self._user_attribute(number, name, caller)
         raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
 
-    @_request("read the attributes of", locks=False)
+    @_request("read the attributes of")
     async def _user_attribute(self, number: int, name: bytes, _: Caller) -> bytes:
         inode = self.inodes[number]
         if is_digest_attribute(name):
@@ -316,7 +352,7 @@ class LayerOperations(Filesystem):
             return forced(os.getxattr, self.inodes.file_of(inode), name)
         raise failure(errno.ENODATA)
 
-    @_request("read the attributes of", locks=False)
+    @_request("read the attributes of")
     async def listxattr(self, number: int, _: Caller) -> list[bytes]:
         inode = self.inodes[number]
         names = os.listxattr(self.inodes.file_of(inode)) if inode.upper is not None else []

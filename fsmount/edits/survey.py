@@ -4,14 +4,16 @@ import os
 import stat
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from itertools import count
 from typing import NamedTuple
 
 import trio
 
-from fsmount.edits.marks import Origin, origin_of
+from fsmount.edits.directories import GONE, Directories
+from fsmount.edits.marks import Origin, is_whiteout, origin_of
+from fsmount.edits.syscalls import scan, status_of
+from fsmount.edits.turns import ITEMS_PER_TURN, in_turns
 from fsmount.edits.upper import Upper
-
-_ENTRIES_PER_TURN = 200
 
 
 class Edit(NamedTuple):
@@ -36,27 +38,32 @@ class Edit(NamedTuple):
         return self.origin.path if self.origin else self.covers
 
 
-def edits_in(upper: Upper, place: bytes, beneath: bytes | None) -> list[Edit]:
-    if not upper.has_directory(place):  # It has been moved meanwhile.
-        return []
-    edits = []
-    with suppress(FileNotFoundError, NotADirectoryError):  # The kernel's overlay has moved it.
-        for name, status in sorted(upper.entries(place)):
-            path, origin = place + b"/" + name, None
-            if status and (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
-                with suppress(FileNotFoundError):
-                    origin = origin_of(upper.at(path), beneath)
-            covers = None if beneath is None else beneath + b"/" + name
-            edits.append(Edit(path, status, covers, origin))
-    return edits
+async def edits_in(
+    directories: Directories, place: bytes, beneath: bytes | None
+) -> AsyncIterator[Edit]:
+    """Yields those in one directory, less any that are moved away meanwhile."""
+    with suppress(*GONE):
+        async for entry in in_turns(scan(directories.directory(place))):
+            own, covers = place + b"/" + entry.name, None
+            if beneath is not None:
+                covers = beneath + b"/" + entry.name
+            with suppress(*GONE):
+                if (status := status_of(path := directories.at(own))) is None:
+                    continue
+                may_have_origin = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+                origin = origin_of(path, beneath) if may_have_origin else None
+                yield Edit(own, None if is_whiteout(path, status) else status, covers, origin)
 
 
 async def survey(upper: Upper) -> AsyncIterator[Edit]:
-    """A directory comes before what is in it."""
-    pending, count = edits_in(upper, b"", b"")[::-1], 0
-    while pending:
-        yield (edit := pending.pop())
-        if edit.is_directory:
-            pending += reversed(edits_in(upper, edit.place, edit.beneath))
-        if (count := count + 1) % _ENTRIES_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
+    """Yields every edit. A directory comes before what is in it."""
+    pending: list[tuple[bytes, bytes | None]] = [(b"", b"")]
+    steps = count(1)
+    with upper.directories() as directories:
+        while pending:
+            async for edit in edits_in(directories, *pending.pop()):
+                yield edit
+                if edit.is_directory:
+                    pending.append((edit.place, edit.beneath))
+                if next(steps) % ITEMS_PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()

@@ -4,7 +4,7 @@ import ctypes
 import errno
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
@@ -63,6 +63,11 @@ def status_of(path: bytes) -> os.stat_result | None:
         return os.fstat(descriptor)
     finally:
         os.close(descriptor)
+
+
+def scan(path: bytes) -> Iterator[os.DirEntry[bytes]]:
+    with forced(lambda _: os.scandir(path), path) as entries:
+        yield from entries
 
 
 def rename(old: bytes, new: bytes, flags: int = 0) -> None:

@@ -5,11 +5,13 @@ import os
 import stat
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
 from fsmount.edits import marks
+from fsmount.edits.directories import GONE, Directories
+from fsmount.edits.reserve import Reserve
 from fsmount.edits.syscalls import (
     EXCHANGE,
     WHITEOUT,
@@ -17,11 +19,15 @@ from fsmount.edits.syscalls import (
     path_of,
     rename,
     restore_times,
+    scan,
     status_of,
 )
 
 _LONGEST_PATH = 3500
 _DEEP_DESCRIPTORS = 32
+_WITHHELD = "user.fsmount.mode"
+_OTHERS_BITS = 0o077
+_FEW = 64  # Blocks or inodes.
 
 
 class Upper:
@@ -34,35 +40,60 @@ class Upper:
         self._intent = path_of(self._folder) + b"/work/whiteout-due"
         self._numbers = count()
         self._deep: deque[int] = deque()
+        self._has_drafts = False
+        self.reserve = Reserve(path_of(self._folder) + b"/work")
+        self.is_exposed = False  # Whether DIR does not keep other users out, so that the top must.
+        self.withheld_bits = 0  # If so, the bits that the top shows, but does not have on the disk.
 
     def close(self) -> None:
         for descriptor in (self._folder, *self._deep):
             os.close(descriptor)
 
+    def open_top(self, *, is_exposed: bool) -> None:
+        """Takes over the mode that the top was last shown with."""
+        with suppress(OSError, ValueError):
+            self.withheld_bits = int(forced(os.getxattr, self._top, _WITHHELD), 8) & _OTHERS_BITS
+        self.is_exposed = is_exposed
+        if is_exposed or self.withheld_bits:
+            self.set_top_mode(stat.S_IMODE(os.stat(self._top).st_mode) | self.withheld_bits)
+
+    def set_top_mode(self, mode: int) -> None:
+        withheld = mode & _OTHERS_BITS if self.is_exposed else 0
+        os.chmod(self._top, mode & ~withheld)
+        if withheld != self.withheld_bits:
+            if withheld:
+                forced(os.setxattr, self._top, _WITHHELD, b"%o" % withheld)
+            else:
+                forced(os.removexattr, self._top, _WITHHELD)
+            self.withheld_bits = withheld
+
     def recover(self) -> None:
         """Finishes or drops what a daemon was doing when it was killed."""
-        with suppress(FileExistsError):
-            os.mkdir(self._drafts, 0o700)
-        for name in os.listdir(self._drafts):
-            _discard(self._drafts + b"/" + name)
+        with suppress(FileNotFoundError):
+            for name in os.listdir(self._drafts):
+                _discard(self._drafts + b"/" + name)
         with suppress(FileNotFoundError), open(self._intent, "rb") as file:
             path, is_whole, _ = file.read().partition(b"\0")
             if is_whole and status_of(self.at(path)) is None:
-                marks.make_whiteout(self.at(path))
+                self.reserve.spend_on(lambda: marks.make_whiteout(self.at(path)))
         _discard(self._intent)
+
+    def is_nearly_full(self) -> bool:
+        disk = os.statvfs(self._top)
+        return disk.f_bavail < _FEW or (disk.f_files > 0 and disk.f_favail < _FEW)
 
     def problem(self) -> str | None:
         """What the disk lacks."""
-        with self.draft() as first, self.draft() as second:
-            needed = "extended attributes"
-            try:
+        needed = "extended attributes"
+        try:
+            with self.draft() as first, self.draft() as second:
                 os.mkdir(first)
                 os.mkdir(second)
                 marks.set_origin(first, marks.OPAQUE)
                 needed = "way to exchange two names"
                 rename(first, second, EXCHANGE)
-            except OSError as error:
-                return needed if error.errno in (errno.ENOTSUP, errno.EINVAL) else None
+        except OSError as error:
+            return needed if error.errno in (errno.ENOTSUP, errno.EINVAL) else None
         return None
 
     def at(self, path: bytes) -> bytes:
@@ -76,29 +107,30 @@ class Upper:
                 os.close(self._deep.popleft())
         return start + path
 
-    def status(self, path: bytes) -> os.stat_result | None:
-        """For a path from before an await. A symlink on the way could lead into our own mount."""
-        status, place = status_of(self.at(b"")), b""
-        for name in path.split(b"/")[1:]:
-            if status is None or not stat.S_ISDIR(status.st_mode):
-                return None
-            status = status_of(self.at(place := place + b"/" + name))
-        return status
+    def directories(self) -> closing[Directories]:
+        """In place of `at`, for paths from before an await."""
+        return closing(Directories(self._top))
 
     def has_directory(self, path: bytes) -> bool:
-        status = self.status(path)
-        return status is not None and stat.S_ISDIR(status.st_mode)
+        with self.directories() as directories, suppress(*GONE):
+            return bool(directories.directory(path))
+        return False
 
-    def entries(self, path: bytes) -> Iterator[tuple[bytes, os.stat_result | None]]:
-        """Each name in a directory with its status, or with None if it is a whiteout."""
-        for name in map(os.fsencode, forced(os.listdir, self.at(path))):
-            place = self.at(path + b"/" + name)
-            if status := status_of(place):
-                yield name, None if marks.is_whiteout(place, status) else status
+    def entries(self, path: bytes) -> Iterator[tuple[bytes, bool]]:
+        """Yields each name in a directory, and whether it is a whiteout."""
+        for entry in scan(self.at(path)):
+            if entry.is_file(follow_symlinks=False) or entry.is_dir(follow_symlinks=False):
+                yield entry.name, False
+            else:
+                yield entry.name, self._has_whiteout(self.at(path + b"/" + entry.name))
 
     @contextmanager
     def draft(self) -> Iterator[bytes]:
         """A free name. Whatever has it at the end is removed."""
+        if not self._has_drafts:
+            with suppress(FileExistsError):
+                os.mkdir(self._drafts, 0o700)
+            self._has_drafts = True
         path = b"%b/%d" % (self._drafts, next(self._numbers))
         try:
             yield path
@@ -106,20 +138,23 @@ class Upper:
             with suppress(OSError):
                 _discard(path)
 
-    def add(self, path: bytes, make: Callable[[bytes], None]) -> None:
-        """A new entry, which `make` makes at the place that it is given."""
+    def add(self, path: bytes, make: Callable[[bytes], None]) -> bool:
+        """Has `make` make a new entry at the place that it is given. False if that was a draft."""
         place = self.at(path)
         try:
-            return make(place)
+            make(place)
         except FileExistsError:
             if not self._has_whiteout(place):
                 raise
+        else:
+            return True
         with self.draft() as draft:
             make(draft)
             is_directory = stat.S_ISDIR(os.lstat(draft).st_mode)
             if is_directory:
                 marks.set_origin(draft, marks.OPAQUE)
-            return rename(draft, place, EXCHANGE if is_directory else 0)
+            rename(draft, place, EXCHANGE if is_directory else 0)
+        return False
 
     def add_copy(self, draft: bytes, path: bytes) -> None:
         """Of something that was to be seen there already, so its directory keeps its times."""
@@ -140,7 +175,7 @@ class Upper:
 
     def clear(self, path: bytes) -> None:
         """Takes the whiteouts out of a directory that looks empty, and still will."""
-        if names := [name for name, status in self.entries(path) if status is None]:
+        if names := [name for name, is_whiteout in self.entries(path) if is_whiteout]:
             marks.set_origin(self.at(path), marks.OPAQUE)
             for name in names:
                 forced(os.unlink, self.at(path + b"/" + name))

@@ -22,13 +22,23 @@ def needs_content(node: Node) -> bool:
 class Attributes:
     """Makes the kernel's `stat` record of a node."""
 
-    def __init__(self, lease: Callable[[Node], float], *, is_recording: bool = False) -> None:
+    def __init__(
+        self,
+        lease: Callable[[Node], float],
+        *,
+        is_recording: bool = False,
+        is_overlaid: bool = False,
+    ) -> None:
         """`lease` says for how long the kernel may keep those of a directory.
 
         A recording has to see what a job needs even if it is cached. So the kernel is made to ask
         for each size that would take a fetch, and before it reads an empty file.
+
+        The kernel's overlay copies a file's size as it looks the name up, and never asks again. So
+        if `is_overlaid`, a name without a size has to be looked up anew.
         """
         self._is_recording = is_recording
+        self._is_overlaid = is_overlaid
         self._lease = lease
         self._owner = os.getuid(), os.getgid()
         self._mounted_ns = time.time_ns()
@@ -77,7 +87,7 @@ class Attributes:
             if entry.size is None:
                 # Only a listing gets here. Opening a file checks its mode, which asks for the
                 # rest. Following a link does not, and would cut the target to this size.
-                seconds, name_seconds = 0.0, 0.0 if is_link else name_seconds
+                seconds, name_seconds = 0.0, 0.0 if is_link or self._is_overlaid else name_seconds
             elif size == 0 and self._is_recording:
                 seconds = 0.0
         attributes.st_ino = node.number

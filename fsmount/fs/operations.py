@@ -3,9 +3,9 @@
 import errno
 from collections.abc import Iterator, Sequence
 
-from cas.errors import CasError
+from cas.errors import CasError, CorruptError, NotFoundError
 from cas.fetching.context import FetchContext
-from cas.tree import Directory, Listing, Symlink
+from cas.tree import Directory, Entry, Listing, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.cursors import FIRST_FAILURE
@@ -29,8 +29,11 @@ class Operations(Filesystem):
 
     inodes: InodeTable
 
-    def __init__(self, view: View, context: FetchContext, history: History) -> None:
+    def __init__(
+        self, view: View, context: FetchContext, history: History, *, is_overlaid: bool
+    ) -> None:
         super().__init__(view, context)
+        self._is_overlaid = is_overlaid
         self._cache = context.cache
         self._history = history
         self.inodes = InodeTable(view.root)
@@ -38,7 +41,9 @@ class Operations(Filesystem):
         self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
         self._attributes = Attributes(
-            self._leases.on_attributes, is_recording=view.recording is not None
+            self._leases.on_attributes,
+            is_recording=view.recording is not None,
+            is_overlaid=is_overlaid,
         )
 
     def shown_nodes(self) -> Iterator[tuple[int, Node]]:
@@ -82,11 +87,15 @@ class Operations(Filesystem):
         else:
             node = self.inodes.unify(await self._history.date_unlisted(directory, name, entry))
         if needs_content(node):
+            resolved: Entry
             try:
                 resolved = await self._view.resolve(node, caller.pid)
             except CasError as error:
                 self.failures.report("stat", node, error)
-                raise pyfuse3.FUSEError(errno.EIO) from None
+                # The overlay has to find a file that is gone for good, to remove or replace it.
+                if not (self._is_overlaid and isinstance(error, NotFoundError | CorruptError)):
+                    raise pyfuse3.FUSEError(errno.EIO) from None
+                resolved = node.shown
             node = self.inodes.unify(node)  # Another request may have added it.
             node.shown = resolved
         attributes = self._attributes.of(

@@ -29,9 +29,9 @@ _BLOCK_BYTES = 512
 class Inventory:
     """A tree's name is the id that Bazel gives its output base."""
 
-    def __init__(self, trees: OutputTrees, folder: Path, owners: dict[str, Owner]) -> None:
+    def __init__(self, trees: OutputTrees, file: Path, owners: dict[str, Owner]) -> None:
         self._trees = trees
-        self._folder = folder
+        self._file = file
         self._owners = owners
         self._saving = trio.Lock()
         self._indexed: set[bytes] = set()
@@ -48,7 +48,7 @@ class Inventory:
         self._owners |= {key: owner} if owner else {}
         try:
             async with self._saving:
-                await run_blocking(partial(write_owners, self._folder, dict(self._owners)))
+                await run_blocking(partial(write_owners, self._file, dict(self._owners)))
         except OSError as error:  # A full disk must not keep anyone from cleaning.
             log.warning("cannot record whose the outputs are: %s", explained(error))
 

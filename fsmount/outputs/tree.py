@@ -2,8 +2,8 @@
 
 import os
 import stat
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -28,16 +28,8 @@ class OutputTrees:
     def __init__(self, operations: OutputOperations) -> None:
         self.layer = operations.layer
         self.inodes = operations.inodes
+        self.holding = self.inodes.holding
         self.notices = Notices(operations)
-
-    @contextmanager
-    def holding(self, inode: Inode) -> Iterator[Inode]:
-        """Keeps it in the table meanwhile, and lets it go if nobody else needs it."""
-        inode.lookups += 1
-        try:
-            yield inode
-        finally:
-            self.inodes.forget(inode, 1)
 
     async def find(self, place: bytes) -> Inode | None:
         """Follows no symlink. Hold what it returns."""

@@ -1,18 +1,15 @@
 """DIR/outputs.json: the version of the format, and the workspace that each tree belongs to."""
 
-import json
 import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from cas.util.documents import read_json
-from cas.util.durable import write_whole
+from cas.util.documents import Fields
+from fsmount.edits.records import read_record, write_record
 
 FORMAT = 1
-STATE_NAME = "outputs.json"
 
-_MOST_BYTES = 16 << 20
 _WORKSPACE_NOTE = "DO_NOT_BUILD_HERE"  # In an output base. Bazel writes the workspace's path there.
 _LONGEST_PATH = 4096
 
@@ -57,12 +54,13 @@ def has_built_elsewhere(link: bytes, tree: bytes) -> bool:
         return os.path.isdir(link)
 
 
-def read_owners(folder: Path) -> dict[str, Owner] | None:
-    """None for a new directory."""
-    if not os.path.lexists(folder / STATE_NAME):
-        return None
-    document = read_json(folder / STATE_NAME, _MOST_BYTES)
-    document.check_format("version", FORMAT)
+def read_owners(file: Path) -> dict[str, Owner] | None:
+    """Returns None for a new directory, and if the file is damaged."""
+    loss = "each tree's workspace is unknown until its next build"
+    return read_record(file, FORMAT, _owners_in, loss) if os.path.lexists(file) else None
+
+
+def _owners_in(document: Fields) -> dict[str, Owner]:
     owners = {}
     for name in (trees := document.child("trees")).values:
         paths = (trees.mapping(name).get(key) for key in ("output_base", "workspace"))
@@ -70,7 +68,5 @@ def read_owners(folder: Path) -> dict[str, Owner] | None:
     return owners
 
 
-def write_owners(folder: Path, owners: dict[str, Owner]) -> None:
-    trees = {name: asdict(owner) for name, owner in owners.items()}
-    text = json.dumps({"version": FORMAT, "trees": trees}, indent=1)
-    write_whole(folder / STATE_NAME, f"{text}\n".encode(), 0o600)
+def write_owners(file: Path, owners: dict[str, Owner]) -> None:
+    write_record(file, FORMAT, {"trees": {name: asdict(owner) for name, owner in owners.items()}})

@@ -38,24 +38,50 @@ def test_names_change_without_content(mount, server, repository, url, kind):
     os.rename(mounted / "b", mounted / "c")
     os.rename(mounted / "dir", mounted / "moved")
     os.chmod(mounted / "e", 0o755)
-    if kind == "reapi" or os.geteuid() == 0:  # Others may not see what a process is calling.
+    if kind == "reapi":  # Opening a file asks for its size, which git tells only with its content.
         (mounted / "d").write_bytes(b"new")
     assert mounted.status()["bytes_fetched"] < 50_000
     assert (mounted / "c").read_bytes() == tree[b"b"].data
     assert (mounted / "moved/f").read_bytes() == LARGE
 
 
-def test_rm_and_mv_fetch_only_what_leaves_the_mount(mount, repository, product):
-    require(os.geteuid() == 0, "root")  # Others may not see what a process is calling.
-    tree = {name.encode(): File(model.noise(100_000, name)) for name in "abcde"}
-    repository.commit(tree | {b"dir": {b"%d" % n: File(model.noise(60_000, n)) for n in range(9)}})
+def test_a_size_is_the_same_whoever_asks(mount, product):
     mounted = mount()
-    script = "rm a; mv b c; test -w d; rm -r dir"
-    subprocess.run(["sh", "-ec", script], cwd=mounted.path, check=True)
-    assert mounted.status()["bytes_fetched"] < 50_000
-    subprocess.run(["mv", mounted / "e", product.home], check=True)
-    assert (product.home / "e").read_bytes() == tree[b"e"].data
-    assert model.differences(mounted.path, {b"c": tree[b"b"], b"d": tree[b"d"]}) == []
+    asked = subprocess.run(["rm", "-i", mounted / "a"], input=b"n\n", capture_output=True)
+    assert b"remove regular file" in asked.stderr
+    shutil.copy(shutil.which("tee"), product.home / "rm")
+    subprocess.run([product.home / "rm", "-a", mounted / "b"], input=b"more", check=True)
+    assert (mounted / "b").read_bytes() == b"bee\nmore"
+
+
+def test_the_kernels_overlay_has_the_size_of_a_file_that_was_listed(mount):
+    require(os.geteuid() == 0, "root")
+    mounted = mount("kernel")
+    os.listdir(mounted.path)
+    with open(mounted / "a") as original, open(mounted / "copy", "w") as copy:
+        try:
+            outcome = os.copy_file_range(original.fileno(), copy.fileno(), 99)
+        except OSError as error:  # After which callers copy by themselves.
+            outcome = errno.errorcode[error.errno]
+    assert outcome in (len(TREE[b"a"].data), "EXDEV")
+
+
+@pytest.mark.parametrize("overlay", ["daemon", "kernel"])
+def test_what_cannot_be_fetched_can_be_removed_and_replaced(mount, repository, overlay):
+    require(overlay == "daemon" or os.geteuid() == 0, "root")
+    mounted = mount(overlay)
+    repository.commit({b"unrelated": File(b"")})
+    objects = [repository.git("rev-parse", f"HEAD~:{name}") for name in ("a", "b", "dir/link")]
+    for each in objects:
+        (repository.path / "objects" / each[:2] / each[2:]).unlink()
+    for name in "a", "b", "dir/link":
+        with pytest.raises(OSError, match="Input/output error"):
+            os.lstat(mounted / name)
+    subprocess.run(["rm", "-rf", mounted / "a", mounted / "dir"], check=True)
+    (mounted / "new").write_bytes(b"mine")
+    os.rename(mounted / "new", mounted / "b")
+    expected = {b"b": File(b"mine"), b"other": TREE[b"other"]}
+    assert model.differences(mounted.path, expected) == []
 
 
 def test_a_digest_lasts_as_long_as_the_content(mount, server):

@@ -1,0 +1,89 @@
+"""A `--writable` directory: its lock, its privacy, what it holds, and the names of its parts."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cas.errors import CasError, InputError
+from cas.util.durable import sync_directory
+from cas.util.locks import locked
+from fsmount.edits.syscalls import forced
+from fsmount.edits.upper import Upper
+
+PARTS = ("upper", "work", "lower")
+
+_STATE, _OWNERS = "state.json", "outputs.json"
+# Releases up to 0.2.0 set the mode of the top at each mount. This file says that it is the user's.
+_MODE_IS_KEPT = "mode-kept"
+_FIRST_MODE = 0o755
+
+
+@dataclass(frozen=True)
+class DataDir:
+    """One that is open, which no other daemon can use meanwhile."""
+
+    path: Path  # Without symlinks.
+    upper: Upper
+
+    @property
+    def lower(self) -> Path:
+        """Where the tree is mounted for the kernel's overlay."""
+        return self.path / "lower"
+
+    @property
+    def state_file(self) -> Path:
+        return self.path / _STATE
+
+    @property
+    def owners_file(self) -> Path:
+        return self.path / _OWNERS
+
+
+@contextmanager
+def open_data_dir(
+    folder: Path, mount_point: Path, *, for_outputs: bool, allow_other: bool
+) -> Iterator[DataDir]:
+    """Makes the directory if need be, and closes it to other users. Blocks on the disk."""
+    real = Path(os.path.realpath(folder))
+    if real.is_relative_to(mount_point) or mount_point.is_relative_to(real):
+        raise InputError("--writable and the mount point must not be inside each other")
+    made = [each for each in (real, *real.parents) if not each.exists()]
+    real.mkdir(mode=0o700, parents=True, exist_ok=True)
+    remedy = "unmount that first, or after --lazy, close what is still open in it"
+    busy = CasError(f"{folder} holds the edits of another mount; {remedy}")
+    with locked(real, or_raise=busy), closing(Upper(real)) as upper:
+        names = set(os.listdir(real)) - {"lost+found"}
+        _check_content(folder, names, upper, for_outputs=for_outputs)
+        with suppress(PermissionError):  # It is another user's.
+            real.chmod(stat.S_IMODE(real.stat().st_mode) & ~0o077)
+        for name in set(PARTS) - names:
+            (real / name).mkdir(mode=0o700)
+        upper.open_top(is_exposed=not allow_other and not is_private(real))
+        if _MODE_IS_KEPT not in names:
+            upper.set_top_mode(_FIRST_MODE | os.stat(upper.at(b"")).st_mode & stat.S_ISGID)
+            with suppress(OSError):  # A full disk must not keep its owner from mounting it.
+                (real / _MODE_IS_KEPT).touch(0o600)
+        if "upper" not in names:
+            for each in {real, real.parent, *(each.parent for each in made)}:
+                with suppress(PermissionError):  # We may enter it, but not read it.
+                    sync_directory(each)
+        yield DataDir(real, upper)
+
+
+def _check_content(folder: Path, names: set[str], upper: Upper, *, for_outputs: bool) -> None:
+    if "upper" not in names and names - set(PARTS):
+        raise InputError(f"{folder} has other things in it; give --writable an empty directory")
+    if _OWNERS in names and not for_outputs:
+        raise CasError(f"{folder} holds Bazel's outputs; give --writable another directory")
+    is_used = _OWNERS not in names and "upper" in names
+    if for_outputs and is_used and (_STATE in names or forced(os.listdir, upper.at(b""))):
+        raise InputError(f"{folder} holds edits, not outputs; give --writable an empty directory")
+
+
+def is_private(directory: Path) -> bool:
+    """Whether no other user can enter it, or open it up. The group's bits cover any ACL."""
+    status = directory.stat()
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IXGRP | stat.S_IXOTH)
