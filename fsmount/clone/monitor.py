@@ -12,6 +12,7 @@ import trio
 from cas.errors import CasError
 from cas.util.threads import run_blocking
 from fsmount.clone.state import Repository
+from fsmount.edits.errors import DAMAGE
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import is_directory
 from fsmount.edits.survey import survey
@@ -76,18 +77,23 @@ class Monitor:
 
     async def _is_same_directory(self, path: bytes) -> bool:
         """Told of a directory whose time has changed, git would fetch all that is in it."""
-        layer, place = self._layer, b"/" + path
-        return layer.upper.has_directory(place) and is_directory(await layer.lower.at(place))
+        place = b"/" + path
+        return self._layer.upper.has_directory(place) and bool(await self._was_directory(place))
+
+    async def _was_directory(self, path: bytes | None) -> bool | None:
+        """Whether the commit has one there. None if that part of it is damaged."""
+        with suppress(*DAMAGE):
+            return is_directory(await self._layer.lower.at(path))
+        return None
 
     async def _edited(self) -> AsyncIterator[bytes]:
         """All that may differ from the commit, and a name in each directory that ever did."""
-        lower = self._layer.lower
         async for edit in survey(self._layer.upper):
             path = edit.place[1:]
             if edit.is_directory and not edit.origin:
                 yield path + b"/-"
-            was_directory = is_directory(await lower.at(edit.covers))
-            if edit.origin if edit.is_directory else was_directory:
+            was_directory = await self._was_directory(edit.covers)
+            if edit.origin if edit.is_directory else was_directory is not False:
                 yield path + b"/"
             if not edit.is_directory or edit.origin or not was_directory:
                 yield path

@@ -16,6 +16,7 @@ from fsmount.clone.derived import CheckedOut
 from fsmount.clone.git_directory import START
 from fsmount.clone.objects import Alternate, Alternates, Blobs
 from fsmount.clone.state import Repository
+from fsmount.edits.lower import WithOwnEntries
 
 # git's settings include a path below this. No commit can have the name, as git refuses .git in any
 # case of letters, and no program that probes for a case-blind disk spells it so.
@@ -35,7 +36,6 @@ class _Changed(Directory):
         self._inner = inner
         self._changes = changes
         self._variant = variant
-        self.unlisted: dict[bytes, Entry] = {}
 
     @property
     def identity(self) -> bytes:
@@ -58,8 +58,12 @@ class _Changed(Directory):
                 entries[name] = _Changed(inner, change, sha256(self._variant + name).digest())
         return Listing(entries.items())
 
+
+class _Top(_Changed, WithOwnEntries):
+    """The top of the work tree. No damage to the commit keeps git from the user's own commits."""
+
     async def find_unlisted(self, name: bytes) -> Entry | None:
-        return self.unlisted.get(name)
+        return self.own_entries.get(name)
 
 
 class _Text:
@@ -108,11 +112,14 @@ def work_tree(
             convert = partial(_converted, fetcher, origin.prefix_for(attributes))
             for path in paths:
                 _add(changes, path, convert)
-        return _Changed(checkout.root, changes, sha256(git_directory).digest())
+        variant = sha256(git_directory).digest()
+        if repository is not top:
+            return _Changed(checkout.root, changes, variant)
+        root = _Top(checkout.root, changes, variant)
+        root.own_entries = {b".git": dot_git, OBJECTS.encode(): Alternates(alternates)}
+        return root
 
-    root = tree_of(top)
-    root.unlisted[OBJECTS.encode()] = Alternates(alternates)
-    return root
+    return tree_of(top)
 
 
 def _add(changes: Changes, path: str, change: Change) -> None:

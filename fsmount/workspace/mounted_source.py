@@ -39,6 +39,7 @@ class MountedSource:
         self.source = source
         self.locked_revision: str | None = None
         self.holds_still = self.moves_only_if_asked = False
+        self.needs_root = True  # Whether a revision is of no use if its top cannot be listed.
         # After so many seconds without a first answer, the last known revision is shown.
         self.first_wait = math.inf
         self.on_resolved: Callable[[Revision], Awaitable[None]] | None = None
@@ -124,8 +125,8 @@ class MountedSource:
     async def _check(self, revision: Revision) -> None:
         if (locked := self.locked_revision) not in (None, revision.id):
             raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
-        # A root that cannot be read must not replace one that can.
-        await (await revision.root.for_lookup()).list()
+        if self.needs_root:  # A root that cannot be read must not replace one that can.
+            await (await revision.root.for_lookup()).list()
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics

@@ -203,6 +203,7 @@ class Workspace:
         mounted.first_wait, mounted.on_resolved = first_wait, on_resolved
         mounted.holds_still = source.is_covered
         mounted.moves_only_if_asked = self._plan.writable is not None
+        mounted.needs_root = not self._plan.clone  # It has the user's commits, and never moves.
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

@@ -91,3 +91,27 @@ def test_only_what_is_damaged_fails(product, clone, repository, url, damaged, se
         else:
             assert_unreadable(again / damaged)
         again.unmount()
+
+
+@pytest.mark.parametrize("server", ["has dropped it", "is gone"])
+@pytest.mark.parametrize("damaged", ["", "docs"])
+def test_the_users_files_in_a_damaged_directory(product, clone, repository, url, damaged, server):
+    repository.commit(TREE)
+    work = clone(url, "--writable", "kept", "--wait")
+    work.sh("echo mine >a; git commit -qam Mine; cd docs; mkdir own; echo new | tee c own/d >new")
+    work.unmount()
+    _flip_a_bit_of(repository.git("rev-parse", f"HEAD:{damaged}"), product.home / "kept")
+    shutil.rmtree(product.cache)
+    shutil.rmtree(repository.path)
+    if server == "has dropped it":
+        Repository(repository.path).commit(files(other="other\n"))
+    again = clone(url, "--writable", "kept")
+    assert_unreadable(again / damaged)
+    assert again.sh("git log -1 --format=%s; git cat-file -p HEAD:a") == "Mine\nmine\n"
+    assert again.sh("cd docs; ls || cat c new own/d") == "c\nnew\nown\n" + "new\n" * 3
+    again.sh("echo more >>docs/new; rm docs/c docs/new docs/own/d; rmdir docs/own docs")
+    assert "cannot tell git" not in again.log()
+    again.unmount()
+    again = clone(url, "--writable", "kept")
+    assert again.sh("test ! -e docs; cat a") == "mine\n"
+    again.unmount()  # While the server still answers.
