@@ -11,6 +11,7 @@ from fsmount.view.marks import number_on_disk
 from fsmount.view.nodes import InodeTable, Node
 from tests.support.environment import require
 from tests.support.model import File
+from tests.support.output_service import OutputsMount
 
 
 def test_other_content_at_a_path_has_another_inode_after_a_restart(product, server):
@@ -61,6 +62,17 @@ def test_new_files_and_the_trees_differ_as_doubles(product, server, overlay):
         assert len({(each.st_dev, float(each.st_ino)) for each in found}) == 103
         mounted.unmount()
         mounted = product.mount(*options, at=mounted.path)
+
+
+def test_staged_and_local_outputs_differ_as_doubles(product, server):
+    outputs = OutputsMount(product, server.remote)
+    server.add_blob(b"same")
+    (build := outputs.start()).stage({f"old/{number}": b"same" for number in range(50)})
+    subprocess.run(["sh", "-ec", "cp -r old new; cp -al new links"], cwd=build.path, check=True)
+    for _ in range(2):
+        assert len({float(path.stat().st_ino) for path in build.path.rglob("*")}) == 103
+        outputs.daemon.unmount()
+        outputs.mount()
 
 
 def test_a_long_listing_is_complete_and_replays_from_any_position(product, server):
