@@ -1,4 +1,5 @@
 import ctypes
+import os
 import signal
 from contextlib import ExitStack
 
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 import cas.clients.reapi.channel  # noqa: F401  It configures gRPC, so it has to import it first.
 from tests.support.engine import clock, context, small_cache  # noqa: F401  They are fixtures.
+from tests.support.environment import require
 from tests.support.fake_reapi.server import FakeReapi
 from tests.support.git import GitHttp, Repository
 from tests.support.product import Product
@@ -43,6 +45,14 @@ def stack():
 def product(tmp_path):
     with Product(tmp_path / "home") as product:
         yield product
+
+
+@pytest.fixture(params=["read-only", "daemon", "kernel"])
+def kind_options(request):
+    """The options for each kind of mount in turn: read-only, and writable under either overlay."""
+    require(request.param != "kernel" or os.geteuid() == 0, "root")
+    overlay = "--writable", "edits", "--overlay", request.param
+    return () if request.param == "read-only" else overlay
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ class Published:
     environment: dict = field(default_factory=dict)
     has_sha256: bool = False
     moved: dict = field(default_factory=dict)  # New paths by old, where a format has no names.
+    overlay: str | None = None  # If it is mounted with --writable.
 
     def path(self, original):
         return self.moved.get(original, original)

@@ -8,40 +8,61 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
 from fsmount.view.profiles.lines import Need, parse_profile
-from tests.conformance.sources import SOURCES
+from tests.conformance import sources
 from tests.support import model
+from tests.support.environment import require
 from tests.support.product import Product, replayed
 
 ORIGINAL = model.awkward_tree()
 
 
+# Every source is edited in one test. These also run all the others beneath an overlay.
+OVERLAID = [
+    (sources.local_directory_without_the_shim, "daemon"),
+    (sources.git_daemon, "daemon"),
+    (sources.keep_manifest, "kernel"),
+]
+
+
+def _case(source, overlay):
+    name = "-".join(filter(None, (source.__name__, overlay)))
+    return pytest.param((source, overlay), id=name, marks=pytest.mark.xdist_group(name))
+
+
 @pytest.fixture(
     scope="module",
-    params=[
-        pytest.param(source, id=source.__name__, marks=pytest.mark.xdist_group(source.__name__))
-        for source in SOURCES
-    ],
+    params=[_case(*each) for each in (*((source, None) for source in sources.SOURCES), *OVERLAID)],
 )
 def published(request, tmp_path_factory):
+    source, overlay = request.param
+    require(overlay != "kernel" or os.geteuid() == 0, "root")
     with ExitStack() as exits:
-        scratch = tmp_path_factory.mktemp("source")
-        yield request.param(ORIGINAL, scratch, exits.enter_context)
+        published = source(ORIGINAL, tmp_path_factory.mktemp("source"), exits.enter_context)
+        published.overlay = overlay
+        yield published
+
+
+def mount_in(product, published, *options, overlay=None):
+    if overlay := overlay or published.overlay:
+        options += "--writable", "edits", "--overlay", overlay
+    return product.mount(*published.arguments, *options, env=published.environment)
 
 
 @pytest.fixture
 def mount(product, published):
     """Mounts afresh, with an empty cache unless the test has filled it."""
-    return lambda *options: product.mount(*published.arguments, *options, env=published.environment)
+    return partial(mount_in, product, published)
 
 
 @pytest.fixture(scope="module")
 def mounted(published, tmp_path_factory):
     with Product(tmp_path_factory.mktemp("home")) as product:
-        yield product.mount(*published.arguments, env=published.environment)
+        yield mount_in(product, published)
 
 
 def test_a_walk_equals_the_model_and_can_be_repeated_offline(mount, published):
@@ -127,7 +148,23 @@ def test_what_is_not_there_is_not_found(mounted, published, path, expected):
         os.stat(mounted / published.path(path))
 
 
+def test_edits_keep_what_the_tree_had(mount, published):
+    edited, expected = mount(overlay=published.overlay or "daemon"), {}
+    (edited / "new").mkdir()
+    for number, (name, entry) in enumerate(published.tree.items()):
+        os.rename(edited / name, moved := edited / "new" / os.fsdecode(name))
+        if isinstance(entry, model.File) and number % 2:
+            with open(moved, "ab") as file:
+                file.write(b"more")
+            entry = model.File(entry.data + b"more", entry.executable)
+        expected[name] = entry
+    assert model.differences(edited.path, {b"new": expected}) == []
+    assert edited.status()["errors"] == 0
+
+
 def test_every_write_is_refused(mounted, published):
+    if published.overlay:
+        pytest.skip("the mount is writable")
     file, new = mounted / published.path("run.sh"), mounted / "new"
     for write in (
         lambda: os.open(file, os.O_WRONLY),
@@ -172,6 +209,8 @@ def test_a_digest_attribute_is_right_or_absent(mounted, published):
 
 
 def test_get_copies_the_same_tree_without_fuse(product, published):
+    if published.overlay:
+        pytest.skip("it mounts nothing")
     copy = product.home / "copy"
     product.run("get", *published.arguments, "--output", copy, env=published.environment)
     assert model.differences(copy, published.tree) == []

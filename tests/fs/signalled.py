@@ -21,6 +21,12 @@ def call(kind, suffix):
         result = libc.access(f"directory{suffix}/inner".encode(), os.F_OK)
     elif kind == "readdir":
         result = min(libc.getdents64(os.open(f"directory{suffix}", os.O_RDONLY), buffer, 4096), 0)
+    elif kind == "write":
+        result = min(libc.write(os.open(f"file{suffix}", os.O_WRONLY), b"x", 1), 0)
+    elif kind == "truncate":
+        result = libc.truncate(f"file{suffix}".encode(), ctypes.c_long(1))
+    elif kind == "rmdir":
+        result = libc.rmdir(f"directory{suffix}".encode())
     else:
         result = libc.read(os.open(f"file{suffix}", os.O_RDONLY), buffer, 4096)
     said = errno.errorcode[ctypes.get_errno()] if result < 0 else buffer.raw[:result].decode()

@@ -8,6 +8,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import pytest
+
 from tests.support import model
 from tests.support.environment import disk_use, require, wait_until
 from tests.support.model import MIB, File, noise
@@ -16,9 +18,9 @@ from tests.support.product import assert_unreadable
 MS_REMOUNT_RO = ctypes.c_ulong(32 | 1)
 
 
-def test_files_held_open_do_not_hold_the_cache(product, server):
+def test_files_held_open_do_not_hold_the_cache(product, server, kind_options):
     tree = {b"%02d" % number: File(noise(MIB + 1, number)) for number in range(48)}
-    mounted = product.mount(*server.publish(tree), "--cache-size", "16M")
+    mounted = product.mount(*server.publish(tree), "--cache-size", "16M", *kind_options)
     with ExitStack() as exits, ThreadPoolExecutor(48) as pool:
         held = {name: exits.enter_context(open(mounted / name, "rb", buffering=0)) for name in tree}
         assert list(pool.map(lambda file: file.read(9), held.values())) == [
@@ -31,9 +33,9 @@ def test_files_held_open_do_not_hold_the_cache(product, server):
             assert disk_use(product.cache) <= 1.1 * 16 * MIB
 
 
-def test_descriptors_stay_flat_over_many_files_and_failures(product, server):
+def test_descriptors_stay_flat_over_many_files_and_failures(product, server, kind_options):
     tree = model.source_tree(50, 100, size=50)
-    mounted = product.mount(*server.publish(tree))
+    mounted = product.mount(*server.publish(tree), *kind_options)
     subprocess.run(["prlimit", "--nofile=256", f"--pid={mounted.pid}"], check=True)
     counts = []
     for data in list(model.files(tree).values())[::97]:
@@ -47,10 +49,26 @@ def test_descriptors_stay_flat_over_many_files_and_failures(product, server):
     assert counts[-1] <= counts[5] + 2
 
 
-def test_the_inode_table_empties_when_the_kernel_forgets(product, server):
+def test_descriptors_stay_flat_over_many_edits(product, server):
+    tree = model.source_tree(10, 100, size=50)
+    mounted = product.mount(*server.publish(tree), "--writable", "edits", "--overlay", "daemon")
+    counts = []
+    for number, (path, data) in enumerate(model.files(tree).items()):
+        os.rename(mounted / path, moved := mounted / (path + b".new"))
+        if number % 97 == 0:
+            os.unlink(moved)
+            product.run("diff", mounted.path)
+            counts.append(len(os.listdir(f"/proc/{mounted.pid}/fd")))
+        else:
+            moved.write_bytes(data[:9])
+    assert counts[-1] <= counts[5] + 2
+
+
+@pytest.mark.parametrize("kind_options", ["read-only", "daemon"], indirect=True)
+def test_the_inode_table_empties_when_the_kernel_forgets(product, server, kind_options):
     require(os.geteuid() == 0, "root")
     tree = model.source_tree(120, 100, size=0)
-    mounted = product.mount(*server.publish(tree))
+    mounted = product.mount(*server.publish(tree), *kind_options)
 
     def walk_fills_table():  # A kernel that is short of memory may forget some meanwhile.
         subprocess.run(["find", mounted.path, "-ls"], stdout=subprocess.DEVNULL, check=True)

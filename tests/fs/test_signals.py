@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import model
 from tests.support.environment import thread_files, wait_until
 from tests.support.model import File
 
@@ -21,7 +22,7 @@ THREADS = {"main": ["main"], "worker": ["worker"], "both": ["main", "worker"]}
 class Waiters:
     """Each has files of its own, as those that wait for the same one queue in the kernel."""
 
-    def __init__(self, product, server, stack, cases):
+    def __init__(self, product, server, stack, cases, options):
         numbers = count()
 
         def folder():
@@ -33,7 +34,8 @@ class Waiters:
         self.folders = [folder() for _ in cases]
         tree = {b"%d" % number: each for number, each in enumerate(self.folders)}
         server.unimplemented.add("GetTree")
-        mounted = product.mount(*server.publish(tree), "--timeout", "1h")
+        mounted = product.mount(*server.publish(tree), "--timeout", "1h", *options)
+        self.mounted = mounted
         for each in self.folders:
             server.stalled |= {
                 (server.add_tree(e) if isinstance(e, dict) else server.add_blob(e.data)).hash
@@ -81,9 +83,9 @@ def waiting_threads(pid):
 
 
 @pytest.fixture
-def waiters(product, server, stack):
+def waiters(product, server, stack, kind_options):
     def start(cases):
-        started = Waiters(product, server, stack, cases)
+        started = Waiters(product, server, stack, cases, kind_options)
         started.signal_all()
         return started
 
@@ -119,6 +121,16 @@ def test_every_signal_that_ends_a_program_does_so_at_once(waiters):
     cases += combinations(CALLS, (signal.SIGTERM, signal.SIGABRT), ["default"], ("worker", "both"))
     started = waiters(cases)
     assert [each.wait(20) for each in started.programs] == [-case[1] for case in cases]
+
+
+@pytest.mark.parametrize("kind_options", ["daemon", "kernel"], indirect=True)
+def test_an_edit_that_is_ended_leaves_nothing_behind(waiters, server):
+    calls = ("write", "truncate", "rmdir")
+    started = waiters([(call, signal.SIGTERM, "default", "main") for call in calls])
+    assert [each.wait(20) for each in started.programs] == [-signal.SIGTERM] * len(calls)
+    server.resume()
+    for number, folder in enumerate(started.folders):
+        assert model.differences(started.mounted / str(number), folder) == []
 
 
 def test_a_handled_sigint_ends_only_the_call_that_keeps_its_handler_from_running(waiters, server):
