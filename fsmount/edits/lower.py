@@ -97,10 +97,13 @@ class Lower:
         return node.entered
 
     async def listing(self, node: Node) -> Listing:
-        if self._history and self.view.recording is not None:
-            self.view.recording.note_listing(node)
+        self._record_listing(node)
         with _fetching():
             return await self.view.listings.of(node, await self.enter(node))
+
+    def _record_listing(self, node: Node) -> None:
+        if self._history and self.view.recording is not None:
+            self.view.recording.note_listing(node)
 
     async def child(self, node: Node | None, name: bytes) -> Node | None:
         if node is None or not isinstance(node.entry, Directory):
@@ -108,7 +111,10 @@ class Lower:
         if isinstance(node.entry, WithOwnEntries) and name in node.entry.own_entries:
             await self.date(node)
             return Node(node, name, node.entry.own_entries[name])
-        if entry := (await self.listing(node)).get(name):
+        self._record_listing(node)
+        with _fetching():
+            entry = await self.view.listings.entry(node, await self.enter(node), name)
+        if entry:
             child = Node(node, name, entry)
             return self._tops.setdefault(child.path_hash, child) if child.is_top else child
         with _fetching():
