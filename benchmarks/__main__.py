@@ -11,6 +11,7 @@ from benchmarks import (
     clone,
     commands,
     edits,
+    first_job,
     git,
     keep,
     laziness,
@@ -23,6 +24,10 @@ from benchmarks import (
 from benchmarks.measure import Table
 
 SUITES = {
+    "first-job": first_job.every,
+    "first-build": first_job.linux_build,
+    "first-small": first_job.small,
+    "first-search": first_job.linux_search,
     "speed": remote_asset.speed,
     "one-file": remote_asset.one_file,
     "scans": remote_asset.scans,
@@ -54,7 +59,7 @@ SUITES = {
     "keep-large": keep.large_file,
     "keep-million": keep.million,
 }
-_PARTS_OF_SPEED = ("one-file", "scans", "cached")
+_PARTS_OF_OTHERS = ("first-build", "first-small", "first-search", "one-file", "scans", "cached")
 _READ_AHEADS = "/sys/class/bdi"
 
 
@@ -74,7 +79,7 @@ def main(suites, rounds):
     print(
         f"{os.cpu_count()} cores, Linux {platform.release()}, Python {platform.python_version()}\n"
     )
-    for name in suites or [name for name in SUITES if name not in _PARTS_OF_SPEED]:
+    for name in suites or [name for name in SUITES if name not in _PARTS_OF_OTHERS]:
         table = Table()
         SUITES[name](table, rounds)
         table.print()

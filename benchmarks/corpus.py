@@ -1,7 +1,11 @@
-"""The trees that are measured, unpacked once from Debian's linux-source-6.1."""
+"""The trees that are measured, unpacked once from Debian's packages."""
 
+import getpass
+import os
 import shutil
 import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 from tests.support.environment import ROOT
@@ -39,6 +43,31 @@ def corpus() -> Path:
         subprocess.run(["cp", "--archive", *_PARTS, path], cwd=linux(), check=True)
 
     return kept("corpus", copy)
+
+
+def source_package(name: str) -> Path:
+    """Returns the upstream tree of a source package, from the mirror that apt is set up for."""
+
+    def unpack(folder: Path) -> None:
+        describe = ["apt-get", "indextargets", "--format", "deb-src $(REPO_URI) $(RELEASE) main"]
+        mirrors = subprocess.check_output([*describe, "Component: main"], text=True).splitlines()
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "sources.list").write_text("\n".join(set(mirrors)))
+            Path(scratch, "partial").mkdir()
+            settings = {
+                "Dir::Etc::SourceList": f"{scratch}/sources.list",
+                "Dir::Etc::SourceParts": os.devnull,
+                "Dir::State::Lists": scratch,
+                "Dir::Cache": scratch,
+                "APT::Sandbox::User": getpass.getuser(),
+            }
+            apt = ["apt-get", "-qq", *(f"-o{key}={value}" for key, value in settings.items())]
+            for command in (["update"], ["source", "--download-only", name]):
+                subprocess.run([*apt, *command], cwd=scratch, check=True, stdout=sys.stderr)
+            [archive] = Path(scratch).glob("*.orig.tar.?z")
+            subprocess.run(["tar", "-xf", archive, "--strip-components=1"], cwd=folder, check=True)
+
+    return kept(name + "-source", unpack)
 
 
 def large() -> Path:

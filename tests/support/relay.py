@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that adds delay, counts bytes, and can go silent."""
+"""A TCP relay on loopback that adds delay, limits bandwidth, counts bytes, and can go silent."""
 
 import queue
 import socket
@@ -9,10 +9,33 @@ from contextlib import suppress
 from tests.support.environment import LOOPBACK
 
 _QUEUED_CHUNKS = 64
+_CHUNK_BYTES = 1 << 20
+_LIMITED_CHUNK_BYTES = 32 << 10  # Small, so that connections take turns on the link.
+_CATCH_UP_SECONDS = 0.02  # A thread that wakes late must not slow the link.
+
+
+class _Link:
+    """One direction of a link, which all connections share."""
+
+    def __init__(self, bits_per_second):
+        self._rate = bits_per_second / 8
+        self._free_at = 0.0
+        self._lock = threading.Lock()
+
+    def arrival(self, size, earliest):
+        """Reserves the link for a chunk, and returns the time at which its last byte arrives."""
+        with self._lock:
+            start = max(self._free_at, earliest, time.monotonic() - _CATCH_UP_SECONDS)
+            self._free_at = start + size / self._rate
+            return self._free_at
 
 
 class Relay:
-    def __init__(self, port, round_trip=0.0):
+    def __init__(self, port, round_trip=0.0, bits_per_second=None):
+        """On a limited link, a new connection also takes the round trip of TCP's handshake."""
+        self._links = [bits_per_second and _Link(bits_per_second) for _ in ("up", "down")]
+        self._handshake = round_trip if bits_per_second else 0.0
+        self._chunk_bytes = _LIMITED_CHUNK_BYTES if bits_per_second else _CHUNK_BYTES
         self._target = (LOOPBACK, port)
         self._delay = round_trip / 2
         self._listener = socket.create_server((LOOPBACK, 0), backlog=128)
@@ -60,33 +83,43 @@ class Relay:
                     client.close()
                     continue
                 self._sockets += [client, server]
-                for source, sink, counts in (
-                    (client, server, []),
-                    (server, client, self._received),
+                opened = time.monotonic() + self._handshake
+                up, down = self._links
+                for source, sink, counts, link in (
+                    (client, server, [], up),
+                    (server, client, self._received, down),
                 ):
                     source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     line = queue.Queue(_QUEUED_CHUNKS)
-                    for work in ((self._read, source, line, counts), (self._write, sink, line)):
-                        threading.Thread(target=work[0], args=work[1:], daemon=True).start()
+                    for work, *arguments in (
+                        (self._read, source, line, opened, counts is not self._received),
+                        (self._write, sink, line, link, counts),
+                    ):
+                        threading.Thread(target=work, args=arguments, daemon=True).start()
 
-    def _read(self, source, line, counts):
+    def _read(self, source, line, opened, is_client):
         with suppress(OSError):
-            while chunk := source.recv(1 << 20):
-                if counts is not self._received and self.cuts_at(chunk):
+            while chunk := source.recv(self._chunk_bytes):
+                if is_client and self.cuts_at(chunk):
                     self.cut()
                     break
-                counts.append(len(chunk))
-                line.put((time.monotonic() + self._delay, chunk))
+                line.put((max(time.monotonic(), opened) + self._delay, chunk))
         line.put(None)
 
-    def _write(self, sink, line):
+    def _write(self, sink, line, link, counts):
         how = socket.SHUT_WR
         while item := line.get():
-            if (wait := item[0] - time.monotonic()) > 0:
+            due, chunk = item
+            if how != socket.SHUT_WR:
+                continue
+            if link:
+                due = link.arrival(len(chunk), due)
+            if (wait := due - time.monotonic()) > 0:
                 time.sleep(wait)
+            counts.append(len(chunk))
             try:
                 if sink not in self._silenced:
-                    sink.sendall(item[1])
+                    sink.sendall(chunk)
             except OSError:
                 how = socket.SHUT_RDWR
         with suppress(OSError):
