@@ -50,14 +50,14 @@ def source_package(name: str) -> Path:
 
     def unpack(folder: Path) -> None:
         describe = ["apt-get", "indextargets", "--format", "deb-src $(REPO_URI) $(RELEASE) main"]
-        mirrors = subprocess.check_output([*describe, "Component: main"], text=True).splitlines()
+        mirrors = subprocess.check_output([*describe, "Label: Debian"], text=True).splitlines()
         with tempfile.TemporaryDirectory() as scratch:
-            Path(scratch, "sources.list").write_text("\n".join(set(mirrors)))
-            Path(scratch, "partial").mkdir()
+            Path(scratch, "sources.list").write_text(mirrors[0] + "\n")
+            Path(scratch, "lists/partial").mkdir(parents=True)
             settings = {
                 "Dir::Etc::SourceList": f"{scratch}/sources.list",
                 "Dir::Etc::SourceParts": os.devnull,
-                "Dir::State::Lists": scratch,
+                "Dir::State::Lists": f"{scratch}/lists",
                 "Dir::Cache": scratch,
                 "APT::Sandbox::User": getpass.getuser(),
             }

@@ -18,6 +18,7 @@ SCATTERED_FILES = 100
 
 def packed_corpus(folder, tree=corpus.corpus):
     repository = Repository(folder / "corpus.git")
+    repository.git("config", "gc.auto", "0")  # It would make a second pack beside ours.
     repository.commit(tree())
     repository.git("repack", "-adq", "--write-bitmap-index")
 

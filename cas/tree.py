@@ -1,5 +1,6 @@
 """The model that every source is turned into: immutable directories, files and symlinks."""
 
+import math
 from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -7,6 +8,8 @@ from dataclasses import dataclass
 from hashlib import sha256
 from itertools import accumulate
 from typing import Any, NamedTuple, Protocol, TypeVar
+
+import trio
 
 from cas.digest import Digest
 from cas.errors import InputError
@@ -27,7 +30,37 @@ def representable(time_ns: int) -> int:
 
 
 K_contra = TypeVar("K_contra", bound=Hashable, contravariant=True)
-OnArrival = Callable[[bytes, int], None]  # Given a name, and the size that it turned out to have.
+
+
+class Guess:
+    """Follows keys that are fetched ahead, and tells their owner how each has ended."""
+
+    def __init__(self, on_size: Callable[[bytes, int], None], most_bytes: float = math.inf) -> None:
+        """`on_size` is given each name whose size becomes known, and that size.
+
+        Once such content is seen to be more than `most_bytes`, its request is broken off.
+        """
+        self.on_size = on_size
+        self.most_bytes = most_bytes
+        self.broken_off_at = 0  # The size of the blob at which that happened.
+        self.is_whole = True  # Whether every key that has ended has arrived.
+        self._pending = 0
+        self._ended = trio.Event()
+
+    def note_start(self) -> None:
+        self._pending += 1
+
+    def note_end(self, *, has_arrived: bool) -> None:
+        self.is_whole &= has_arrived
+        self._pending -= 1
+        if not self._pending:
+            self._ended.set()
+
+    async def wait(self) -> None:
+        """Returns once every key that was handed over has arrived or failed."""
+        while self._pending:
+            self._ended = trio.Event()
+            await self._ended.wait()
 
 
 class Prefetcher(Protocol[K_contra]):
@@ -36,9 +69,7 @@ class Prefetcher(Protocol[K_contra]):
     def is_local(self, key: K_contra, /) -> bool:
         """Whether the content is cached or already on its way."""
 
-    async def prefetch(
-        self, keys: Iterable[K_contra], /, on_arrival: OnArrival | None = None
-    ) -> None:
+    async def prefetch(self, keys: Iterable[K_contra], /, guess: Guess | None = None) -> None:
         """Start fetching what may be read soon; waits only for capacity and never fails."""
 
 

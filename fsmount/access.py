@@ -18,5 +18,6 @@ async def open_access(access: Access) -> AsyncIterator[FetchContext]:
             cache, timeout=access.timeout, offline=access.offline, progress=progress_bar
         ) as context:
             context.serves_unverified = access.serves_unverified
+            context.prefetches = access.prefetches
             with on_outage(partial(show_outage, timeout=access.timeout)):
                 yield context

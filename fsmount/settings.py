@@ -40,6 +40,7 @@ class Access:
     timeout: float = DEFAULT_TIMEOUT
     offline: bool = False
     serves_unverified: bool = False
+    prefetches: bool = True
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Fetches many blobs to a request, each at most once at a time."""
 
-import math
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
@@ -16,28 +15,51 @@ from cas.fetching.batch_limit import BatchLimit
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import BatchTooLargeError, K, Origin
 from cas.fetching.progress import ProgressMeter, Slots
-from cas.fetching.receiver import Receiver
+from cas.fetching.receiver import GuessReceiver, Receiver
 from cas.fetching.retry import StallTimer, stall_limit
 from cas.fetching.transfers import Received
+from cas.tree import Guess
 from cas.util.tasks import SharedTask
 
 _ITEM_OVERHEAD = 200  # A digest and framing, which some servers count toward their limit.
 _QUEUED_BATCHES = 4
-# Guesses that travel with a reader's request, which must stay quick.
-_PASSENGER_KEYS = 128
-_PASSENGER_BYTES = 256 << 10
+_LONGEST_WAIT_FOR_A_GUESS = 1.5  # Then a reader asks for its blob again, in a request of its own.
 
 
 class _Batch(Generic[K]):
     """The keys of one request, and the readers that wait for it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_guessed: bool = False) -> None:
+        self.is_guessed = is_guessed
         self.keys: list[K] = []
         self.cost = 0
         self.wanted: dict[K, int] = {}
         self.timers: set[StallTimer] = set()
         self.failure: CasError | None = None  # It stands for each key that has no result.
-        self.task: SharedTask[Receiver[K]] = SharedTask()
+        self.task: SharedTask[None] = SharedTask()
+        self.receiver: Receiver[K] | None = None
+        self.scope = trio.CancelScope()
+        self._waits: dict[trio.CancelScope, K] = {}
+
+    def end_waits(self, key: bytes) -> None:
+        for scope, awaited in self._waits.items():
+            if awaited == key:
+                scope.cancel()
+
+    async def wait_for(self, key: K) -> None:
+        """Returns when the batch ends. If it is of guesses, also when `key` is there or overdue."""
+        if not self.is_guessed:
+            return await self.task.wait()
+        while not (self.receiver and key in self.receiver.results):
+            with trio.move_on_after(_LONGEST_WAIT_FOR_A_GUESS) as scope:
+                self._waits[scope] = key
+                try:
+                    return await self.task.wait()
+                finally:
+                    del self._waits[scope]
+            if not self.receiver or self.receiver.arriving != key:
+                break
+        return None
 
     @property
     def may_have_failed_by_one(self) -> bool:
@@ -66,6 +88,7 @@ class Batcher(Generic[K]):
         self._speculative_slots = trio.Semaphore(origin.speculative_batches)
         self._guesses: dict[K, int] = {}  # With their costs.
         self._guessed_cost = 0
+        self._owners: dict[K, Guess] = {}  # Of guesses that are queued or under way.
         self._guesses_taken = trio.Event()
         self._is_sending_guesses = False
 
@@ -91,9 +114,10 @@ class Batcher(Generic[K]):
                 batch = self._gathering = self._start_batch()
             self._add(batch, key, cost)
         received = await self._outcome(batch, key, block, timer)
-        if received is None and len(batch.keys) > 1:
-            self._add(batch := self._start_batch(), key, cost)
-            received = await self._outcome(batch, key, block, timer)
+        if received is None and (len(batch.keys) > 1 or (not batch.failure and batch.is_guessed)):
+            if self._batch_of.get(key, batch) is batch:
+                self._add(self._start_batch(), key, cost)
+            received = await self._outcome(batch := self._batch_of[key], key, block, timer)
         if received is None:
             raise copy(batch.failure or NotFoundError(f"{self.origin.name} does not have it"))
         return received
@@ -104,7 +128,9 @@ class Batcher(Generic[K]):
         """None if it did not come, and that may be another key's fault."""
         batch.wanted.setdefault(key, block)
         batch.timers.add(timer)
-        receiver = await batch.task.wait()
+        await batch.wait_for(key)
+        receiver = batch.receiver
+        assert receiver
         result = receiver.results.get(key)
         if result is None and batch.may_have_failed_by_one:
             return None
@@ -127,7 +153,6 @@ class Batcher(Generic[K]):
             async with self._reader_slots.held(batch.timers):
                 if self._gathering is batch:
                     self._gathering = None
-                    self._take_guesses(batch, _PASSENGER_KEYS, _PASSENGER_BYTES)
                 await self._send(batch)
 
         batch: _Batch[K] = _Batch()
@@ -142,8 +167,13 @@ class Batcher(Generic[K]):
         ):
             await self._guesses_taken.wait()
 
-    def guess(self, key: K, cost: int) -> None:
+    def guess(self, key: K, cost: int, owner: Guess) -> None:
         """It is never retried: a reader that needs it will meet the failure."""
+        self._owners[key] = owner
+        owner.note_start()
+        self._queue(key, cost)
+
+    def _queue(self, key: K, cost: int) -> None:
         self._guesses[key] = cost
         self._guessed_cost += cost
         if not self._is_sending_guesses:
@@ -158,42 +188,60 @@ class Batcher(Generic[K]):
         while self._guesses:
             await self._speculative_slots.acquire()
             # Chosen only now: until a blob is really asked for, a reader may fetch it sooner.
-            self._take_guesses(batch := _Batch[K](), self.origin.keys_per_batch, math.inf)
-            self._context.nursery.start_soon(send, batch)
+            self._context.nursery.start_soon(send, self._take_guesses())
         self._is_sending_guesses = False
 
-    def _take_guesses(self, batch: _Batch[K], most_keys: int, most_cost: float) -> None:
-        for key, cost in list(islice(self._guesses.items(), most_keys)):
-            if batch.keys and (batch.cost + cost > most_cost or not self._fits(batch, cost)):
+    def _take_guesses(self) -> _Batch[K]:
+        batch = _Batch[K](is_guessed=True)
+        for key, cost in list(islice(self._guesses.items(), self.origin.keys_per_batch)):
+            if batch.keys and not self._fits(batch, cost):
                 break
             self._add(batch, key, cost)
         self._guesses_taken.set()
         self._guesses_taken = trio.Event()
+        return batch
 
     async def _send(self, batch: _Batch[K]) -> None:
         if not batch.keys:
             return
         await batch.task.run(partial(self._request, batch))
+        results = batch.receiver.results if batch.receiver else {}
+        is_refused = isinstance(batch.failure, BatchTooLargeError)
         for key in batch.keys:
-            if self._batch_of.get(key) is batch:
-                del self._batch_of[key]
-        if isinstance(batch.failure, BatchTooLargeError):  # The guesses go again, fewer at a time.
-            for key in batch.keys:
-                if key not in batch.wanted and key not in self and (cost := self.cost_of(key)):
-                    self.guess(key, cost)
+            if self._batch_of.get(key) is not batch:
+                continue
+            del self._batch_of[key]
+            if is_refused and key not in batch.wanted and (cost := self.cost_of(key)):
+                self._queue(key, cost)  # The guesses go again, fewer at a time.
+            elif owner := self._owners.pop(key, None):
+                if isinstance(result := results.get(key), Digest) and result != key:
+                    owner.on_size(key, result.size)
+                owner.note_end(has_arrived=isinstance(result, Digest))
         await self._context.cache.wait_for_room()
 
-    async def _request(self, batch: _Batch[K]) -> Receiver[K]:
+    def _receiver_for(self, batch: _Batch[K], meter: ProgressMeter) -> Receiver[K]:
+        def break_off(size: int) -> None:
+            batch.scope.cancel()
+            for owner in owners:
+                owner.broken_off_at = size
+
+        given = self.origin, self._context, batch.wanted, meter
+        if not batch.is_guessed:
+            return Receiver(*given)
+        owners = {self._owners[key] for key in batch.keys}
+        most_bytes = sum(each.most_bytes for each in owners)
+        return GuessReceiver(*given, most_bytes, batch.end_waits, break_off)
+
+    async def _request(self, batch: _Batch[K]) -> None:
         def report(count: int) -> None:
             stall.extend()
             if any([timer.advance(count) for timer in batch.timers]):  # noqa: C419  Each is told.
                 self._reader_slots.note_progress()
 
         origin, timeout, started = self.origin, self._context.timeout, trio.current_time()
-        meter = ProgressMeter(report)
-        receiver = Receiver(origin, self._context, batch.wanted, meter)
+        receiver = batch.receiver = self._receiver_for(batch, ProgressMeter(report))
         try:
-            with stall_limit(timeout, origin.name) as stall:
+            with batch.scope, stall_limit(timeout, origin.name) as stall:
                 await origin.fetch_batch(batch.keys, receiver)
             self.limit.note_success()
             self._reader_slots.note_progress()
@@ -204,4 +252,3 @@ class Batcher(Generic[K]):
         if origin.has_streams:  # Only then is there another way to bring a large blob.
             self.limit.note_time(batch.cost, is_slow=trio.current_time() - started > timeout / 4)
         self._on_done(batch.keys, receiver.results)
-        return receiver

@@ -57,6 +57,8 @@ class FetchContext:
     progress: Progress = no_progress
     # Take each root from the cache's record of it, but fetch content as usual.
     last_known: bool = False
+    # If not, nothing is fetched on a guess.
+    prefetches: bool = True
     # Set when fetching for a server's client.
     policy: OriginPolicy | None = None
     # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.

@@ -20,7 +20,7 @@ from cas.fetching.retry import StallTimer, on_outage, retrying
 from cas.fetching.streams import STREAMS, Streamer
 from cas.fetching.transfers import RUN_BLOCKS, BlockRun, Expected, Received, Transfer, WholeBlob
 from cas.fetching.unverified import UnverifiedBlocks
-from cas.tree import OnArrival
+from cas.tree import Guess
 from cas.util.tasks import SharedTask, SharedTasks
 
 T = TypeVar("T")
@@ -47,7 +47,6 @@ class Fetcher(Generic[K]):
         self._guess_timers: dict[K, StallTimer] = {}  # Of streams that no reader waits for yet.
         self._renewal: SharedTasks[None, bool] = SharedTasks(context.nursery)
         self._renewed_at = self._next_renewal = -1.0
-        self._on_arrival: dict[bytes, OnArrival] = {}
         self._just_fetched: dict[bytes, Digest] = {}  # Spares a scan several lookups for each name.
         self._seen_bytes = _GUESS_INERTIA * _FIRST_GUESS_BYTES
         self._seen_count = _GUESS_INERTIA
@@ -84,50 +83,48 @@ class Fetcher(Generic[K]):
         digest = self.known(key)
         return digest is not None and (digest in self._cache or digest.size == 0)
 
-    async def prefetch(self, keys: Iterable[K], on_arrival: OnArrival | None = None) -> None:
+    async def prefetch(self, keys: Iterable[K], guess: Guess | None = None) -> None:
         if self._context.offline:
             return
+        guess = guess or Guess(lambda _name, _size: None)
         await self._batcher.wait_for_room()
-        large = [key for key in keys if not self._guess_in_batch(key, on_arrival)]
+        large = [key for key in keys if not self._guess_in_batch(key, guess)]
         for key in large:
-            if not self._guess_in_batch(key, on_arrival):  # A lowered limit may have been lifted.
+            if not self._guess_in_batch(key, guess):  # A lowered limit may have been lifted.
                 await self._speculative_streams.acquire()
-                self._context.nursery.start_soon(self._guess_in_stream, key, on_arrival)
+                guess.note_start()
+                self._context.nursery.start_soon(self._guess_in_stream, key, guess)
 
-    def _guess_in_batch(self, key: K, on_arrival: OnArrival | None) -> bool:
+    def _guess_in_batch(self, key: K, guess: Guess) -> bool:
         """False if it is still to be streamed."""
         if self.is_local(key):
             return True
         if cost := self._batcher.cost_of(key):
-            self._batcher.guess(key, cost)
-            if on_arrival and not isinstance(key, Digest):
-                self._on_arrival[key] = on_arrival
+            self._batcher.guess(key, cost, guess)
         return cost is not None
 
-    async def _guess_in_stream(self, key: K, on_arrival: OnArrival | None) -> None:
-        if not self.is_local(key):
+    async def _guess_in_stream(self, key: K, guess: Guess) -> None:
+        if not (has_arrived := self.is_local(key)):
             with suppress(Exception):  # A reader that needs the blob will meet the failure.
                 download = self._download(key, 0)
                 self._guess_timers[key] = StallTimer(self._context.timeout)
-                received = await download.wait()
-                if on_arrival:
-                    on_arrival(key, received.digest.size)
+                received, has_arrived = await download.wait(), True
+                if not isinstance(key, Digest):
+                    guess.on_size(key, received.digest.size)
             self._guess_timers.pop(key, None)
         self._speculative_streams.release()
+        guess.note_end(has_arrived=has_arrived)
 
     def _note_arrivals(self, keys: list[K], results: Mapping[bytes, Digest | CasError]) -> None:
         if isinstance(keys[0], Digest):
             return
         if len(self._just_fetched) > _REMEMBERED_NAMES:
             self._just_fetched = {}
-        for name in set(results).union(keys):
-            on_arrival = self._on_arrival.pop(name, None)
-            if isinstance(digest := results.get(name), Digest):
+        for name, digest in list(results.items()):  # A thread that was abandoned may add more.
+            if isinstance(digest, Digest):
                 self._just_fetched[name] = digest
                 self._seen_bytes += digest.size
                 self._seen_count += 1
-                if on_arrival:
-                    on_arrival(name, digest.size)
 
     async def _fetch_block(self, key: K, digest: Digest, number: int) -> bytes:
         while True:

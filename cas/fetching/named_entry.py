@@ -9,7 +9,7 @@ from cas.tree import (
     MAX_TARGET_BYTES,
     Deferred,
     File,
-    OnArrival,
+    Guess,
     Symlink,
     read_whole,
 )
@@ -64,5 +64,5 @@ class NamedEntry(Deferred):
     def is_local(self, digest: Digest) -> bool:
         return self.fetcher.is_local(self.key)
 
-    async def prefetch(self, _: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
-        await self.fetcher.prefetch([self.key])
+    async def prefetch(self, _: Iterable[Digest], guess: Guess | None = None) -> None:
+        await self.fetcher.prefetch([self.key], guess)

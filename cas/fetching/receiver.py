@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Generic
 
+import trio
+
 from cas.cache.blocks import BLOCK_BYTES
 from cas.cache.segment import Record
 from cas.digest import Digest
@@ -35,8 +37,15 @@ class Receiver(Generic[K]):
         self.progress = meter.add
         self.results: dict[bytes, Digest | CasError] = {}
         self.records: dict[bytes, list[Record]] = {}  # For those readers.
+        self.arriving: K | None = None
+
+    def announce(self, key: K | None, size: int) -> None:
+        """Takes note of a blob whose bytes are about to come. Its name may not be known yet."""
+        self.arriving = key
 
     def add(self, key: K, content: Content, size: int | None = None) -> None:
+        if size is not None:
+            self.announce(key, size)
         try:
             self._note(key, self._store(content, Expected(key, size, self._origin), key))
         except CorruptError as error:
@@ -47,6 +56,7 @@ class Receiver(Generic[K]):
 
         `name` is called once `content` has been used up, which raises if it is not wanted.
         """
+        self.announce(None, size)
         cache, block = self._context.cache, max(self.wanted.values(), default=0)
         received = store_blob(cache, content, Expected(size=size), block)
         cache.put_blocking([alias_record(key := name(), received.digest)])
@@ -61,9 +71,9 @@ class Receiver(Generic[K]):
         return store_blob(self._context.cache, content, expected, wanted)
 
     def _note(self, key: bytes, received: Received) -> None:
-        self.results[key] = received.digest
         if key in self.wanted:
             self.records[key] = received.records
+        self.results[key] = received.digest
         self.progress(1)
 
     async def add_all(self, contents: Mapping[Digest, bytes | CasError]) -> None:
@@ -90,3 +100,39 @@ class Receiver(Generic[K]):
             if digest in self.wanted:
                 self.records[digest] = records[-1:]
         self._context.cache.put_nowait(records)
+
+
+class GuessReceiver(Receiver[K]):
+    """Takes a batch of guesses. It is long, so a reader is told as soon as its own blob is there.
+
+    It asks for the batch to be broken off if blobs of unknown size turn out too large.
+    """
+
+    def __init__(
+        self,
+        origin: Origin[K],
+        context: FetchContext,
+        wanted: Mapping[K, int],
+        meter: ProgressMeter,
+        most_bytes: float,
+        on_wanted: Callable[[bytes], None],
+        on_too_large: Callable[[int], None],
+    ) -> None:
+        """The two functions are called on the event loop."""
+        super().__init__(origin, context, wanted, meter)
+        self._room = most_bytes
+        self._call = trio.lowlevel.current_trio_token().run_sync_soon
+        self._on_wanted = on_wanted
+        self._on_too_large = on_too_large
+
+    def announce(self, key: K | None, size: int) -> None:
+        self.arriving = key
+        if key is None or (key not in self.wanted and self._origin.size_of(key) is None):
+            self._room -= size
+            if self._room < 0 <= self._room + size:
+                self._call(self._on_too_large, size)
+
+    def _note(self, key: bytes, received: Received) -> None:
+        super()._note(key, received)
+        if key in self.wanted:
+            self._call(self._on_wanted, key)

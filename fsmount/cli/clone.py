@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 _FROM_MOUNT = {
     *("qualifiers", "ref", "cache_dir", "cache_size", "offline", "timeout", "verify"),
     *("metrics", "foreground", "allow_other", "exec_command", "record", "profile", "max_inodes"),
+    "no_prefetch",
 }
 
 

@@ -56,6 +56,7 @@ log = logging.getLogger(__name__)
 )
 @click.option("--record", type=PATH, metavar="FILE", help="Write which paths are used to FILE.")
 @click.option("--profile", type=PATH, metavar="FILE", help="Fetch the paths in FILE ahead of use.")
+@click.option("--no-prefetch", is_flag=True, help="Fetch only what is read, or a profile names.")
 @click.option(
     "--max-inodes",
     type=options.Parsed("count", parse_max_inodes),
@@ -180,7 +181,11 @@ def plan_of(words: tuple[str, ...], given: dict[str, Any]) -> MountPlan:
         raise click.UsageError("--locked needs --lock FILE, or a config with a lock beside it")
     return MountPlan(
         PATH(words[-1]),
-        replace(options.take_access(given), serves_unverified=given["verify"] == "streaming"),
+        replace(
+            options.take_access(given),
+            serves_unverified=given["verify"] == "streaming",
+            prefetches=not given["no_prefetch"],
+        ),
         None if config else source,
         config,
         source.remote,

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,7 @@ def print_bazelrc(mount: Mount, name: str) -> None:
 @options.with_options(options.ACCESS_OPTIONS)
 @click.option("--allow-other", is_flag=True)
 @click.option("--max-inodes", type=int, required=True)
+@click.option("--no-prefetch", is_flag=True)
 def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **given: Any) -> int:
     """For the daemon of a config. The source comes on standard input, as it may hold secrets."""
     from fsmount.cli.mount import start
@@ -78,7 +80,7 @@ def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **giv
     [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).outputs.values()
     plan = MountPlan(
         mountpoint,
-        options.take_access(given),
+        replace(options.take_access(given), prefetches=not given["no_prefetch"]),
         found.source,
         config=None,
         remote=found.source.remote,

@@ -65,6 +65,7 @@ class Blobs:
         self._blobs = checkout.blobs
         self._loose = Fetcher(LooseObjects(source.transport.name, self._blobs, context), context)
         self._nursery = context.nursery
+        self._prefetches = context.prefetches
         self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
         self._ids: list[str] = []
         self._positions: dict[str, int] = {}
@@ -93,7 +94,7 @@ class Blobs:
         await self.by_start()
         if (position := self._positions.get(object_id)) is None:
             return None
-        if object_id not in self._compared:
+        if self._prefetches and object_id not in self._compared:
             self._read_ahead(position)
         return NamedEntry(self._loose, LooseObjects.prefix + bytes.fromhex(object_id), 0o444)
 

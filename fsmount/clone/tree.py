@@ -11,7 +11,7 @@ from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
-from cas.tree import Directory, Entry, File, FixedDirectory, Listing, OnArrival, Symlink
+from cas.tree import Directory, Entry, File, FixedDirectory, Guess, Listing, Symlink
 from fsmount.clone.derived import CheckedOut
 from fsmount.clone.git_directory import START
 from fsmount.clone.objects import Alternate, Alternates, Blobs
@@ -75,7 +75,7 @@ class _Text:
     def is_local(self, _: Digest) -> bool:
         return True
 
-    async def prefetch(self, _: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
+    async def prefetch(self, _: Iterable[Digest], guess: Guess | None = None) -> None:
         pass
 
     async def read(self, digest: Digest, offset: int, length: int) -> bytes:

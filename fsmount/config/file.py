@@ -60,6 +60,7 @@ _MOUNT_OPTIONS: dict[str, _ReadOption] = {
     "cache_size": _number(parse_cache_size),
     "timeout": _number(parse_timeout),
     "offline": _flag,
+    "no_prefetch": _flag,
     "allow_other": _flag,
     "max_inodes": _number(parse_max_inodes),
     "metrics": _number(Listen.parse),

@@ -81,6 +81,7 @@ class Children:
         command += [f"--cache-dir={access.cache_dir}", f"--timeout={access.timeout:f}"]
         command += [f"--max-inodes={plan.max_inodes}"]
         command += ["--offline"] * access.offline + ["--allow-other"] * plan.allow_other
+        command += ["--no-prefetch"] * (not access.prefetches)
         try:
             done = await trio.run_process(
                 [*command, "--", operand],

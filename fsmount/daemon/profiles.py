@@ -46,13 +46,13 @@ class Profiles:
         if self._lines and not context.offline:
             # The other half is for what the job reads besides.
             self._replay = Replay(view.listings, context.cache, context.cache.size // 2)
-            view.profile.is_given = view.profile.is_under_way = True
+            view.is_following_profile = True
             context.nursery.start_soon(self._run, self._replay)
 
     async def _run(self, replay: Replay) -> None:
         lines, self._lines = self._lines, []
         await replay.run(self._view.root, lines)
-        self._view.profile.is_under_way = False
+        self._view.is_following_profile = False
         self._ended.set()
 
     def _log(self, outcome: Outcome) -> None:

@@ -198,7 +198,8 @@ async def _open(workspace: Workspace) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(import_the_rest)
             await workspace.open()
-            if isinstance(workspace.root, MovingDirectory) and (top := workspace.root.loaded):
+            top = workspace.root.loaded if isinstance(workspace.root, MovingDirectory) else None
+            if top and workspace.context.prefetches:
                 workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
 
 

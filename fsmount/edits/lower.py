@@ -138,7 +138,7 @@ class Lower:
 
     async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
         with _fetching():
-            return await self.view.resolve(node, caller)
+            return await self.view.resolve(node)
 
     def is_cached(self, node: Node) -> bool:
         """Whether it is a small file whose content is at hand."""

@@ -89,7 +89,7 @@ class Operations(Filesystem):
         if needs_content(node):
             resolved: Entry
             try:
-                resolved = await self._view.resolve(node, caller.pid)
+                resolved = await self._view.resolve(node)
             except CasError as error:
                 self.failures.report("stat", node, error)
                 # The overlay has to find a file that is gone for good, to remove or replace it.
@@ -116,7 +116,7 @@ class Operations(Filesystem):
         node = self.inodes[number]
         self._record_stat(node)
         if needs_content(node):
-            await self._view.resolve(node, caller.pid)
+            await self._view.resolve(node)
         elif isinstance(node.entry, Directory):
             await self._switches.wait_for(node)
             if node.is_top:

@@ -1,9 +1,9 @@
 """A tree as a reader sees it, with or without FUSE. Reading through it drives the prefetching."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import trio
 
@@ -12,41 +12,52 @@ from cas.errors import CasError
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
 from cas.sources.moving import MovingDirectory
-from cas.tree import Deferred, Directory, Entry, Extents, File, Listing, Symlink
-from fsmount.view.listings import Listings, directory_of, loaded_directory
+from cas.tree import Deferred, Directory, Entry, Extent, Extents, File, Listing, Prefetcher, Symlink
+from fsmount.view.listings import Listings, directory_of
 from fsmount.view.nodes import Node
 from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.extents import ExtentPrefetch
-from fsmount.view.prefetch.files import FilePrefetch, ProfileState
-from fsmount.view.prefetch.sizes import SizePrefetch
+from fsmount.view.prefetch.prices import Prices
+from fsmount.view.prefetch.rule import Rule
+from fsmount.view.scans import ScanDetector
 
 if TYPE_CHECKING:
     from fsmount.view.profiles.recording import Recording
 
+T = TypeVar("T")
+
 _FILES = File, Deferred
-_LARGEST_WINDOW = 128 << 20  # Two Keep blocks.
+_LARGEST_WINDOW = 512 << 20
+_LARGEST_READ_AHEAD = 128 << 20  # Two Keep blocks.
+_IDLE_SECONDS = 30.0
+_MOST_ENTRIES_SURVEYED = 500_000  # Then the job starts anew, which bounds our memory.
 _SIZES_WAIT_SECONDS = 2.0
-_SIZES_SAMPLED = 4  # They arrive in large batches, so a few stand for all.
 
 
-class _Prefetchers:
-    """Of one source, so that waiting for a dead origin does not stop the guesses for another."""
+class _Job:
+    """What is known of the readers of one source since they last paused, and the guesses for them.
 
-    def __init__(self, listings: Listings, context: FetchContext, profile: ProfileState) -> None:
+    Each source has its own, so that waiting for a dead origin stops no guesses for another.
+    """
+
+    def __init__(self, listings: Listings, context: FetchContext, prices: Prices) -> None:
         # What is fetched ahead must still be in the cache when the reader gets there.
         window = min(context.cache.size // 4, _LARGEST_WINDOW)
-        self.directories = DirectoryPrefetch(listings, context.nursery, window)
-        self.files = FilePrefetch(listings, self.directories, window, profile)
-        self.sizes = SizePrefetch(self.files)
-        self.extents = ExtentPrefetch(window)
+        read_ahead = min(window, _LARGEST_READ_AHEAD)
+        self.prices = prices
+        self.directories = DirectoryPrefetch(listings, prices, context.nursery, read_ahead // 2)
+        self.rule = Rule(listings, self.directories, prices, window)
+        self.extents = ExtentPrefetch(read_ahead)
+        self.scans = ScanDetector()
+        self.active_at = trio.current_time()
         self.scope = trio.CancelScope()
-        if not context.offline:
+        if context.prefetches and not context.offline:
             context.nursery.start_soon(self._run)
 
     async def _run(self) -> None:
         with self.scope:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self.files.run)
+                nursery.start_soon(self.rule.run)
                 nursery.start_soon(self.extents.run)
 
 
@@ -55,14 +66,12 @@ class View:
 
     def __init__(self, root: Directory, context: FetchContext) -> None:
         self.root = Node(None, b"", root)
-        self._nursery = context.nursery
+        self._context = context
         self._blocks = CachedBlocks(context)
-        self._listings = listings = Listings(context.nursery)
-        self.profile = ProfileState()
+        self._listings = Listings(context.nursery)
+        self.is_following_profile = False  # A profile knows better than any guess.
         self.recording: Recording | None = None
-        self._prefetchers: defaultdict[int, _Prefetchers] = defaultdict(
-            lambda: _Prefetchers(listings, context, self.profile)
-        )
+        self._jobs: dict[int, _Job] = {}
 
     @property
     def listings(self) -> Listings:
@@ -73,15 +82,34 @@ class View:
 
     def close(self, source_id: int | None = None) -> None:
         """Stop guessing, for one source or for all. Needed only if the context lives on."""
-        for each in list(self._prefetchers) if source_id is None else [source_id]:
-            if prefetchers := self._prefetchers.pop(each, None):
-                prefetchers.scope.cancel()
+        for each in list(self._jobs) if source_id is None else [source_id]:
+            if job := self._jobs.pop(each, None):
+                job.scope.cancel()
+
+    def _job(self, node: Node) -> _Job:
+        job, now = self._jobs.get(node.source_id), trio.current_time()
+        if (
+            job is None
+            or now - job.active_at > _IDLE_SECONDS
+            or job.rule.entries_surveyed > _MOST_ENTRIES_SURVEYED
+        ):
+            self.close(node.source_id)
+            prices = job.prices if job else Prices()
+            job = self._jobs[node.source_id] = _Job(self._listings, self._context, prices)
+        job.active_at = now
+        return job
+
+    @property
+    def _guesses(self) -> bool:
+        return self._context.prefetches and not self.is_following_profile
 
     async def find(self, node: Node, name: bytes) -> tuple[Entry | None, Directory, bool]:
         """The entry, the immutable directory that gave the answer, and whether it lists it."""
         directory = await directory_of(node).for_lookup()
         if self.recording is not None:
             self.recording.note_listing(node)
+        if self._guesses and not self._listings.is_at_hand(node):
+            self._job(node).directories.note_visit(node, is_listing=False)
         if entry := await self._listings.entry(node, directory, name):
             return entry, directory, True
         beside = node.entry.unlisted.get(name) if isinstance(node.entry, MovingDirectory) else None
@@ -92,36 +120,39 @@ class View:
     ) -> tuple[Listing, Directory]:
         """For a reader that wants to see every name."""
         directory = begun or await directory_of(node).current()
-        if not is_resumed:
-            if self.recording is not None:
-                self.recording.note_listing(node)
-            node.listed_files = node.listed_files or []
-            self._prefetchers[node.source_id].directories.note_listing(node)
+        if is_resumed:
+            return await self._listings.of(node, directory), directory
+        if self.recording is not None:
+            self.recording.note_listing(node)
+        node.listed_files = node.listed_files or []
+        job = self._job(node)
+        if self._guesses:
+            job.directories.note_visit(node, is_listing=True)
         listing = await self._listings.of(node, directory)
-        if not is_resumed:
-            files = self._prefetchers[node.source_id].files
-            files.note_listing(listing)
-            if files.scanned_files:
-                await self._wait_for_sizes(listing, files)
+        job.scans.note_listing(listing)
+        if job.rule.budget.under_way and job.scans.scanned_files:
+            await self._wait_for_sizes(node, listing, job.rule)
         return listing, directory
 
-    async def _wait_for_sizes(self, listing: Listing, files: FilePrefetch) -> None:
-        """Of files that are on their way to a scan. Each that a listing lacks costs a request."""
-        coming = [
-            entry
-            for entry in listing.entries
-            if isinstance(entry, Deferred) and entry.size is None and files.is_ahead(entry.key)
-        ]
-        if coming:
-            with trio.move_on_after(_SIZES_WAIT_SECONDS), suppress(CasError):
-                for entry in coming[:: -max(1, len(coming) // _SIZES_SAMPLED)]:
+    async def _wait_for_sizes(self, node: Node, listing: Listing, rule: Rule) -> None:
+        """Waits for the files that are on their way to a scan, as the listing needs their sizes.
+
+        The kernel would otherwise ask about each of them again.
+        """
+        started, under_way, last = trio.current_time(), rule.budget.under_way, None
+        with trio.move_on_after(_SIZES_WAIT_SECONDS), suppress(CasError):
+            for name, entry in listing:
+                if isinstance(entry, Deferred) and entry.size is None and entry.key in under_way:
+                    last = name, entry
                     await entry.resolve()
+        if last:
+            rule.note_wait(Node(node, *last), trio.current_time() - started)
 
     def scanned_files(self, node: Node) -> int:
         """How many files have been read lately; 0 unless that looks like a scan."""
         if self.recording is not None:  # The read of a file that was stored ahead is never seen.
             return 0
-        return self._prefetchers[node.source_id].files.scanned_files
+        return self._job(node).scans.scanned_files
 
     def cached_content(self, file: File) -> bytes | None:
         """Of a file of at most one block."""
@@ -130,50 +161,66 @@ class View:
         pieces = [self._blocks.peek(*extent) for extent in file.extents(0, file.size)]
         return None if None in pieces else b"".join(filter(None, pieces))
 
-    def note_stored(self, siblings: Sequence[Node], size: int) -> None:
+    def note_stored(self, siblings: Sequence[Node]) -> None:
         """The kernel has these files now, so we will not see them being read."""
         entries = (node.entry for node in siblings)
-        keys = (
+        self._job(siblings[0]).rule.note_uses(
             entry.content if isinstance(entry, File) else entry.key
             for entry in entries
             if isinstance(entry, _FILES)
         )
-        self._prefetchers[siblings[0].source_id].files.note_stored(keys, size)
 
-    async def resolve(self, node: Node, caller: int = 0) -> File | Symlink | Directory:
-        """All about an entry, for the thread `caller`. A deferred one has to be fetched."""
+    async def resolve(self, node: Node) -> File | Symlink | Directory:
+        """Returns all about an entry. A deferred one has to be fetched."""
         if self.recording is not None:
             self.recording.note_stat(node)
         if not isinstance(entry := node.peek(), Deferred):
             return entry
-        sizes = self._prefetchers[node.source_id].sizes
-        if entry.size is None and node.parent and not entry.fetcher.is_local(entry.key):
-            directory = loaded_directory(node.parent) if node.parent.was_listed else None
-            listing = await self._listings.of(node.parent, directory) if directory else None
-            batch = sizes.note_miss(node, caller, listing)
-            if keys := [each.key for each in batch if each.fetcher is entry.fetcher]:
-                # It waits for room, which the caller must not.
-                self._nursery.start_soon(entry.fetcher.prefetch, keys)
-        node.shown = resolved = await entry.resolve()
-        sizes.note_answer(caller)
-        return resolved
+
+        async def resolve() -> File | Symlink:
+            node.shown = resolved = await entry.resolve()
+            return resolved
+
+        return await self._timed(node, entry.fetcher, entry.key, resolve)
 
     async def read(self, node: Node, offset: int, length: int) -> bytes:
-        prefetchers, entry = self._prefetchers[node.source_id], node.entry
-        if isinstance(entry, Deferred) and entry.size is not None:
-            # Before it is resolved, which would hide a miss.
-            prefetchers.files.note_read(node, entry.weight, entry.fetcher, entry.key)
         file = node.shown if isinstance(node.shown, File) else await self.resolve(node)
         assert isinstance(file, File)
         if self.recording is not None:
             self.recording.note_read(node, file, offset, length)
-        extents = file.extents(offset, offset + length)
+        if not (extents := file.extents(offset, offset + length)):
+            return b""
+        job, entry = self._job(node), node.entry
+        job.scans.note_read(node)
+        if isinstance(file.content, Extents):
+            job.extents.note_read(node, file, offset, length)
+        read = partial(_read, file, extents)
+        if offset:  # Only the start of a file can be guessed from its neighbours.
+            return await read()
         if isinstance(entry, Deferred):
-            prefetchers.sizes.note_read(node)
-            prefetchers.files.note_read(node, file.size, entry.fetcher, entry.key)
-        elif extents:
-            size = extents[0].blob.size if file.is_ranged else file.size
-            prefetchers.files.note_read(node, size, file.blobs, extents[0].blob)
-        if extents and isinstance(file.content, Extents):
-            prefetchers.extents.note_read(node, file, offset, length)
-        return b"".join([await file.blobs.read(*extent) for extent in extents])
+            return await self._timed(node, entry.fetcher, entry.key, read)
+        return await self._timed(node, file.blobs, extents[0].blob, read)
+
+    async def _timed(
+        self, node: Node, fetcher: Prefetcher[Any], key: Hashable, get: Callable[[], Awaitable[T]]
+    ) -> T:
+        """Calls `get`, which needs the blob `key`, and tells the rule how long that took."""
+        job = self._job(node)
+        is_guessed = key in job.rule.budget
+        is_awaited, is_missed = key in job.rule.budget.under_way, not fetcher.is_local(key)
+        if not is_guessed and not (is_missed and self._guesses):
+            return await get()
+        started = trio.current_time()
+        result = await get()
+        job.active_at = now = trio.current_time()
+        job.rule.note_uses([key])
+        if is_awaited:
+            job.rule.note_wait(node, now - started)
+        elif is_missed:
+            size = key.size if isinstance(key, Digest) else getattr(node.shown, "size", 0)
+            job.rule.note_miss(node, now - started, size)
+        return result
+
+
+async def _read(file: File, extents: Sequence[Extent]) -> bytes:
+    return b"".join([await file.blobs.read(*extent) for extent in extents])

@@ -17,6 +17,7 @@ from cas.errors import (
 from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.origin import BatchTooLargeError
 from cas.fetching.retry import retrying
+from cas.tree import Guess
 from tests.support.engine import TIMEOUT, MemoryOrigin, read_all, together
 
 
@@ -62,8 +63,38 @@ async def test_guesses_fill_whole_batches_and_never_hold_up_a_reader(
     assert await read_all(fetcher, keys[350]) == b"0350"
     assert trio.current_time() == 1.5
     await trio.sleep(10)
-    assert [len(batch) for batch in origin.batches] == [100, 100, 100, 51]
+    assert [len(batch) for batch in origin.batches] == [100, 1, 100, 100, 50]
     assert all(map(fetcher.is_local, keys))
+
+
+async def test_a_reader_asks_again_for_a_guess_that_is_overdue(fetcher, origin, batched, clock):
+    keys, usual = list(map(batched, contents(3))), origin.fetch_batch
+
+    async def stall_on_guesses(asked, receiver):
+        if len(asked) > 1:
+            await trio.sleep_forever()
+        await usual(asked, receiver)
+
+    origin.fetch_batch = stall_on_guesses
+    await fetcher.prefetch(keys)
+    await trio.sleep(0.5)
+    assert await together(*[partial(read_all, fetcher, keys[1])] * 2) == [b"0001"] * 2
+    assert (trio.current_time(), origin.batches) == (3, [keys[1:2]])
+
+
+async def test_a_reader_of_a_guess_waits_only_for_its_own_blob(fetcher, origin, clock):
+    names = [origin.add(each, by_name=True) for each in contents(9)]
+
+    async def one_by_one(asked, receiver):
+        for name in asked:
+            await trio.sleep(0.25)
+            receiver.add(name, origin.blobs[name])
+
+    origin.fetch_batch, origin.has_streams = one_by_one, False
+    await fetcher.prefetch(names)
+    await trio.sleep(0.1)
+    assert await read_all(fetcher, names[1]) == b"0001"
+    assert trio.current_time() == 0.5
 
 
 async def test_a_failed_guess_is_left_for_its_reader(fetcher, origin, batched, clock):
@@ -151,8 +182,8 @@ async def test_the_guesses_of_a_refused_batch_go_again_in_smaller_ones(fetcher, 
 async def test_a_guess_is_told_its_real_size(fetcher, origin, has_streams, clock):
     origin.has_streams, sizes = has_streams, {}
     name = origin.add(bytes(300_000), by_name=True)
-    await fetcher.prefetch([name], sizes.__setitem__)
-    await trio.sleep(10)
+    await fetcher.prefetch([name], guess := Guess(sizes.__setitem__))
+    await guess.wait()
     assert sizes == {name: 300_000}
 
 

@@ -5,6 +5,8 @@ import random
 import subprocess
 
 from tests.support import model
+from tests.support.environment import LOOPBACK
+from tests.support.relay import Relay
 
 TREE = model.source_tree(directories=40)
 FILES = model.files(TREE)
@@ -41,9 +43,12 @@ def test_a_scan_of_one_directory_stays_inside_it(product, server):
     assert files_served(server) == len(model.files(TREE[b"part1"]))
 
 
-def test_scattered_reads_waste_in_proportion(product, server):
-    mounted = product.mount(*server.publish(TREE))
+def test_scattered_reads_on_a_slow_link_leave_most_of_the_tree_alone(product, server, stack):
+    """On loopback all of it would be fetched, as that takes less time than these misses."""
+    relay = stack(Relay(server.port, bits_per_second=4e6))
+    source, *_ = server.publish(TREE)
+    mounted = product.mount(source, "--remote", f"grpc://{LOOPBACK}:{relay.port}")
     for path in random.Random(0).sample(sorted(FILES), 60):
         assert (mounted / path).read_bytes() == FILES[path]
     mounted.unmount()
-    assert files_served(server) <= 4 * 60
+    assert files_served(server) <= len(FILES) / 2

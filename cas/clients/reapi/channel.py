@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import ExitStack, asynccontextmanager, suppress
+from copy import copy
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -50,9 +51,20 @@ class Channel:
         self._silent_since: float | None = None
         self._has_answered = False
         self._channel = take_connection(remote) or connect(remote, self._tls)
+        self._second: Channel | None = None
 
     def close(self) -> None:
         self._channel.close()
+        if self._second:
+            self._second.close()
+
+    def second(self) -> "Channel":
+        """Returns one with a connection of its own, as replies on one connection form a queue."""
+        if self._second is None:
+            self._second = second = copy(self)
+            second._second, second._silent_since = None, None
+            second._channel = connect(self._remote, self._tls)
+        return self._second
 
     def _channel_for_call(self) -> grpc.Channel:
         """A connection that died silently looks open for many minutes, so start another."""

@@ -38,7 +38,7 @@ from cas.errors import (
 )
 from cas.fetching.context import FetchContext, Statistics
 from cas.fetching.origin import BatchTooLargeError, Origin, Replica
-from cas.fetching.receiver import Receiver
+from cas.fetching.receiver import GuessReceiver, Receiver
 from cas.util.compression import zstd_chunks
 from cas.util.threads import ThreadedChunks
 
@@ -83,11 +83,14 @@ class Storage(Origin[Digest]):
         self._has_zstd = Compressor.ZSTD in offered.supported_compressors
 
     async def fetch_batch(self, keys: Sequence[Digest], receiver: Receiver[Digest]) -> None:
-        await receiver.add_all(results := await self.read_batch(keys))
+        channel = self._channel.second() if isinstance(receiver, GuessReceiver) else self._channel
+        await receiver.add_all(results := await self.read_batch(keys, channel))
         if any(key not in results for key in keys):  # Fewer at a time, and at last by a stream.
             raise BatchTooLargeError(f"{self.name} left the blob out of its reply")
 
-    async def read_batch(self, digests: Sequence[Digest]) -> Mapping[Digest, bytes | CasError]:
+    async def read_batch(
+        self, digests: Sequence[Digest], channel: Channel | None = None
+    ) -> Mapping[Digest, bytes | CasError]:
         """Without those for which the reply had no place."""
         self._statistics.requests += 1
         asked = {(digest.hash.hex(), digest.size): digest for digest in digests}
@@ -99,7 +102,7 @@ class Storage(Origin[Digest]):
         for hex_hash, size in asked:
             request.digests.add(hash=hex_hash, size_bytes=size)
         try:
-            reply = await self._channel.call(
+            reply = await (channel or self._channel).call(
                 wire.STORAGE + "BatchReadBlobs", request, BatchReadBlobsResponse, item_statuses
             )
         except (RejectedError, UnsupportedError) as error:

@@ -18,7 +18,7 @@ from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
 from cas.fetching.transfers import Expected, store_blob
 from cas.sources.archives.members import ByteStream
-from cas.tree import Extent, Extents, OnArrival
+from cas.tree import Extent, Extents, Guess
 from cas.util.chunks import Content
 from cas.util.tasks import run_all
 from cas.util.text import without_user
@@ -173,8 +173,8 @@ class Pieces:
     def is_local(self, piece: Digest) -> bool:
         return self._fetcher.is_local(_name(piece))
 
-    async def prefetch(self, pieces: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
-        await self._fetcher.prefetch(map(_name, pieces))
+    async def prefetch(self, pieces: Iterable[Digest], guess: Guess | None = None) -> None:
+        await self._fetcher.prefetch(map(_name, pieces), guess)
 
 
 def _name(piece: Digest) -> bytes:

@@ -9,7 +9,7 @@ from cas.digest import Digest
 from cas.errors import CorruptError
 from cas.sources.archives.pieces import Pieces
 from cas.sources.archives.zip import LOCAL_HEADER_BYTES, ZipEntry, crc_failure, data_start
-from cas.tree import Deferred, File, OnArrival
+from cas.tree import Deferred, File, Guess
 
 
 class StoredMember(Deferred):
@@ -64,5 +64,5 @@ class StoredMember(Deferred):
     def is_local(self, piece: Digest) -> bool:
         return self._pieces.is_local(piece)
 
-    async def prefetch(self, pieces: Iterable[Digest], on_arrival: OnArrival | None = None) -> None:
-        await self._pieces.prefetch(pieces)
+    async def prefetch(self, pieces: Iterable[Digest], guess: Guess | None = None) -> None:
+        await self._pieces.prefetch(pieces, guess)

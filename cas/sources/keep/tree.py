@@ -139,7 +139,7 @@ class _InMemory:
     def is_local(self, digest: Digest) -> bool:
         return True
 
-    async def prefetch(self, _: Iterable[Digest], on_arrival: object = None) -> None:
+    async def prefetch(self, _: Iterable[Digest], guess: object = None) -> None:
         pass
 
 

@@ -55,7 +55,7 @@ class SiblingPages:
         # Never wait for another batch: it may be waiting for the page of this very read.
         if not self._channel.has_become_free():
             return
-        misses, stored, stored_bytes = 0, [], 0
+        misses, stored = 0, []
         for node in nodes:
             if node.is_in_kernel:
                 continue
@@ -70,9 +70,8 @@ class SiblingPages:
             elif self._channel.add(node.number, data):
                 node.is_in_kernel = True
                 stored.append(node)
-                stored_bytes += len(data)
             else:
                 break
         self._channel.send()
         if stored:
-            self._view.note_stored(stored, stored_bytes)
+            self._view.note_stored(stored)

@@ -1,4 +1,4 @@
-"""Loads directories ahead of a reader that is walking the tree."""
+"""Loads listings ahead, where a source tells them only one directory at a time."""
 
 import logging
 from functools import partial
@@ -8,37 +8,45 @@ import trio
 from cas.util.tasks import SharedTask, SharedTasks
 from fsmount.view.listings import Listings, directory_of, loaded_directory
 from fsmount.view.nodes import Node
+from fsmount.view.prefetch.budget import FACTOR
+from fsmount.view.prefetch.prices import Prices
 
 log = logging.getLogger(__name__)
 
-_LISTINGS_BEFORE_GUESSING = 3
-_BUDGET_PER_LISTING = 1 << 20
-_IDLE_SECONDS = 2.0
+_FREE_VISITS = 3
 
 
 class DirectoryPrefetch:
-    def __init__(self, listings: Listings, nursery: trio.Nursery, window: int) -> None:
-        self._listings = listings
-        self._largest_budget = window // 2
+    """Each directory that a reader visits would cost it a round trip, which pays for listings.
+
+    What listings there are is known only once they are loaded, so they are loaded up to a budget,
+    below the nearest directory that has all the visits in it.
+    """
+
+    def __init__(
+        self, listings: Listings, prices: Prices, nursery: trio.Nursery, most: int
+    ) -> None:
+        self._listings, self._prices, self._most_bytes = listings, prices, most
         self._loading: SharedTasks[None, None] = SharedTasks(nursery)
-        self._last_listing = 0.0
-        self._count = 0
+        self._visits = 0
+        self._last: Node | None = None
         self._scope: Node | None = None
         self._preloaded: set[int] = set()
 
-    def note_listing(self, node: Node) -> None:
-        now = trio.current_time()
-        if now - self._last_listing > _IDLE_SECONDS:
-            self._count, self._scope = 0, None
-            self._preloaded.clear()
-        self._last_listing = now
-        self._count += 1
+    def note_visit(self, node: Node, *, is_listing: bool) -> None:
+        """Looking up one path counts as one visit, however deep it is."""
+        if is_listing or self._last is None or node.parent is not self._last:
+            self._visits += 1
+        self._last = node
         self._scope = node.common_ancestor(self._scope or node)
-        if self._count >= _LISTINGS_BEFORE_GUESSING and not self._listings.is_at_hand(node):
-            self.preload(node, self._scope, self._count * _BUDGET_PER_LISTING)
+        if self._visits + is_listing > _FREE_VISITS and not self._listings.is_at_hand(node):
+            self._preload(node, self._scope)
 
-    def preload(self, missing: Node, scope: Node, budget: int) -> SharedTask[None]:
-        """Load as much as possible between `scope` and `missing`, unless a load is under way."""
+    async def load_for_guesses(self, node: Node) -> None:
+        await self._preload(node, node.common_ancestor(self._scope or node)).wait()
+
+    def _preload(self, missing: Node, scope: Node) -> SharedTask[None]:
+        """Loads as much as possible between `scope` and `missing`, unless a load is under way."""
         # A tree beyond the budget leaves gaps, and each miss then goes one level further down.
         target = missing
         for node in missing.lineage():
@@ -47,12 +55,13 @@ class DirectoryPrefetch:
             target = node
             if node.number == scope.number or not directory_of(node).may_be_guessed:
                 break
-        return self._loading.join(None, partial(self._load, target, budget))
+        return self._loading.join(None, partial(self._load, target))
 
-    async def _load(self, node: Node, budget: int) -> None:
+    async def _load(self, node: Node) -> None:
         self._preloaded.add(node.number)
+        seconds = FACTOR * max(self._visits, _FREE_VISITS) * self._prices.round_trip
         try:
             if directory := loaded_directory(node):
-                await directory.preload(min(budget, self._largest_budget))
+                await directory.preload(min(int(seconds / self._prices.byte), self._most_bytes))
         except Exception:
             log.exception("preloading %s failed", node.path)

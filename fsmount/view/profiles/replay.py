@@ -20,7 +20,7 @@ from cas.cache.store import Cache
 from cas.digest import Digest
 from cas.errors import OUTAGES, explained
 from cas.sources.moving import MovingDirectory
-from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Prefetcher, Symlink
+from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Guess, Prefetcher, Symlink
 from fsmount.view.listings import Listings, directory_of
 from fsmount.view.nodes import Node
 from fsmount.view.profiles.lines import MAX_PATHS, Glob, Line, Need, Ranges
@@ -233,7 +233,7 @@ class Replay:
                 taken.append(wanted)
         self._unfinished -= len(group) - len(taken)
         for fetcher, each in keys.items():
-            await fetcher.prefetch(each, self._settle)
+            await fetcher.prefetch(each, Guess(self._settle))
         for wanted in taken:
             self._stages_of(wanted.node).waiting.add(wanted.rank, wanted)
 

@@ -188,14 +188,23 @@ def test_a_blob_that_nearly_fills_the_cache_is_not_fetched_for_each_block(produc
     assert mounted.status()["bytes_fetched"] < 2 * len(data)
 
 
-def test_files_without_a_suffix_show_that_a_scan_takes_every_type(product, repository, url):
-    bare = {b"file%d" % n: File(noise(KIB, n)) for n in range(12)}
-    repository.commit({b"a": bare, b"b": {b"later.c": File(noise(100 * KIB))}})
-    mounted = product.mount(url)
-    os.listdir(mounted.path)
-    for name in sorted(os.listdir(mounted / "a")):
-        (mounted / "a" / name).read_bytes()
-    wait_until(lambda: mounted.status()["bytes_fetched"] > 100 * KIB, "the other type")
+@pytest.mark.parametrize("route", ["mount", "clone", "config", "a clone of a config"])
+def test_without_prefetching_only_what_is_read_is_fetched(product, host, repository, url, route):
+    repository.commit({b"%02d" % n: File(noise(10 * KIB, n)) for n in range(60)})
+    tree, config = product.new_mount_point(), product.home / "fsmount.toml"
+    if route in ("mount", "clone"):
+        product.run(route, url, tree, "--no-prefetch")
+    else:
+        is_clone = "clone = true" * (route != "config")
+        config.write_text(f'no_prefetch = true\n[sources.one]\nsource = "{url}"\n{is_clone}')
+        product.run("mount", "--config", config, tree)
+    try:
+        for number in range(30):
+            path = tree / ("one" if "config" in route else "") / f"{number:02}"
+            assert path.read_bytes() == noise(10 * KIB, number)
+    finally:
+        product.run("unmount", tree)
+    assert host.bytes_sent < 33 * 10 * KIB
 
 
 @pytest.mark.parametrize("partial", [True, False])

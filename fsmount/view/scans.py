@@ -1,4 +1,4 @@
-"""Tells a scan from a build. Both list directories and then read in them.
+"""Tells a scan from a build, as only a scan gains from having its files put into the kernel.
 
 A scan reads files in the order of their listing, or has first walked most of the directories that
 it saw. `make` lists a few, and a compiler then picks a file here and there.
@@ -7,15 +7,16 @@ it saw. `make` lists a few, and a compiler then picks a file here and there.
 from bisect import bisect_left
 from operator import attrgetter
 
+import trio
+
 from cas.tree import Listing
 from fsmount.view.nodes import Node
 
-_PICKING_GAIN = 2
-_SCANNING_GAIN = 32
-_SIGNS_PER_STEP = 8
 _WEIGHT_OF_A_SIGN = 4  # In reads without one. Files that were stored hide most signs from us.
 _SURE = 32
 _NEARBY = 3  # Empty files and links are passed over without a read.
+_FEWEST_FILES, _MOST_FILES = 3, 1024
+_PAUSE_SECONDS = 2.0
 
 
 class ScanDetector:
@@ -25,35 +26,31 @@ class ScanDetector:
         self._listed = 0
         self._seen = 1
         self._last: Node | None = None
+        self._last_at = 0.0
         self._belief = 0
-        self._signs = 0
+        self._files = 0
 
     @property
-    def is_scanning(self) -> bool:
-        return self._belief > _WEIGHT_OF_A_SIGN
+    def scanned_files(self) -> int:
+        """Returns how many files have been read, or 0 unless a scan seems to be under way."""
+        is_scan = self._belief > _WEIGHT_OF_A_SIGN and self._files >= _FEWEST_FILES
+        is_recent = trio.current_time() - self._last_at < _PAUSE_SECONDS
+        return min(self._files, _MOST_FILES) if is_scan and is_recent else 0
 
     def note_listing(self, listing: Listing) -> None:
         self._listed += 1
         self._seen += listing.directory_count
 
-    def gain_for(self, node: Node) -> int:
-        """Notes that a file is being read. Returns how many bytes each of its bytes earns."""
-        last, self._last = self._last, node
-        if node.parent is None or node.parent.listed_files is None:
-            is_sign = False
-        else:
-            has_walked = 2 * self._listed >= self._seen
-            is_sign = has_walked or _follows(node, last, node.parent.listed_files)
-        if is_sign:
+    def note_read(self, node: Node) -> None:
+        last, self._last, self._last_at = self._last, node, trio.current_time()
+        if node is last:
+            return
+        self._files += 1
+        files = node.parent.listed_files if node.parent else None
+        if files is not None and (2 * self._listed >= self._seen or _follows(node, last, files)):
             self._belief = min(self._belief + _WEIGHT_OF_A_SIGN, _SURE)
-            self._signs += 1
         elif self._belief:
             self._belief -= 1
-        else:
-            self._signs = 0
-        if not self.is_scanning:
-            return _PICKING_GAIN
-        return _SCANNING_GAIN * (1 + self._signs // _SIGNS_PER_STEP)
 
 
 def _follows(node: Node, last: Node | None, files: list[Node]) -> bool:

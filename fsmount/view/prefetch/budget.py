@@ -1,0 +1,71 @@
+"""Keeps guesses that have not been read within the time waited, and within the cache."""
+
+from collections.abc import Hashable
+
+from fsmount.view.prefetch.prices import Prices
+
+FACTOR = 3  # Seconds of fetching that a second of waiting pays for.
+
+_SMALLEST_BYTES = 4096  # So that the window also bounds our memory.
+_DOUBTFUL_GUESSES = 16  # So that a few lucky guesses prove little.
+
+
+class Budget:
+    """Waiting fills it, a guess takes its price out, and reading that guess puts it back."""
+
+    def __init__(self, prices: Prices, window: int) -> None:
+        self.window = window
+        self.waited = 0.0
+        self.used = 0.0  # The price of the guesses that were read.
+        self.under_way: set[Hashable] = set()
+        self._prices = prices
+        self._unread: dict[Hashable, int] = {}  # With their sizes, oldest first.
+        self._unread_bytes = 0
+        self._used_count = self._lost_count = 0
+        self._lost_seconds = 0.0
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._unread
+
+    @property
+    def seconds_left(self) -> float:
+        spent = self._prices.of(len(self._unread), self._unread_bytes) + self._lost_seconds
+        return min(FACTOR * self.waited - spent, self._prices.of(0, self.bytes_left))
+
+    @property
+    def bytes_left(self) -> int:
+        return self.window - self._unread_bytes - _SMALLEST_BYTES * len(self._unread)
+
+    @property
+    def wasted_share(self) -> float:
+        """Returns the share of the guesses so far that have arrived and have not been read."""
+        wasted = len(self._unread) - len(self.under_way) + self._lost_count + _DOUBTFUL_GUESSES
+        return wasted / (wasted + self._used_count)
+
+    def add(self, key: Hashable, size: int) -> None:
+        self.under_way.add(key)
+        self._unread.setdefault(key, 0)
+        self.correct(key, size)
+
+    def correct(self, key: Hashable, size: int) -> None:
+        if key in self._unread:
+            self._unread_bytes += size - self._unread[key]
+            self._unread[key] = size
+
+    def note_use(self, key: Hashable) -> None:
+        self.used += self._remove(key)
+        self._used_count += 1
+
+    def note_loss(self, seconds: float) -> None:
+        self._lost_seconds += seconds
+
+    def make_room(self) -> None:
+        """Gives up on the oldest guesses if they fill most of the window. They stay paid for."""
+        while self.bytes_left < self.window // 4:
+            self._lost_seconds += self._remove(next(iter(self._unread)))
+            self._lost_count += 1
+
+    def _remove(self, key: Hashable) -> float:
+        self.under_way.discard(key)
+        self._unread_bytes -= (size := self._unread.pop(key))
+        return self._prices.of(1, size)

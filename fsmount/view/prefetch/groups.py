@@ -1,0 +1,195 @@
+"""The nested groups that a file belongs to, with what each still lacks and what it has cost."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import trio
+
+from cas.digest import Digest
+from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Listing, Prefetcher
+from fsmount.view.nodes import Node
+
+_RUN = 64  # Entries of the smallest group.
+_FAN_OUT = 16
+_MOST_BYTES_OF_A_FILE = 128 << 20
+_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")  # As in part.001 and part.002.
+_OWN_FILES = b""
+
+
+def type_of(name: bytes) -> bytes:
+    """Returns the suffix of a name, which is empty if it has none."""
+    _, dot, suffix = name.rpartition(b".")
+    return suffix.lower().translate(_DIGITS_ALIKE) if dot else b""
+
+
+class Blob(NamedTuple):
+    """A blob that a file needs. Its size is None if only fetching can tell it."""
+
+    fetcher: Prefetcher[Any]
+    key: Hashable
+    size: int | None
+
+
+def missing_blobs(entry: Entry) -> list[Blob]:
+    """Returns what a guess at an entry would fetch. Of a file read by range, that is its start."""
+    if isinstance(entry, Deferred):
+        if entry.fetcher.is_local(entry.key):
+            return []
+        return [Blob(entry.fetcher, entry.key, None if entry.size is None else entry.weight)]
+    if not isinstance(entry, File):
+        return []
+    if isinstance(entry.content, Digest):
+        digests = [entry.content]
+    else:
+        extents = entry.extents(0, 1 if entry.is_ranged else _MOST_BYTES_OF_A_FILE)
+        digests = [each.blob for each in extents]
+    return [Blob(entry.blobs, d, d.size) for d in digests if not entry.blobs.is_local(d)]
+
+
+@dataclass(slots=True)
+class Amount:
+    """A count of blobs, the sum of the sizes that are known, and how many have no known size."""
+
+    blobs: int = 0
+    size: int = 0
+    unsized: int = 0
+
+
+class Group:
+    """All that is below a directory, or with `span`, the files at those positions of its listing.
+
+    A group is *surveyed* once its parts are known, or if it has none, once its files are counted.
+    """
+
+    def __init__(self, parent: "Group | None", key: Any, node: Node, span: range | None) -> None:
+        self.parent, self.key, self.node, self.span = parent, key, node, span
+        self.parts: dict[Any, Group] = {}
+        self.missing: dict[bytes, Amount] = {}  # By type, as far as it is surveyed.
+        # The most blobs of each type that the outermost group has lacked at a time.
+        self.counts: dict[bytes, int] = parent.counts if parent else {}
+        self.is_surveyed = False
+        self.unsurveyed = 0  # Groups, among this and all inside it.
+        # The seconds waited for files in it, and for those in its busiest part, by kind of miss.
+        self._waited: defaultdict[object, float] = defaultdict(float)
+        self._busiest: defaultdict[object, float] = defaultdict(float)
+        for each in self.lineage():
+            each.unsurveyed += 1
+
+    def lineage(self) -> Iterator["Group"]:
+        group: Group | None = self
+        while group is not None:
+            yield group
+            group = group.parent
+
+    def note_wait(self, kind: object, seconds: float) -> None:
+        in_part = seconds
+        for group in self.lineage():
+            group._busiest[kind] = max(group._busiest[kind], in_part)
+            in_part = group._waited[kind] = group._waited[kind] + seconds
+
+    def waited(self, kind: object) -> float:
+        """Leaves out the busiest part, as a reader that stays in one says nothing of the others."""
+        return self._waited[kind] - self._busiest[kind]
+
+    def subdirectory(self, node: Node) -> "Group":
+        return self._part(node.name, node, None)
+
+    def run_at(self, listing: Listing, name: bytes) -> "Group":
+        """Returns the smallest group that has the file `name` of this directory."""
+        position = min(bisect_left(listing.names, name), len(listing) - 1)
+        group = self._part(_OWN_FILES, self.node, range(len(listing)))
+        while spans := group._spans():
+            span = spans[(position - spans[0].start) // len(spans[0])]
+            group = group._part(span.start, self.node, span)
+        return group
+
+    def _part(self, key: Any, node: Node, span: range | None) -> "Group":
+        if key not in self.parts:
+            self.parts[key] = Group(self, key, node, span)
+        return self.parts[key]
+
+    def _spans(self) -> list[range]:
+        span, step = self.span or range(0), _RUN
+        while step * _FAN_OUT < len(span):
+            step *= _FAN_OUT
+        return [span[at : at + step] for at in range(0, len(span), step)] if span[_RUN:] else []
+
+    async def survey(self, listing: Listing) -> int:
+        """Returns how many entries that took looking at."""
+        looked_at = 1
+        if self.span is None:
+            self._part(_OWN_FILES, self.node, range(len(listing)))
+            may_go_down = listing.directory_count and len(list(self.lineage())) < MAX_DEPTH
+            for looked_at, (name, entry) in enumerate(listing if may_go_down else (), 1):
+                if isinstance(entry, Directory) and entry.may_be_guessed:
+                    self.subdirectory(Node(self.node, name, entry))
+                if looked_at % (_RUN * _FAN_OUT) == 0:
+                    await trio.lowlevel.checkpoint()
+        elif spans := self._spans():
+            for span in spans:
+                self._part(span.start, self.node, span)
+        else:
+            looked_at, found = len(self.span), defaultdict[bytes, Amount](Amount)
+            for file_type, blob in self._blobs(listing, None):
+                amount = found[file_type]
+                amount.blobs += 1
+                amount.size += blob.size or 0
+                amount.unsized += blob.size is None
+            self._count(found, 1)
+        self._set_surveyed(is_surveyed=True)
+        return looked_at
+
+    def forget_survey(self) -> None:
+        """Has a smallest group counted again, as files may have come or gone meanwhile."""
+        self._count(dict(self.missing), -1)
+        self._set_surveyed(is_surveyed=False)
+
+    def take(self, listing: Listing, types: Collection[bytes]) -> list[tuple[bytes, Blob]]:
+        """Returns the blobs of these types that a smallest group lacks, and stops counting them."""
+        self._count({each: self.missing[each] for each in self.missing if each in types}, -1)
+        return list(self._blobs(listing, types))
+
+    def runs(self, types: frozenset[bytes], start: Any, *, backwards: bool) -> Iterator["Group"]:
+        """Yields the smallest groups that lack any of `types`, from the part `start` onward."""
+        pending = [self]
+        while pending:
+            if types.isdisjoint((group := pending.pop()).missing):
+                continue
+            keys = sorted(group.parts, reverse=backwards)
+            if group is self and start in group.parts:
+                at = keys.index(start)
+                keys = keys[at:] + keys[:at][::-1]
+            pending += (group.parts[key] for key in reversed(keys))
+            if not keys:
+                yield group
+
+    def _blobs(
+        self, listing: Listing, types: Collection[bytes] | None
+    ) -> Iterator[tuple[bytes, Blob]]:
+        for position in self.span if self.span and self.span.stop <= len(listing) else ():
+            file_type = type_of(listing.names[position])
+            if types is None or file_type in types:
+                for blob in missing_blobs(listing.entries[position]):
+                    yield file_type, blob
+
+    def _set_surveyed(self, *, is_surveyed: bool) -> None:
+        change, self.is_surveyed = self.is_surveyed - is_surveyed, is_surveyed
+        for group in self.lineage():
+            group.unsurveyed += change
+
+    def _count(self, amounts: dict[bytes, Amount], sign: int) -> None:
+        for file_type, amount in amounts.items():
+            blobs, size, unsized = sign * amount.blobs, sign * amount.size, sign * amount.unsized
+            for group in self.lineage():
+                total = group.missing.get(file_type) or Amount()
+                if total.blobs + blobs:
+                    total.blobs += blobs
+                    total.size += size
+                    total.unsized += unsized
+                    group.missing[file_type] = total
+                else:
+                    del group.missing[file_type]
+            self.counts[file_type] = max(self.counts.get(file_type, 0), total.blobs)

@@ -1,0 +1,209 @@
+"""Decides what to fetch ahead, by the time that readers have waited.
+
+A miss charges the time that it waited to every group that its file is in. A group is fetched once
+that time, times `FACTOR`, covers what fetching it would probably waste.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
+
+import trio
+
+from cas.errors import CasError
+from cas.tree import Listing
+from fsmount.view.listings import Listings, directory_of, loaded_directory
+from fsmount.view.nodes import Node
+from fsmount.view.prefetch.budget import FACTOR, Budget
+from fsmount.view.prefetch.directories import DirectoryPrefetch
+from fsmount.view.prefetch.groups import Group, type_of
+from fsmount.view.prefetch.prices import Prices
+from fsmount.view.prefetch.sender import Choice, Sender
+
+log = logging.getLogger(__name__)
+
+_FREE_MISSES = 3  # Whoever reads no more than this is sent nothing.
+_FEWEST_BLOBS = 3  # Fewer are not worth a request.
+_MANY_TYPES = 8  # Whoever has read so many will probably read the rare ones too.
+_RARE, _RARE_BYTES = 3, 1 << 20  # The most that a rare type has, of files and of known bytes.
+_SAMPLE_ENTRIES = 4096  # Among fewer, a common type could pass for a rare one.
+_ENTRY_SECONDS = 1e-5  # About what looking at an entry takes.
+_ENTRIES_PER_TURN = 256
+_LONGEST_WAIT = 2.0  # A longer one is an outage, or the length of a large file.
+_MOST_PENDING = 64
+# A miss is charged under its file's type, and under these.
+_ANY_TYPE, _NEW_TYPE = object(), object()
+_NOTHING = Listing(())
+
+
+class Rule:
+    """Follows the readers of one source during one job."""
+
+    def __init__(
+        self, listings: Listings, directories: DirectoryPrefetch, prices: Prices, window: int
+    ) -> None:
+        self._listings, self._directories, self._prices = listings, directories, prices
+        self.budget = Budget(prices, window)
+        self.entries_surveyed = 0
+        self._sender = Sender(prices, self.budget, self._listing_of)
+        self._tops: dict[tuple[int, bytes], Group] = {}
+        self._types: set[bytes] = set()
+        self._misses = 0
+        self._uncharged = 0.0
+        self._pending: deque[tuple[Node, float, bool]] = deque(maxlen=_MOST_PENDING)
+        self._wake = trio.Event()
+        self._last_path: list[bytes] = []
+        self._trend = 0.0  # Below 0, the reader goes against the order of the listings.
+
+    def note_miss(self, node: Node, seconds: float, size: int) -> None:
+        self._prices.note_miss(seconds, size)
+        self._prices.note_size(type_of(node.name), size)
+        self._misses += 1
+        self.budget.waited += (seconds := min(seconds, self._prices.round_trip))
+        self.budget.make_room()
+        self._charge(node, seconds, is_miss=True)
+
+    def note_uses(self, keys: Iterable[Hashable]) -> None:
+        if guessed := [key for key in dict.fromkeys(keys) if key in self.budget]:
+            for key in guessed:
+                self.budget.note_use(key)
+            self._sender.go_on()
+
+    def note_wait(self, node: Node, seconds: float) -> None:
+        """A reader has waited for a guess that was under way."""
+        self.budget.waited += min(seconds, _LONGEST_WAIT)
+        self._uncharged += seconds
+        if self._uncharged >= self._prices.round_trip:
+            self._uncharged = 0.0
+            self._charge(node, self._prices.round_trip, is_miss=False)
+
+    def _charge(self, node: Node, seconds: float, *, is_miss: bool) -> None:
+        self._pending.append((node, seconds, is_miss))
+        if self._misses > _FREE_MISSES:
+            self._wake.set()
+
+    async def run(self) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._sender.run, nursery)
+                while True:
+                    await self._wake.wait()
+                    self._wake = trio.Event()
+                    await self._take_pending()
+        except Exception:
+            log.exception("prefetching failed")
+
+    async def _take_pending(self) -> None:
+        latest: dict[Group, tuple[bytes, bool]] = {}
+        while self._pending:
+            node, seconds, is_miss = self._pending.popleft()
+            if (run := await self._run_of(node)) is None:
+                continue
+            is_new = (file_type := type_of(node.name)) not in self._types
+            self._types.add(file_type)
+            for kind in (file_type, _ANY_TYPE, *[_NEW_TYPE] * is_new):
+                run.note_wait(kind, seconds)
+            if is_miss:
+                run.forget_survey()
+            latest[run] = file_type, is_new
+        for run, (file_type, is_new) in latest.items():
+            await self._choose_around(run, file_type, is_new=is_new)
+
+    async def _run_of(self, node: Node) -> Group | None:
+        """Returns the smallest group of a file. No group reaches out of a source or submodule."""
+        path = [node]
+        while (parent := path[-1].parent) is not None:
+            path.append(parent)
+            if not directory_of(parent).may_be_guessed:
+                break
+        top, *below = path[:0:-1] or [node]
+        if top is node or (loaded := loaded_directory(top)) is None:
+            return None
+        if (key := (top.path_hash, loaded.identity)) not in self._tops:
+            self._tops[key] = Group(None, None, top.version(loaded), None)
+        group = self._tops[key]
+        for directory in below:
+            group = group.subdirectory(directory)
+        last, self._last_path = self._last_path, [each.name for each in reversed(path)]
+        self._trend = 0.75 * self._trend + (1 if self._last_path >= last else -1)
+        listing = await self._listing_of(group)
+        return group.run_at(listing, node.name) if listing else None
+
+    async def _choose_around(self, run: Group, file_type: bytes, *, is_new: bool) -> None:
+        groups, paid, fillers, start = list(run.lineage()), list[Choice](), list[Choice](), None
+        pending = groups[-1:] if len(self._types) >= _MANY_TYPES else []
+        while pending and self.entries_surveyed < _SAMPLE_ENTRIES:
+            await self._survey_some(pending)
+        for group in groups:
+            for kind in (_ANY_TYPE, file_type, *[_NEW_TYPE] * is_new):
+                if await self._is_paid_for(group, kind, paid):
+                    paid.append(self._choice(group, kind, start, is_paid_for=True))
+                    break
+            if group.waited(_ANY_TYPE):
+                fillers.append(self._choice(group, file_type, start, is_paid_for=False))
+            start = group.key
+        self._sender.start_with(paid + fillers if paid else [])
+
+    def _choice(self, group: Group, kind: object, start: object, *, is_paid_for: bool) -> Choice:
+        types = frozenset(self._types_of(group, kind))
+        return Choice(types, group.runs(types, start, backwards=self._trend < 0), is_paid_for)
+
+    def _types_of(self, group: Group, kind: object) -> Iterator[bytes]:
+        """Yields the types that a group lacks, of those that misses of this kind speak for."""
+        if isinstance(kind, bytes):
+            yield from [kind] * (kind in group.missing)
+            return
+        takes_rare = len(self._types) >= _MANY_TYPES
+        for each, amount in group.missing.items():
+            is_rare = takes_rare and group.counts[each] <= _RARE and amount.size < _RARE_BYTES
+            if is_rare or (kind is _ANY_TYPE and each in self._types):
+                yield each
+
+    def _is_affordable(self, group: Group, kind: object) -> bool:
+        """Goes by as much of the group as is surveyed."""
+        blobs = size = 0
+        for file_type in self._types_of(group, kind):
+            amount = group.missing[file_type]
+            blobs += amount.blobs
+            size += amount.size + amount.unsized * self._prices.usual_size(file_type)
+        share, price = self.budget.wasted_share, self._prices.of(blobs, size)
+        is_paid = share * (self._prices.round_trip + price) <= FACTOR * group.waited(kind)
+        return is_paid and share * size <= self.budget.window
+
+    async def _is_paid_for(self, group: Group, kind: object, chosen: list[Choice]) -> bool:
+        """Surveys the group until that is clear. If it takes long, `chosen` is sent meanwhile."""
+        budget, pending, started = self.budget, [group], trio.current_time()
+        while self._is_affordable(group, kind):
+            if not group.unsurveyed:
+                blobs = (group.missing[each].blobs for each in self._types_of(group, kind))
+                return sum(blobs) >= _FEWEST_BLOBS
+            if self.entries_surveyed * _ENTRY_SECONDS > FACTOR * (budget.waited + budget.used):
+                break
+            if trio.current_time() - started > self._prices.round_trip / 4:
+                self._sender.start_with(chosen)
+                chosen.clear()
+                if self._pending:  # The reader is further on by now, and what is surveyed stays.
+                    break
+            await self._survey_some(pending := pending or [group])
+        return False
+
+    async def _survey_some(self, pending: list[Group]) -> None:
+        """Takes groups from the end of `pending`, and puts their unsurveyed parts there."""
+        enough = self.entries_surveyed + _ENTRIES_PER_TURN
+        while pending and self.entries_surveyed < enough:
+            if not (group := pending[-1]).is_surveyed:
+                if not self._listings.is_at_hand(group.node):
+                    with trio.move_on_after(self._prices.round_trip) as waiting:
+                        await self._directories.load_for_guesses(group.node)
+                    if waiting.cancelled_caught:
+                        return
+                self.entries_surveyed += await group.survey(await self._listing_of(group))
+            pending[-1:] = (each for each in group.parts.values() if each.unsurveyed)
+        await trio.lowlevel.checkpoint()
+
+    async def _listing_of(self, group: Group) -> Listing:
+        with suppress(CasError):  # A reader that gets there will be told.
+            listing = await self._listings.of(group.node, directory_of(group.node))
+            return listing if listing.may_be_swept else _NOTHING
+        return _NOTHING
