@@ -9,8 +9,10 @@ from functools import partial
 from itertools import accumulate, count
 from pathlib import Path
 
+import trio
+
 from cas.clients.reapi.qualifiers import CANONICAL_ID, COMMIT
-from cas.errors import CasError, InputError
+from cas.errors import CasError, InputError, ungrouped
 from cas.fetching.context import FetchContext
 from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import StallTimer, retrying
@@ -73,14 +75,16 @@ class Creation:
         check_lengths(items)
         rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
         repository.rule_files = list(dict.fromkeys(item.id for item in rules))
-        texts = await _keep(source, commit, rules)
-        repository.is_partial = not base.has_mark(HAS_BLOBS)
         user = await source.transport.settings()
-        attributes = {p: text for p, text in texts.items() if p.endswith(b".gitattributes")}
-        found = await conversions.find(items, attributes, user, self._context)
+        with ungrouped():
+            async with trio.open_nursery() as nursery:  # It needs no network.
+                nursery.start_soon(git_directory.create, directory, base, repository)
+                texts = await _keep(source, commit, rules)
+                attributes = {p: x for p, x in texts.items() if p.endswith(b".gitattributes")}
+                found = await conversions.find(items, attributes, user, self._context)
+        await run_blocking(partial(git_directory.copy_history, base, directory))  # Now with blobs.
+        repository.is_partial = not base.has_mark(HAS_BLOBS)
         repository.settings, repository.converted = conversions.line_settings(user), found.paths
-
-        await git_directory.create(directory, base, repository)
         await run_blocking(
             partial(
                 index.complete,

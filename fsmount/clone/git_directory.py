@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
-from cas.clients.http.session import checked_headers
+from cas.clients.http.headers import checked_headers
 from cas.errors import CasError, UnavailableError
 from cas.sources.git import program
 from cas.sources.git.address import Address

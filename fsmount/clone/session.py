@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import shutil
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 
@@ -166,7 +167,6 @@ class CloneSession:
                 await indexes.start(repositories, self._start)
                 if self._options.waits:
                     await self._fetch_history()
-                self._history_wait.begin()
                 task_status.started()
                 await self._follow_with_history()
         finally:
@@ -213,6 +213,9 @@ class CloneSession:
         self._history = "complete"
 
     async def _follow_with_history(self) -> None:
+        if await run_blocking(lambda: any(each.is_needed() for each in self._histories)):
+            statistics = self._sources[0].context.statistics
+            await self._history_wait.wait_until_due(partial(astuple, statistics))
         pause = _FIRST_PAUSE_SECONDS
         while True:
             try:

@@ -2,6 +2,8 @@
 
 import re
 
+from tests.support.model import File
+
 _SLOW = {"click", "dataclasses", "hashlib", "logging", "platformdirs", "shutil", "trio"}
 
 
@@ -18,6 +20,13 @@ def test_status_and_unmount_import_little(product):
         assert "fsmount.daemon.control" in imported
         assert not imported & _SLOW
         assert len({name for name in imported if name.startswith(("cas.", "fsmount."))}) <= 14
+
+
+def test_git_imports_no_http_client(product, repository, url):
+    repository.commit({b"file": File(b"content")})
+    imported = imports_of(product, "clone", url, "work", "--exec", "cat", "work/file")
+    assert "cas.sources.git.transport" in imported
+    assert "urllib3" not in imported
 
 
 def test_quick_commands_answer_as_click_does(product):

@@ -17,7 +17,7 @@ from cas.clients.oci.session import parse_challenge
 from cas.errors import CasError
 from cas.sources.artifacts.delivery import unwrapped
 from cas.sources.git import packets
-from cas.sources.git.lfs import pointed_at
+from cas.sources.git.lfs_pointer import pointed_at
 from cas.sources.git.pack_stream import read_blobs
 from cas.sources.git.tree_object import parse_tree
 from cas.util.chunks import chunks_of

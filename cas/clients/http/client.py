@@ -28,7 +28,7 @@ from cas.errors import (
 )
 from cas.fetching import gate
 from cas.fetching.origin_policy import OriginPolicy
-from cas.util.text import quoted, redacted
+from cas.util.text import printable, quoted, redacted
 from cas.util.threads import ThreadedChunks, run_blocking
 
 Body = bytes | Iterable[bytes] | None
@@ -61,6 +61,7 @@ class Response:
         self.encodings = [label for label in labels if not _NO_ENCODING.fullmatch(label)]
         # Why the URL that answered before did not, if this one was asked in its place.
         self.passed_over: CasError | None = None
+        self.explanation = ""  # Of a failure, for whoever knows how this server words one.
 
     @property
     def file_name(self) -> str:
@@ -133,6 +134,7 @@ class Response:
     def failure(self) -> CasError:
         """What a status that the caller did not expect means."""
         message = f"{self.name}: HTTP {self.status} {self._raw.reason or ''}".rstrip()
+        message += self.explanation and f": {printable(redacted(self.explanation))}"
         if self.status in (401, 403, 407):
             return DeniedError(message)
         if self.status in (404, 410):

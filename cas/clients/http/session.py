@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote, urljoin
 from urllib3 import make_headers
 
 from cas.clients.http.client import Body, HttpClient, Response
+from cas.clients.http.headers import checked_headers
 from cas.clients.http.route import Routes
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
@@ -177,15 +178,6 @@ class HttpSession:
         if login := self._logins.get(parts.hostname or ""):
             return {"authorization": basic_authorization(login[0], login[2] or "")}
         return {}
-
-
-def checked_headers(headers: Mapping[str, str]) -> dict[str, str]:
-    for name, value in headers.items():
-        if not re.fullmatch(r"[!#-'*+.0-9A-Z^-z|~-]+", name):
-            raise InputError("a header name may have only letters, digits and '-'")
-        if not re.fullmatch(r"[\t -~]*", value):
-            raise InputError(f"the value of the header {name} is not printable ASCII")
-    return {name.lower(): value.strip() for name, value in headers.items()}
 
 
 def _redirected(url: str, target: str, location: Location) -> str:

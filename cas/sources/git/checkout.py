@@ -15,9 +15,6 @@ from cas.sources.git import local
 from cas.sources.git.address import Address
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.commits import Commit
-from cas.sources.git.lfs import LfsServer, LocalLfs
-from cas.sources.git.lfs_endpoint import server_address
-from cas.sources.git.lfs_session import LfsSession
 from cas.sources.git.settings import Settings, is_false
 from cas.sources.git.transport import Transport
 from cas.tree import BlobReader, Directory, FixedDirectory
@@ -95,6 +92,11 @@ class Checkout:
 
     async def lfs(self) -> BlobReader:
         if self._lfs is None:
+            # Most repositories need no HTTP client, and start-up time counts.
+            from cas.sources.git.lfs import LfsServer, LocalLfs
+            from cas.sources.git.lfs_endpoint import server_address
+            from cas.sources.git.lfs_session import LfsSession
+
             transport, context = self._transport, self.context
             own, listed = await transport.settings(), await self._read_settings(b".lfsconfig")
             address = server_address(self._address, own, listed)

@@ -1,7 +1,6 @@
-"""Git LFS as an origin: pointers, and the batch API."""
+"""Git LFS as an origin: a local store, or the batch API."""
 
 import json
-import re
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
@@ -10,8 +9,8 @@ from typing import Any
 
 from cas.clients.http.download import chunks_from
 from cas.clients.http.session import Location
-from cas.digest import SHA256, Digest
-from cas.errors import CasError, DeniedError, InputError, NotFoundError, UnavailableError
+from cas.digest import Digest
+from cas.errors import CasError, DeniedError, NotFoundError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin, Replica, local_replica
 from cas.fetching.receiver import Receiver
@@ -25,24 +24,10 @@ from cas.util.text import quoted
 from cas.util.threads import ThreadedChunks
 from cas.util.urls import site_of
 
-POINTER_SIZES = range(100, 1024)
-
-_POINTER = re.compile(
-    rb"version https://(?:git-lfs|hawser)\.github\.com/spec/v1\r?\n"
-    rb"oid sha256:([0-9a-f]{64})\r?\nsize (\d{1,19})\s*"
-)
 _JSON = dict.fromkeys(("accept", "content-type"), "application/vnd.git-lfs+json")
 _MAX_REPLY_BYTES = 16 << 20
 _OBJECTS_PER_REQUEST = 100  # What servers commonly allow.
 _DOWNLOADS_AT_ONCE = 8
-
-
-def pointed_at(content: bytes) -> Digest | None:
-    match = _POINTER.fullmatch(content)
-    try:
-        return match and SHA256.parse(match[1].decode(), int(match[2]))
-    except InputError:
-        return None
 
 
 class LocalLfs(Origin[Digest]):

@@ -1,20 +1,16 @@
 """Requests with git's settings for HTTP: headers, TLS, proxies and credential helpers."""
 
+import json
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from urllib.parse import quote
 
 from cas.clients.http.client import Body, Response
+from cas.clients.http.headers import checked_headers
 from cas.clients.http.route import Route
-from cas.clients.http.session import (
-    HeadersAt,
-    HttpSession,
-    Location,
-    basic_authorization,
-    checked_headers,
-)
-from cas.errors import concerning
+from cas.clients.http.session import HeadersAt, HttpSession, Location, basic_authorization
+from cas.errors import CasError, concerning
 from cas.fetching.context import FetchContext
 from cas.sources.git.address import Address
 from cas.sources.git.credentials import Credentials, Login, Site
@@ -23,6 +19,8 @@ from cas.sources.git.transport import Transport
 from cas.util.urls import site_of, split_url
 
 _LOGINS_PER_REQUEST = 3  # A helper that has forgotten a refused one may have another.
+_MAX_FAILURE_BYTES = 64 << 10
+_MAX_MESSAGE = 300
 
 
 class AuthenticatedLocation(Location):
@@ -89,6 +87,8 @@ class LfsSession(HttpSession):
                         continue
                 elif login and response.status < 300:
                     await self._credentials.approve(login)
+                if response.status >= 400:
+                    response.explanation = await _message_of(response)
                 yield response
                 return
 
@@ -139,3 +139,10 @@ class LfsSession(HttpSession):
             certificate=path("cert"),
             key=path("key"),
         )
+
+
+async def _message_of(response: Response) -> str:
+    """Returns the reason that an LFS server gives for a failure, if it gives one."""
+    with suppress(CasError, ValueError, LookupError, TypeError, RecursionError):
+        return str(json.loads(await response.body(_MAX_FAILURE_BYTES))["message"])[:_MAX_MESSAGE]
+    return ""

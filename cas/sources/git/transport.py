@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from cas.clients.http.session import checked_headers
+from cas.clients.http.headers import checked_headers
 from cas.errors import CasError, NoRepositoryError, OfflineError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.gate import gate_of

@@ -10,7 +10,7 @@ from cas.fetching.named_entry import NamedEntry
 from cas.paging import LARGE_DIRECTORY, RecordIndex
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
 from cas.sources.git.checkout import Checkout
-from cas.sources.git.lfs import POINTER_SIZES, pointed_at
+from cas.sources.git.lfs_pointer import POINTER_SIZES, pointed_at
 from cas.sources.git.objects import BLOB, TREE
 from cas.sources.git.tree_object import SUBMODULE_MODE, TreeEntry, parse_tree, read_tree
 from cas.tree import Directory, Entry, File, Listing, Symlink

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from cas.clients.http.session import Location
-from cas.errors import TimedOutError
+from cas.errors import TimedOutError, UnavailableError
 from tests.clients.http.client import OLD, download, open_session, refuse
 from tests.support.environment import require
 from tests.support.file_server import FileServer
@@ -116,6 +116,16 @@ async def test_retry_after_is_by_the_servers_clock(web, pause, seconds):
     )
     async with open_session() as session, session.request(Location(web.url)) as response:
         assert response.failure().retry_after == seconds
+
+
+async def test_retry_after_holds_for_every_session_with_that_host(web):
+    web.intercept = lambda exchange: not exchange.reply(429, headers={"Retry-After": "100"})
+    async with open_session() as session, session.request(Location(web.url)) as response:
+        assert response.status == 429
+    async with open_session() as session:
+        with pytest.raises(UnavailableError, match="fewer requests") as caught:
+            await session.request(Location(f"{web.url}/another")).__aenter__()
+    assert caught.value.retry_after > 60
 
 
 def test_a_reply_that_breaks_off_in_its_headers_is_no_empty_file(web):
