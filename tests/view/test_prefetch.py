@@ -51,4 +51,4 @@ def test_scattered_reads_on_a_slow_link_leave_most_of_the_tree_alone(product, se
     for path in random.Random(0).sample(sorted(FILES), 60):
         assert (mounted / path).read_bytes() == FILES[path]
     mounted.unmount()
-    assert files_served(server) <= len(FILES) / 2
+    assert files_served(server) <= len(FILES) / 3

@@ -96,6 +96,13 @@ async def test_a_far_server_is_guessed_at_sooner_and_a_slow_link_later(tree_of, 
     assert await misses(8001, round_trip=0.3) < usual < await misses(8002, bytes_per_second=1e6)
 
 
+@pytest.mark.parametrize("round_trip", [0.002, 0.03, 0.2])
+async def test_guesses_do_not_clog_a_slow_link(tree_of, round_trip, clock):
+    tree = tree_of(files(directories=40), round_trip=round_trip, bytes_per_second=2e5)
+    unaided = 60 * (round_trip + 4 * KIB / 2e5)
+    assert await tree.replay(some(tree.sizes, 60)) < 2 * unaided + 2
+
+
 @pytest.mark.parametrize(("reads", "by_name"), [(True, False), (True, True), (False, True)])
 async def test_a_reader_of_one_type_is_sent_no_other(context, reads, by_name, clock):
     tree = Tree(context, (wanted := files(directories=10, count=6)) | videos(), by_name=by_name)

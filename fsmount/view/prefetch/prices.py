@@ -1,5 +1,6 @@
 """Measures what a round trip, a byte and a file cost on one source, in seconds."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import trio
 _BYTES_PER_ROUND_TRIP = 512 << 10
 _FIRST_FILE_SECONDS, _FIRST_FILES = 1e-4, 1000  # Likewise, as if seen of so many files.
 _SHORTEST_ROUND_TRIP = 1e-4
-_GROWTH = 8
+_FIRST_REQUEST_BYTES, _GROWTH = 256 << 10, 8
 _WAITS_KEPT = 15
 _MEMORY_SECONDS = 10.0  # Of fetching. Then the past counts half, as a link may change.
 _LARGEST_SAMPLE = 4 << 20  # One giant must not make all of its type look large for good.
@@ -27,7 +28,7 @@ class Prices:
         self._link_seconds = self._bytes = 0.0
         self._own_seconds, self._files = _FIRST_FILE_SECONDS * _FIRST_FILES, float(_FIRST_FILES)
         self._under_way = 0
-        self._counted_at = self._own_counted_at = 0.0
+        self._counted_at = self._own_counted_at = -math.inf
         self._sampled: Counter[bytes | None] = Counter()
         self._sampled_bytes: Counter[bytes | None] = Counter()
 
@@ -38,7 +39,7 @@ class Prices:
     @property
     def safe_bytes(self) -> float:
         """Returns how much may be asked for at once, given how little the link has been tried."""
-        return _BYTES_PER_ROUND_TRIP + _GROWTH * self._bytes
+        return _FIRST_REQUEST_BYTES + _GROWTH * self._bytes
 
     def of(self, files: float, size: float) -> float:
         """Returns the time that it takes to fetch and to store so many files and bytes."""
@@ -56,6 +57,9 @@ class Prices:
 
     def note_miss(self, seconds: float, size: int) -> None:
         round_trip = seconds * _BYTES_PER_ROUND_TRIP / (_BYTES_PER_ROUND_TRIP + size)
+        # Guesses slow a miss down, and must not pay for more of themselves in that way.
+        if self._under_way or self._counted_at > trio.current_time() - seconds:
+            round_trip = min(round_trip, self.round_trip)
         self._waits.append(round_trip)
         self.round_trip = max(median_low(self._waits), _SHORTEST_ROUND_TRIP)
 

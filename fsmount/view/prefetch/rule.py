@@ -72,7 +72,9 @@ class Rule:
 
     def note_wait(self, node: Node, seconds: float) -> None:
         """A reader has waited for a guess that was under way."""
-        self.budget.waited += min(seconds, _LONGEST_WAIT)
+        # Beyond a round trip, it has mostly waited for other guesses, and only useful ones count.
+        useful = (1 - self.budget.wasted_share) * min(seconds, _LONGEST_WAIT)
+        self.budget.waited += max(min(seconds, self._prices.round_trip), useful)
         self._uncharged += seconds
         if self._uncharged >= self._prices.round_trip:
             self._uncharged = 0.0
@@ -147,7 +149,8 @@ class Rule:
 
     def _choice(self, group: Group, kind: object, start: object, *, is_paid_for: bool) -> Choice:
         types = frozenset(self._types_of(group, kind))
-        return Choice(types, group.runs(types, start, backwards=self._trend < 0), is_paid_for)
+        runs, share = group.runs(types, start, backwards=self._trend < 0), self.budget.wasted_share
+        return Choice(types, runs, lambda: is_paid_for and self._is_affordable(group, kind, share))
 
     def _types_of(self, group: Group, kind: object) -> Iterator[bytes]:
         """Yields the types that a group lacks, of those that misses of this kind speak for."""
@@ -160,21 +163,21 @@ class Rule:
             if is_rare or (kind is _ANY_TYPE and each in self._types):
                 yield each
 
-    def _is_affordable(self, group: Group, kind: object) -> bool:
-        """Goes by as much of the group as is surveyed."""
+    def _is_affordable(self, group: Group, kind: object, share: float) -> bool:
+        """Goes by as much of the group as is surveyed, of which `share` may be wasted."""
         blobs = size = 0
         for file_type in self._types_of(group, kind):
             amount = group.missing[file_type]
             blobs += amount.blobs
             size += amount.size + amount.unsized * self._prices.usual_size(file_type)
-        share, price = self.budget.wasted_share, self._prices.of(blobs, size)
+        price = self._prices.of(blobs, size)
         is_paid = share * (self._prices.round_trip + price) <= FACTOR * group.waited(kind)
         return is_paid and share * size <= self.budget.window
 
     async def _is_paid_for(self, group: Group, kind: object, chosen: list[Choice]) -> bool:
         """Surveys the group until that is clear. If it takes long, `chosen` is sent meanwhile."""
         budget, pending, started = self.budget, [group], trio.current_time()
-        while self._is_affordable(group, kind):
+        while self._is_affordable(group, kind, budget.wasted_share):
             if not group.unsurveyed:
                 blobs = (group.missing[each].blobs for each in self._types_of(group, kind))
                 return sum(blobs) >= _FEWEST_BLOBS

@@ -25,7 +25,8 @@ class Choice(NamedTuple):
 
     types: frozenset[bytes]
     runs: Iterator[Group]
-    is_paid_for: bool  # If not, it only fills up a short request that is made anyway.
+    # Is asked again later, as prices may rise. If not, it only fills up a request that is short.
+    is_paid_for: Callable[[], bool]
 
 
 class Sender:
@@ -72,14 +73,17 @@ class Sender:
         """Returns the blobs of the next request with their types, and the groups they are from."""
         prices, budget = self._prices, self._budget
         blobs, runs, price = dict[Blob, bytes](), list[Group](), 0.0
+        paid: Choice | None = None
         while self._may_send and price < self._request_seconds and budget.seconds_left > 0:
-            types, following, is_paid_for = self._choices[0]
-            is_wanted = is_paid_for or 0 < price < _SHORT_ROUND_TRIPS * prices.round_trip
-            if not is_wanted or (run := next(following, None)) is None:
+            choice = self._choices[0]
+            if choice is not paid and choice.is_paid_for():
+                paid = choice
+            is_wanted = choice is paid or 0 < price < _SHORT_ROUND_TRIPS * prices.round_trip
+            if not is_wanted or (run := next(choice.runs, None)) is None:
                 self._choices.popleft()
                 continue
             runs.append(run)
-            for file_type, blob in run.take(await self._listing_of(run), types):
+            for file_type, blob in run.take(await self._listing_of(run), choice.types):
                 size = prices.usual_size(file_type) if blob.size is None else blob.size
                 # What fits no more is left out, but not a small file at the very end.
                 fits = prices.of(0, size) <= budget.seconds_left + prices.round_trip
