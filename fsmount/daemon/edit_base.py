@@ -19,6 +19,7 @@ from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.survey import Edit, survey
+from fsmount.edits.syscalls import status_of
 from fsmount.edits.turns import in_turns
 from fsmount.view.view import View
 from fsmount.workspace.mounted_source import MountedSource
@@ -58,8 +59,9 @@ class Base:
         return self._state.sources[name]["revision"] if name in self._noted else None
 
     def _is_edited(self, name: str) -> bool:
-        names = (os.fsdecode(each) for each, _ in self._data.upper.entries(b""))
-        return any(name in (WHOLE, each) for each in names)
+        if name == WHOLE:
+            return any(self._data.upper.entries(b""))
+        return status_of(self._data.upper.at(b"/" + os.fsencode(name))) is not None
 
     async def open_edited_sources(self) -> None:
         """Warns of each that is not the source which the edits were made over."""
@@ -76,13 +78,14 @@ class Base:
                 with suppress(CasError):  # It will say so itself when it is used.
                     await mounted.directory.current()
 
-    def moved_sources(self) -> Sources:
+    def moved_sources(self, among: Collection[str] = ()) -> Sources:
         """Returns the edited ones that have moved since the last mount, as they were then.
 
-        Any other that has been resolved for the first time is recorded.
+        Any other that has been resolved for the first time is recorded. Without `among`, all
+        sources are looked at.
         """
         moved, recorded, sources = {}, self._state.sources, self._workspace.sources
-        for name in (recorded.keys() | sources.keys()) - self._noted:
+        for name in set(among or (*recorded, *sources)) - self._noted:
             mounted, entry = sources.get(name), recorded.get(name)
             if mounted and not mounted.revision:
                 continue

@@ -1,17 +1,25 @@
 """DIR/state.json: what the edits were made over, and whose marks they have."""
 
+import json
+import logging
 import os
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import trio
+
+from cas.errors import explained
 from cas.util.documents import Fields
-from cas.util.durable import sync_directory
+from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
 from fsmount.config.lock import checked_entries
-from fsmount.edits.records import read_record, write_record
+from fsmount.edits.records import read_record
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 KERNEL, DAEMON, MIXED = "kernel", "daemon", "mixed"
@@ -32,13 +40,52 @@ class State:
     # Revisions that may still have the content of something that was moved. The latest is last.
     earlier: list[Sources] = field(default_factory=list)
 
-    async def write(self, file: Path) -> None:
-        fields = {name: copy(value) for name, value in vars(self).items()}
-        await run_blocking(partial(_write, file, fields))
+
+class StateWriter:
+    """Saves a state durably. Callers that wait together share one write.
+
+    A config adds its sources one at a time, so the text of the rest is kept from write to write.
+    """
+
+    def __init__(self, file: Path, state: State) -> None:
+        self._file = file
+        self._state = state
+        self._entries: dict[str, str] = {}
+        self._other_fields: Callable[[], str] = str
+        self._writing = trio.Lock()
+        self._changes = self._changes_written = 0
+
+    async def save(self) -> None:
+        fields = {name: copy(value) for name, value in vars(self._state).items()}
+        self._entries = {name: self._entry(name) for name in fields.pop("sources")}
+        self._other_fields = cache(partial(json.dumps, {"version": FORMAT, **fields}, indent=1))
+        await self._write()
+
+    async def add_sources(self, names: Iterable[str]) -> None:
+        """Saves what `save` last did, with the entries that these sources have now."""
+        self._entries |= {name: self._entry(name) for name in names}
+        await self._write()
+
+    def _entry(self, name: str) -> str:
+        return f"  {json.dumps(name)}: {json.dumps(self._state.sources[name])}"
+
+    async def _write(self) -> None:
+        self._changes = wanted = self._changes + 1
+        async with self._writing:
+            if self._changes_written >= wanted:
+                return
+            changes, entries = self._changes, ",\n".join(self._entries.values())
+            try:
+                await run_blocking(partial(_write, self._file, self._other_fields, entries))
+                self._changes_written = changes
+            except OSError as error:
+                # A full disk must not keep its owner from mounting it to remove something.
+                log.warning("cannot record what the edits are over: %s", explained(error))
 
 
-def _write(file: Path, fields: dict[str, Any]) -> None:
-    write_record(file, FORMAT, fields)
+def _write(file: Path, other_fields: Callable[[], str], entries: str) -> None:
+    start = other_fields().removesuffix("\n}")
+    write_whole(file, f'{start},\n "sources": {{\n{entries}\n }}\n}}\n'.encode(), 0o600)
     if os.path.lexists(marker := _marker(file)):
         marker.unlink()
 

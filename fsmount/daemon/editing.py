@@ -17,7 +17,15 @@ from cas.util.threads import run_blocking
 from fsmount.daemon import overlay
 from fsmount.daemon.control import Message
 from fsmount.daemon.edit_base import Base
-from fsmount.daemon.edit_state import DAEMON, KERNEL, MIXED, State, note_conversion, read_state
+from fsmount.daemon.edit_state import (
+    DAEMON,
+    KERNEL,
+    MIXED,
+    State,
+    StateWriter,
+    note_conversion,
+    read_state,
+)
 from fsmount.edits import conversion, upstream
 from fsmount.edits.changes import changes
 from fsmount.edits.data_dir import DataDir
@@ -70,7 +78,8 @@ class Editing:
         self.layer: Layer | None = None  # None under the kernel's overlay.
         self._tree: Lower | None = None  # What the edits are over, once they are.
         self._is_behind = False  # Whether the sources have moved on from that.
-        self._refreshing, self._saving = trio.Lock(), trio.Lock()
+        self._refreshing = trio.Lock()
+        self._writer = StateWriter(data.state_file, self._state)
 
     async def open(
         self, workspace: Workspace, view: View, history: History
@@ -80,7 +89,8 @@ class Editing:
         self._base = Base(self.data, self._state, workspace, view)
         workspace.context.resources.callback(self._base.earlier.close)
         await self._make_ready_for(await overlay.choose(self._plan, self.data))
-        self._tree, workspace.on_resolved = self._base.tree(), self._note_resolved
+        self._tree, workspace.on_shown = self._base.tree(), self._note_shown
+        await self._note_shown(*workspace.sources)  # A profile may have used some meanwhile.
         if self._state.overlay == KERNEL:
             return None
         lower = Lower(view, workspace.root, history)
@@ -105,7 +115,7 @@ class Editing:
                 wanted = await self._convert_for_kernel(layer)
         state.overlay, state.is_whole = wanted, False
         await base.date_overtaken()
-        await self._save()
+        await self._writer.save()
         if wanted == DAEMON:
             conversion.forget_kernel(self.data)
         # The kernel needs room to mount, and cannot ask for it.
@@ -162,14 +172,6 @@ class Editing:
             return DAEMON
         return KERNEL
 
-    async def _save(self) -> None:
-        try:
-            async with self._saving:
-                await self._state.write(self.data.state_file)
-        except OSError as error:
-            # A full disk must not keep its owner from mounting it to remove something.
-            log.warning("cannot record what the edits are over: %s", explained(error))
-
     async def close(self) -> None:
         if self.layer:
             self.layer.close()
@@ -187,17 +189,18 @@ class Editing:
             log.warning("cannot record what the edits are over: %s", explained(error))
         finally:
             with trio.CancelScope(shield=True):
-                await self._save()
+                await self._writer.save()
 
-    async def _note_resolved(self) -> None:
-        """A source of a config is resolved when it is first used, and may then be edited."""
-        if self._nursery.cancel_scope.cancel_called:  # `close` will record it.
+    async def _note_shown(self, *names: str) -> None:
+        """Records sources of a config as they are first used, and so before they can be edited."""
+        if self._nursery.cancel_scope.cancel_called:  # `close` will record them.
             return
-        recorded = dict(self._state.sources)
-        if self._base.moved_sources():
+        recorded = self._state.sources
+        before = {name: recorded.get(name) for name in names}
+        if self._base.moved_sources(names):
             self._nursery.start_soon(self._catch_up)
-        if self._state.sources != recorded:
-            await self._save()
+        if changed := [name for name in names if recorded.get(name) != before[name]]:
+            await self._writer.add_sources(changed)
 
     async def _catch_up(self) -> None:
         """Fetches what the edits still need from before a move, while nobody waits for it.
@@ -210,7 +213,7 @@ class Editing:
             try:
                 if moved := base.moved_sources():
                     await base.carry_over(moved, self._tree)
-                    await self._save()
+                    await self._writer.save()
                 if self.layer and base.earlier:
                     renewed = await base.keep_content(self.layer)
                     await self._operations.pages.forget_pages([stub.number for stub in renewed])
@@ -218,7 +221,7 @@ class Editing:
             except (CasError, OSError) as error:
                 log.warning("cannot follow the source's move: %s", explained(error))
             if self._state.earlier != recorded:
-                await self._save()
+                await self._writer.save()
 
     def status(self) -> Message:
         overtaken = sorted(path[1:] for path in self._state.overtaken)
@@ -281,7 +284,7 @@ class Editing:
         finally:
             found += await self._overtaken_meanwhile(edits, old, new)
             await base.date_overtaken()
-            await self._save()
+            await self._writer.save()
             self._nursery.start_soon(self._catch_up)
         return sorted(set(found))
 

@@ -42,7 +42,7 @@ class MountedSource:
         self.needs_root = True  # Whether a revision is of no use if its top cannot be listed.
         # After so many seconds without a first answer, the last known revision is shown.
         self.first_wait = math.inf
-        self.on_resolved: Callable[[Revision], Awaitable[None]] | None = None
+        self.on_shown: Callable[[Revision, bool], Awaitable[None]] | None = None
         self.context = context.branch()
         self.directory = MovingDirectory(identity, self._load, context.nursery)
         self.revision: Revision | None = None
@@ -111,8 +111,8 @@ class MountedSource:
         self.revision = revision
         self._resolved_at, self._is_last_known = started, self.context.offline
         await self.notice_pins()
-        if self.on_resolved and not self.context.offline:
-            await self.on_resolved(revision)
+        if self.on_shown:
+            await self.on_shown(revision, not self.context.offline)
         return revision.root
 
     async def _recall(self) -> Directory:
@@ -120,6 +120,8 @@ class MountedSource:
         if self.revision is None:  # Unless the origin has answered meanwhile.
             self.revision, self._is_last_known = revision, True
             await self.notice_pins()
+            if self.on_shown:
+                await self.on_shown(revision, False)
         return self.revision.root
 
     async def _check(self, revision: Revision) -> None:

@@ -55,7 +55,7 @@ class Workspace:
         self.sources: dict[str, MountedSource] = {}
         self._declared: dict[str, tuple[SourceSpec, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
-        self.on_resolved: Callable[[], Awaitable[None]] | None = None
+        self.on_shown: Callable[[str], Awaitable[None]] | None = None
         self._writing = trio.Lock()
         self._declarations: Counter[str] = Counter()
         self._removed: list[MountedSource] = []
@@ -183,12 +183,12 @@ class Workspace:
     def _mount(
         self, name: str, source: SourceSpec, staleness: float, first_wait: float
     ) -> MountedSource:
-        async def on_resolved(revision: Revision) -> None:
-            if self._lock and self.sources.get(name) is mounted:
+        async def on_shown(revision: Revision, is_current: bool) -> None:
+            if is_current and self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
                 await self._write_lock(only_notes=True)
-            if self.on_resolved:
-                await self.on_resolved()
+            if self.on_shown:
+                await self.on_shown(name)
 
         exact, revision = source, None
         if self._lock and self._lock.is_binding:
@@ -200,7 +200,7 @@ class Workspace:
             name, source, exact, self.context, identity, staleness, self.own_kinds
         )
         mounted.locked_revision = revision
-        mounted.first_wait, mounted.on_resolved = first_wait, on_resolved
+        mounted.first_wait, mounted.on_shown = first_wait, on_shown
         mounted.holds_still = source.is_covered
         mounted.moves_only_if_asked = self._plan.writable is not None
         mounted.needs_root = not self._plan.clone  # It has the user's commits, and never moves.
