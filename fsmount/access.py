@@ -7,8 +7,8 @@ from functools import partial
 from cas.cache.store import Cache
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.retry import on_outage
+from fsmount.plan.settings import Access
 from fsmount.progress import progress_bar, show_outage
-from fsmount.settings import Access
 
 
 @asynccontextmanager

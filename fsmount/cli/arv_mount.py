@@ -17,8 +17,8 @@ from fsmount.cli.mount import mount
 from fsmount.cli.options import PATH, with_options
 from fsmount.cli.reporting import exit_status
 from fsmount.cli.unmount import unmount
-from fsmount.daemon.mounts import Mount, detach, find_mount, mount_table
 from fsmount.logs import log_to_terminal
+from fsmount.mounts.table import Mount, detach, find_mount, mount_table
 
 log = logging.getLogger(__name__)
 

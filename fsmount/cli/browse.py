@@ -12,7 +12,7 @@ from cas.sources.spec import SourceSpec
 from cas.util.text import format_size
 from fsmount.cli.options import PATH, source_options
 from fsmount.notice import describe_work
-from fsmount.settings import Access
+from fsmount.plan.settings import Access
 
 if TYPE_CHECKING:
     from fsmount.view.view import View

@@ -23,9 +23,9 @@ from fsmount.cli import options
 from fsmount.cli.exec_command import CommandWithExec
 from fsmount.cli.mount import mount, plan_of, start
 from fsmount.cli.options import PATH, Parsed
-from fsmount.config.clones import as_clone, default_place, parse_depth
-from fsmount.daemon.preflight import clear_dead_mount
-from fsmount.settings import CloneOptions, MountPlan
+from fsmount.mounts.preflight import clear_dead_mount
+from fsmount.plan.clones import as_clone, default_place, parse_depth
+from fsmount.plan.settings import CloneOptions, MountPlan
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +141,7 @@ def _earlier_urls(mount_point: Path, clones: Path) -> Iterator[str]:
 
 
 def _configured(name: str, mountpoint: str | None, given: dict[str, Any]) -> MountPlan:
-    from fsmount.config.file import load_config
+    from fsmount.plan.config import load_config
 
     path, given["config"] = given["config"], None
     if (found := load_config(path).clones.get(name)) is None:

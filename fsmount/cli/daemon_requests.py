@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from cas.errors import CasError
-from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, containing_mount, find_mount
+from fsmount.mounts.control import Message, ask
+from fsmount.mounts.table import Mount, containing_mount, find_mount
 from fsmount.notice import describe_work
 from fsmount.progress import progress_bar
 

@@ -12,9 +12,9 @@ import click
 from cas.util.text import printable
 from fsmount.cli.daemon_requests import command, place_of
 from fsmount.cli.options import PATH
-from fsmount.daemon.control import Message
-from fsmount.daemon.mounts import Mount
 from fsmount.edits.patches import MAX_TEXT_BYTES, patch_of
+from fsmount.mounts.control import Message
+from fsmount.mounts.table import Mount
 
 
 @click.command()

@@ -15,8 +15,8 @@ from cas.errors import CasError
 from cas.util.text import printable
 from fsmount.cli.options import cache_dir_option
 from fsmount.cli.reporting import FAILED
-from fsmount.daemon import preflight
-from fsmount.daemon.mounts import unmounting_problem, visible_mounts
+from fsmount.mounts import preflight
+from fsmount.mounts.table import unmounting_problem, visible_mounts
 
 _TRIAL_SECONDS = 60
 
@@ -26,7 +26,7 @@ _TRIAL_SECONDS = 60
 def doctor(cache_dir: Path) -> int:
     """Check that this machine can mount, and say how to mend what is wrong."""
     from cas.cache.store import Cache
-    from fsmount.config.file import default_config_path, load_config
+    from fsmount.plan.config import default_config_path, load_config
 
     checks: dict[str, Callable[[], str | None]] = {
         "FUSE device": preflight.device_problem,

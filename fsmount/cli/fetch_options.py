@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from fsmount.cli.options import Parsed, cache_dir_option, with_options
-from fsmount.settings import DEFAULT_TIMEOUT, Access
-from fsmount.values import parse_timeout
+from fsmount.plan.settings import DEFAULT_TIMEOUT, Access
+from fsmount.plan.values import parse_timeout
 
 if TYPE_CHECKING:
     from cas.fetching.context import FetchContext

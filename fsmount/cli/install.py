@@ -15,7 +15,7 @@ from cas.errors import CasError
 from cas.util.durable import write_whole
 from cas.util.text import printable
 from fsmount.cli.options import PATH
-from fsmount.daemon.mounts import find_mount
+from fsmount.mounts.table import find_mount
 
 log = logging.getLogger(__name__)
 

@@ -21,13 +21,13 @@ from fsmount.cli import options, slips
 from fsmount.cli.exec_command import CommandWithExec, run_command
 from fsmount.cli.options import HOST_PORT, PATH
 from fsmount.cli.reporting import exit_status
-from fsmount.config.clones import default_place
-from fsmount.config.outputs import check_outputs
 from fsmount.daemon import background
-from fsmount.daemon.preflight import hides_files, prepare_mount_point
 from fsmount.imports import import_trio
+from fsmount.mounts.preflight import hides_files, prepare_mount_point
 from fsmount.notice import describe_work, stop_notice
-from fsmount.settings import DEFAULT_MAX_INODES, MountPlan, parse_max_inodes
+from fsmount.plan.clones import default_place
+from fsmount.plan.outputs import check_outputs
+from fsmount.plan.settings import DEFAULT_MAX_INODES, MountPlan, parse_max_inodes
 from fsmount.tuning import tune_process
 
 log = logging.getLogger(__name__)
@@ -214,7 +214,7 @@ def _apply_outputs(source: SourceSpec, mount_point: Path, given: dict[str, Any])
 
 
 def _apply_config(unnamed: SourceSpec, given: dict[str, Any]) -> Path:
-    from fsmount.config.file import default_config_path, load_config
+    from fsmount.plan.config import default_config_path, load_config
 
     path: Path = given["config"] or default_config_path()
     if not given["config"] and not path.exists():

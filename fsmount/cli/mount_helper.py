@@ -12,10 +12,10 @@ from cas.sources.spec import SourceSpec
 from cas.util.text import quoted
 from fsmount.cli.mount import mount
 from fsmount.cli.reporting import FAILED, WRONG_USAGE, exit_status
-from fsmount.daemon.automount import clear_when_dead, is_automounted
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import find_mount
 from fsmount.logs import log_to_terminal
+from fsmount.mounts.automount import clear_when_dead, is_automounted
+from fsmount.mounts.control import ask
+from fsmount.mounts.table import find_mount
 
 # Meant for mount(8) or systemd, or true of our mounts anyway.
 _NOT_OURS = re.compile(

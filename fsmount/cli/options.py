@@ -15,15 +15,15 @@ from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
 from fsmount.cli import slips
-from fsmount.config.outputs import parse_socket
-from fsmount.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
-from fsmount.units import parse_duration, parse_path
-from fsmount.values import (
+from fsmount.plan.outputs import parse_socket
+from fsmount.plan.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
+from fsmount.plan.values import (
     gather_qualifiers,
     parse_cache_size,
     parse_staleness,
     parse_timeout,
 )
+from fsmount.units import parse_duration, parse_path
 
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem

@@ -14,9 +14,9 @@ from cas.util.text import format_size, printable
 from fsmount.cli import options
 from fsmount.cli.daemon_requests import command
 from fsmount.cli.options import PATH
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import Mount, find_mount, mount_at, visible_mounts
-from fsmount.settings import MountPlan
+from fsmount.mounts.control import ask
+from fsmount.mounts.table import Mount, find_mount, mount_at, visible_mounts
+from fsmount.plan.settings import MountPlan
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def print_bazelrc(mount: Mount, name: str) -> None:
 def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **given: Any) -> int:
     """For the daemon of a config. The source comes on standard input, as it may hold secrets."""
     from fsmount.cli.mount import start
-    from fsmount.config.file import parse_config
+    from fsmount.plan.config import parse_config
 
     [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).outputs.values()
     plan = MountPlan(

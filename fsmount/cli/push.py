@@ -12,10 +12,10 @@ from cas.digest import FUNCTIONS
 from cas.util.text import format_size
 from fsmount.cli import options
 from fsmount.cli.options import PATH, TIMEOUT, Parsed, as_wrong_usage, take_servers
+from fsmount.plan.settings import DEFAULT_TIMEOUT
+from fsmount.plan.values import gather_qualifiers
 from fsmount.progress import progress_bar
-from fsmount.settings import DEFAULT_TIMEOUT
 from fsmount.units import parse_duration
-from fsmount.values import gather_qualifiers
 
 log = logging.getLogger(__name__)
 

@@ -27,6 +27,6 @@ def _status(operands: list[str], flags: set[str]) -> int:
 
 
 def _unmount(operand: str, flags: set[str]) -> None:
-    from fsmount.daemon.stopping import stop
+    from fsmount.mounts.stopping import stop
 
     stop(parse_path(operand), lazy=bool(flags & {"-z", "--lazy"}), if_dead="--if-dead" in flags)

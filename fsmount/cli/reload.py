@@ -9,8 +9,8 @@ import click
 from cas.errors import CasError
 from fsmount.cli.daemon_requests import command
 from fsmount.cli.options import PATH
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.mounts.control import ask
+from fsmount.mounts.table import Mount, mount_at, visible_mounts
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from fsmount.cli.options import PATH, as_wrong_usage, naming_options, output_ser
 from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
 from fsmount.cli.slips import is_address
-from fsmount.config.outputs import check_outputs, is_outputs
-from fsmount.daemon.mounts import Mount, mount_at, visible_mounts
+from fsmount.mounts.table import Mount, mount_at, visible_mounts
+from fsmount.plan.outputs import check_outputs, is_outputs
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def _change(
     mount: Mount, edit: Callable[[str], str], check: Callable[[], None], *, has_secret: bool = False
 ) -> None:
-    from fsmount.config import editing
+    from fsmount.plan import config_editing as editing
 
     config = command(mount, {"command": "status"})["config"]
     if config is None:
@@ -50,7 +50,7 @@ def _change(
 @output_service_option
 def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | None) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
-    from fsmount.config.editing import with_source
+    from fsmount.plan.config_editing import with_source
 
     if is_address(name):
         raise click.UsageError("the name and the source are in the wrong order")
@@ -79,7 +79,7 @@ def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | 
 @click.argument("name")
 def remove(mountpoint: Path, name: str) -> None:
     """Remove the source NAME from a running mount, and from its config file."""
-    from fsmount.config.editing import without_source
+    from fsmount.plan.config_editing import without_source
 
     mount = mount_at(mountpoint)
     source = command(mount, {"command": "status"})["sources"].get(name, {})

@@ -8,9 +8,9 @@ from pathlib import Path
 from cas.errors import CasError
 from cas.util.text import format_size, printable
 from fsmount.cli.reporting import FAILED
-from fsmount.daemon.control import Message, ask
-from fsmount.daemon.mounts import Mount, find_mount, mount_at, visible_mounts
-from fsmount.daemon.preflight import is_dead
+from fsmount.mounts.control import Message, ask
+from fsmount.mounts.preflight import is_dead
+from fsmount.mounts.table import Mount, find_mount, mount_at, visible_mounts
 
 _MOST_PATHS = 10
 _STATES = {

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from fsmount.cli.options import PATH
-from fsmount.daemon.stopping import stop
+from fsmount.mounts.stopping import stop
 
 
 @click.command()

@@ -30,7 +30,7 @@ from cas.util.threads import run_blocking
 from fsmount.clone import conversions, git_directory, index
 from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
-from fsmount.settings import CloneOptions
+from fsmount.plan.settings import CloneOptions
 
 log = logging.getLogger(__name__)
 

@@ -37,7 +37,7 @@ from fsmount.clone.tree import OBJECTS, work_tree
 from fsmount.edits.marks import is_whiteout
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.syscalls import status_of
-from fsmount.settings import CloneOptions
+from fsmount.plan.settings import CloneOptions
 from fsmount.view.nodes import Node
 
 log = logging.getLogger(__name__)

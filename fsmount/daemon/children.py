@@ -15,10 +15,10 @@ import trio
 from cas.errors import CasError, explained
 from cas.util.linux import pidfd_open, pidfd_send_signal
 from cas.util.threads import run_blocking
-from fsmount.config.outputs import ConfiguredOutputs
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import find_mount
-from fsmount.settings import MountPlan
+from fsmount.mounts.control import ask
+from fsmount.mounts.table import find_mount
+from fsmount.plan.outputs import ConfiguredOutputs
+from fsmount.plan.settings import MountPlan
 from fsmount.workspace.workspace import Child
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ class Children:
 
 def _settings(outputs: ConfiguredOutputs) -> bytes:
     """A config of its own, as its remote may be from our command line."""
-    from fsmount.config.editing import with_source
+    from fsmount.plan.config_editing import with_source
 
     more = {"writable": str(outputs.writable), "output_service": f"unix:{outputs.socket}"}
     return os.fsencode(with_source("", "outputs", outputs.source, **more))

@@ -14,20 +14,20 @@ from cas.cache import pins
 from cas.errors import CasError, TimedOutError, UnavailableError
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
-from fsmount.config.outputs import ConfiguredOutputs, bazelrc_lines
-from fsmount.daemon.control import Message
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.filesystem import Filesystem
-from fsmount.settings import MountPlan
+from fsmount.mounts.control import Message
+from fsmount.plan.outputs import ConfiguredOutputs, bazelrc_lines
+from fsmount.plan.settings import MountPlan
 from fsmount.workspace import prefetch_and_pin
 from fsmount.workspace.mounted_source import MountedSource
 from fsmount.workspace.prefetch_and_pin import Progress
 from fsmount.workspace.workspace import WHOLE, Workspace
 
 if TYPE_CHECKING:
-    from fsmount.daemon.editing import Editing
-    from fsmount.daemon.outputs import Outputs
-    from fsmount.daemon.profiles import Profiles
+    from fsmount.edits.editing import Editing
+    from fsmount.outputs.kind import Outputs
+    from fsmount.workspace.profiles import Profiles
 
 _REFRESHES_AT_ONCE = 8
 

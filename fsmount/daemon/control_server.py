@@ -13,7 +13,7 @@ import trio
 
 from cas.errors import explained, leaves
 from cas.util.threads import run_blocking
-from fsmount.daemon.control import Message
+from fsmount.mounts.control import Message
 from fsmount.workspace.prefetch_and_pin import Progress
 
 log = logging.getLogger(__name__)

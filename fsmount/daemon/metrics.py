@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from cas.util.listen import Listen
 from cas.util.metrics import serving_metrics
-from fsmount.daemon.control import Message
+from fsmount.mounts.control import Message
 
 _OF_THE_MOUNT = {
     "inodes": ("inodes", "Inodes that the kernel holds"),

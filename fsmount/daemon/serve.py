@@ -15,16 +15,16 @@ from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
+from fsmount.clone.kind import cloning
 from fsmount.daemon.children import Children
-from fsmount.daemon.clones import cloning
-from fsmount.daemon.control import new_socket_path
-from fsmount.daemon.mounts import Mount, find_mount, label_beneath
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
 from fsmount.imports import import_all
 from fsmount.logs import log_path, log_to_file, open_log
+from fsmount.mounts.control import new_socket_path
+from fsmount.mounts.table import Mount, find_mount, label_beneath
 from fsmount.notice import stop_notice
-from fsmount.settings import MountPlan
+from fsmount.plan.settings import MountPlan
 from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
 
@@ -92,7 +92,7 @@ class Daemon:
         plan = self._plan
         profiles = None
         if plan.profiles or plan.record:
-            from fsmount.daemon.profiles import Profiles
+            from fsmount.workspace.profiles import Profiles
 
             profiles = await run_blocking(partial(Profiles, plan), abandon=True)
         async with open_access(plan.access) as context, AsyncExitStack() as exits:
@@ -100,11 +100,11 @@ class Daemon:
             workspace.on_children = Children(plan, context.nursery).become
             editing = outputs = None
             if plan.output_service:
-                from fsmount.daemon.outputs import outputs_in
+                from fsmount.outputs.kind import outputs_in
 
                 outputs = await exits.enter_async_context(outputs_in(plan, workspace))
             elif plan.writable:
-                from fsmount.daemon.editing import editing_in
+                from fsmount.edits.editing import editing_in
 
                 editing = await exits.enter_async_context(editing_in(plan))
             clone = await cloning(plan, workspace)
@@ -174,7 +174,7 @@ class Daemon:
         _raise_read_ahead(mount)
         await nursery.start(serve_control, new_socket_path(mount), commands.answer)
         if path != self._plan.mount_point:
-            from fsmount.daemon import overlay
+            from fsmount.edits import kernel_overlay as overlay
 
             await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
         if reason := why_not_openless():

@@ -24,14 +24,14 @@ from cas.sources.spec import DIGESTS_NAME, SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory, Symlink
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
-from fsmount.config.clones import ConfiguredClone
-from fsmount.config.lock import LockFile
-from fsmount.config.outputs import ConfiguredOutputs
-from fsmount.settings import MountPlan
+from fsmount.plan.clones import ConfiguredClone
+from fsmount.plan.lock import LockFile
+from fsmount.plan.outputs import ConfiguredOutputs
+from fsmount.plan.settings import MountPlan
 from fsmount.workspace.mounted_source import MountedSource
 
 if TYPE_CHECKING:
-    from fsmount.config.file import Config
+    from fsmount.plan.config import Config
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +128,7 @@ class Workspace:
             mounted.note_error(message)
 
     async def _load_config(self) -> Directory:
-        from fsmount.config.file import load_config
+        from fsmount.plan.config import load_config
 
         assert self._plan.config
         self._check_outside(self._plan.config, "the config")

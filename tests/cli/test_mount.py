@@ -48,7 +48,7 @@ def test_unmount_says_why_a_daemon_outlives_it(product, source):
     mounted, copy = product.mount(source), product.new_mount_point()
     subprocess.run(["mount", "--bind", mounted.path, copy], check=True)
     impatient = (
-        "from fsmount.daemon import stopping; stopping._EXIT_SECONDS = 0; import runpy; "
+        "from fsmount.mounts import stopping; stopping._EXIT_SECONDS = 0; import runpy; "
         "runpy.run_module('fsmount', run_name='__main__')"
     )
     command = [sys.executable, "-c", impatient, "unmount", mounted.path]

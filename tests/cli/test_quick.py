@@ -17,7 +17,7 @@ def test_status_and_unmount_import_little(product):
     mounted = product.mount(product.home / "source")
     for words in (["status"], ["status", "--json", mounted.path], ["unmount", mounted.path]):
         imported = imports_of(product, *words)
-        assert "fsmount.daemon.control" in imported
+        assert "fsmount.mounts.control" in imported
         assert not imported & _SLOW
         assert len({name for name in imported if name.startswith(("cas.", "fsmount."))}) <= 14
 

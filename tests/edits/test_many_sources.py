@@ -14,7 +14,7 @@ from tests.support.product import Mounted, Product
 _COUNTING = """
 import json, os
 from fsmount.cli.main import main
-from fsmount.daemon.edit_base import Base
+from fsmount.edits.base import Base
 
 work, dumps, moved_sources = open(os.environ["WORK"], "a", 1), json.dumps, Base.moved_sources
 

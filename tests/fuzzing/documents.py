@@ -15,11 +15,11 @@ from cas.sources.buildpacks.labels import read_labels
 from cas.sources.keep.journal import Journal
 from cas.util.documents import json_object
 from fsmount.clone.state import State as CloneState
-from fsmount.config.lock import LockFile
-from fsmount.daemon.edit_state import read_state
+from fsmount.edits.state import read_state
 from fsmount.outputs.labels import Label, parse_label
 from fsmount.outputs.messages import checked_path
 from fsmount.outputs.workspaces import read_owners
+from fsmount.plan.lock import LockFile
 from fsmount.view.profiles.lines import Glob, format_line, parse_profile
 
 HEX = "ab" * 32

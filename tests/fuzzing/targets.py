@@ -33,9 +33,9 @@ from cas.sources.spec import SourceSpec
 from cas.util.listen import Listen
 from cas.util.text import printable
 from cas.util.urls import site_of
-from fsmount.config.file import parse_config
-from fsmount.config.outputs import parse_socket
-from fsmount.settings import parse_max_inodes
+from fsmount.plan.config import parse_config
+from fsmount.plan.outputs import parse_socket
+from fsmount.plan.settings import parse_max_inodes
 from fsmount.units import parse_duration, parse_size
 from tests.fuzzing import documents, replies, requests
 from tests.support.archives import ar_of, newc_of

@@ -11,9 +11,9 @@ import pytest
 from cas.errors import InputError
 from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
-from fsmount.config.editing import with_source, without_source
-from fsmount.config.file import load_config, parse_config
-from fsmount.config.lock import LockFile
+from fsmount.plan.config import load_config, parse_config
+from fsmount.plan.config_editing import with_source, without_source
+from fsmount.plan.lock import LockFile
 from tests.support import model
 from tests.support.environment import LOOPBACK, free_port, open_files, wait_until
 from tests.support.fake_reapi.server import FakeReapi

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from fsmount.daemon.mounts import mount_table
+from fsmount.mounts.table import mount_table
 
 # A shell, as it costs next to nothing while it waits. Its arguments come through the environment,
 # so that killing by name spares it.

@@ -18,16 +18,16 @@ from cas.util.documents import Fields, normal_key, read_text
 from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
-from fsmount.config.clones import ConfiguredClone, as_clone, default_place, parse_depth
-from fsmount.config.outputs import ConfiguredOutputs, check_outputs, is_outputs, parse_socket
-from fsmount.settings import CloneOptions, parse_max_inodes
-from fsmount.units import parse_duration, parse_path
-from fsmount.values import (
+from fsmount.plan.clones import ConfiguredClone, as_clone, default_place, parse_depth
+from fsmount.plan.outputs import ConfiguredOutputs, check_outputs, is_outputs, parse_socket
+from fsmount.plan.settings import CloneOptions, parse_max_inodes
+from fsmount.plan.values import (
     gather_qualifiers,
     parse_cache_size,
     parse_staleness,
     parse_timeout,
 )
+from fsmount.units import parse_duration, parse_path
 
 FORMAT = 1
 MAX_SOURCES = 1000

@@ -20,8 +20,8 @@ from cas.util.documents import normal_key, read_text
 from cas.util.durable import replacing
 from cas.util.locks import locked
 from cas.util.text import quoted
-from fsmount.config.file import MAX_CONFIG_BYTES, parse_config
-from fsmount.values import gather_qualifiers
+from fsmount.plan.config import MAX_CONFIG_BYTES, parse_config
+from fsmount.plan.values import gather_qualifiers
 
 
 def with_source(text: str, name: str, source: SourceSpec, **more: str | None) -> str:

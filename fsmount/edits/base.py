@@ -8,9 +8,6 @@ from dataclasses import replace
 
 from cas.errors import OUTAGES, CasError, explained
 from cas.util.text import printable
-from fsmount.config.lock import lock_entry
-from fsmount.daemon.edit_revisions import EarlierRevisions, is_same_source, root_of
-from fsmount.daemon.edit_state import Sources, State
 from fsmount.edits import upstream
 from fsmount.edits.data_dir import DataDir
 from fsmount.edits.errors import DAMAGE
@@ -18,9 +15,12 @@ from fsmount.edits.inodes import Inode
 from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
+from fsmount.edits.revisions import EarlierRevisions, is_same_source, root_of
+from fsmount.edits.state import Sources, State
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.syscalls import status_of
 from fsmount.edits.turns import in_turns
+from fsmount.plan.lock import lock_entry
 from fsmount.view.view import View
 from fsmount.workspace.mounted_source import MountedSource
 from fsmount.workspace.workspace import WHOLE, Workspace

@@ -14,19 +14,9 @@ from cas.tree import File, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
-from fsmount.daemon import overlay
-from fsmount.daemon.control import Message
-from fsmount.daemon.edit_base import Base
-from fsmount.daemon.edit_state import (
-    DAEMON,
-    KERNEL,
-    MIXED,
-    State,
-    StateWriter,
-    note_conversion,
-    read_state,
-)
 from fsmount.edits import conversion, upstream
+from fsmount.edits import kernel_overlay as overlay
+from fsmount.edits.base import Base
 from fsmount.edits.changes import changes
 from fsmount.edits.data_dir import DataDir
 from fsmount.edits.errors import DAMAGE
@@ -35,10 +25,20 @@ from fsmount.edits.lower import Lower
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.patches import MAX_TEXT_BYTES
 from fsmount.edits.rebase import Rebase
+from fsmount.edits.state import (
+    DAEMON,
+    KERNEL,
+    MIXED,
+    State,
+    StateWriter,
+    note_conversion,
+    read_state,
+)
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.turns import in_turns
 from fsmount.fs.history.dating import History
-from fsmount.settings import MountPlan
+from fsmount.mounts.control import Message
+from fsmount.plan.settings import MountPlan
 from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace
 

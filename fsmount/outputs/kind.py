@@ -15,11 +15,11 @@ from cas.sources.registry import OUTPUTS
 from cas.sources.source import Revision
 from cas.tree import FixedDirectory
 from cas.util.threads import run_blocking
-from fsmount.daemon.control import Message
-from fsmount.daemon.overlay import data_dir_of
 from fsmount.edits.conversion import check_disk
 from fsmount.edits.data_dir import DataDir
+from fsmount.edits.kernel_overlay import data_dir_of
 from fsmount.edits.lower import Lower
+from fsmount.mounts.control import Message
 from fsmount.outputs.inventory import Inventory
 from fsmount.outputs.operations import OutputOperations
 from fsmount.outputs.remote import RemoteCache
@@ -27,7 +27,7 @@ from fsmount.outputs.server import listening
 from fsmount.outputs.service import OutputService
 from fsmount.outputs.tree import OutputTrees
 from fsmount.outputs.workspaces import Owner, read_owners, write_owners
-from fsmount.settings import MountPlan
+from fsmount.plan.settings import MountPlan
 from fsmount.view.view import View
 from fsmount.workspace.workspace import WHOLE, Workspace
 

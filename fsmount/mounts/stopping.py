@@ -10,9 +10,9 @@ from pathlib import Path
 
 from cas.errors import CasError
 from cas.util.linux import pidfd_open
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import BusyError, Mount, detach, mount_at
-from fsmount.daemon.preflight import AlreadyMountedError, clear_dead_mount
+from fsmount.mounts.control import ask
+from fsmount.mounts.preflight import AlreadyMountedError, clear_dead_mount
+from fsmount.mounts.table import BusyError, Mount, detach, mount_at
 
 _EXIT_SECONDS = 30.0
 _HISTORY_SECONDS = 5.0

@@ -16,8 +16,8 @@ from cas.errors import explained
 from cas.util.documents import Fields
 from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
-from fsmount.config.lock import checked_entries
 from fsmount.edits.records import read_record
+from fsmount.plan.lock import checked_entries
 
 log = logging.getLogger(__name__)
 

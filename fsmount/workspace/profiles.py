@@ -14,8 +14,8 @@ from cas.fetching.context import FetchContext
 from cas.util.durable import replacing
 from cas.util.text import format_size, read_saved_text
 from cas.util.threads import run_blocking
-from fsmount.daemon.control import Message
-from fsmount.settings import MountPlan
+from fsmount.mounts.control import Message
+from fsmount.plan.settings import MountPlan
 from fsmount.view.profiles.lines import MAX_BYTES, MAX_PATHS, Line, parse_profile
 from fsmount.view.profiles.recording import Recording
 from fsmount.view.profiles.replay import Outcome, Replay

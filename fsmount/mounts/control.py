@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cas.errors import CasError
-from fsmount.daemon.mounts import Mount
+from fsmount.mounts.table import Mount
 
 Message = dict[str, Any]
 

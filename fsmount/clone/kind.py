@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from cas.errors import CasError
 from cas.sources.registry import REPOSITORY
 from cas.util.threads import run_blocking
-from fsmount.settings import MountPlan
+from fsmount.plan.settings import MountPlan
 from fsmount.workspace.workspace import Workspace
 
 if TYPE_CHECKING:

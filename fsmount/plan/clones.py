@@ -13,7 +13,7 @@ from cas.errors import InputError
 from cas.sources.registry import BY_SCHEME
 from cas.sources.spec import SourceSpec
 from cas.util.text import quoted, without_user
-from fsmount.settings import CloneOptions
+from fsmount.plan.settings import CloneOptions
 
 _MAX_DEPTH = (1 << 31) - 1
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from cas.errors import CasError
-from fsmount.daemon.control import ask
-from fsmount.daemon.mounts import Mount, abort, detach, find_mount
+from fsmount.mounts.control import ask
+from fsmount.mounts.table import Mount, abort, detach, find_mount
 
 _DEVICE = "/dev/fuse"
 _PROBE_SECONDS = 2.0

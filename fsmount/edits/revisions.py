@@ -11,12 +11,12 @@ from cas.errors import CasError, NotFoundError
 from cas.sources.resolver import SourceResolver
 from cas.sources.spec import SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory
-from fsmount.config.lock import exact_source
-from fsmount.daemon.edit_state import Sources, State
 from fsmount.edits.errors import LostError
 from fsmount.edits.lower import Lower, origin_node
 from fsmount.edits.marks import Origin
+from fsmount.edits.state import Sources, State
 from fsmount.edits.survey import Edit
+from fsmount.plan.lock import exact_source
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
 from fsmount.workspace.workspace import WHOLE, Workspace

@@ -14,12 +14,12 @@ import trio
 from cas.errors import CasError, explained
 from cas.util.text import printable
 from cas.util.threads import entered_blocking, run_blocking
-from fsmount.daemon.edit_state import DAEMON, KERNEL
-from fsmount.daemon.mounts import Mount, detach, list_mounts
-from fsmount.daemon.preflight import clear_dead_mount
 from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
 from fsmount.edits.reserve import FULL
-from fsmount.settings import MountPlan
+from fsmount.edits.state import DAEMON, KERNEL
+from fsmount.mounts.preflight import clear_dead_mount
+from fsmount.mounts.table import Mount, detach, list_mounts
+from fsmount.plan.settings import MountPlan
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""The config file and the lock file."""

@@ -1,0 +1,1 @@
+"""Mounts as any process sees them: finding, asking, checking and unmounting them."""
