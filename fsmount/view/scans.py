@@ -1,9 +1,10 @@
-"""Tells a scan from a build, as only a scan gains from having its files put into the kernel.
+"""Tells a scan from a build, as a scan will go on to the files that it has listed.
 
 A scan reads files in the order of their listing, or has first walked most of the directories that
 it saw. `make` lists a few, and a compiler then picks a file here and there.
 """
 
+import math
 from bisect import bisect_left
 from operator import attrgetter
 
@@ -17,6 +18,7 @@ _SURE = 32
 _NEARBY = 3  # Empty files and links are passed over without a read.
 _FEWEST_FILES, _MOST_FILES = 3, 1024
 _PAUSE_SECONDS = 2.0
+_SHORT_PAUSE_SECONDS = 0.5  # A person takes longer between two commands.
 
 
 class ScanDetector:
@@ -26,7 +28,8 @@ class ScanDetector:
         self._listed = 0
         self._seen = 1
         self._last: Node | None = None
-        self._last_at = 0.0
+        self._last_at = self._listed_at = -math.inf
+        self._top = 0
         self._belief = 0
         self._files = 0
 
@@ -37,7 +40,15 @@ class ScanDetector:
         is_recent = trio.current_time() - self._last_at < _PAUSE_SECONDS
         return min(self._files, _MOST_FILES) if is_scan and is_recent else 0
 
-    def note_listing(self, listing: Listing) -> None:
+    def is_scanning_all_of(self, directory: Node) -> bool:
+        """Returns whether a scan is under way that began by listing this very directory."""
+        return directory.number == self._top and self.scanned_files > 0
+
+    def note_listing(self, directory: Node, listing: Listing) -> None:
+        now = trio.current_time()
+        if now - max(self._listed_at, self._last_at) > _SHORT_PAUSE_SECONDS:
+            self._top = directory.number
+        self._listed_at = now
         self._listed += 1
         self._seen += listing.directory_count
 

@@ -46,9 +46,9 @@ class _Job:
         read_ahead = min(window, _LARGEST_READ_AHEAD)
         self.prices = prices
         self.directories = DirectoryPrefetch(listings, prices, context.nursery, read_ahead // 2)
-        self.rule = Rule(listings, self.directories, prices, window)
-        self.extents = ExtentPrefetch(read_ahead)
         self.scans = ScanDetector()
+        self.rule = Rule(listings, self.directories, self.scans, prices, window)
+        self.extents = ExtentPrefetch(read_ahead)
         self.active_at = trio.current_time()
         self.scope = trio.CancelScope()
         if context.prefetches and not context.offline:
@@ -129,7 +129,7 @@ class View:
         if self._guesses:
             job.directories.note_visit(node, is_listing=True)
         listing = await self._listings.of(node, directory)
-        job.scans.note_listing(listing)
+        job.scans.note_listing(node, listing)
         if job.rule.budget.under_way and job.scans.scanned_files:
             await self._wait_for_sizes(node, listing, job.rule)
         return listing, directory

@@ -7,6 +7,7 @@ from fsmount.view.prefetch.prices import Prices
 FACTOR = 3  # Seconds of fetching that a second of waiting pays for.
 
 _SMALLEST_BYTES = 4096  # So that the window also bounds our memory.
+_RISE = 1.1
 _DOUBTFUL_GUESSES = 16  # So that a few lucky guesses prove little.
 
 
@@ -17,6 +18,8 @@ class Budget:
         self.window = window
         self.waited = 0.0
         self.used = 0.0  # The price of the guesses that were read.
+        # Of the guesses that have arrived. It rises slowly, as those just ahead are unread too.
+        self.wasted_share = 1.0
         self.under_way: set[Hashable] = set()
         self._prices = prices
         self._unread: dict[Hashable, int] = {}  # With their sizes, oldest first.
@@ -36,11 +39,10 @@ class Budget:
     def bytes_left(self) -> int:
         return self.window - self._unread_bytes - _SMALLEST_BYTES * len(self._unread)
 
-    @property
-    def wasted_share(self) -> float:
-        """Returns the share of the guesses so far that have arrived and have not been read."""
+    def note_wait(self, seconds: float) -> None:
+        self.waited += seconds
         wasted = len(self._unread) - len(self.under_way) + self._lost_count + _DOUBTFUL_GUESSES
-        return wasted / (wasted + self._used_count)
+        self.wasted_share = min(wasted / (wasted + self._used_count), self.wasted_share * _RISE)
 
     def add(self, key: Hashable, size: int) -> None:
         self.under_way.add(key)

@@ -90,9 +90,9 @@ class Group:
             group._busiest[kind] = max(group._busiest[kind], in_part)
             in_part = group._waited[kind] = group._waited[kind] + seconds
 
-    def waited(self, kind: object) -> float:
+    def waited(self, kind: object, *, is_whole: bool = False) -> float:
         """Leaves out the busiest part, as a reader that stays in one says nothing of the others."""
-        return self._waited[kind] - self._busiest[kind]
+        return self._waited[kind] - (0 if is_whole else self._busiest[kind])
 
     def subdirectory(self, node: Node) -> "Group":
         return self._part(node.name, node, None)

@@ -20,6 +20,7 @@ from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.groups import Group, type_of
 from fsmount.view.prefetch.prices import Prices
 from fsmount.view.prefetch.sender import Choice, Sender
+from fsmount.view.scans import ScanDetector
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +42,14 @@ class Rule:
     """Follows the readers of one source during one job."""
 
     def __init__(
-        self, listings: Listings, directories: DirectoryPrefetch, prices: Prices, window: int
+        self,
+        listings: Listings,
+        directories: DirectoryPrefetch,
+        scans: ScanDetector,
+        prices: Prices,
+        window: int,
     ) -> None:
+        self._scans = scans
         self._listings, self._directories, self._prices = listings, directories, prices
         self.budget = Budget(prices, window)
         self.entries_surveyed = 0
@@ -60,7 +67,7 @@ class Rule:
         self._prices.note_miss(seconds, size)
         self._prices.note_size(type_of(node.name), size)
         self._misses += 1
-        self.budget.waited += (seconds := min(seconds, self._prices.round_trip))
+        self.budget.note_wait(seconds := min(seconds, self._prices.round_trip))
         self.budget.make_room()
         self._charge(node, seconds, is_miss=True)
 
@@ -74,7 +81,7 @@ class Rule:
         """A reader has waited for a guess that was under way."""
         # Beyond a round trip, it has mostly waited for other guesses, and only useful ones count.
         useful = (1 - self.budget.wasted_share) * min(seconds, _LONGEST_WAIT)
-        self.budget.waited += max(min(seconds, self._prices.round_trip), useful)
+        self.budget.note_wait(max(min(seconds, self._prices.round_trip), useful))
         self._uncharged += seconds
         if self._uncharged >= self._prices.round_trip:
             self._uncharged = 0.0
@@ -171,7 +178,8 @@ class Rule:
             blobs += amount.blobs
             size += amount.size + amount.unsized * self._prices.usual_size(file_type)
         price = self._prices.of(blobs, size)
-        is_paid = share * (self._prices.round_trip + price) <= FACTOR * group.waited(kind)
+        waited = group.waited(kind, is_whole=self._scans.is_scanning_all_of(group.node))
+        is_paid = share * (self._prices.round_trip + price) <= FACTOR * waited
         return is_paid and share * size <= self.budget.window
 
     async def _is_paid_for(self, group: Group, kind: object, chosen: list[Choice]) -> bool:
