@@ -14,10 +14,12 @@ from cas.errors import CasError
 log = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 32 << 20
+_COMMIT_BYTES = _BUFFER_BYTES // 2  # The other half fills meanwhile.
 _BUFFERED_RECORD_OVERHEAD = 200
 _ROOM_WAIT_SECONDS = 5.0
 _FLUSH_WAIT_SECONDS = 60.0
 _GATHER_SECONDS = 0.02  # Each commit rewrites pages of the index, so let a few records gather.
+_GATHER_PER_COMMIT, _LONGEST_GATHER_SECONDS = 8, 0.25  # And more of them, if commits take long.
 _REFRESH_SECONDS = 0.5  # How long a segment that another process dropped may stay on disk.
 _GROWTH_BYTES_PER_SECOND = 500 << 20  # Of a folder, on a quick network.
 
@@ -52,11 +54,11 @@ class Writer:
         with self._changed:
             if self._buffered_bytes >= 2 * _BUFFER_BYTES:
                 return
-            was_idle = not self.buffer
+            was_idle, before = not self.buffer, self._buffered_bytes
             for key, value in records:
                 self.buffer[key] = value
                 self._buffered_bytes += len(value) + _BUFFERED_RECORD_OVERHEAD
-            if was_idle or not self.has_room():
+            if was_idle or before < _COMMIT_BYTES <= self._buffered_bytes or not self.has_room():
                 self._changed.notify_all()
 
     def has_room(self) -> bool:
@@ -108,25 +110,31 @@ class Writer:
             return _REFRESH_SECONDS
         return min(_REFRESH_SECONDS, self._rotation.size / 10 / _GROWTH_BYTES_PER_SECOND)
 
-    def _wait_for_work(self) -> None:
+    def _wait_for_work(self, last_commit_seconds: float) -> None:
         began = time.monotonic()
         while not (self.buffer or self._closing):
             if (left := began + self._idle_seconds() - time.monotonic()) <= 0:
                 break
             self._changed.wait(left)
-        self._changed.wait_for(lambda: not self.has_room() or self._closing, _GATHER_SECONDS)
+        seconds = min(_GATHER_PER_COMMIT * last_commit_seconds, _LONGEST_GATHER_SECONDS)
+        self._changed.wait_for(
+            lambda: self._buffered_bytes >= _COMMIT_BYTES or self._closing,
+            max(seconds, _GATHER_SECONDS),
+        )
 
     def _write_until_closed(self) -> None:
         reported: set[int] = set()
-        is_last = False
+        is_last, seconds = False, 0.0
         while not is_last:
             with self._changed:
-                self._wait_for_work()
+                self._wait_for_work(seconds)
                 self.committing = self.buffer
                 self.buffer = {}
                 taken_bytes, is_last = self._buffered_bytes, self._closing
+            began = time.monotonic()
             with self._rotating:
                 self._commit(list(self.committing.items()))
+            seconds = time.monotonic() - began if self.committing else 0.0
             for pin in self._rotation.pins:
                 if pin.damaged and pin.sequence not in reported:
                     reported.add(pin.sequence)

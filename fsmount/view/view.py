@@ -30,7 +30,7 @@ _FILES = File, Deferred
 _LARGEST_WINDOW = 512 << 20
 _LARGEST_READ_AHEAD = 128 << 20  # Two Keep blocks.
 _IDLE_SECONDS = 30.0
-_MOST_ENTRIES_SURVEYED = 500_000  # Then the job starts anew, which bounds our memory.
+_MOST_ENTRIES_SURVEYED = 300_000  # Then the job starts anew, which bounds our memory.
 _SIZES_WAIT_SECONDS = 2.0
 
 

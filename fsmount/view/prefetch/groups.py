@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Blob(NamedTuple):
     size: int | None
 
 
-def missing_blobs(entry: Entry) -> list[Blob]:
+def _missing_blobs(entry: Entry) -> list[Blob]:
     """Returns what a guess at an entry would fetch. Of a file read by range, that is its start."""
     if isinstance(entry, Deferred):
         if entry.fetcher.is_local(entry.key):
@@ -68,6 +68,7 @@ class Group:
         self.parent, self.key, self.node, self.span = parent, key, node, span
         self.parts: dict[Any, Group] = {}
         self.missing: dict[bytes, Amount] = {}  # By type, as far as it is surveyed.
+        self._blobs: dict[bytes, list[Blob]] = {}  # Only a smallest group has any.
         # The most blobs of each type that the outermost group has lacked at a time.
         self.counts: dict[bytes, int] = parent.counts if parent else {}
         self.is_surveyed = False
@@ -132,25 +133,26 @@ class Group:
             for span in spans:
                 self._part(span.start, self.node, span)
         else:
-            looked_at, found = len(self.span), defaultdict[bytes, Amount](Amount)
-            for file_type, blob in self._blobs(listing, None):
-                amount = found[file_type]
-                amount.blobs += 1
-                amount.size += blob.size or 0
-                amount.unsized += blob.size is None
-            self._count(found, 1)
+            looked_at = len(self.span)
+            for position in self.span if self.span.stop <= len(listing) else ():
+                if blobs := _missing_blobs(listing.entries[position]):
+                    self._blobs.setdefault(type_of(listing.names[position]), []).extend(blobs)
+            for file_type, blobs in self._blobs.items():
+                self._count(file_type, blobs, 1)
         self._set_surveyed(is_surveyed=True)
         return looked_at
 
     def forget_survey(self) -> None:
         """Has a smallest group counted again, as files may have come or gone meanwhile."""
-        self._count(dict(self.missing), -1)
+        self.take(self._blobs)
         self._set_surveyed(is_surveyed=False)
 
-    def take(self, listing: Listing, types: Collection[bytes]) -> list[tuple[bytes, Blob]]:
+    def take(self, types: Container[bytes]) -> dict[bytes, list[Blob]]:
         """Returns the blobs of these types that a smallest group lacks, and stops counting them."""
-        self._count({each: self.missing[each] for each in self.missing if each in types}, -1)
-        return list(self._blobs(listing, types))
+        taken = {each: self._blobs.pop(each) for each in [t for t in self._blobs if t in types]}
+        for file_type, blobs in taken.items():
+            self._count(file_type, blobs, -1)
+        return taken
 
     def runs(self, types: frozenset[bytes], start: Any, *, backwards: bool) -> Iterator["Group"]:
         """Yields the smallest groups that lack any of `types`, from the part `start` onward."""
@@ -166,30 +168,23 @@ class Group:
             if not keys:
                 yield group
 
-    def _blobs(
-        self, listing: Listing, types: Collection[bytes] | None
-    ) -> Iterator[tuple[bytes, Blob]]:
-        for position in self.span if self.span and self.span.stop <= len(listing) else ():
-            file_type = type_of(listing.names[position])
-            if types is None or file_type in types:
-                for blob in missing_blobs(listing.entries[position]):
-                    yield file_type, blob
-
     def _set_surveyed(self, *, is_surveyed: bool) -> None:
         change, self.is_surveyed = self.is_surveyed - is_surveyed, is_surveyed
         for group in self.lineage():
             group.unsurveyed += change
 
-    def _count(self, amounts: dict[bytes, Amount], sign: int) -> None:
-        for file_type, amount in amounts.items():
-            blobs, size, unsized = sign * amount.blobs, sign * amount.size, sign * amount.unsized
-            for group in self.lineage():
-                total = group.missing.get(file_type) or Amount()
-                if total.blobs + blobs:
-                    total.blobs += blobs
-                    total.size += size
-                    total.unsized += unsized
-                    group.missing[file_type] = total
-                else:
-                    del group.missing[file_type]
-            self.counts[file_type] = max(self.counts.get(file_type, 0), total.blobs)
+    def _count(self, file_type: bytes, blobs: list[Blob], sign: int) -> None:
+        sizes = [blob.size for blob in blobs if blob.size is not None]
+        count, size, unsized = (
+            sign * len(blobs),
+            sign * sum(sizes),
+            sign * (len(blobs) - len(sizes)),
+        )
+        for group in self.lineage():
+            total = group.missing[file_type] = group.missing.get(file_type) or Amount()
+            total.blobs += count
+            total.size += size
+            total.unsized += unsized
+            if not total.blobs:
+                del group.missing[file_type]
+        self.counts[file_type] = max(self.counts.get(file_type, 0), total.blobs)

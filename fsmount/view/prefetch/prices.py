@@ -1,7 +1,7 @@
 """Measures what a round trip, a byte and a file cost on one source, in seconds."""
 
 import math
-from collections import Counter, deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median_low
@@ -29,8 +29,8 @@ class Prices:
         self._own_seconds, self._files = _FIRST_FILE_SECONDS * _FIRST_FILES, float(_FIRST_FILES)
         self._under_way = 0
         self._counted_at = self._own_counted_at = -math.inf
-        self._sampled: Counter[bytes | None] = Counter()
-        self._sampled_bytes: Counter[bytes | None] = Counter()
+        self._sampled: defaultdict[bytes | None, int] = defaultdict(int)
+        self._sampled_bytes: defaultdict[bytes | None, int] = defaultdict(int)
 
     @property
     def byte(self) -> float:
@@ -47,7 +47,7 @@ class Prices:
 
     def usual_size(self, file_type: bytes) -> int:
         """Returns the mean size of a type's files so far, or of all files if it has had none."""
-        known = file_type if self._sampled[file_type] else None
+        known = file_type if file_type in self._sampled else None
         return self._sampled_bytes[known] // max(1, self._sampled[known])
 
     def note_size(self, file_type: bytes, size: int) -> None:

@@ -53,7 +53,7 @@ class Rule:
         self._listings, self._directories, self._prices = listings, directories, prices
         self.budget = Budget(prices, window)
         self.entries_surveyed = 0
-        self._sender = Sender(prices, self.budget, self._listing_of)
+        self._sender = Sender(prices, self.budget)
         self._tops: dict[tuple[int, bytes], Group] = {}
         self._types: set[bytes] = set()
         self._misses = 0

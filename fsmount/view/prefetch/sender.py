@@ -1,15 +1,16 @@
 """Asks for the files of the groups that were chosen, in requests of a bounded length."""
 
-from collections import defaultdict, deque
-from collections.abc import Awaitable, Callable, Hashable, Iterator
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from statistics import mode
 from typing import Any, NamedTuple
 
 import trio
 
-from cas.tree import Guess, Listing, Prefetcher
+from cas.tree import Guess, Prefetcher
 from fsmount.view.prefetch.budget import FACTOR, Budget
-from fsmount.view.prefetch.groups import Blob, Group
+from fsmount.view.prefetch.groups import Group
 from fsmount.view.prefetch.prices import Prices
 
 # A request is long enough to be worth its round trip, and short enough to follow a reader.
@@ -29,13 +30,22 @@ class Choice(NamedTuple):
     is_paid_for: Callable[[], bool]
 
 
+@dataclass
+class _Request:
+    """Blobs that are asked for together, and the groups that they were taken from."""
+
+    keys: dict[Prefetcher[Any], list[Hashable]] = field(default_factory=dict)
+    sizes: dict[Hashable, int] = field(default_factory=dict)  # As expected.
+    types: dict[Hashable, bytes] = field(default_factory=dict)
+    runs: list[Group] = field(default_factory=list)
+    size: int = 0
+
+
 class Sender:
     """Fetches the latest choice first, as far as the budget goes."""
 
-    def __init__(
-        self, prices: Prices, budget: Budget, listing_of: Callable[[Group], Awaitable[Listing]]
-    ) -> None:
-        self._prices, self._budget, self._listing_of = prices, budget, listing_of
+    def __init__(self, prices: Prices, budget: Budget) -> None:
+        self._prices, self._budget = prices, budget
         self._choices: deque[Choice] = deque(maxlen=_MOST_CHOICES)
         self._bytes_under_way = 0
         self._slots = trio.Semaphore(_REQUESTS_AT_ONCE)
@@ -65,70 +75,73 @@ class Sender:
             await self._wake.wait()
             await self._slots.acquire()
             self._wake = trio.Event()
-            blobs, runs = await self._gather()
-            nursery.start_soon(self._fetch, blobs, runs)
+            nursery.start_soon(self._fetch, self._gather())
             self.go_on()
 
-    async def _gather(self) -> tuple[dict[Blob, bytes], list[Group]]:
-        """Returns the blobs of the next request with their types, and the groups they are from."""
-        prices, budget = self._prices, self._budget
-        blobs, runs, price = dict[Blob, bytes](), list[Group](), 0.0
+    def _gather(self) -> _Request:
+        request, prices = _Request(), self._prices
         paid: Choice | None = None
-        while self._may_send and price < self._request_seconds and budget.seconds_left > 0:
-            choice = self._choices[0]
+        while self._may_send and self._budget.seconds_left > 0:
+            choice, price = self._choices[0], prices.of(len(request.sizes), request.size)
+            if price >= self._request_seconds:
+                break
             if choice is not paid and choice.is_paid_for():
                 paid = choice
             is_wanted = choice is paid or 0 < price < _SHORT_ROUND_TRIPS * prices.round_trip
-            if not is_wanted or (run := next(choice.runs, None)) is None:
+            if is_wanted and (run := next(choice.runs, None)):
+                self._add(request, run, choice.types)
+            else:
                 self._choices.popleft()
-                continue
-            runs.append(run)
-            for file_type, blob in run.take(await self._listing_of(run), choice.types):
-                size = prices.usual_size(file_type) if blob.size is None else blob.size
-                # What fits no more is left out, but not a small file at the very end.
-                fits = prices.of(0, size) <= budget.seconds_left + prices.round_trip
-                if fits and blob.key not in budget.under_way and size < budget.bytes_left:
-                    budget.add(blob.key, size)
-                    price += prices.of(1, size)
-                    self._bytes_under_way += size
-                    blobs[blob._replace(size=size)] = file_type
-        return blobs, runs
+        return request
 
-    async def _fetch(self, blobs: dict[Blob, bytes], runs: list[Group]) -> None:
+    def _add(self, request: _Request, run: Group, types: frozenset[bytes]) -> None:
         prices, budget = self._prices, self._budget
-        types = {blob.key: file_type for blob, file_type in blobs.items()}
-        sizes = {blob.key: blob.size or 0 for blob in blobs}
-        expected = sum(sizes.values())
-        # Only a reader that uses its guesses may have all of the budget go to a surprise.
-        left = max(0, budget.seconds_left) / prices.byte
-        margin = max(min(_MOST_UNDERESTIMATE * expected, left), (1 - budget.wasted_share) * left)
-        margin += prices.round_trip / prices.byte
+        room = min((budget.seconds_left + prices.round_trip) / prices.byte, budget.bytes_left)
+        request.runs.append(run)
+        for file_type, blobs in run.take(types).items():
+            usual_size = prices.usual_size(file_type)
+            for fetcher, key, known_size in blobs:
+                size = usual_size if known_size is None else known_size
+                if size <= room and key not in budget.under_way:
+                    budget.add(key, size)
+                    request.keys.setdefault(fetcher, []).append(key)
+                    request.sizes[key], request.types[key] = size, file_type
+                    request.size += size
+                    self._bytes_under_way += size
+                    room -= size
 
+    def _margin(self, expected: int) -> float:
+        """Returns by how many bytes a request may turn out larger than expected."""
+        prices, budget = self._prices, self._budget
+        left = max(0, budget.seconds_left) / prices.byte
+        # Only a reader that uses its guesses may have all of the budget go to a surprise.
+        margin = max(min(_MOST_UNDERESTIMATE * expected, left), (1 - budget.wasted_share) * left)
+        return min(margin + prices.round_trip / prices.byte, budget.bytes_left)
+
+    async def _fetch(self, request: _Request) -> None:
+        prices, budget, margin = self._prices, self._budget, self._margin(request.size)
         arrived: dict[Hashable, int] = {}
 
         def note_size(key: bytes, size: int) -> None:
-            if key in sizes:
+            if key in request.types:
                 arrived[key] = size
                 budget.correct(key, size)
-                prices.note_size(types.pop(key), size)
+                prices.note_size(request.types.pop(key), size)
 
-        guess = Guess(note_size, expected + min(margin, budget.bytes_left))
-        keys: dict[Prefetcher[Any], list[Hashable]] = defaultdict(list)
-        for blob in blobs:
-            keys[blob.fetcher].append(blob.key)
-        if keys:
+        guess = Guess(note_size, request.size + margin)
+        if request.keys:
             with prices.timing():
-                for fetcher, each in keys.items():
-                    await fetcher.prefetch(each, guess)
+                for fetcher, keys in request.keys.items():
+                    await fetcher.prefetch(keys, guess)
                 await guess.wait()
-                arrived |= sizes | arrived if guess.is_whole else {}
-                prices.note_arrivals(len(arrived), sum(arrived.values()))
-        if guess.broken_off_at and types:  # There is no telling which file it was.
-            prices.note_size(mode(types.values()), guess.broken_off_at)
+                sizes = request.sizes | arrived if guess.is_whole else arrived
+                prices.note_arrivals(len(sizes), sum(sizes.values()))
+        if guess.broken_off_at and request.types:  # There is no telling which file it was.
+            prices.note_size(mode(request.types.values()), guess.broken_off_at)
             budget.note_loss(prices.of(0, min(guess.broken_off_at, margin)))
-        budget.under_way.difference_update(sizes)
-        for run in () if guess.is_whole else runs:
+        budget.under_way.difference_update(request.sizes)
+        for run in () if guess.is_whole else request.runs:
             run.forget_survey()
-        self._bytes_under_way -= expected
+        self._bytes_under_way -= request.size
         self._slots.release()
         self.go_on()
