@@ -2,8 +2,6 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from statistics import median_low
 from time import process_time
 
@@ -63,25 +61,23 @@ class Prices:
         self._waits.append(round_trip)
         self.round_trip = max(median_low(self._waits), _SHORTEST_ROUND_TRIP)
 
-    def note_arrivals(self, files: int, size: int) -> None:
-        self._files += files
-        self._bytes += size
-
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        """Surrounds a request for guesses. Time in which several are under way counts once."""
+    def note_start(self) -> None:
+        """A request for guesses starts. Time in which several are under way counts once."""
         if not self._under_way:
             self._counted_at = trio.current_time() + self.round_trip
             self._own_counted_at = process_time()
         self._under_way += 1
-        try:
-            yield
-        finally:
-            self._under_way -= 1
+
+    def note_end(self, files: int, size: int) -> None:
         now, own_now = max(trio.current_time(), self._counted_at), process_time()
-        self._link_seconds += now - self._counted_at
-        self._own_seconds += own_now - self._own_counted_at
+        seconds, own_seconds = now - self._counted_at, own_now - self._own_counted_at
         self._counted_at, self._own_counted_at = now, own_now
+        self._under_way -= 1
+        # The process may have been busy with something else, which is neither's price.
+        self._link_seconds += max(seconds - own_seconds, seconds / 3)
+        self._own_seconds += min(own_seconds, 2 * self.of(files, 0))
+        self._files += files
+        self._bytes += size
         if self._link_seconds > _MEMORY_SECONDS:
             self._link_seconds, self._bytes = self._link_seconds / 2, self._bytes / 2
             self._own_seconds, self._files = self._own_seconds / 2, self._files / 2

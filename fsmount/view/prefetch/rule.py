@@ -31,6 +31,7 @@ _RARE, _RARE_BYTES = 3, 1 << 20  # The most that a rare type has, of files and o
 _SAMPLE_ENTRIES = 4096  # Among fewer, a common type could pass for a rare one.
 _ENTRY_SECONDS = 1e-5  # About what looking at an entry takes.
 _ENTRIES_PER_TURN = 256
+_REST_SECONDS = 0.001  # After each turn, or the threads that fetch for readers would starve.
 _LONGEST_WAIT = 2.0  # A longer one is an outage, or the length of a large file.
 _MOST_PENDING = 64
 # A miss is charged under its file's type, and under these.
@@ -189,7 +190,7 @@ class Rule:
             if not group.unsurveyed:
                 blobs = (group.missing[each].blobs for each in self._types_of(group, kind))
                 return sum(blobs) >= _FEWEST_BLOBS
-            if self.entries_surveyed * _ENTRY_SECONDS > FACTOR * (budget.waited + budget.used):
+            if self.entries_surveyed * _ENTRY_SECONDS > budget.waited + budget.used:
                 break
             if trio.current_time() - started > self._prices.round_trip / 4:
                 self._sender.start_with(chosen)
@@ -211,7 +212,7 @@ class Rule:
                         return
                 self.entries_surveyed += await group.survey(await self._listing_of(group))
             pending[-1:] = (each for each in group.parts.values() if each.unsurveyed)
-        await trio.lowlevel.checkpoint()
+        await trio.sleep(_REST_SECONDS)
 
     async def _listing_of(self, group: Group) -> Listing:
         with suppress(CasError):  # A reader that gets there will be told.

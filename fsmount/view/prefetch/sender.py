@@ -130,12 +130,15 @@ class Sender:
 
         guess = Guess(note_size, request.size + margin)
         if request.keys:
-            with prices.timing():
+            prices.note_start()
+            sizes = arrived
+            try:
                 for fetcher, keys in request.keys.items():
                     await fetcher.prefetch(keys, guess)
                 await guess.wait()
                 sizes = request.sizes | arrived if guess.is_whole else arrived
-                prices.note_arrivals(len(sizes), sum(sizes.values()))
+            finally:
+                prices.note_end(len(sizes), sum(sizes.values()))
         if guess.broken_off_at and request.types:  # There is no telling which file it was.
             prices.note_size(mode(request.types.values()), guess.broken_off_at)
             budget.note_loss(prices.of(0, min(guess.broken_off_at, margin)))
