@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from functools import partial
 
 from cas.cache.store import Cache
@@ -12,12 +13,12 @@ from fsmount.progress import progress_bar, show_outage
 
 
 @asynccontextmanager
-async def open_access(access: Access) -> AsyncIterator[FetchContext]:
+async def open_access(
+    access: Access, *, serves_unverified: bool = False, prefetches: bool = True
+) -> AsyncIterator[FetchContext]:
     with Cache(access.cache_dir, access.cache_size) as cache:
         async with open_context(
             cache, timeout=access.timeout, offline=access.offline, progress=progress_bar
         ) as context:
-            context.serves_unverified = access.serves_unverified
-            context.prefetches = access.prefetches
             with on_outage(partial(show_outage, timeout=access.timeout)):
-                yield context
+                yield replace(context, serves_unverified=serves_unverified, prefetches=prefetches)

@@ -1,14 +1,11 @@
-"""For commands that fetch without opening a SOURCE."""
+"""The options and the context of commands that fetch without opening a SOURCE."""
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-import click
-
-from fsmount.cli.options import Parsed, cache_dir_option, with_options
-from fsmount.plan.settings import DEFAULT_TIMEOUT, Access
-from fsmount.plan.values import parse_timeout
+from fsmount.cli.options import cache_dir_option, option_for, with_options
+from fsmount.plan.settings import DEFAULT_TIMEOUT, SETTINGS, Access
 
 if TYPE_CHECKING:
     from cas.fetching.context import FetchContext
@@ -16,16 +13,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-_timeout_option = click.option(
-    "--timeout",
-    type=Parsed("seconds", parse_timeout),
-    default=DEFAULT_TIMEOUT,
-    help="The longest wait without progress.  [default: 60]",
-)
-
-
 def fetch_options(command: T) -> T:
-    return with_options((cache_dir_option, _timeout_option))(command)
+    return with_options(
+        (cache_dir_option, option_for(SETTINGS["timeout"], default=DEFAULT_TIMEOUT))
+    )(command)
 
 
 def run_fetching(
@@ -36,7 +27,7 @@ def run_fetching(
     from fsmount.access import open_access
 
     async def run() -> T:
-        async with open_access(Access(cache_dir, timeout=timeout)) as context:
+        async with open_access(Access(cache_dir=cache_dir, timeout=timeout)) as context:
             return await action(context)
 
     return trio.run(run)

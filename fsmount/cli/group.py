@@ -33,6 +33,7 @@ _MODULE_OF_COMMAND = {
     "keep": "keep",
 }
 _ALIASES = {"umount": "unmount"}
+_ALL = _MODULE_OF_COMMAND | {"child": "starting"}  # Only a daemon runs this one.
 
 
 class _LazyGroup(click.Group):
@@ -41,13 +42,13 @@ class _LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         cmd_name = _ALIASES.get(cmd_name, cmd_name)
-        module = _MODULE_OF_COMMAND.get(cmd_name)
+        module = _ALL.get(cmd_name)
         return getattr(import_module(f"fsmount.cli.{module}"), cmd_name) if module else None
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if not ctx.resilient_parsing and args[0] not in {*_MODULE_OF_COMMAND, *_ALIASES}:
+        if not ctx.resilient_parsing and args[0] not in {*_ALL, *_ALIASES}:
             from fsmount.cli.slips import no_such_command
 
             ctx.fail(no_such_command(args[0], _MODULE_OF_COMMAND))

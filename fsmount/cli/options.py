@@ -3,26 +3,20 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from cas.clients.reapi.remote import Address, Remote
-from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
 from fsmount.cli import slips
-from fsmount.plan.outputs import parse_socket
-from fsmount.plan.settings import DEFAULT_TIMEOUT, Access, default_cache_dir
-from fsmount.plan.values import (
-    gather_qualifiers,
-    parse_cache_size,
-    parse_staleness,
-    parse_timeout,
-)
+from fsmount.plan.setting import Setting, settings_of
+from fsmount.plan.settings import ALL_SETTINGS, SETTINGS, SOURCE_SETTINGS, Access
+from fsmount.plan.values import FLAG, default_cache_dir, gather_qualifiers, parse_timeout
 from fsmount.units import parse_duration, parse_path
 
 if TYPE_CHECKING:
@@ -32,7 +26,7 @@ T = TypeVar("T")
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
-    """An option's type, from a function that raises InputError."""
+    """An option's type, made from a function that raises InputError."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
@@ -46,16 +40,16 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
 
 
 @contextmanager
-def as_wrong_usage() -> Iterator[None]:
-    """For mistakes in how options go together, which no one option's type can see."""
+def as_wrong_usage(errors: type[InputError] = InputError) -> Iterator[None]:
+    """Reports mistakes in how options go together, which no one option's type can see."""
     try:
         yield
-    except InputError as error:
+    except errors as error:
         raise click.UsageError(str(error)) from None
 
 
 def parse_lifetime(text: str) -> float:
-    """Of a signature."""
+    """Reads for how long a signature is to be valid."""
     if not 1 <= (seconds := parse_duration(text)) <= parse_duration("3650d"):
         raise InputError("a signature must last between 1s and 3650d")
     return seconds
@@ -90,30 +84,23 @@ HOST_PORT = Parsed("host:port", Listen.parse)
 ADDRESS = Parsed("address", Address.parse)
 HEADER = Parsed("name=value", _header)
 
-cache_dir_option = click.option(
-    "--cache-dir",
-    type=_PathType("dir", parse_path),
-    default=default_cache_dir,
-    envvar="FSMOUNT_CACHE_DIR",
-    help="Where the cache is.  [default: ~/.cache/fsmount]",
-)
 
-output_service_option = click.option(
-    "--output-service",
-    type=Parsed("socket", parse_socket),
-    metavar="unix:SOCKET",
-    help="With outputs:, where Bazel is to call.",
-)
+def option_for(setting: Setting, **more: Any) -> Callable[[Any], Any]:
+    """Makes an option that is None unless it is given, as the plan has the defaults."""
+    value, how = setting.value, dict[str, Any](help=setting.help, default=None)
+    if value is FLAG:
+        how["is_flag"] = True
+    elif value.choices:
+        how |= {"type": click.Choice(value.choices, case_sensitive=False), "metavar": value.metavar}
+    else:
+        kind = _PathType if value.is_path else Parsed
+        how |= {"type": kind(value.metavar, value.parse), "metavar": value.metavar}
+    return click.option(setting.flag, **how | more)
 
-_SERVER_OPTIONS = (
-    click.option(
-        "--remote",
-        type=ADDRESS,
-        help="A REAPI server: grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH.",
-    ),
-    click.option("--instance", default="", metavar="NAME", help="The server's instance name."),
-)
-QUALIFIER_OPTIONS = (
+
+cache_dir_option = option_for(SETTINGS["cache_dir"], default=default_cache_dir)
+
+REF_OPTIONS = (
     click.option(
         "-q",
         "--qualifier",
@@ -123,98 +110,87 @@ QUALIFIER_OPTIONS = (
         help="A Remote Asset qualifier. May be repeated.",
     ),
     click.option("--ref", metavar="REF", help="A git branch, tag or commit."),
+)
+mirror_option = partial(
+    click.option,
+    "--mirror",
+    "mirrors",
+    metavar="URI",
+    multiple=True,
+    help="Another URI of the same content. May be repeated.",
+)
+QUALIFIER_OPTIONS = (*REF_OPTIONS, mirror_option())
+
+
+def remote_options(*, hidden: bool = False) -> tuple[Callable[[Any], Any], ...]:
+    option = partial(click.option, hidden=hidden)
+    return (
+        option(
+            "--remote",
+            type=ADDRESS,
+            help="A REAPI server: grpc://HOST:PORT, grpcs://HOST:PORT or unix:PATH.",
+        ),
+        option("--instance", default="", metavar="NAME", help="The server's instance name."),
+        option(
+            "--header",
+            "headers",
+            type=HEADER,
+            multiple=True,
+            help="A header for every call to --remote. May be repeated.",
+        ),
+        option(
+            "--credential-helper",
+            "credential_helpers",
+            metavar="[HOST=]PROGRAM",
+            multiple=True,
+            help="A program that gives headers for --remote, as for Bazel.",
+        ),
+        option("--tls-ca", type=_FILE, help="Trust these authorities in place of the system's."),
+        option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS."),
+        option("--tls-key", type=_FILE, help="The key of --tls-cert."),
+        option(
+            "--asset-remote", type=ADDRESS, help="The Remote Asset service.  [default: --remote]"
+        ),
+        option(
+            "--asset-instance",
+            default="",
+            metavar="NAME",
+            help="Its instance.  [default: --instance]",
+        ),
+        option(
+            "--asset-header",
+            "asset_headers",
+            type=HEADER,
+            multiple=True,
+            help="As --header, for --asset-remote.",
+        ),
+        option(
+            "--asset-credential-helper",
+            "asset_credential_helpers",
+            metavar="[HOST=]PROGRAM",
+            multiple=True,
+            help="As --credential-helper, for --asset-remote.",
+        ),
+        *(
+            option(f"--asset-{name}", type=_FILE, help=f"As --{name}, for --asset-remote.")
+            for name in ("tls-ca", "tls-cert", "tls-key")
+        ),
+    )
+
+
+REMOTE_OPTIONS = (*remote_options(), option_for(SOURCE_SETTINGS["digest_function"]))
+NAMING_OPTIONS = (*remote_options(), *QUALIFIER_OPTIONS, *map(option_for, SOURCE_SETTINGS.values()))
+PROCESS_OPTIONS = (
     click.option(
-        "--mirror",
-        "mirrors",
-        metavar="URI",
-        multiple=True,
-        help="Another URI of the same content. May be repeated.",
+        "-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr."
+    ),
+    click.option(
+        "--exec",
+        "exec_command",
+        metavar="COMMAND...",
+        help="Run a command, then unmount and exit with its status. Must come last.",
     ),
 )
-_FETCH_OPTIONS = (
-    click.option("--max-age", type=SECONDS, help="Accept nothing that was fetched longer ago."),
-    click.option(
-        "--max-staleness",
-        type=Parsed("seconds", parse_staleness),
-        help="Follow a ref that moves: ask again when it is used after this long.",
-    ),
-)
-_CALL_OPTIONS = (
-    click.option(
-        "--digest-function",
-        type=click.Choice(list(FUNCTIONS), case_sensitive=False),
-        metavar="NAME",
-        help=f"One of {', '.join(FUNCTIONS)}.  [default: the server's]",
-    ),
-    click.option(
-        "--header",
-        "headers",
-        type=HEADER,
-        multiple=True,
-        help="A header for every call to --remote. May be repeated.",
-    ),
-    click.option(
-        "--credential-helper",
-        "credential_helpers",
-        metavar="[HOST=]PROGRAM",
-        multiple=True,
-        help="A program that gives headers for --remote, as for Bazel.",
-    ),
-    click.option("--tls-ca", type=_FILE, help="Trust these authorities in place of the system's."),
-    click.option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS."),
-    click.option("--tls-key", type=_FILE, help="The key of --tls-cert."),
-    click.option(
-        "--asset-remote", type=ADDRESS, help="The Remote Asset service.  [default: --remote]"
-    ),
-    click.option(
-        "--asset-instance", default="", metavar="NAME", help="Its instance.  [default: --instance]"
-    ),
-    click.option(
-        "--asset-header",
-        "asset_headers",
-        type=HEADER,
-        multiple=True,
-        help="As --header, for --asset-remote.",
-    ),
-    click.option(
-        "--asset-credential-helper",
-        "asset_credential_helpers",
-        metavar="[HOST=]PROGRAM",
-        multiple=True,
-        help="As --credential-helper, for --asset-remote.",
-    ),
-    *(
-        click.option(f"--asset-{name}", type=_FILE, help=f"As --{name}, for --asset-remote.")
-        for name in ("tls-ca", "tls-cert", "tls-key")
-    ),
-)
-REMOTE_OPTIONS = _SERVER_OPTIONS + _CALL_OPTIONS
-_NAMING_OPTIONS = (
-    *_SERVER_OPTIONS,
-    *QUALIFIER_OPTIONS,
-    *_FETCH_OPTIONS,
-    *_CALL_OPTIONS,
-    click.option(
-        "--fetch-timeout",
-        type=TIMEOUT,
-        help="How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
-    ),
-)
-ACCESS_OPTIONS = (
-    cache_dir_option,
-    click.option(
-        "--cache-size",
-        type=Parsed("size", parse_cache_size),
-        help="The cache's limit on disk, which it remembers.  [default: 10G]",
-    ),
-    click.option("--offline", is_flag=True, help="Serve only what is in the cache."),
-    click.option(
-        "--timeout",
-        type=TIMEOUT,
-        help="The longest that a call waits without progress.  [default: 60]",
-    ),
-)
-OPTIONS = _NAMING_OPTIONS + ACCESS_OPTIONS
 
 
 def with_options(options: Sequence[Callable[[Any], Any]]) -> Callable[[T], T]:
@@ -226,26 +202,28 @@ def with_options(options: Sequence[Callable[[Any], Any]]) -> Callable[[T], T]:
     return decorate
 
 
+_ACCESS = settings_of(Access)
 _source_argument = click.argument("source", shell_complete=PATH.shell_complete)
 
 
 def source_options(command: Callable[..., T]) -> Callable[..., T]:
     """Adds SOURCE and all the options, and hands them to `command` as `source` and `access`."""
 
-    @with_options((_source_argument, *OPTIONS))
+    @with_options((_source_argument, *NAMING_OPTIONS, *map(option_for, _ACCESS.values())))
     @wraps(command)
     def gathered(**given: Any) -> T:
         slips.check_order(given["source"], given.get("path", ""), "path")
         source = take_source(given.pop("source"), given)
-        return command(source=source, access=take_access(given), **given)
+        access = Access(**settings_in({name: given.pop(name) for name in _ACCESS}))
+        return command(source=source, access=access, **given)
 
     return gathered
 
 
 def naming_options(command: Callable[..., T]) -> Callable[..., T]:
-    """As `source_options`, without those of `access`."""
+    """Adds SOURCE and its own options, and hands them to `command` as `source`."""
 
-    @with_options((_source_argument, *_NAMING_OPTIONS))
+    @with_options((_source_argument, *NAMING_OPTIONS))
     @wraps(command)
     def gathered(**given: Any) -> T:
         return command(source=take_source(given.pop("source"), given), **given)
@@ -253,29 +231,24 @@ def naming_options(command: Callable[..., T]) -> Callable[..., T]:
     return gathered
 
 
+def settings_in(given: dict[str, Any]) -> dict[str, Any]:
+    """Picks out the options that are rows of the table of settings, and were given."""
+    return {name: given[name] for name in ALL_SETTINGS if given.get(name) is not None}
+
+
 def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
+    own = settings_in({name: given.pop(name) for name in SOURCE_SETTINGS})
+    own.setdefault("fetch_timeout", given.get("timeout") or DEFAULT_FETCH_TIMEOUT)
     with as_wrong_usage():
-        source = SourceSpec(
-            text,
-            take_servers(given),
-            given.pop("mirrors"),
-            gather_qualifiers(given.pop("qualifiers"), given.pop("ref")),
-            given.pop("max_age"),
-            given.pop("digest_function"),
-            given.pop("fetch_timeout") or given.get("timeout") or DEFAULT_FETCH_TIMEOUT,
-            given.pop("max_staleness"),
-        )
-    slips.mention_config(source := source.anchored(Path.cwd()))
+        remote, mirrors = take_servers(given), given.pop("mirrors")
+        qualifiers = gather_qualifiers(given.pop("qualifiers"), given.pop("ref"))
+    source = SourceSpec(text, remote, mirrors, qualifiers, **own).anchored(Path.cwd())
+    slips.mention_config(source)
     return source
 
 
-def take_access(given: dict[str, Any]) -> Access:
-    timeout = given.pop("timeout") or DEFAULT_TIMEOUT
-    return Access(given.pop("cache_dir"), given.pop("cache_size"), timeout, given.pop("offline"))
-
-
 def take_servers(given: dict[str, Any]) -> Remote | None:
-    """The CAS, with its Remote Asset service."""
+    """Takes the options of the CAS and of its Remote Asset service out of `given`."""
     remote, assets = take_remote(given, "remote"), take_remote(given, "asset_remote", "asset_")
     if assets and not remote:
         raise InputError("--asset-remote needs --remote, to say which server has the content")
@@ -283,7 +256,7 @@ def take_servers(given: dict[str, Any]) -> Remote | None:
 
 
 def take_remote(given: dict[str, Any], flag: str, prefix: str = "") -> Remote | None:
-    """From the option `flag`, and those that go with it, whose names start with `prefix`."""
+    """Takes the option `flag` out of `given`, and those with `prefix` that go with it."""
     names = ("instance", "tls_ca", "tls_cert", "tls_key", "headers", "credential_helpers")
     values = {prefix + name: given.pop(prefix + name) for name in names}
     if (address := given.pop(flag)) is not None:

@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,11 @@ import click
 
 from cas.errors import CasError
 from cas.util.text import format_size, printable
-from fsmount.cli import options
 from fsmount.cli.daemon_requests import command
-from fsmount.cli.options import PATH
+from fsmount.cli.options import PATH, option_for, settings_in, with_options
 from fsmount.mounts.control import ask
 from fsmount.mounts.table import Mount, find_mount, mount_at, visible_mounts
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import SETTINGS
 
 log = logging.getLogger(__name__)
 
@@ -59,40 +57,25 @@ def _outputs_of(mount: Mount) -> list[Mount]:
 
 
 def print_bazelrc(mount: Mount, name: str) -> None:
-    """Of a source that has just been added to a config."""
+    """Prints the lines for Bazel of the outputs that have just been added to a config."""
     [found] = [e for e in command(mount, {"command": "status"})["outputs"] if e["name"] == name]
     if find_mount(Path(found["mountpoint"])) is None:
         log.warning("added, but it is not mounted yet; see the log of %s", mount.path)
     click.echo("\n".join(found["bazelrc"]))
 
 
+_OLD_OPTIONS = ("cache_dir", "cache_size", "offline", "timeout", "allow_other", "max_inodes")
+
+
 @outputs.command("mount", hidden=True)
 @click.argument("mountpoint", type=PATH)
-@options.with_options(options.ACCESS_OPTIONS)
-@click.option("--allow-other", is_flag=True)
-@click.option("--max-inodes", type=int, required=True)
-@click.option("--no-prefetch", is_flag=True)
-def mount_for_config(mountpoint: Path, allow_other: bool, max_inodes: int, **given: Any) -> int:
-    """For the daemon of a config. The source comes on standard input, as it may hold secrets."""
-    from fsmount.cli.mount import start
+@with_options([option_for(SETTINGS[name]) for name in _OLD_OPTIONS])
+def mount_for_old_daemon(mountpoint: Path, **given: Any) -> int:
+    """A daemon of release 0.2.0 starts its outputs with this, and a config on standard input."""
+    from fsmount.cli.starting import start
     from fsmount.plan.config import parse_config
+    from fsmount.plan.resolve import resolve
 
-    [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).outputs.values()
-    plan = MountPlan(
-        mountpoint,
-        replace(options.take_access(given), prefetches=not given["no_prefetch"]),
-        found.source,
-        config=None,
-        remote=found.source.remote,
-        max_staleness=None,
-        lock=None,
-        is_locked=False,
-        writable=found.writable,
-        allow_other=allow_other,
-        metrics=None,
-        noexec=False,
-        output_service=found.socket,
-        max_inodes=max_inodes,
-        is_behind_link=True,
-    )
-    return start(plan, foreground=False, command=())
+    [found] = parse_config(sys.stdin.buffer.read().decode(), mountpoint).children.values()
+    settings = {**found.settings, **settings_in(given)}
+    return start(resolve(mountpoint, found.source, settings, is_child=True))

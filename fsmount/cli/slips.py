@@ -101,6 +101,8 @@ def check_order(source: str, after: str, what: str) -> None:
 
 
 def check_mount_words(words: tuple[str, ...], *, has_config: bool) -> None:
+    if "" in words:
+        raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
     *sources, last = words
     is_source = is_address(last) or os.path.isfile(os.path.expanduser(last))
     if is_source and not sources:

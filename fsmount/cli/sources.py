@@ -13,12 +13,13 @@ from cas.errors import CasError, InputError
 from cas.sources.spec import SourceSpec
 from cas.util.text import printable
 from fsmount.cli.daemon_requests import Place, command, place_of, results_for
-from fsmount.cli.options import PATH, as_wrong_usage, naming_options, output_service_option
+from fsmount.cli.options import PATH, naming_options, option_for
 from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
 from fsmount.cli.slips import is_address
 from fsmount.mounts.table import Mount, mount_at, visible_mounts
-from fsmount.plan.outputs import check_outputs, is_outputs
+from fsmount.plan.checks import is_outputs
+from fsmount.plan.settings import SETTINGS
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def _change(
 @click.argument("mountpoint", type=PATH)
 @click.argument("name")
 @naming_options
-@output_service_option
+@option_for(SETTINGS["output_service"])
 def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | None) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.plan.config_editing import with_source
@@ -56,8 +57,7 @@ def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | 
         raise click.UsageError("the name and the source are in the wrong order")
     mount = mount_at(mountpoint)
     if output_service and not is_outputs(source):
-        with as_wrong_usage():
-            check_outputs(source, output_service)
+        raise click.UsageError("--output-service goes with the source outputs:")
 
     def check() -> None:
         if output_service:

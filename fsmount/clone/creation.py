@@ -30,7 +30,7 @@ from cas.util.threads import run_blocking
 from fsmount.clone import conversions, git_directory, index
 from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
-from fsmount.plan.settings import CloneOptions
+from fsmount.plan.settings import Plan
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +49,10 @@ def base_of(folder: Path, number: int) -> Path:
 class Creation:
     """Fills a folder that nothing else uses yet."""
 
-    def __init__(
-        self, folder: Path, mount_point: Path, options: CloneOptions, context: FetchContext
-    ) -> None:
+    def __init__(self, folder: Path, mount_point: Path, plan: Plan, context: FetchContext) -> None:
         self._folder = folder
         self._mount_point = mount_point
-        self._options = options
+        self._plan = plan
         self._context = context
         self._numbers = count()
 
@@ -98,7 +96,7 @@ class Creation:
         )
         links = [item for item in items if item.mode == SUBMODULE_MODE]
         urls = await self._clone_submodules(repository, source, links, level)
-        depth = None if level else self._options.depth
+        depth = None if level else self._plan.depth
         await run_blocking(
             partial(git_directory.configure, directory, own, repository, depth, urls)
         )
@@ -131,7 +129,7 @@ class Creation:
                 path = quoted(outer.path + os.fsdecode(item.path))
                 log.warning("the submodule %s is left empty: %s", path, error)
 
-        if self._options.has_submodules:
+        if not self._plan.no_submodules:
             await run_all([partial(attempt, item) for item in links], _SUBMODULES_AT_ONCE)
         return dict(sorted(urls.items()))
 

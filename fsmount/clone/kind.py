@@ -5,21 +5,20 @@ from typing import TYPE_CHECKING
 from cas.errors import CasError
 from cas.sources.registry import REPOSITORY
 from cas.util.threads import run_blocking
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.kinds import CLONE
+from fsmount.plan.settings import Plan
 from fsmount.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from fsmount.clone.session import CloneSession
 
 
-async def cloning(plan: MountPlan, workspace: Workspace) -> "CloneSession | None":
+async def cloning(plan: Plan, workspace: Workspace) -> "CloneSession | None":
     """Before the workspace is opened."""
-    if plan.clone and plan.writable:
+    if plan.kind == CLONE and plan.writable:
         from fsmount.clone.session import CloneSession
 
-        session = CloneSession(
-            await run_blocking(plan.writable.resolve), plan.mount_point, plan.clone
-        )
+        session = CloneSession(await run_blocking(plan.writable.resolve), plan.mount_point, plan)
         workspace.own_kinds[REPOSITORY] = session.new_source
         return session
     state = plan.writable and plan.writable / "clone/state.json"

@@ -37,7 +37,7 @@ from fsmount.clone.tree import OBJECTS, work_tree
 from fsmount.edits.marks import is_whiteout
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.syscalls import status_of
-from fsmount.plan.settings import CloneOptions
+from fsmount.plan.settings import Plan
 from fsmount.view.nodes import Node
 
 log = logging.getLogger(__name__)
@@ -49,10 +49,10 @@ _LONGEST_PAUSE_SECONDS = 600.0
 class CloneSession:
     """Makes or opens the clone in a `--writable` directory, and serves its git."""
 
-    def __init__(self, writable: Path, mount_point: Path, options: CloneOptions) -> None:
+    def __init__(self, writable: Path, mount_point: Path, plan: Plan) -> None:
         self._folder = writable / FOLDER
         self._mount_point = mount_point
-        self._options = options
+        self._plan = plan
         self._state: State | None = None
         self._sources: dict[int, GitSource] = {}
         self._blobs: dict[int, Blobs] = {}
@@ -94,7 +94,7 @@ class CloneSession:
         return Revision(root, state.repository.commit.id)
 
     async def _load(self, spec: SourceSpec, address: Address, context: FetchContext) -> State:
-        folder, depth = self._folder, self._options.depth
+        folder, depth = self._folder, self._plan.depth
         ref = spec.asset.value(COMMIT) or spec.asset.value(BRANCH)
         if not await run_blocking(folder.exists):
             return await self._create(spec, address, ref, context)
@@ -131,8 +131,8 @@ class CloneSession:
         await run_blocking(discard)
         try:
             await run_blocking(partial(draft.mkdir, mode=0o700))
-            creation = Creation(draft, self._mount_point, self._options, context)
-            state = State(ref, self._options.depth, await creation.clone(spec, address))
+            creation = Creation(draft, self._mount_point, self._plan, context)
+            state = State(ref, self._plan.depth, await creation.clone(spec, address))
             await run_blocking(partial(self._finish, state, draft))
         finally:
             with trio.CancelScope(shield=True):
@@ -165,7 +165,7 @@ class CloneSession:
                 places = self._folder, self._mount_point
                 indexes = PrivateIndexes(*places, operations.redirects, nursery)
                 await indexes.start(repositories, self._start)
-                if self._options.waits:
+                if self._plan.wait:
                     await self._fetch_history()
                 task_status.started()
                 await self._follow_with_history()

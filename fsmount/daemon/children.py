@@ -1,4 +1,4 @@
-"""The clones and outputs of a config, each of which has a daemon of its own."""
+"""The children of a config: those of its sources that have a mount and a daemon of their own."""
 
 import logging
 import os
@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from subprocess import DEVNULL
@@ -17,9 +18,8 @@ from cas.util.linux import pidfd_open, pidfd_send_signal
 from cas.util.threads import run_blocking
 from fsmount.mounts.control import ask
 from fsmount.mounts.table import find_mount
-from fsmount.plan.outputs import ConfiguredOutputs
-from fsmount.plan.settings import MountPlan
-from fsmount.workspace.workspace import Child
+from fsmount.plan.encoding import encode_plan
+from fsmount.plan.settings import Plan
 
 log = logging.getLogger(__name__)
 
@@ -27,86 +27,79 @@ _FIRST_WAIT_SECONDS = 5.0
 _EXIT_SECONDS = 30.0
 _FIRST_PAUSE_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 300.0
-_FOR_SYSTEMD = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+
+
+@dataclass
+class _Child:
+    """A child that is being kept mounted."""
+
+    plan: Plan
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    was_tried: trio.Event = field(default_factory=trio.Event)
+    has_ended: trio.Event = field(default_factory=trio.Event)
 
 
 class Children:
-    """Keeps each of them mounted, for as long as it is listed and we run."""
+    """Keeps each child mounted, for as long as it is listed and we run."""
 
-    def __init__(self, plan: MountPlan, nursery: trio.Nursery) -> None:
-        self._plan = plan
+    def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
-        self._running: dict[str, tuple[Child, trio.CancelScope, trio.Event]] = {}
+        self._running: dict[str, _Child] = {}
 
-    async def become(self, children: Mapping[str, Child]) -> None:
-        for name, (child, scope, has_ended) in list(self._running.items()):
-            if children.get(name) != child or has_ended.is_set():
-                scope.cancel()
-                await has_ended.wait()
+    async def become(self, plans: Mapping[str, Plan]) -> None:
+        for name, child in list(self._running.items()):
+            if name in plans:  # Another profile is no reason to unmount it.
+                child.plan = replace(child.plan, profile=plans[name].profile)
+            if plans.get(name) != child.plan or child.has_ended.is_set():
+                child.scope.cancel()
+                await child.has_ended.wait()
                 del self._running[name]
-        tried = []
-        for name in children.keys() - self._running.keys():
-            self._running[name] = children[name], trio.CancelScope(), trio.Event()
-            tried.append(trio.Event())
-            self._nursery.start_soon(self._keep, name, tried[-1])
+        new = {name: _Child(plans[name]) for name in plans.keys() - self._running.keys()}
+        self._running |= new
+        for name, child in new.items():
+            self._nursery.start_soon(_keep, name, child)
         with trio.move_on_after(_FIRST_WAIT_SECONDS):
-            for each in tried:
-                await each.wait()
+            for child in new.values():
+                await child.was_tried.wait()
 
-    async def _keep(self, name: str, was_tried: trio.Event) -> None:
-        (child, scope, has_ended), pause = self._running[name], _FIRST_PAUSE_SECONDS
-        with scope:
-            while True:
-                try:
-                    daemon = await self._start(name, child)
-                except (CasError, OSError) as error:
-                    log.warning("%s is not mounted: %s", name, explained(error))
-                    was_tried.set()
-                else:
-                    was_tried.set()
-                    await _own(daemon)
-                    if not await run_blocking(partial(find_mount, child.mount_point)):
-                        break  # It has not crashed, but was unmounted.
-                await trio.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-        has_ended.set()
 
-    async def _start(self, name: str, child: Child) -> int:
-        """Returns a descriptor of its daemon, which may be left from an earlier one of us."""
-        plan, access = self._plan, self._plan.access
-        words, operand, given = ["clone", f"--config={plan.config}"], name, b""
-        if isinstance(child, ConfiguredOutputs):
-            words, operand, given = ["outputs", "mount"], str(child.mount_point), _settings(child)
-        command = [sys.executable, "-P", "-m", "fsmount", *words]
-        command += [f"--cache-dir={access.cache_dir}", f"--timeout={access.timeout:f}"]
-        command += [f"--max-inodes={plan.max_inodes}"]
-        command += ["--offline"] * access.offline + ["--allow-other"] * plan.allow_other
-        command += ["--no-prefetch"] * (not access.prefetches)
-        try:
-            done = await trio.run_process(
-                [*command, "--", operand],
-                stdin=given,
-                env={key: value for key, value in os.environ.items() if key not in _FOR_SYSTEMD},
-                cwd="/",
-                stdout=DEVNULL,
-                capture_stderr=True,
-                check=False,
-            )
-        except trio.Cancelled:  # Its daemon may have left the command behind just now.
-            if (daemon := await _daemon_at(child.mount_point)) is not None:
+async def _keep(name: str, child: _Child) -> None:
+    pause = _FIRST_PAUSE_SECONDS
+    with child.scope:
+        while True:
+            try:
+                daemon = await _start(child.plan)
+            except (CasError, OSError) as error:
+                log.warning("%s is not mounted: %s", name, explained(error))
+                child.was_tried.set()
+            else:
+                child.was_tried.set()
                 await _own(daemon)
-            raise
-        if (daemon := await _daemon_at(child.mount_point)) is None:
-            raise CasError(done.stderr.decode(errors="replace").strip().removeprefix("fsmount: "))
-        return daemon
+                if not await run_blocking(partial(find_mount, child.plan.mount_point)):
+                    break  # It has not crashed, but was unmounted.
+            await trio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+    child.has_ended.set()
 
 
-def _settings(outputs: ConfiguredOutputs) -> bytes:
-    """A config of its own, as its remote may be from our command line."""
-    from fsmount.plan.config_editing import with_source
-
-    more = {"writable": str(outputs.writable), "output_service": f"unix:{outputs.socket}"}
-    return os.fsencode(with_source("", "outputs", outputs.source, **more))
+async def _start(plan: Plan) -> int:
+    """Returns a descriptor of its daemon, which may be left from an earlier one of us."""
+    try:
+        done = await trio.run_process(
+            [sys.executable, "-P", "-m", "fsmount", "child"],
+            stdin=encode_plan(plan),
+            cwd="/",
+            stdout=DEVNULL,
+            capture_stderr=True,
+            check=False,
+        )
+    except trio.Cancelled:  # Its daemon may have left the command behind just now.
+        if (daemon := await _daemon_at(plan.mount_point)) is not None:
+            await _own(daemon)
+        raise
+    if (daemon := await _daemon_at(plan.mount_point)) is None:
+        raise CasError(done.stderr.decode(errors="replace").strip().removeprefix("fsmount: "))
+    return daemon
 
 
 async def _daemon_at(path: Path) -> int | None:

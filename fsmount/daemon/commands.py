@@ -17,8 +17,7 @@ from cas.util.threads import run_blocking
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.filesystem import Filesystem
 from fsmount.mounts.control import Message
-from fsmount.plan.outputs import ConfiguredOutputs, bazelrc_lines
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import Plan
 from fsmount.workspace import prefetch_and_pin
 from fsmount.workspace.mounted_source import MountedSource
 from fsmount.workspace.prefetch_and_pin import Progress
@@ -37,7 +36,7 @@ class Commands:
 
     def __init__(
         self,
-        plan: MountPlan,
+        plan: Plan,
         workspace: Workspace,
         operations: Filesystem,
         editing: "Editing | None",
@@ -97,7 +96,7 @@ class Commands:
             "source": plan.source and str(plan.source),
             "config": plan.config and str(plan.config),
             "lock": plan.lock and str(plan.lock),
-            "locked": plan.is_locked,
+            "locked": plan.locked,
             "writable": plan.writable and str(plan.writable),
             **(self._editing.status() if self._editing else {}),
             "remote": remote and str(remote.address),
@@ -105,12 +104,7 @@ class Commands:
             "offline": context.offline,
             **self.clone_status(),
             **(self.profiles.status() if self.profiles else {}),
-            "outputs": self.output_services(),
-            "clones": {
-                name: str(each.mount_point)
-                for name, each in self._workspace.children.items()
-                if not isinstance(each, ConfiguredOutputs)
-            },
+            **self._workspace.mounts_status(),
             "open_less": why_not_openless() is None,
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._operations.inodes),
@@ -129,21 +123,6 @@ class Commands:
         shown = self._editing.shown_revision(mounted.name) if self._editing else {}
         return mounted.status() | shown
 
-    def output_services(self) -> list[Message]:
-        plan = self._plan
-        if plan.source and plan.output_service:
-            found = [(WHOLE, plan.source, plan.mount_point, plan.output_service)]
-        else:
-            found = [
-                (name, each.source, each.mount_point, each.socket)
-                for name, each in self._workspace.children.items()
-                if isinstance(each, ConfiguredOutputs)
-            ]
-        return [
-            {"name": name, "mountpoint": str(path), "bazelrc": bazelrc_lines(source, path, socket)}
-            for name, source, path, socket in found
-        ]
-
     async def _refresh(self, path: str) -> Message:
         results = {each.name: Message() for each, _ in self._workspace.locate(path)}
 
@@ -160,7 +139,7 @@ class Commands:
                 result |= {"error": str(error), "may_pass": may_pass or mounted.context.offline}
             status = mounted.status()
             result["revision"] = status["revision"]
-            result["is_clone"] = self._plan.clone is not None
+            result["is_clone"] = self._plan.kind == "clone"
             result["pin_is_behind"] = bool(set(status["pins"].values()) - {status["revision"]})
 
         jobs = [partial(refresh, each) for each, _ in self._workspace.locate(path)]

@@ -24,7 +24,7 @@ from fsmount.logs import log_path, log_to_file, open_log
 from fsmount.mounts.control import new_socket_path
 from fsmount.mounts.table import Mount, find_mount, label_beneath
 from fsmount.notice import stop_notice
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import Plan
 from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
 
@@ -50,7 +50,7 @@ class Daemon:
     """The life of one mount."""
 
     def __init__(
-        self, plan: MountPlan, let_go: Callable[[], None] | None, tell: Callable[[str], None]
+        self, plan: Plan, let_go: Callable[[], None] | None, tell: Callable[[str], None]
     ) -> None:
         """In the background, `let_go` leaves the terminal once the mount is usable.
 
@@ -91,13 +91,18 @@ class Daemon:
     async def _serve(self) -> None:
         plan = self._plan
         profiles = None
-        if plan.profiles or plan.record:
+        if plan.profile or plan.source_profiles or plan.record:
             from fsmount.workspace.profiles import Profiles
 
             profiles = await run_blocking(partial(Profiles, plan), abandon=True)
-        async with open_access(plan.access) as context, AsyncExitStack() as exits:
+        async with (
+            open_access(
+                plan, serves_unverified=plan.verify == "streaming", prefetches=not plan.no_prefetch
+            ) as context,
+            AsyncExitStack() as exits,
+        ):
             workspace = Workspace(plan, context)
-            workspace.on_children = Children(plan, context.nursery).become
+            workspace.on_children = Children(context.nursery).become
             editing = outputs = None
             if plan.output_service:
                 from fsmount.outputs.kind import outputs_in
@@ -135,7 +140,7 @@ class Daemon:
             path, label = plan.mount_point, plan.label
             if editing and not layer:
                 path, label = editing.data.lower, label_beneath(plan.mount_point)
-            if plan.is_behind_link:
+            if plan.is_child:
                 await run_blocking(partial(path.mkdir, parents=True, exist_ok=True))
             exits.enter_context(
                 attached(operations, path, label, allow_other=plan.allow_other, noexec=plan.noexec)
@@ -176,11 +181,11 @@ class Daemon:
         if path != self._plan.mount_point:
             from fsmount.edits import kernel_overlay as overlay
 
-            await nursery.start(overlay.lay_over, mount, self._plan.mount_point)
+            await nursery.start(overlay.lay_over, mount, self._plan)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
         stop_notice()
-        for service in commands.output_services():
+        for service in commands.status()["outputs"]:
             self._tell("\n".join(service["bazelrc"]))
         if self._let_go:
             commands.log_file = await _start_log(self._plan)
@@ -203,11 +208,11 @@ async def _open(workspace: Workspace) -> None:
                 workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
 
 
-async def _start_log(plan: MountPlan) -> Path | None:
+async def _start_log(plan: Plan) -> Path | None:
     """None if there is nowhere to write it."""
     path = log_path(plan.mount_point)
     try:
-        log_to_file(await on_disk(partial(open_log, path), plan.access.timeout, path))
+        log_to_file(await on_disk(partial(open_log, path), plan.timeout, path))
     except OSError as error:
         log.warning("no log will be kept: %s: %s", path, error.strerror)
     except CasError as error:

@@ -18,7 +18,7 @@ from fsmount.edits import conversion, upstream
 from fsmount.edits import kernel_overlay as overlay
 from fsmount.edits.base import Base
 from fsmount.edits.changes import changes
-from fsmount.edits.data_dir import DataDir
+from fsmount.edits.data_dir import DataDir, open_data_dir
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
@@ -38,7 +38,7 @@ from fsmount.edits.survey import Edit, survey
 from fsmount.edits.turns import in_turns
 from fsmount.fs.history.dating import History
 from fsmount.mounts.control import Message
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import Plan
 from fsmount.view.view import View
 from fsmount.workspace.workspace import Workspace
 
@@ -48,10 +48,10 @@ _CLOSING_SECONDS = 20.0
 
 
 @asynccontextmanager
-async def editing_in(plan: MountPlan) -> AsyncIterator["Editing"]:
+async def editing_in(plan: Plan) -> AsyncIterator["Editing"]:
     if plan.overlay == KERNEL and os.geteuid() != 0:
         raise CasError("only root can use the kernel's overlay; leave --overlay out")
-    async with overlay.data_dir_of(plan) as data:
+    async with open_data_dir(plan) as data:
         state = await run_blocking(partial(read_state, data.state_file))
         try:
             with ungrouped():
@@ -67,7 +67,7 @@ class Editing:
     """Opens the directory, and answers the commands that concern edits."""
 
     def __init__(
-        self, plan: MountPlan, data: DataDir, state: State | None, nursery: trio.Nursery
+        self, plan: Plan, data: DataDir, state: State | None, nursery: trio.Nursery
     ) -> None:
         self._nursery = nursery
         self._refreshes: SharedTasks[object, list[str]] = SharedTasks(nursery)

@@ -4,8 +4,7 @@ import logging
 import os
 import shutil
 import subprocess
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,32 +12,22 @@ import trio
 
 from cas.errors import CasError, explained
 from cas.util.text import printable
-from cas.util.threads import entered_blocking, run_blocking
-from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
+from cas.util.threads import run_blocking
+from fsmount.edits.data_dir import PARTS, DataDir, is_private
 from fsmount.edits.reserve import FULL
 from fsmount.edits.state import DAEMON, KERNEL
-from fsmount.mounts.preflight import clear_dead_mount
 from fsmount.mounts.table import Mount, detach, list_mounts
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.kinds import KERNEL_OVERLAY
+from fsmount.plan.settings import Plan
 
 log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 1.0
 
 
-@asynccontextmanager
-async def data_dir_of(plan: MountPlan) -> AsyncIterator[DataDir]:
-    """Opens the plan's `--writable` directory, without any tree that a dead daemon left in it."""
-    assert plan.writable
-    options = {"for_outputs": bool(plan.output_service), "allow_other": plan.allow_other}
-    async with entered_blocking(open_data_dir(plan.writable, plan.mount_point, **options)) as data:
-        await run_blocking(partial(clear_dead_mount, data.lower))
-        yield data
-
-
-async def choose(plan: MountPlan, data: DataDir) -> str:
+async def choose(plan: Plan, data: DataDir) -> str:
     """Returns the kernel's overlay wherever it works and is as private as the mount should be."""
-    if plan.overlay == DAEMON or os.geteuid() != 0:
+    if plan.kind != KERNEL_OVERLAY:
         return DAEMON
     look = partial(_exposure, data, plan.mount_point)
     if not plan.allow_other and (exposure := await run_blocking(look)):
@@ -70,7 +59,7 @@ def _exposure(data: DataDir, mount_point: Path) -> str | None:
 
 async def lay_over(
     tree: Mount,
-    mount_point: Path,
+    plan: Plan,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Keeps the overlay mounted. If someone else unmounts it, the tree goes too."""
@@ -79,7 +68,7 @@ async def lay_over(
         return next((m for m in list_mounts() if m.device == tree.device and m.lower), None)
 
     try:
-        await _mount(tree.path.parent, mount_point)
+        await _mount(tree.path.parent, plan.mount_point, noexec=plan.noexec)
         task_status.started()
         while find_overlay():  # noqa: ASYNC110  trio cannot wait for the table to change.
             await trio.sleep(_WATCH_SECONDS)
@@ -91,9 +80,9 @@ async def lay_over(
                 await run_blocking(lambda: detach(overlay, lazy=True))
 
 
-async def _mount(folder: Path, mount_point: Path) -> None:
+async def _mount(folder: Path, mount_point: Path, *, noexec: bool = False) -> None:
     # Relative names, since these options have no way to quote a comma or a colon.
-    options = "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work"
+    options = "noexec," * noexec + "nosuid,nodev,lowerdir=lower,upperdir=upper,workdir=work"
     # Only with the first can a directory of the tree be renamed, and not every kernel may.
     for extra in (",redirect_dir=on", ""):
         done = await trio.run_process(

@@ -55,8 +55,8 @@ def allow_other_problem() -> str | None:
     return f"--allow-other needs the line 'user_allow_other' in {_FUSE_CONF}"
 
 
-def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = False) -> Path:
-    """The real path, once all is in order. A mount whose daemon has died is cleared away."""
+def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = False) -> None:
+    """Raises unless all is in order. A mount whose daemon has died is cleared away."""
     problem = helper_problem() or device_problem() or (allow_other and allow_other_problem())
     if problem:
         raise CasError(problem)
@@ -69,11 +69,10 @@ def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = 
             raise CasError(f"the mount point {path} does not exist; create it with mkdir") from None
     except OSError as error:
         raise CasError(f"cannot use {path} as the mount point: {error.strerror}") from None
-    return path.resolve()
 
 
 def hides_files(mount_point: Path, source: Path | None) -> bool:
-    """To mount a directory on itself is to show them."""
+    """Whether a mount would hide files. That of a directory on itself shows them."""
     if source is None or Path(os.path.realpath(source)) != mount_point:
         with suppress(OSError), os.scandir(mount_point) as entries:
             return any(entries)

@@ -16,8 +16,7 @@ from cas.sources.source import Revision
 from cas.tree import FixedDirectory
 from cas.util.threads import run_blocking
 from fsmount.edits.conversion import check_disk
-from fsmount.edits.data_dir import DataDir
-from fsmount.edits.kernel_overlay import data_dir_of
+from fsmount.edits.data_dir import DataDir, open_data_dir
 from fsmount.edits.lower import Lower
 from fsmount.mounts.control import Message
 from fsmount.outputs.inventory import Inventory
@@ -27,7 +26,7 @@ from fsmount.outputs.server import listening
 from fsmount.outputs.service import OutputService
 from fsmount.outputs.tree import OutputTrees
 from fsmount.outputs.workspaces import Owner, read_owners, write_owners
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import Plan
 from fsmount.view.view import View
 from fsmount.workspace.workspace import WHOLE, Workspace
 
@@ -40,10 +39,10 @@ class _EmptySource(OutputsSource):
 
 
 @asynccontextmanager
-async def outputs_in(plan: MountPlan, workspace: Workspace) -> AsyncIterator["Outputs"]:
+async def outputs_in(plan: Plan, workspace: Workspace) -> AsyncIterator["Outputs"]:
     """Before the workspace is opened."""
     workspace.own_kinds[OUTPUTS] = _EmptySource
-    async with data_dir_of(plan) as data:
+    async with open_data_dir(plan) as data:
         yield Outputs(plan, workspace, data, await run_blocking(partial(_prepare, data)))
 
 
@@ -67,7 +66,7 @@ class Outputs:
 
     def __init__(
         self,
-        plan: MountPlan,
+        plan: Plan,
         workspace: Workspace,
         data: DataDir,
         owners: dict[str, Owner],

@@ -1,33 +1,27 @@
 """The config file: named sources, and the settings of their mount."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import platformdirs
 
 from cas.clients.reapi.qualifiers import DIRECTORY
 from cas.clients.reapi.remote import Address, Remote
-from cas.digest import FUNCTIONS
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, SourceSpec
 from cas.tree import check_name
 from cas.util.documents import Fields, normal_key, read_text
-from cas.util.listen import Listen
 from cas.util.text import quoted
 from cas.util.toml import parse_toml
-from fsmount.plan.clones import ConfiguredClone, as_clone, default_place, parse_depth
-from fsmount.plan.outputs import ConfiguredOutputs, check_outputs, is_outputs, parse_socket
-from fsmount.plan.settings import CloneOptions, parse_max_inodes
-from fsmount.plan.values import (
-    gather_qualifiers,
-    parse_cache_size,
-    parse_staleness,
-    parse_timeout,
-)
-from fsmount.units import parse_duration, parse_path
+from fsmount.plan.checks import check_settings, check_source, is_outputs
+from fsmount.plan.kinds import CLONE, OUTPUTS
+from fsmount.plan.setting import BESIDE, TOP, Setting
+from fsmount.plan.settings import ALL_SETTINGS, SETTINGS, SOURCE_SETTINGS
+from fsmount.plan.values import FLAG, gather_qualifiers
+from fsmount.units import parse_path
 
 FORMAT = 1
 MAX_SOURCES = 1000
@@ -40,80 +34,85 @@ _MEANT = {
 }
 
 
-_ReadOption = Callable[[Fields, str, Path], object]  # Given a table, a key and the file's folder.
+class Child(NamedTuple):
+    """A clone or `outputs:`. It has a mount of its own, to which its name in the config's leads."""
+
+    kind: str
+    source: SourceSpec
+    settings: Mapping[str, Any]
 
 
-def _path(table: Fields, key: str, base: Path) -> Path | None:
-    return table.parsed(partial(parse_path, base=base), key)
+class Config(NamedTuple):
+    """What a config file says."""
 
-
-def _flag(table: Fields, key: str, _: Path | None = None) -> bool | None:
-    return table.optional(table.spelling(key), bool)
-
-
-def _number(parse: Callable[[str], object]) -> _ReadOption:
-    return lambda table, key, _: table.parsed(parse, key, numeric=True)
-
-
-_MOUNT_OPTIONS: dict[str, _ReadOption] = {
-    "cache_dir": _path,
-    "cache_size": _number(parse_cache_size),
-    "timeout": _number(parse_timeout),
-    "offline": _flag,
-    "no_prefetch": _flag,
-    "allow_other": _flag,
-    "max_inodes": _number(parse_max_inodes),
-    "metrics": _number(Listen.parse),
-}
+    path: Path
+    settings: Mapping[str, Any]  # Those at the top, by name.
+    remote: Remote | None
+    sources: Mapping[str, SourceSpec]
+    profiles: tuple[tuple[str, Path], ...]  # Each with the name of its source.
+    children: Mapping[str, Child]  # They are not among `sources`.
 
 
 def default_config_path() -> Path:
     return platformdirs.user_config_path("fsmount") / "config.toml"
 
 
-@dataclass(frozen=True)
-class Config:
-    sources: Mapping[str, SourceSpec]
-    remote: Remote | None
-    max_staleness: float | None
-    # Options of `fsmount mount`, by name. Those on the command line come first.
-    options: Mapping[str, object] = field(default_factory=dict)
-    clones: Mapping[str, ConfiguredClone] = field(default_factory=dict)  # Not among `sources`.
-    profiles: tuple[tuple[str, Path], ...] = ()  # As in `MountPlan`.
-    outputs: Mapping[str, ConfiguredOutputs] = field(default_factory=dict)  # Nor are these.
+def load_config(
+    path: Path, remote: Remote | None = None, fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
+) -> Config:
+    return parse_config(read_text(path, MAX_CONFIG_BYTES), path, remote, fetch_timeout)
 
 
-def load_config(path: Path, remote: Remote | None = None) -> Config:
-    return parse_config(read_text(path, MAX_CONFIG_BYTES), path, remote)
-
-
-def parse_config(text: str, path: Path, remote: Remote | None = None) -> Config:
-    """`remote` takes the place of the file's own."""
-    table = Fields(parse_toml(text, str(path)), str(path), text)
+def parse_config(
+    text: str,
+    path: Path,
+    remote: Remote | None = None,
+    fetch_timeout: float = DEFAULT_FETCH_TIMEOUT,
+) -> Config:
+    """`remote` replaces the file's own, and `fetch_timeout` is for sources that name none."""
+    table, base = Fields(parse_toml(text, str(path)), str(path), text), path.parent
     if table.parsed(str, "version", numeric=True) not in (None, str(FORMAT)):
         table.refuse(f"this fsmount reads version {FORMAT}; upgrade fsmount", "version")
-    own_remote = _servers(table, path.parent, None)
+    own_remote = _servers(table, base, None)
     remote = remote or own_remote
-    options = {key: read(table, key, path.parent) for key, read in _MOUNT_OPTIONS.items()}
-    staleness = table.parsed(parse_staleness, "max_staleness", numeric=True)
-    profiles = {"": _path(table, "profile", path.parent)}
-    sources, clones, outputs = {}, {}, {}
+    settings = _settings(table, base, ALL_SETTINGS.values(), TOP)
+    sources, children, profiles = {}, {}, []
     for name, each in table.tables("sources", shorthand="source"):
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
             if _flag(each, "clone"):
-                clones[name] = _clone(each, name, path)
+                children[name] = _child(CLONE, each, base, None)
             elif is_outputs(SourceSpec(_text_of(each))):
-                outputs[name] = _outputs(each, name, path, remote)
+                children[name] = _child(OUTPUTS, each, base, remote)
             else:
-                profiles[name] = _path(each, "profile", path.parent)
-                sources[name] = _source(each, path.parent, remote)
-        if len(sources) + len(clones) + len(outputs) > MAX_SOURCES:
+                profiles += [(name, profile)] if (profile := _path(each, "profile", base)) else []
+                sources[name] = _source(each, base, remote, fetch_timeout)
+        if len(sources) + len(children) > MAX_SOURCES:
             each.refuse(f"there may be at most {MAX_SOURCES} sources")
     table.refuse_other_settings(if_table="a source is [sources.{}]")
-    given = {name: value for name, value in options.items() if value is not None}
-    named = tuple((name, profile) for name, profile in profiles.items() if profile)
-    return Config(sources, remote, staleness, given, clones, named, outputs)
+    return Config(path, settings, remote, sources, tuple(profiles), children)
+
+
+def _settings(table: Fields, base: Path, rows: Iterable[Setting], place: str) -> dict[str, Any]:
+    """Reads those of `rows` that may stand in this place, and do."""
+
+    def read(row: Setting) -> object:
+        if row.value is FLAG:
+            return _flag(table, row.name)
+        if row.value.is_path:
+            return table.parsed(partial(row.value.parse, base=base), row.name)
+        return table.parsed(row.value.parse, row.name, numeric=True)
+
+    found = {row.name: read(row) for row in rows if place in row.in_config}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _path(table: Fields, key: str, base: Path) -> Path | None:
+    return table.parsed(partial(parse_path, base=base), key)
+
+
+def _flag(table: Fields, key: str) -> bool | None:
+    return table.optional(table.spelling(key), bool)
 
 
 def check_source_name(name: str, *, has_remote: bool) -> None:
@@ -125,7 +124,7 @@ def check_source_name(name: str, *, has_remote: bool) -> None:
 
 
 def _servers(table: Fields, base: Path, inherited: Remote | None) -> Remote | None:
-    """An address that is "" sets aside the inherited one."""
+    """Reads a remote with its Remote Asset service. The address "" sets aside the inherited one."""
 
     def is_given(key: str) -> bool:
         return table.spelling(key) in table.values
@@ -157,58 +156,41 @@ def _remote(table: Fields, base: Path, prefix: str) -> Remote | None:
     return None
 
 
-def _digest_function(text: str) -> str:
-    if text.lower() not in FUNCTIONS:
-        raise InputError(f"it must be one of {', '.join(FUNCTIONS)}")
-    return text.lower()
-
-
-def _clone(table: Fields, name: str, config: Path) -> ConfiguredClone:
-    writable = _path(table, "writable", config.parent)
-    profile = _path(table, "profile", config.parent)
-    depth = table.parsed(parse_depth, "depth", numeric=True)
-    has_submodules = _flag(table, "submodules") is not False
-    source = as_clone(_source(table, config.parent, None))
-    place = default_place("trees", name, config.resolve(), source)
-    writable = writable or default_place("clones", name, place, source)
-    return ConfiguredClone(source, place, writable, CloneOptions(depth, has_submodules), profile)
-
-
-def _outputs(table: Fields, name: str, config: Path, inherited: Remote | None) -> ConfiguredOutputs:
-    writable = _path(table, "writable", config.parent)
-    socket = table.parsed(partial(parse_socket, base=config.parent), "output_service")
-    source = _source(table, config.parent, inherited)
-    check_outputs(source, socket, in_config=True)
-    assert socket
-    place = default_place("trees", name, config.resolve(), source)
-    writable = writable or default_place("outputs", name, place, source)
-    return ConfiguredOutputs(source, place, writable, socket)
+def _child(kind: str, table: Fields, base: Path, inherited: Remote | None) -> Child:
+    settings = _settings(table, base, ALL_SETTINGS.values(), BESIDE)
+    if kind == CLONE and _flag(table, "submodules") is False:
+        settings["no_submodules"] = True
+    source = _source(table, base, inherited, DEFAULT_FETCH_TIMEOUT)
+    check_source(kind, source)
+    check_settings(kind, settings, in_config=True)
+    return Child(kind, source, settings)
 
 
 def _text_of(table: Fields) -> str:
     return table.parsed(str.strip, "source", "url", "uri") or ""
 
 
-def _source(table: Fields, base: Path, inherited: Remote | None) -> SourceSpec:
+def _source(
+    table: Fields, base: Path, inherited: Remote | None, fetch_timeout: float
+) -> SourceSpec:
     text = _text_of(table)
     directory = table.parsed(str, DIRECTORY)
     pairs = table.pairs("qualifiers", "qualifier") + (
         ((DIRECTORY, directory),) if directory else ()
     )
+    own = _settings(table, base, SOURCE_SETTINGS.values(), BESIDE)
+    own.setdefault("fetch_timeout", fetch_timeout)
     source = SourceSpec(
         text,
         _servers(table, base, inherited if SourceSpec(text).suits_a_remote else None),
         table.texts("mirrors", "mirror"),
         gather_qualifiers(pairs, table.parsed(str.strip, "ref")),
-        table.parsed(parse_duration, "max_age", numeric=True),
-        table.parsed(_digest_function, "digest_function"),
-        table.parsed(parse_timeout, "fetch_timeout", numeric=True) or DEFAULT_FETCH_TIMEOUT,
-        table.parsed(parse_staleness, "max_staleness", numeric=True),
+        **own,
     )
     for key in table.values:
         if meant := _MEANT.get(key.lower()):
             table.refuse(f"no such setting; use {quoted(meant)}", key)
-        if normal_key(key) in _MOUNT_OPTIONS:
+        if (row := SETTINGS.get(normal_key(key))) and row.in_config == (TOP,):
             table.refuse("it belongs at the top of the file, before the first […]", key)
     table.refuse_other_settings(if_table="put quotes around a name with a dot")
     if not text:

@@ -1,84 +1,165 @@
-"""What the user asked for. Light to import, as every command needs it."""
+"""The table of settings, whose rows are the fields of a mount's plan.
 
-import re
+The options, the keys of a config, what a child inherits and each "does not apply" follow from it.
+"""
+
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
-import platformdirs
-
 from cas.clients.reapi.remote import Remote
-from cas.errors import InputError
-from cas.sources.spec import SourceSpec
+from cas.digest import FUNCTIONS
+from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
-from cas.util.text import quoted
+from fsmount.plan import values
+from fsmount.plan.kinds import ALL, CLONE, OUTPUTS, OVERLAYS, PLAIN, READ_ONLY
+from fsmount.plan.setting import BESIDE, TOP, Setting, setting, settings_of
+from fsmount.plan.values import DIRECTORY, FILE, FLAG, TIMEOUT, one_of
 
 DEFAULT_TIMEOUT = 60.0
-DEFAULT_MAX_INODES = 340_000
-_FEWEST_INODES = 1000
+_NOT_SHARED = {"in_config": (), "is_inherited": False}  # For one mount, on its command line.
+_OF_A_CHILD = {"in_config": (BESIDE,), "is_inherited": False}
 
 
-def parse_max_inodes(text: str) -> int:
-    found = re.fullmatch(r"([0-9]{1,12}|[0-9]{1,3}(?:[,_][0-9]{3}){1,3}) ?([kKmM]?)", text.strip())
-    if not found:
-        raise InputError(f"{quoted(text)} is not a number of inodes, such as 500000 or 2M")
-    count = int(found[1].replace(",", "")) * {"": 1, "k": 1000, "m": 1_000_000}[found[2].lower()]
-    if count < _FEWEST_INODES:
-        raise InputError(f"the limit must be at least {_FEWEST_INODES} inodes")
-    return count
-
-
-def default_cache_dir() -> Path:
-    return platformdirs.user_cache_path("fsmount")
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Access:
-    """How sources are read, whichever they are."""
+    """The settings of every command that reads sources, with or without a mount."""
 
-    cache_dir: Path
-    cache_size: int | None = None
-    timeout: float = DEFAULT_TIMEOUT
-    offline: bool = False
-    serves_unverified: bool = False
-    prefetches: bool = True
-
-
-@dataclass(frozen=True)
-class CloneOptions:
-    """What `fsmount clone` was asked for, beside a mount."""
-
-    depth: int | None = None
-    has_submodules: bool = True
-    waits: bool = False  # For the history, before the mount is ready.
+    cache_dir: Path = setting(
+        DIRECTORY, "Where the cache is.  [default: ~/.cache/fsmount]", values.default_cache_dir
+    )
+    cache_size: int | None = setting(
+        values.CACHE_SIZE, "The cache's limit on disk, which it remembers.  [default: 10G]", None
+    )
+    offline: bool = setting(FLAG, "Serve only what is in the cache.", False)
+    timeout: float = setting(
+        TIMEOUT, "The longest that a call waits without progress.  [default: 60]", DEFAULT_TIMEOUT
+    )
 
 
-@dataclass(frozen=True)
-class MountPlan:
-    """Everything that one `fsmount mount` was asked for."""
+@dataclass(frozen=True, kw_only=True)
+class Plan(Access):
+    """Everything that one mount was asked for. Only `resolve.py` makes one."""
 
-    mount_point: Path
-    access: Access
-    source: SourceSpec | None  # Or else there is a config.
-    config: Path | None
-    remote: Remote | None
-    max_staleness: float | None
-    lock: Path | None
-    is_locked: bool
-    writable: Path | None
-    allow_other: bool
-    metrics: Listen | None
-    noexec: bool
-    overlay: str | None = None  # With `writable`: "kernel", "daemon", or None for either.
-    clone: CloneOptions | None = None
-    # Each with the source of a config that its paths are in, or "" for the whole mount.
-    profiles: tuple[tuple[str, Path], ...] = ()
-    record: Path | None = None
-    output_service: Path | None = None  # The socket of an `outputs:` mount.
-    max_inodes: int = DEFAULT_MAX_INODES
-    # A config's link leads to the mount point, which so exists only while it is mounted. What was
-    # written to a bare directory would be hidden.
-    is_behind_link: bool = False
+    kind: str
+    mount_point: Path  # Without symlinks.
+    source: SourceSpec | None = None  # Or else there is a config.
+    # A config's link leads to the mount point of its child, which exists only while it is mounted.
+    # What was written to a bare directory would be hidden.
+    is_child: bool = False
+    # These are for the sources of a config. The first two set the file's own aside.
+    remote: Remote | None = None
+    max_staleness: float | None = None
+    fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
+    source_profiles: tuple[tuple[str, Path], ...] = ()  # Each with the name of its source.
+
+    config: Path | None = setting(
+        FILE, "Mount the sources in this file, each as a directory.", None, **_NOT_SHARED
+    )
+    lock: Path | None = setting(
+        FILE,
+        "Record each revision here.  [default: beside --config]",
+        None,
+        kinds=PLAIN,
+        **_NOT_SHARED,
+    )
+    locked: bool = setting(
+        FLAG, "Mount exactly what the lock file records.", False, kinds=PLAIN, **_NOT_SHARED
+    )
+    writable: Path | None = setting(
+        DIRECTORY, "Allow edits, and keep them in DIR.", None, **_OF_A_CHILD
+    )
+    overlay: str | None = setting(
+        one_of("kernel", "daemon"),
+        "What lays the edits over the tree.  [default: kernel for root, if it can]",
+        None,
+        kinds=OVERLAYS,
+        elsewhere="daemon",
+        **_NOT_SHARED,
+    )
+    output_service: Path | None = setting(
+        values.SOCKET,
+        "With outputs:, where Bazel is to call.",
+        None,
+        kinds={OUTPUTS},
+        **_OF_A_CHILD,
+    )
+    depth: int | None = setting(
+        values.DEPTH, "Fetch only so many commits.", None, kinds={CLONE}, **_OF_A_CHILD
+    )
+    no_submodules: bool = setting(
+        FLAG, "Leave the submodules empty.", False, kinds={CLONE}, **_NOT_SHARED
+    )
+    wait: bool = setting(
+        FLAG, "Return only once the history is there.", False, kinds={CLONE}, **_NOT_SHARED
+    )
+    verify: str = setting(
+        one_of("first", "streaming"),
+        "With streaming, serve a large blob as it arrives, before it is checked.",
+        "first",
+    )
+    record: Path | None = setting(
+        FILE, "Write which paths are used to FILE.", None, kinds=ALL - {OUTPUTS}, **_NOT_SHARED
+    )
+    profile: Path | None = setting(
+        FILE,
+        "Fetch the paths in FILE ahead of use.",
+        None,
+        kinds=ALL - {OUTPUTS},
+        in_config=(TOP, BESIDE),
+        is_inherited=False,
+    )
+    no_prefetch: bool = setting(FLAG, "Fetch only what is read, or a profile names.", False)
+    max_inodes: int = setting(
+        values.INODES, "Keep about this many entries in memory.  [default: 340000]", 340_000
+    )
+    metrics: Listen | None = setting(
+        values.HOST_PORT, "Serve Prometheus metrics.", None, is_inherited=False
+    )
+    allow_other: bool = setting(FLAG, "Let other users read the mount.", False)
+    noexec: bool = setting(FLAG, "Let no file in the mount be run.", False)
 
     @property
     def label(self) -> str:
         return str(self.source or self.config)
+
+
+SETTINGS = settings_of(Plan)
+
+# These are fields of a `SourceSpec`. At the top of a config, one is the default for its sources.
+SOURCE_SETTINGS = {
+    each.name: each
+    for each in (
+        Setting(
+            "max_age",
+            values.SECONDS,
+            "Accept nothing that was fetched longer ago.",
+            PLAIN,
+            (BESIDE,),
+        ),
+        Setting(
+            "max_staleness",
+            values.STALENESS,
+            "Follow a ref that moves: ask again when it is used after this long.",
+            {READ_ONLY},
+            (TOP, BESIDE),
+            elsewhere=math.inf,
+        ),
+        Setting(
+            "digest_function",
+            one_of(*FUNCTIONS)._replace(metavar="NAME"),
+            f"One of {', '.join(FUNCTIONS)}.  [default: the server's]",
+            ALL - {CLONE},
+            (BESIDE,),
+        ),
+        Setting(
+            "fetch_timeout",
+            TIMEOUT,
+            "How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
+            PLAIN,
+            (TOP, BESIDE),
+        ),
+    )
+}
+
+ALL_SETTINGS = SETTINGS | SOURCE_SETTINGS

@@ -15,7 +15,7 @@ from cas.util.durable import replacing
 from cas.util.text import format_size, read_saved_text
 from cas.util.threads import run_blocking
 from fsmount.mounts.control import Message
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.settings import Plan
 from fsmount.view.profiles.lines import MAX_BYTES, MAX_PATHS, Line, parse_profile
 from fsmount.view.profiles.recording import Recording
 from fsmount.view.profiles.replay import Outcome, Replay
@@ -27,11 +27,12 @@ log = logging.getLogger(__name__)
 class Profiles:
     """Replays the profiles that a mount was given, and saves the one that it records."""
 
-    def __init__(self, plan: MountPlan) -> None:
+    def __init__(self, plan: Plan) -> None:
         """Blocks on the disk. What is wrong with a file is refused here, before the job runs."""
         self._record = plan.record and _checked_destination(plan.record, plan.mount_point)
         self._lines: list[Line] = []
-        for source, path in plan.profiles:
+        whole = [("", plan.profile)] if plan.profile else []
+        for source, path in (*whole, *plan.source_profiles):
             is_first_run = Path(os.path.realpath(path)) == self._record and not path.exists()
             if not is_first_run:
                 below = (os.fsencode(source),) if source else ()

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import trio
 
@@ -24,21 +24,17 @@ from cas.sources.spec import DIGESTS_NAME, SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory, Symlink
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
-from fsmount.plan.clones import ConfiguredClone
+from fsmount.plan.bazelrc import bazelrc_lines
+from fsmount.plan.kinds import CLONE, OUTPUTS
 from fsmount.plan.lock import LockFile
-from fsmount.plan.outputs import ConfiguredOutputs
-from fsmount.plan.settings import MountPlan
+from fsmount.plan.resolve import resolve_children
+from fsmount.plan.settings import Plan
 from fsmount.workspace.mounted_source import MountedSource
-
-if TYPE_CHECKING:
-    from fsmount.plan.config import Config
 
 log = logging.getLogger(__name__)
 
 WHOLE = "."  # The name of a source that is mounted by itself.
 DEFAULT_STALENESS = 300.0
-
-Child = ConfiguredClone | ConfiguredOutputs  # A source of a config that is a mount of its own.
 
 _FIRST_WAIT_SECONDS = 5.0
 _RELEASE_SECONDS = 3.0
@@ -49,21 +45,21 @@ class Workspace:
 
     root: Directory
 
-    def __init__(self, plan: MountPlan, context: FetchContext) -> None:
+    def __init__(self, plan: Plan, context: FetchContext) -> None:
         self._plan = plan
         self.context = context
         self.sources: dict[str, MountedSource] = {}
         self._declared: dict[str, tuple[SourceSpec, float]] = {}
-        self._lock = LockFile(plan.lock, is_binding=plan.is_locked) if plan.lock else None
+        self._lock = LockFile(plan.lock, is_binding=plan.locked) if plan.lock else None
         self.on_shown: Callable[[str], Awaitable[None]] | None = None
         self._writing = trio.Lock()
         self._declarations: Counter[str] = Counter()
         self._removed: list[MountedSource] = []
         self._has_removed = trio.Event()
         self.own_kinds: dict[Kind, NewSource] = {}
-        self.children: Mapping[str, Child] = {}
-        self.on_children: Callable[[Mapping[str, Child]], Awaitable[None]] | None = None
-        self._first_config: Config | None = None
+        self.children: Mapping[str, Plan] = {}  # The sources that are mounts of their own.
+        self.on_children: Callable[[Mapping[str, Plan]], Awaitable[None]] | None = None
+        self._first_settings: Mapping[str, object] | None = None
         self.unapplied: list[str] = []  # Settings that have changed, but are read only to mount.
         self._digests: dict[Remote, Directory] = {}
 
@@ -103,6 +99,18 @@ class Workspace:
         )
         return str(error) if error else None
 
+    def mounts_status(self) -> dict[str, Any]:
+        """Lists, for `status`, the Output Services and the clones that this mount leads to."""
+        plans = self.children or {WHOLE: self._plan}
+        return {
+            "outputs": [
+                {"name": name, "mountpoint": str(plan.mount_point), "bazelrc": bazelrc_lines(plan)}
+                for name, plan in plans.items()
+                if plan.kind == OUTPUTS
+            ],
+            "clones": {n: str(p.mount_point) for n, p in self.children.items() if p.kind == CLONE},
+        }
+
     def shown_root(self) -> Directory:
         """What `root` would be, were the edits of a writable mount laid over it only now."""
         whole = self.sources.get(WHOLE)
@@ -130,15 +138,20 @@ class Workspace:
     async def _load_config(self) -> Directory:
         from fsmount.plan.config import load_config
 
-        assert self._plan.config
-        self._check_outside(self._plan.config, "the config")
-        config = await run_blocking(partial(load_config, self._plan.config, self._plan.remote))
+        plan = self._plan
+        assert plan.config
+        self._check_outside(plan.config, "the config")
+        config = await run_blocking(
+            partial(load_config, plan.config, plan.remote, plan.fetch_timeout)
+        )
+        children = await run_blocking(partial(resolve_children, plan, config))
         if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
-        first = self._first_config = self._first_config or config
-        names = first.options.keys() | config.options.keys()
-        self.unapplied = sorted(n for n in names if first.options.get(n) != config.options.get(n))
-        staleness = self._plan.max_staleness or config.max_staleness or DEFAULT_STALENESS
+        now = dict(config.settings)
+        staleness = now.pop("max_staleness", DEFAULT_STALENESS)
+        staleness = plan.max_staleness or staleness
+        first = self._first_settings = now if self._first_settings is None else self._first_settings
+        self.unapplied = sorted(n for n in first.keys() | now.keys() if first.get(n) != now.get(n))
         declared = {name: (source, staleness) for name, source in config.sources.items()}
         sources = {}
         for name, source in config.sources.items():
@@ -154,7 +167,7 @@ class Workspace:
         if self._lock:
             await self._write_lock()
         entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
-        self.children = {**config.clones, **config.outputs}
+        self.children = children
         for name, child in self.children.items():
             entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
         if self.on_children:
@@ -203,7 +216,7 @@ class Workspace:
         mounted.first_wait, mounted.on_shown = first_wait, on_shown
         mounted.holds_still = source.is_covered
         mounted.moves_only_if_asked = self._plan.writable is not None
-        mounted.needs_root = not self._plan.clone  # It has the user's commits, and never moves.
+        mounted.needs_root = self._plan.kind != CLONE  # It has the user's commits, and never moves.
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

@@ -34,8 +34,7 @@ from cas.util.listen import Listen
 from cas.util.text import printable
 from cas.util.urls import site_of
 from fsmount.plan.config import parse_config
-from fsmount.plan.outputs import parse_socket
-from fsmount.plan.settings import parse_max_inodes
+from fsmount.plan.values import parse_max_inodes, parse_socket
 from fsmount.units import parse_duration, parse_size
 from tests.fuzzing import documents, replies, requests
 from tests.support.archives import ar_of, newc_of

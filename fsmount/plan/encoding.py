@@ -1,0 +1,48 @@
+"""A plan as JSON, in which a daemon hands it to a child. The two may be of different releases."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from cas.clients.reapi.remote import Address, Remote
+from cas.errors import InputError
+from cas.sources.spec import SourceSpec
+from cas.util.listen import Listen
+from fsmount.plan.settings import Plan
+
+FORMAT = 1
+
+_CLASSES = {each.__name__: each for each in (Plan, SourceSpec, Remote, Address, Listen, dict)}
+
+
+def encode_plan(plan: Plan) -> bytes:
+    return json.dumps([FORMAT, _encoded(plan)]).encode()
+
+
+def decode_plan(data: bytes) -> Plan:
+    """A field that the parent did not know takes its default. One that we do not is refused."""
+    try:
+        match json.loads(data, object_hook=_decoded):
+            case [int(version), Plan() as plan] if version <= FORMAT:
+                return plan
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise InputError("the plan is damaged, or from a newer fsmount; mount its config again")
+
+
+def _encoded(value: object) -> object:
+    if isinstance(value, tuple):
+        return {"class": "tuple", "items": list(map(_encoded, value))}
+    if isinstance(value, Path):
+        return {"class": "Path", "items": str(value)}
+    if type(value) in _CLASSES.values():
+        items = (value if isinstance(value, dict) else vars(value)).items()
+        return {"class": type(value).__name__, "items": [[k, _encoded(v)] for k, v in items]}
+    return value
+
+
+def _decoded(document: dict[str, Any]) -> object:
+    name, items = document["class"], document["items"]
+    if name in _CLASSES:
+        return _CLASSES[name](**dict(items))
+    return {"tuple": tuple, "Path": Path}[name](items)
