@@ -12,7 +12,7 @@ from cachetools import LRUCache
 from cas.errors import UnavailableError
 
 _LONGEST_RETRY_AFTER = 300
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 16.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 8.0
 _FIRST_SPACING, _WIDEST_SPACING, _NEGLIGIBLE_SPACING = 0.2, 2.0, 0.01
 _RECOVERY = 0.97  # With each request that is served. One refusal thus costs about 7 s in all.
 _REMEMBERED_HOSTS = 1024

@@ -14,7 +14,7 @@ from cas.fetching.retry import StallTimer, retrying
 from cas.sources.git.clone import Clone
 from cas.sources.git.failures import ObjectRefusedError
 from cas.sources.git.source import GitSource
-from cas.sources.git.steps import Step, fetch_lazily
+from cas.sources.git.steps import Step, fetch_step
 from cas.sources.git.transport import BRANCHES_AND_TAGS
 from cas.util.durable import sync_directory, sync_tree, write_whole
 from cas.util.threads import run_blocking
@@ -71,13 +71,12 @@ class History:
         await git(draft.path, "update-ref", "refs/cloned", repository.commit.id)
         before = await run_blocking(partial(_shallow_commits, draft.path))
         options = [f"--depth={depth}" if depth else "--unshallow"] if before else []
-        step = Step(filter="blob:none" if repository.is_partial else None)
+        # What worked for the commit. After a failure, no filter could mean every version of all.
+        options += Step(filter="blob:none" if repository.is_partial else None).options
         transport = self._source.transport
 
         async def fetch(wanted: list[str], *more: str) -> None:
-            await fetch_lazily(
-                transport, draft.path, step, wanted, timer.advance, [*options, *more]
-            )
+            await fetch_step(transport, draft.path, [*options, *more], wanted, timer.advance)
 
         if depth:
             wanted = git_directory.followed_refs(repository, depth)

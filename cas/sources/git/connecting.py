@@ -11,7 +11,6 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
-from urllib.parse import unquote
 
 import trio
 
@@ -94,6 +93,9 @@ def can_connect(address: Address, settings: Settings) -> bool:
         settings.get("core.gitproxy") or "GIT_PROXY_COMMAND" in variables
     )
     is_current = settings.get("protocol.version") in (None, "2")
+    # git has rules against paths that could pass for an option, or add to a request.
+    if (name == "git" and "%" in address.url) or (address.ssh and address.ssh.path[:1] == "-"):
+        return False
     return name in ("file", "ssh", "git") and is_allowed and is_current and not has_proxy
 
 
@@ -162,7 +164,7 @@ async def _through_socket(route: Route) -> AsyncIterator[Connection]:
                 each.close()
 
     host = route.env.get("GIT_OVERRIDE_VIRTUAL_HOST", parts.netloc)
-    path = unquote(route.address.url.partition(parts.netloc)[2], errors="surrogateescape")
+    path = route.address.url.partition("://")[2].removeprefix(parts.netloc)
     path = path.removeprefix("/") if path.startswith("/~") else path
     line = f"git-upload-pack {path}\0host={host}\0\0version=2\0"
     try:

@@ -52,6 +52,13 @@ class Connection:
         return refs
 
     def fetch_blobs(self, wanted: set[bytes], take: TakeBlob, on_progress: Progress) -> None:
+        """As `read_blobs`, for one request."""
+        count = len(wanted)
+        self._fetch(wanted, take, on_progress)
+        if len(wanted) == count:
+            raise packets.NothingSentError
+
+    def _fetch(self, wanted: set[bytes], take: TakeBlob, on_progress: Progress) -> None:
         self._ask(packets.fetch_request(wanted, self._offered))
         read_blobs(packets.read_pack(self._answers, on_progress), wanted, take)
         self._end_answer()
@@ -72,8 +79,8 @@ class Connection:
         if self._trace:
             self._trace.clear()
         if self._errors:
-            self._errors.seek(0)  # The program shares the position.
-            self._errors.truncate()
+            os.lseek(self._errors.fileno(), 0, os.SEEK_SET)  # The program shares the position.
+            os.ftruncate(self._errors.fileno(), 0)
 
     def report(self) -> tuple[str, Answer]:
         """Returns the end of what the program has said, and the last answer over HTTP."""
@@ -136,9 +143,9 @@ class HttpConnection(Connection):
     def list_refs(self, prefixes: Sequence[str], on_progress: Progress) -> dict[str, str] | None:
         return self._listed if self._is_old else super().list_refs(prefixes, on_progress)
 
-    def fetch_blobs(self, wanted: set[bytes], take: TakeBlob, on_progress: Progress) -> None:
+    def _fetch(self, wanted: set[bytes], take: TakeBlob, on_progress: Progress) -> None:
         if not self._is_old:
-            return super().fetch_blobs(wanted, take, on_progress)
+            return super()._fetch(wanted, take, on_progress)
         self.send(b"".join(b"fetch %b %b\n" % (2 * (x.hex().encode(),)) for x in wanted) + b"\n")
         said = 0
         while not self._answers_within(_POLL_SECONDS):

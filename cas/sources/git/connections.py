@@ -15,6 +15,7 @@ import trio
 
 from cas.sources.git.connecting import BrokenError, reporting
 from cas.sources.git.connection import Connection
+from cas.sources.git.packets import NothingSentError
 from cas.util.threads import run_blocking
 
 T = TypeVar("T")
@@ -66,7 +67,7 @@ class Connections:
         # After a change of network, one may be dead without a word. Leave time for a new one.
         self.patience = min(max(timeout / 10, _SHORTEST_SILENCE), _LONGEST_SILENCE)
         self._rest, self._rests_until = _FIRST_REST, -math.inf
-        self._are_costly = False
+        self._are_costly = self._serve_once = False
         self._only_one = trio.Lock()
 
     @property
@@ -93,6 +94,7 @@ class Connections:
                 kept.scope.cancel()
                 if isinstance(error, BrokenError):
                     error.was_reused = bool(reused)
+                    self._serve_once |= bool(reused) and isinstance(error.cause, NothingSentError)
                     for each in self._own_idle():  # They will have fared no better.
                         each.scope.cancel()
                 raise
@@ -113,7 +115,8 @@ class Connections:
         return kept
 
     def _leave_idle(self, kept: _Kept) -> None:
-        if kept.scope.cancel_called:
+        if self._serve_once or kept.scope.cancel_called:
+            kept.scope.cancel()
             return
         kept.connection.note_idle()
         seconds = _COSTLY_IDLE_SECONDS if self._are_costly else _IDLE_SECONDS

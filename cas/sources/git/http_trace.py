@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 
 from cas.util.linux import memory_file
 
-_READ_BYTES = 64 << 10
+_READ_BYTES, _MOST_BYTES = 64 << 10, 4 << 20
 _RECEIVED = re.compile(r"(?m)^[^<=]*<= Recv header: (.*)")
 _SENT = "=> Send header"
 _TELLING = ("retry-after", "date")  # Others may be secret.
@@ -34,6 +34,11 @@ class HttpTrace:
 
     def clear(self) -> None:
         os.ftruncate(self._descriptor, 0)
+
+    def bound(self) -> None:
+        """A server of static files may be asked for each object of a repository."""
+        if os.fstat(self._descriptor).st_size > _MOST_BYTES:
+            self.clear()
 
     def last_answer(self) -> Answer:
         start = max(0, os.fstat(self._descriptor).st_size - _READ_BYTES)

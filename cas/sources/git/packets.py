@@ -30,6 +30,10 @@ class OldProtocolError(ProtocolError):
     """The server does not speak version 2."""
 
 
+class NothingSentError(ProtocolError):
+    """The pack has none of the objects, as when JGit is asked again on one stream."""
+
+
 def packet(data: bytes) -> bytes:
     return b"%04x%b" % (_LENGTH_BYTES + len(data), data)
 

@@ -51,6 +51,25 @@ async def insisting(
     return await request(True)
 
 
+async def fetch_step(
+    transport: Transport,
+    repository: Path,
+    options: Sequence[str],
+    wanted: Sequence[str],
+    progress: Progress,
+) -> bool:
+    """As `Transport.fetch`, in up to three tries, of which the last does not say what we have.
+
+    That may be the trouble: it makes a request long, it invites deltas against blobs that a filter
+    has left out, and JGit 4 leaves out the history behind it.
+    """
+
+    async def fetch(is_last: bool) -> bool:
+        return await transport.fetch(repository, options, wanted, progress, negotiate=not is_last)
+
+    return await insisting(transport, fetch, progress)
+
+
 async def fetch_lazily(
     transport: Transport,
     repository: Path,
@@ -60,18 +79,13 @@ async def fetch_lazily(
     options: Sequence[str] = (),
 ) -> bool:
     """Fetches by the first step that the server takes, and says whether a filter was applied."""
-
-    async def fetch(is_last: bool) -> bool:
-        # What we have may be the trouble: it makes a request long, and invites deltas against
-        # blobs that a filter has left out.
-        given = [*step.options, *options]
-        return await transport.fetch(repository, given, wanted, progress, negotiate=not is_last)
-
     steps = list(dict.fromkeys([laziest, Step(laziest.depth), Step(None, laziest.filter), WHOLE]))
     while True:
         step = steps.pop(0)
         try:
-            return await insisting(transport, fetch, progress) and bool(step.filter)
+            given = [*step.options, *options]
+            was_heeded = await fetch_step(transport, repository, given, wanted, progress)
+            return was_heeded and bool(step.filter)
         except (UnservedError, NoShallowError) as error:
             if isinstance(error, DumbServerError):  # It would ignore a filter without a word.
                 steps = steps[-1:]

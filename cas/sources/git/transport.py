@@ -115,10 +115,12 @@ class Transport:
             ]
         if policy := self._context.policy:
             settings.append(("http.proxy", policy.proxy))
-            return program.environment(
-                repository, settings, variables, policy_settings.bare_environment()
-            )
-        return program.environment(repository, settings, variables)
+        return program.environment(repository, settings, variables, self._inherited)
+
+    @cached_property
+    def _inherited(self) -> dict[str, str]:
+        """Decoding our environment again would be a third of our work for a request."""
+        return policy_settings.bare_environment() if self._context.policy else dict(os.environ)
 
     async def fetch(
         self,
@@ -257,8 +259,12 @@ class Transport:
     async def _run(
         self, command: Sequence[str], route: Route, given: bytes, on_progress: Progress
     ) -> program.Outcome:
+        def advance(count: int) -> None:
+            trace.bound()
+            on_progress(count)
+
         with http_trace() as trace:
-            done = await program.run(command, {**route.env, **trace.variables}, given, on_progress)
+            done = await program.run(command, {**route.env, **trace.variables}, given, advance)
             if done.status:
                 raise self._failure(done.said, self.address, trace.last_answer())
         return done

@@ -16,7 +16,9 @@ import trustme
 from cas.fetching.context import FetchContext, open_context
 from cas.sources.git import packets
 from cas.sources.git.address import Address
+from cas.sources.git.connecting import can_connect
 from cas.sources.git.connections import Connections
+from cas.sources.git.settings import Settings
 from cas.sources.git.transport import Transport
 from tests.support import model
 from tests.support.environment import LOOPBACK, processes_naming, wait_until
@@ -117,6 +119,23 @@ def test_files_come_without_running_git(product, repository, any_url):
     trace.write_text("")
     assert model.differences(mounted.path, tree) == []
     assert not re.search("git (fetch|index-pack|cat-file)", trace.read_text())
+
+
+@pytest.mark.parametrize(
+    ("address", "items", "variables"),
+    [
+        (Address("/a", is_from_user=False), {}, {}),
+        (Address("git://host/a"), {"protocol.git.allow": "never"}, {}),
+        (Address("host:a", is_from_user=False), {"protocol.allow": "user"}, {}),
+        (Address("host:a"), {}, {"GIT_ALLOW_PROTOCOL": "https"}),
+        (Address("git://host/a"), {"core.gitproxy": "proxy"}, {}),
+        (Address("git://host/a%0ab"), {}, {}),
+        (Address("host:-a"), {}, {}),
+        (Address("helper::a"), {}, {}),
+    ],
+)
+def test_what_git_may_forbid_or_reroute_is_left_to_git(address, items, variables):
+    assert not can_connect(address, Settings(list(items.items()), variables))
 
 
 async def test_a_request_that_is_cancelled_ends_in_the_middle_of_its_pack(

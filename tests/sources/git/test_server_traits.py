@@ -13,6 +13,7 @@ from tests.sources.git.test_submodules_and_lfs import pointer
 from tests.support import model
 from tests.support.git import GitHttp
 from tests.support.model import KIB, File, noise
+from tests.support.packs import pack_of
 from tests.support.product import Mounted, assert_unreadable
 
 TREE = {b"%d" % n: {b"file": File(b"content %d" % n)} for n in range(4)}
@@ -188,6 +189,21 @@ def test_a_server_that_stops_giving_out_blobs(product, host, repository, url):
     read(mounted := product.mount(url), 0)
     serve_only_tips(host, repository, REFUSALS["by name"])
     read(mounted, 1)
+
+
+def test_a_server_that_fills_only_the_first_pack_of_a_connection(product, host, repository, url):
+    def trait(exchange, body):
+        if wants(body):
+            connections.append(exchange)
+        return connections.count(exchange) > 1 and (200, empty, RESULT)
+
+    repository.commit(TREE | LARGE)
+    mounted, connections = product.mount(url, "--no-prefetch"), []
+    host.trait, empty = trait, packet(b"packfile\n") + packet(b"\1" + pack_of()) + b"0000"
+    for number in range(4):
+        read(mounted, number)
+    assert len(connections) == 5
+    assert host.bytes_sent < 100 * KIB
 
 
 def test_a_lost_blob_that_is_read_first_brings_no_other(product, host, repository, url):
