@@ -210,7 +210,9 @@ class View:
         is_awaited, is_missed = key in job.rule.budget.under_way, not fetcher.is_local(key)
         if not is_guessed and not (is_missed and self._guesses):
             return await get()
-        started = trio.current_time()
+        is_missed, started = is_missed and not is_awaited, trio.current_time()
+        has_size = getattr(node.entry, "size", None) is not None
+        is_charged = is_missed and job.rule.expect_miss(node, has_size=has_size)
         result = await get()
         job.active_at = now = trio.current_time()
         job.rule.note_uses([key])
@@ -218,7 +220,7 @@ class View:
             job.rule.note_wait(node, now - started)
         elif is_missed:
             size = key.size if isinstance(key, Digest) else getattr(node.shown, "size", 0)
-            job.rule.note_miss(node, now - started, size)
+            job.rule.note_miss(node, now - started, size, is_charged=is_charged)
         return result
 
 

@@ -79,6 +79,10 @@ class Group:
         for each in self.lineage():
             each.unsurveyed += 1
 
+    @property
+    def is_smallest(self) -> bool:
+        return self.span is not None and len(self.span) <= _RUN
+
     def lineage(self) -> Iterator["Group"]:
         group: Group | None = self
         while group is not None:

@@ -43,10 +43,14 @@ class Prices:
         """Returns the time that it takes to fetch and to store so many files and bytes."""
         return files * self._own_seconds / self._files + size * self.byte
 
+    def has_seen(self, file_type: bytes | None) -> bool:
+        """Returns whether a file of this type has been fetched, or with None, of any."""
+        return file_type in self._sampled
+
     def usual_size(self, file_type: bytes) -> int:
         """Returns the mean size of a type's files so far, or of all files if it has had none."""
         known = file_type if file_type in self._sampled else None
-        return self._sampled_bytes[known] // max(1, self._sampled[known])
+        return self._sampled_bytes[known] // self._sampled.get(known, 1)
 
     def note_size(self, file_type: bytes, size: int) -> None:
         for each in (file_type, None):

@@ -54,6 +54,7 @@ class Rule:
         self._listings, self._directories, self._prices = listings, directories, prices
         self.budget = Budget(prices, window)
         self.entries_surveyed = 0
+        self._most_entries = self._hurry_at = 0.0
         self._sender = Sender(prices, self.budget)
         self._tops: dict[tuple[int, bytes], Group] = {}
         self._types: set[bytes] = set()
@@ -64,11 +65,25 @@ class Rule:
         self._last_path: list[bytes] = []
         self._trend = 0.0  # Below 0, the reader goes against the order of the listings.
 
-    def note_miss(self, node: Node, seconds: float, size: int) -> None:
+    def expect_miss(self, node: Node, *, has_size: bool) -> bool:
+        """Charges a miss as it starts, so that guesses travel beside it. Returns whether it did.
+
+        That has to wait until the end if nothing tells how large such files are.
+        """
+        is_known = self._prices.has_seen(None if has_size else type_of(node.name))
+        if is_known:
+            self._charge_miss(node, self._prices.round_trip)
+        return is_known
+
+    def note_miss(self, node: Node, seconds: float, size: int, *, is_charged: bool) -> None:
         self._prices.note_miss(seconds, size)
         self._prices.note_size(type_of(node.name), size)
+        if not is_charged:
+            self._charge_miss(node, min(seconds, self._prices.round_trip))
+
+    def _charge_miss(self, node: Node, seconds: float) -> None:
         self._misses += 1
-        self.budget.note_wait(seconds := min(seconds, self._prices.round_trip))
+        self.budget.note_wait(seconds)
         self.budget.make_room()
         self._charge(node, seconds, is_miss=True)
 
@@ -117,7 +132,13 @@ class Rule:
             if is_miss:
                 run.forget_survey()
             latest[run] = file_type, is_new
-        for run, (file_type, is_new) in latest.items():
+        # Surveying takes at most as long as was waited, and each miss pays for some.
+        self._most_entries = max(
+            self.entries_surveyed + self._prices.round_trip / _ENTRY_SECONDS,
+            (self.budget.waited + self.budget.used) / _ENTRY_SECONDS,
+        )
+        self._hurry_at = trio.current_time() + self._prices.round_trip / 4
+        for run, (file_type, is_new) in reversed(latest.items()):
             await self._choose_around(run, file_type, is_new=is_new)
 
     async def _run_of(self, node: Node) -> Group | None:
@@ -185,14 +206,14 @@ class Rule:
 
     async def _is_paid_for(self, group: Group, kind: object, chosen: list[Choice]) -> bool:
         """Surveys the group until that is clear. If it takes long, `chosen` is sent meanwhile."""
-        budget, pending, started = self.budget, [group], trio.current_time()
-        while self._is_affordable(group, kind, budget.wasted_share):
+        pending = [group]
+        while self._is_affordable(group, kind, self.budget.wasted_share):
             if not group.unsurveyed:
                 blobs = (group.missing[each].blobs for each in self._types_of(group, kind))
                 return sum(blobs) >= _FEWEST_BLOBS
-            if self.entries_surveyed * _ENTRY_SECONDS > budget.waited + budget.used:
+            if self.entries_surveyed > self._most_entries and not group.is_smallest:
                 break
-            if trio.current_time() - started > self._prices.round_trip / 4:
+            if trio.current_time() > self._hurry_at and not group.is_smallest:
                 self._sender.start_with(chosen)
                 chosen.clear()
                 if self._pending:  # The reader is further on by now, and what is surveyed stays.
@@ -206,7 +227,7 @@ class Rule:
         while pending and self.entries_surveyed < enough:
             if not (group := pending[-1]).is_surveyed:
                 if not self._listings.is_at_hand(group.node):
-                    with trio.move_on_after(self._prices.round_trip) as waiting:
+                    with trio.move_on_after(self._prices.round_trip / 4) as waiting:
                         await self._directories.load_for_guesses(group.node)
                     if waiting.cancelled_caught:
                         return
