@@ -4,18 +4,17 @@ import logging
 import os
 from collections.abc import AsyncIterator
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import trio
 
 from cas.errors import CasError
-from cas.util.threads import run_blocking
 from fsmount.clone.state import Repository
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import is_directory
 from fsmount.edits.survey import survey
+from fsmount.sockets import serve_socket
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +33,8 @@ class Monitor:
     async def serve(
         self, folder: Path, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
     ) -> None:
-        await run_blocking(partial((folder / "monitor").unlink, missing_ok=True))
-        with trio.socket.socket(trio.socket.AF_UNIX) as listener:
-            descriptor = await run_blocking(partial(os.open, folder, os.O_PATH))
-            try:  # The folder's own path may be too long for a socket's.
-                await listener.bind(f"/proc/self/fd/{descriptor}/monitor")
-            finally:
-                os.close(descriptor)
-            listener.listen()
-            task_status.started()
-            await trio.serve_listeners(self._answer, [trio.SocketListener(listener)])
+        # One that is left keeps an inode for the next mount, should the disk have none by then.
+        await serve_socket(folder / "monitor", self._answer, task_status, is_left=True)
 
     async def _answer(self, stream: trio.SocketStream) -> None:
         with suppress(trio.BrokenResourceError):
@@ -87,7 +78,7 @@ class Monitor:
         return None
 
     async def _edited(self) -> AsyncIterator[bytes]:
-        """All that may differ from the commit, and a name in each directory that ever did."""
+        """Yields what may differ from the commit, and a name in each directory that ever did."""
         async for edit in survey(self._layer.upper):
             path = edit.place[1:]
             if edit.is_directory and not edit.origin:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,8 +11,8 @@ from pathlib import Path
 import trio
 
 from cas.errors import explained, leaves
-from cas.util.threads import run_blocking
 from fsmount.mounts.control import Message
+from fsmount.sockets import serve_socket
 from fsmount.workspace.prefetch_and_pin import Progress
 
 log = logging.getLogger(__name__)
@@ -28,22 +27,7 @@ _PROGRESS_SECONDS = 0.2
 async def serve_control(
     path: Path, answer: Answer, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
-    # Bound under another name: callers delete a socket that refuses them, as this one would
-    # until it listens.
-    draft = path.with_suffix(".new")
-    try:
-        with trio.socket.socket(trio.socket.AF_UNIX) as listener:
-            await listener.bind(os.fspath(draft))
-            listener.listen()
-            await run_blocking(partial(draft.chmod, 0o600))
-            await run_blocking(partial(draft.rename, path))
-            task_status.started()
-            await trio.serve_listeners(
-                partial(_serve_caller, answer), [trio.SocketListener(listener)]
-            )
-    finally:
-        with trio.CancelScope(shield=True), suppress(OSError):
-            await run_blocking(path.unlink)
+    await serve_socket(path, partial(_serve_caller, answer), task_status)
 
 
 async def _serve_caller(answer: Answer, stream: trio.SocketStream) -> None:

@@ -1,0 +1,50 @@
+"""Serves on a Unix socket that only its owner can use."""
+
+import os
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.errors import CasError
+from cas.util.threads import run_blocking
+
+
+async def serve_socket(
+    path: Path,
+    serve_caller: Callable[[trio.SocketStream], Awaitable[None]],
+    task_status: trio.TaskStatus[None],
+    *,
+    is_left: bool = False,
+) -> None:
+    """Replaces whatever is at `path`, and removes the socket at the end unless it `is_left`."""
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            await run_blocking(partial(_listen, listener, path))
+        except OSError as error:
+            raise CasError(f"cannot listen on {path}: {error.strerror or error}") from None
+        try:
+            listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(listener))]
+            task_status.started()
+            await trio.serve_listeners(serve_caller, listeners)
+        finally:
+            if not is_left:
+                with trio.CancelScope(shield=True), suppress(OSError):
+                    await run_blocking(path.unlink)
+
+
+def _listen(listener: socket.socket, path: Path) -> None:
+    """Binds under another name, since callers delete a socket that does not listen yet."""
+    folder = os.open(path.parent, os.O_PATH)  # Its own path may be too long for a socket's.
+    try:
+        path.unlink(missing_ok=True)
+        draft = Path(f"/proc/self/fd/{folder}/.{os.urandom(6).hex()}.draft")
+        listener.bind(os.fspath(draft))
+        draft.chmod(0o600)
+        listener.listen()
+        draft.rename(path)
+    finally:
+        os.close(folder)
