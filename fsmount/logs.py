@@ -34,7 +34,7 @@ def log_to_terminal() -> None:
 
 
 def log_path(mount_point: Path) -> Path:
-    """One file for each mount point."""
+    """Returns the log file of a mount point."""
     name = re.sub(rb"[^\w.-]", b"_", os.fsencode(mount_point).strip(b"/").replace(b"/", b"-"))
     return platformdirs.user_state_path("fsmount") / f"{name[-200:].decode()}.log"
 
@@ -48,3 +48,9 @@ def open_log(path: Path) -> logging.Handler:
 
 def log_to_file(handler: logging.Handler) -> None:
     _log_to(handler, "%(asctime)s %(levelname)s %(message)s")
+
+
+def log_file() -> str | None:
+    """Returns the file that the log goes to, if it does."""
+    files = (each for each in logging.getLogger().handlers if isinstance(each, logging.FileHandler))
+    return next((each.baseFilename for each in files), None)

@@ -1,27 +1,51 @@
-"""Sets a daemon up as that of a clone, if it is one."""
+"""The kind of mount that `fsmount clone` makes."""
 
-from typing import TYPE_CHECKING
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
 
-from cas.errors import CasError
+import trio
+
 from cas.sources.registry import REPOSITORY
-from cas.util.threads import run_blocking
-from fsmount.plan.kinds import CLONE
+from fsmount.clone.session import CloneSession
+from fsmount.edits.base import Base, open_base
+from fsmount.edits.daemon_overlay import DaemonOverlay
+from fsmount.edits.data_dir import open_data_dir
+from fsmount.edits.editing import editing
+from fsmount.edits.preparation import make_ready
+from fsmount.edits.state import DAEMON
+from fsmount.fs.kind import MountKind, MoveSources, OpenContent, Results
+from fsmount.mounts.control import Message
+from fsmount.mounts.table import Mount
 from fsmount.plan.settings import Plan
-from fsmount.workspace.workspace import Workspace
-
-if TYPE_CHECKING:
-    from fsmount.clone.session import CloneSession
 
 
-async def cloning(plan: Plan, workspace: Workspace) -> "CloneSession | None":
-    """Before the workspace is opened."""
-    if plan.kind == CLONE and plan.writable:
-        from fsmount.clone.session import CloneSession
+class CloneMount(DaemonOverlay):
+    """The daemon's overlay over the commit that was cloned, with a git directory."""
 
-        session = CloneSession(await run_blocking(plan.writable.resolve), plan.mount_point, plan)
-        workspace.own_kinds[REPOSITORY] = session.new_source
-        return session
-    state = plan.writable and plan.writable / "clone/state.json"
-    if state is not None and await run_blocking(state.exists):
-        raise CasError(f"{plan.writable} holds a clone; mount it with 'fsmount clone'")
-    return None
+    def __init__(
+        self, plan: Plan, base: Base, session: CloneSession, nursery: trio.Nursery
+    ) -> None:
+        super().__init__(plan, base, nursery, session.note_miss)
+        self._session = session
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
+        async with open_data_dir(plan) as data:
+            session = CloneSession(data, plan)
+            base = await open_base(data, open_content, {REPOSITORY: session.new_source})
+            await make_ready(base, DAEMON)
+            async with editing(partial(cls, plan, base, session)) as mount:
+                yield mount
+
+    async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
+        await nursery.start(self._session.serve, self.filesystem)
+
+    def status(self) -> Message:
+        return super().status() | self._session.status()
+
+    async def refresh(self, move_sources: MoveSources, results: Results) -> None:
+        await super().refresh(move_sources, results)
+        for result in results.values():
+            result["is_clone"] = True

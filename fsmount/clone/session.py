@@ -32,8 +32,9 @@ from fsmount.clone.monitor import Monitor
 from fsmount.clone.objects import Blobs
 from fsmount.clone.private_index import PrivateIndexes
 from fsmount.clone.start_directory import StartDirectory
-from fsmount.clone.state import FOLDER, Repository, State
+from fsmount.clone.state import Repository, State
 from fsmount.clone.tree import OBJECTS, work_tree
+from fsmount.edits.data_dir import DataDir
 from fsmount.edits.marks import is_whiteout
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.syscalls import status_of
@@ -49,9 +50,10 @@ _LONGEST_PAUSE_SECONDS = 600.0
 class CloneSession:
     """Makes or opens the clone in a `--writable` directory, and serves its git."""
 
-    def __init__(self, writable: Path, mount_point: Path, plan: Plan) -> None:
-        self._folder = writable / FOLDER
-        self._mount_point = mount_point
+    def __init__(self, data: DataDir, plan: Plan) -> None:
+        self._folder = data.clone
+        self._upper = data.upper
+        self._mount_point = plan.mount_point
         self._plan = plan
         self._state: State | None = None
         self._sources: dict[int, GitSource] = {}
@@ -113,7 +115,7 @@ class CloneSession:
 
     def _restore_dot_git(self) -> None:
         """After `rm -r` of the work tree, nothing else would lead to the user's commits."""
-        path = os.fsencode(self._folder.with_name("upper") / ".git")
+        path = self._upper.at(b"/.git")
         if (status := status_of(path)) and is_whiteout(path, status):
             os.unlink(path)
             log.warning(".git had been removed, and is back; 'git status' shows what else was")
@@ -123,8 +125,6 @@ class CloneSession:
     ) -> State:
         """Under another name, so that a clone is whole or absent."""
         draft = self._folder.with_suffix(".new")
-        if await run_blocking(partial(os.listdir, draft.with_name("upper"))):
-            raise InputError(f"{draft.parent} holds edits, but no clone; choose another --writable")
         if context.offline and not address.local_path:
             raise OfflineError(f"a clone of {address}")
         discard = partial(shutil.rmtree, draft, ignore_errors=True)
@@ -161,7 +161,6 @@ class CloneSession:
                     await self._attach(each)
                     await nursery.start(Monitor(layer, each).serve, self._own(each))
                     self._watch_comparisons(each, nursery)
-                layer.on_miss = self._note_miss
                 places = self._folder, self._mount_point
                 indexes = PrivateIndexes(*places, operations.redirects, nursery)
                 await indexes.start(repositories, self._start)
@@ -182,7 +181,7 @@ class CloneSession:
         for path in (f"/{repository.path}", f"/{OBJECTS}/{repository.number}/"):
             self._comparisons[path] = comparisons
 
-    def _note_miss(self, node: Node, caller: int) -> None:
+    def note_miss(self, node: Node, caller: int) -> None:
         if tops := list(filter(node.path.startswith, self._comparisons)):
             self._comparisons[max(tops, key=len)].note_miss(node, caller)
 

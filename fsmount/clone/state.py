@@ -16,7 +16,6 @@ from cas.sources.git.commits import Commit
 from cas.util.documents import json_object
 from cas.util.durable import write_whole
 
-FOLDER = "clone"
 FORMAT = 1
 
 

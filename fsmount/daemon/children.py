@@ -18,7 +18,6 @@ from cas.util.linux import pidfd_open, pidfd_send_signal
 from cas.util.threads import run_blocking
 from fsmount.mounts.control import ask
 from fsmount.mounts.table import find_mount
-from fsmount.plan.encoding import encode_plan
 from fsmount.plan.settings import Plan
 
 log = logging.getLogger(__name__)
@@ -84,6 +83,8 @@ async def _keep(name: str, child: _Child) -> None:
 
 async def _start(plan: Plan) -> int:
     """Returns a descriptor of its daemon, which may be left from an earlier one of us."""
+    from fsmount.plan.encoding import encode_plan
+
     try:
         done = await trio.run_process(
             [sys.executable, "-P", "-m", "fsmount", "child"],

@@ -3,29 +3,26 @@
 import logging
 import signal
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import trio
 
-from cas.errors import CasError, ungrouped
+from cas.errors import CasError
 from cas.fetching.retry import on_disk
-from cas.sources.moving import MovingDirectory
 from cas.util.threads import run_blocking
 from fsmount.access import open_access
-from fsmount.clone.kind import cloning
-from fsmount.daemon.children import Children
+from fsmount.daemon.content import open_content
 from fsmount.daemon.notify import Supervisor
 from fsmount.fs.binding import why_not_openless
-from fsmount.imports import import_all
+from fsmount.fs.kind import MountKind, class_of
 from fsmount.logs import log_path, log_to_file, open_log
 from fsmount.mounts.control import new_socket_path
-from fsmount.mounts.table import Mount, find_mount, label_beneath
+from fsmount.mounts.table import Mount, find_mount
 from fsmount.notice import stop_notice
 from fsmount.plan.settings import Plan
-from fsmount.tuning import start_collecting
 from fsmount.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -34,27 +31,17 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _READ_AHEAD_KB = 1024
-_TOP_LISTINGS_BYTES = 64 << 10
-# Not needed until the source is open, and so imported while its origin is waited for.
-_IMPORTED_MEANWHILE = (
-    "fsmount.fs.operations",
-    "fsmount.fs.connection",
-    "fsmount.daemon.commands",
-    "fsmount.daemon.control_server",
-    "lmdb",
-    "logging.handlers",
-)
 
 
 class Daemon:
-    """The life of one mount."""
+    """The process that serves one mount, and obeys signals."""
 
     def __init__(
         self, plan: Plan, let_go: Callable[[], None] | None, tell: Callable[[str], None]
     ) -> None:
         """In the background, `let_go` leaves the terminal once the mount is usable.
 
-        Just before that, `tell` is given what the user has to put in `.bazelrc`.
+        Just before that, `tell` is given the mount's instructions for the user.
         """
         self._tell = tell
         self._plan = plan
@@ -62,7 +49,7 @@ class Daemon:
         self._supervisor = Supervisor()
         self._mounted: Workspace | None = None
         self._had_ctrl_c = False
-        # What a signal ends, if the sources have to outlast it for the edits to be recorded.
+        # A signal ends this if it can, as a mount may need its sources in order to close.
         self._serving: trio.CancelScope | None = None
 
     def run(self) -> None:
@@ -89,127 +76,69 @@ class Daemon:
                 nursery.cancel_scope.cancel()
 
     async def _serve(self) -> None:
+        """Starts the mount, answers the kernel until it is unmounted, and undoes each step."""
         plan = self._plan
-        profiles = None
-        if plan.profile or plan.source_profiles or plan.record:
-            from fsmount.workspace.profiles import Profiles
-
-            profiles = await run_blocking(partial(Profiles, plan), abandon=True)
+        streams, guesses = plan.verify == "streaming", not plan.no_prefetch
         async with (
-            open_access(
-                plan, serves_unverified=plan.verify == "streaming", prefetches=not plan.no_prefetch
-            ) as context,
-            AsyncExitStack() as exits,
+            open_access(plan, serves_unverified=streams, prefetches=guesses) as context,
+            class_of(plan.kind).open(plan, partial(open_content, plan, context)) as mount,
         ):
-            workspace = Workspace(plan, context)
-            workspace.on_children = Children(context.nursery).become
-            editing = outputs = None
-            if plan.output_service:
-                from fsmount.outputs.kind import outputs_in
-
-                outputs = await exits.enter_async_context(outputs_in(plan, workspace))
-            elif plan.writable:
-                from fsmount.edits.editing import editing_in
-
-                editing = await exits.enter_async_context(editing_in(plan))
-            clone = await cloning(plan, workspace)
-            await _open(workspace)
             from fsmount.daemon.commands import Commands
             from fsmount.fs.connection import attached, serve_requests
-            from fsmount.fs.history.dating import History
-            from fsmount.fs.history.store import HistoryStore
-            from fsmount.fs.operations import Operations
-            from fsmount.view.view import View
 
-            view = View(workspace.root, context)
-            if profiles:
-                profiles.start(view, context)
-            store = HistoryStore(plan.mount_point, plan.writable)
-            await run_blocking(store.open)
-            history = History(store, view.listings)
-            layer = editing and await editing.open(workspace, view, history)
-            layer = await outputs.open(view) if outputs else layer
-            operations = layer or Operations(view, context, history, is_overlaid=bool(editing))
-            operations.failures.observer = workspace.note_error
-            commands = Commands(plan, workspace, operations, editing)
-            commands.profiles = profiles
-            if plan.metrics:
-                from fsmount.daemon.metrics import serving_status
-
-                exits.enter_context(serving_status(plan.metrics, commands.status))
-            path, label = plan.mount_point, plan.label
-            if editing and not layer:
-                path, label = editing.data.lower, label_beneath(plan.mount_point)
+            commands, (path, label) = Commands(mount), mount.attachment()
             if plan.is_child:
                 await run_blocking(partial(path.mkdir, parents=True, exist_ok=True))
-            exits.enter_context(
-                attached(operations, path, label, allow_other=plan.allow_other, noexec=plan.noexec)
-            )
-            async with trio.open_nursery() as nursery:
+            with (
+                _serving_metrics(plan, commands),
+                attached(
+                    mount.filesystem, path, label, allow_other=plan.allow_other, noexec=plan.noexec
+                ),
+            ):
+                async with trio.open_nursery() as nursery:
+                    self._serving = nursery.cancel_scope
+                    nursery.start_soon(mount.content.dating.recorder.run)
+                    nursery.start_soon(self._make_usable, mount, commands, nursery)
+                    await serve_requests(mount.filesystem, plan.max_inodes)
+                    nursery.cancel_scope.cancel()
 
-                async def announce() -> None:
-                    await operations.date_root()
-                    await operations.initialised.wait()
-                    if clone and layer:
-                        commands.clone_status = clone.status
-                        await nursery.start(clone.serve, layer)
-                    if outputs:
-                        commands.outputs = outputs
-                        await nursery.start(outputs.serve)
-                    await self._announce(path, commands, nursery)
-                    self._mounted = workspace
-                    if profiles:
-                        nursery.start_soon(profiles.while_mounted)
-                    await self._supervisor.run()
-
-                self._serving = nursery.cancel_scope if editing else None
-                nursery.start_soon(history.recorder.run)
-                nursery.start_soon(announce)
-                if isinstance(operations, Operations):
-                    nursery.start_soon(workspace.release_removed, operations.has_let_go_of)
-                await serve_requests(operations, plan.max_inodes)
-                nursery.cancel_scope.cancel()
-
-    async def _announce(self, path: Path, commands: "Commands", nursery: trio.Nursery) -> None:
+    async def _make_usable(
+        self, mount: MountKind, commands: "Commands", nursery: trio.Nursery
+    ) -> None:
+        """Takes the steps that need the filesystem to answer, and then says that it is ready."""
         from fsmount.daemon.control_server import serve_control
 
-        mount = find_mount(path)
-        if mount is None:
+        await mount.filesystem.date_root()
+        await mount.filesystem.initialised.wait()
+        if (listed := find_mount(path := mount.attachment()[0])) is None:
             raise CasError(f"{path} was unmounted while it was being mounted")
-        _raise_read_ahead(mount)
-        await nursery.start(serve_control, new_socket_path(mount), commands.answer)
-        if path != self._plan.mount_point:
-            from fsmount.edits import kernel_overlay as overlay
-
-            await nursery.start(overlay.lay_over, mount, self._plan)
+        _raise_read_ahead(listed)
+        await mount.start(nursery, listed)
+        await nursery.start(serve_control, new_socket_path(listed), commands.answer)
         if reason := why_not_openless():
             log.warning("cached reads will be slower than they could be: %s", reason)
         stop_notice()
-        for service in commands.status()["outputs"]:
-            self._tell("\n".join(service["bazelrc"]))
+        for text in mount.instructions():
+            self._tell(text)
         if self._let_go:
-            commands.log_file = await _start_log(self._plan)
+            await _start_log(self._plan)
             self._let_go()
         log.info("mounted %s on %s", self._plan.label, self._plan.mount_point)
+        self._mounted = mount.content.workspace
+        if profiles := mount.content.profiles:
+            nursery.start_soon(profiles.while_mounted)
+        await self._supervisor.run()
 
 
-async def _open(workspace: Workspace) -> None:
-    async def import_the_rest() -> None:
-        await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
-        await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
-        start_collecting()
+def _serving_metrics(plan: Plan, commands: "Commands") -> AbstractContextManager[None]:
+    if plan.metrics is None:
+        return nullcontext()
+    from fsmount.daemon.metrics import serving_status
 
-    with ungrouped():
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(import_the_rest)
-            await workspace.open()
-            top = workspace.root.loaded if isinstance(workspace.root, MovingDirectory) else None
-            if top and workspace.context.prefetches:
-                workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
+    return serving_status(plan.metrics, commands.status)
 
 
-async def _start_log(plan: Plan) -> Path | None:
-    """None if there is nowhere to write it."""
+async def _start_log(plan: Plan) -> None:
     path = log_path(plan.mount_point)
     try:
         log_to_file(await on_disk(partial(open_log, path), plan.timeout, path))
@@ -217,9 +146,6 @@ async def _start_log(plan: Plan) -> Path | None:
         log.warning("no log will be kept: %s: %s", path, error.strerror)
     except CasError as error:
         log.warning("no log will be kept: %s", error)
-    else:
-        return path
-    return None
 
 
 async def _reload(workspace: Workspace) -> None:
@@ -232,6 +158,6 @@ async def _reload(workspace: Workspace) -> None:
 
 
 def _raise_read_ahead(mount: Mount) -> None:
-    """Fewer, larger requests for large files. Only root may."""
+    """Has the kernel read large files in fewer, larger requests. Only root may."""
     with suppress(OSError):
         Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READ_AHEAD_KB))

@@ -5,9 +5,11 @@ import os
 from collections.abc import Collection, Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
 from cas.errors import OUTAGES, CasError, explained
 from cas.util.text import printable
+from cas.util.threads import run_blocking
 from fsmount.edits import upstream
 from fsmount.edits.data_dir import DataDir
 from fsmount.edits.errors import DAMAGE
@@ -16,14 +18,14 @@ from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.revisions import EarlierRevisions, is_same_source, root_of
-from fsmount.edits.state import Sources, State
+from fsmount.edits.state import Sources, State, StateWriter, read_state
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.syscalls import status_of
 from fsmount.edits.turns import in_turns
+from fsmount.fs.kind import Content, OpenContent
 from fsmount.plan.lock import lock_entry
-from fsmount.view.view import View
-from fsmount.workspace.mounted_source import MountedSource
-from fsmount.workspace.workspace import WHOLE, Workspace
+from fsmount.workspace.mounted_source import MountedSource, OwnSources
+from fsmount.workspace.workspace import WHOLE
 
 log = logging.getLogger(__name__)
 
@@ -31,48 +33,57 @@ _MOST_WARNINGS = 20
 _JUST_FOUND = -1  # In place of the change time of an overtaken edit, until that has been read.
 
 
-class Base:
-    """Changes `state`, and leaves it to its owner to write that."""
+async def open_base(
+    data: DataDir, open_content: OpenContent, own_sources: OwnSources | None = None
+) -> "Base":
+    """Reads the state first, so that a newer format is refused before anything is fetched."""
+    state = await run_blocking(partial(read_state, data.state_file))
+    return Base(data, state, await open_content(data.times_file, own_sources))
 
-    def __init__(self, data: DataDir, state: State, workspace: Workspace, view: View) -> None:
-        self._data = data
-        self._state = state
-        self._workspace = workspace
-        self._view = view
-        self.earlier = EarlierRevisions(state, workspace, view)
+
+class Base:
+    """What the edits are over. It changes `state`, which its owner saves through `writer`."""
+
+    def __init__(self, data: DataDir, state: State | None, content: Content) -> None:
+        self.data = data
+        self.content = content
+        self.had_state = state is not None
+        self.state = state or State()
+        self.writer = StateWriter(data.state_file, self.state)
+        self._workspace = content.workspace
+        self.earlier = EarlierRevisions(self.state, content.workspace, content.view)
+        content.workspace.context.resources.callback(self.earlier.close)
         self._noted: set[str] = set()  # The sources whose revision in this mount is in the state.
-        self._had_whole_record = state.is_whole
+        self._had_whole_record = self.state.is_whole
 
     async def edits(self) -> list[Edit]:
-        return [edit async for edit in survey(self._data.upper)]
+        return [edit async for edit in survey(self.data.upper)]
 
     def tree(self) -> Lower:
-        return Lower(self._view, root_of(self._workspace))
+        return Lower(self.content.view, root_of(self._workspace))
 
     def layer(self, tree: Lower) -> closing[Layer]:
-        """One that no kernel uses."""
-        layer = Layer(self._data.upper, tree)
-        layer.earlier = self.earlier
-        return closing(layer)
+        """Makes a layer for our own work, which no kernel uses."""
+        return closing(Layer(self.data.upper, tree, self.earlier))
 
     def shown_revision(self, name: str) -> str | None:
-        return self._state.sources[name]["revision"] if name in self._noted else None
+        return self.state.sources[name]["revision"] if name in self._noted else None
 
     def _is_edited(self, name: str) -> bool:
         if name == WHOLE:
-            return any(self._data.upper.entries(b""))
-        return status_of(self._data.upper.at(b"/" + os.fsencode(name))) is not None
+            return any(self.data.upper.entries(b""))
+        return status_of(self.data.upper.at(b"/" + os.fsencode(name))) is not None
 
     async def open_edited_sources(self) -> None:
         """Warns of each that is not the source which the edits were made over."""
-        recorded = self._state.sources
+        recorded = self.state.sources
         for name in list(filter(self._is_edited, recorded)):
             entry, mounted = recorded[name], self._workspace.sources.get(name)
             if mounted is None or not is_same_source(entry, mounted.declared):
                 now = mounted.declared if mounted else "other sources"
                 log.warning(
                     "the edits in %s were made over %s, and are now laid over %s",
-                    *map(printable, (str(self._data.path), str(entry.get("source")), str(now))),
+                    *map(printable, (str(self.data.path), str(entry.get("source")), str(now))),
                 )
             if mounted:
                 with suppress(CasError):  # It will say so itself when it is used.
@@ -84,7 +95,7 @@ class Base:
         Any other that has been resolved for the first time is recorded. Without `among`, all
         sources are looked at.
         """
-        moved, recorded, sources = {}, self._state.sources, self._workspace.sources
+        moved, recorded, sources = {}, self.state.sources, self._workspace.sources
         for name in set(among or (*recorded, *sources)) - self._noted:
             mounted, entry = sources.get(name), recorded.get(name)
             if mounted and not mounted.revision:
@@ -99,17 +110,17 @@ class Base:
     def _note_revision(self, name: str) -> None:
         mounted = self._workspace.sources.get(name)
         if mounted is None:
-            del self._state.sources[name]
+            del self.state.sources[name]
         elif mounted.revision:
             declared = replace(mounted.declared, written=None)
-            self._state.sources[name] = lock_entry(declared, mounted.revision)
+            self.state.sources[name] = lock_entry(declared, mounted.revision)
             self._noted.add(name)
 
     async def carry_over(self, moved: Sources, tree: Lower) -> None:
         """Names the edits that the `moved_sources` have overtaken. No failure stops this."""
         every = await self.edits()
         edits = [edit async for edit in in_turns(every) if _depends_on(edit, moved)]
-        earlier, before = self.earlier.add(moved), self._state.beneath
+        earlier, before = self.earlier.add(moved), self.state.beneath
         if not self._had_whole_record:
             with suppress(CasError):
                 if old := await self.earlier.open(earlier):
@@ -117,8 +128,8 @@ class Base:
         after = await upstream.beneath(edits, tree, despite=(CasError,))
         found = self.note_overtaken(await upstream.overtaken(edits, before, after))
         starts = _starts(moved)
-        others = {p: was for p, was in self._state.beneath.items() if not p.startswith(starts)}
-        self._state.beneath = others | after
+        others = {p: was for p, was in self.state.beneath.items() if not p.startswith(starts)}
+        self.state.beneath = others | after
         for name in moved:
             self._note_revision(name)
         for path in found[:_MOST_WARNINGS]:
@@ -128,12 +139,12 @@ class Base:
 
     def note_refresh(self, old: Lower, beneath: dict[str, str]) -> None:
         """The edits are now over the sources as they are, and no longer over `old`."""
-        was = dict(self._state.sources)
+        was = dict(self.state.sources)
         for name in self._workspace.sources:
             self._note_revision(name)
-        now = self._state.sources
+        now = self.state.sources
         self.earlier.add({name: entry for name, entry in was.items() if entry != now[name]}, old)
-        self._state.beneath = beneath
+        self.state.beneath = beneath
 
     def note_overtaken(self, edits: Iterable[Edit]) -> list[str]:
         places = sorted({edit.place for edit in edits})
@@ -142,20 +153,20 @@ class Base:
         return [os.fsdecode(place[1:]) for place in places]
 
     def note_overtaken_at(self, place: bytes) -> None:
-        self._state.overtaken[os.fsdecode(place)] = _JUST_FOUND
+        self.state.overtaken[os.fsdecode(place)] = _JUST_FOUND
 
     async def date_overtaken(self) -> None:
         """An edit counts as overtaken until it is edited again."""
-        if known := set(self._state.overtaken):
+        if known := set(self.state.overtaken):
             kept = {}
-            async for edit in survey(self._data.upper):
+            async for edit in survey(self.data.upper):
                 if self._is_overtaken(edit):
                     kept[os.fsdecode(edit.place)] = _stamp(edit)
-            since = {path: at for path, at in self._state.overtaken.items() if path not in known}
-            self._state.overtaken = kept | since
+            since = {path: at for path, at in self.state.overtaken.items() if path not in known}
+            self.state.overtaken = kept | since
 
     async def _keep(self, layer: Layer, edit: Edit) -> None:
-        """That moves its change time, but is no edit of the user's."""
+        """Copies an edit's content in. That moves its change time, but is no edit of the user's."""
         was_overtaken = self._is_overtaken(edit)
         try:
             await keep(layer, edit)
@@ -164,7 +175,7 @@ class Base:
                 self.note_overtaken_at(edit.place)
 
     def _is_overtaken(self, edit: Edit) -> bool:
-        return self._state.overtaken.get(os.fsdecode(edit.place)) in (_stamp(edit), _JUST_FOUND)
+        return self.state.overtaken.get(os.fsdecode(edit.place)) in (_stamp(edit), _JUST_FOUND)
 
     async def fetch_ahead(self, layer: Layer, edits: list[Edit], new: Lower) -> None:
         """Copies in what `new` no longer has. It fails only if the server or the disk does."""

@@ -1,10 +1,11 @@
-"""`--writable DIR`: the tree is mounted on DIR/lower, and the kernel's overlay over it."""
+"""The kind of mount in which the tree is on DIR/lower, and the kernel lays the edits over it."""
 
 import logging
 import os
 import shutil
 import subprocess
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +14,16 @@ import trio
 from cas.errors import CasError, explained
 from cas.util.text import printable
 from cas.util.threads import run_blocking
-from fsmount.edits.data_dir import PARTS, DataDir, is_private
+from fsmount.edits.base import Base, open_base
+from fsmount.edits.daemon_overlay import DaemonOverlay
+from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
+from fsmount.edits.editing import Editing, editing
+from fsmount.edits.preparation import make_ready
 from fsmount.edits.reserve import FULL
 from fsmount.edits.state import DAEMON, KERNEL
-from fsmount.mounts.table import Mount, detach, list_mounts
-from fsmount.plan.kinds import KERNEL_OVERLAY
+from fsmount.fs.kind import MountKind, MoveSources, OpenContent, Results
+from fsmount.fs.operations import Operations
+from fsmount.mounts.table import Mount, detach, label_beneath, list_mounts
 from fsmount.plan.settings import Plan
 
 log = logging.getLogger(__name__)
@@ -25,10 +31,39 @@ log = logging.getLogger(__name__)
 _WATCH_SECONDS = 1.0
 
 
-async def choose(plan: Plan, data: DataDir) -> str:
+class KernelOverlay(Editing):
+    """A writable mount for root, in which the daemon serves only the tree beneath the edits."""
+
+    def __init__(self, plan: Plan, base: Base, nursery: trio.Nursery) -> None:
+        super().__init__(plan, base, nursery, Operations(base.content, is_overlaid=True))
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
+        if os.geteuid() != 0:
+            raise CasError("only root can use the kernel's overlay; leave --overlay out")
+        async with open_data_dir(plan) as data:
+            base = await open_base(data, open_content)
+            await make_ready(base, await _choose(plan, data), may_fall_back=not plan.overlay)
+            kind = cls if base.state.overlay == KERNEL else DaemonOverlay
+            async with editing(partial(kind, plan, base)) as mount:
+                yield mount
+
+    def attachment(self) -> tuple[Path, str]:
+        return self._base.data.lower, label_beneath(self.plan.mount_point)
+
+    async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
+        await nursery.start(_lay_over, mount, self.plan)
+
+    async def refresh(self, move_sources: MoveSources, results: Results) -> None:
+        raise CasError(
+            "the tree beneath the kernel's overlay holds still; "
+            "mount it again to change it, or mount with --overlay daemon"
+        )
+
+
+async def _choose(plan: Plan, data: DataDir) -> str:
     """Returns the kernel's overlay wherever it works and is as private as the mount should be."""
-    if plan.kind != KERNEL_OVERLAY:
-        return DAEMON
     look = partial(_exposure, data, plan.mount_point)
     if not plan.allow_other and (exposure := await run_blocking(look)):
         log.log(
@@ -57,10 +92,8 @@ def _exposure(data: DataDir, mount_point: Path) -> str | None:
     return None
 
 
-async def lay_over(
-    tree: Mount,
-    plan: Plan,
-    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+async def _lay_over(
+    tree: Mount, plan: Plan, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
     """Keeps the overlay mounted. If someone else unmounts it, the tree goes too."""
 
@@ -99,7 +132,7 @@ async def _mount(folder: Path, mount_point: Path, *, noexec: bool = False) -> No
 
 
 async def _kernel_problem(folder: Path) -> str | None:
-    """Tried on empty directories. It fails, for one, if `folder` is itself on an overlay."""
+    """Tries the overlay on empty directories. It fails, for one, if `folder` is on an overlay."""
     trial = folder / "work" / "trial"
     await run_blocking(partial(_remove_trial, trial))
     try:

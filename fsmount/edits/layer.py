@@ -41,16 +41,18 @@ class Layer:
     """The upper directory and the tree, seen as one."""
 
     def __init__(
-        self, upper: Upper, lower: Lower, on_displaced: Callable[[Inode], None] = lambda _: None
+        self,
+        upper: Upper,
+        lower: Lower,
+        earlier: Earlier | None = None,
+        on_displaced: Callable[[Inode], None] = lambda _: None,
     ) -> None:
         self.upper = upper
         self.inodes = Inodes(upper, lower.root)
         self.copy_up = CopyUp(upper, self.inodes, lower, on_displaced)
         self.touched = Touched()
-        self.earlier: Earlier | None = None
+        self._earlier = earlier
         self.moves = 0  # Of stubs and directories, any of which a survey may then have missed.
-        # Told of each thread that has to wait for a file to learn its size.
-        self.on_miss: Callable[[Node, int], None] = lambda _node, _caller: None
 
     @property
     def lower(self) -> Lower:
@@ -134,9 +136,9 @@ class Layer:
             return node if is_directory(node) else None
         if node := await self.node_of(origin, of_directory=inode.is_directory):
             return node
-        if self.earlier is None:
+        if self._earlier is None:
             raise LostError
-        return await self.earlier.node_of(origin, of_directory=inode.is_directory)
+        return await self._earlier.node_of(origin, of_directory=inode.is_directory)
 
     async def fill(self, inode: Inode, limit: int | None = None) -> None:
         """Makes a file ready to be written to. It needs no more than its first `limit` bytes."""

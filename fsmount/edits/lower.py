@@ -14,7 +14,7 @@ from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry, File, Listing, Symlink
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.marks import Origin
-from fsmount.fs.history.dating import History
+from fsmount.fs.history.dating import Dating
 from fsmount.view.listings import directory_of
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
@@ -62,7 +62,7 @@ def _fetching() -> Iterator[None]:
 class Lower:
     """Finds and reads the nodes of one revision. Only one that is shown needs a history."""
 
-    def __init__(self, view: View, root: Directory, history: History | None = None) -> None:
+    def __init__(self, view: View, root: Directory, history: Dating | None = None) -> None:
         self.view = view
         self.root = Node(None, b"", root)
         self._history = history

@@ -15,14 +15,13 @@ from typing import ParamSpec, TypeVar
 from cachetools import LRUCache
 
 from cas.errors import OUTAGES, CasError
-from cas.fetching.context import FetchContext
 from cas.tree import Deferred, Directory, Symlink
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
 from fsmount.edits.creation import Creator
 from fsmount.edits.errors import RefreshedError, failure
 from fsmount.edits.inodes import Inode, Inodes
-from fsmount.edits.layer import NAME_MAX, Layer
+from fsmount.edits.layer import NAME_MAX, Earlier, Layer
 from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS, Names
 from fsmount.edits.redirects import Redirects
@@ -36,10 +35,12 @@ from fsmount.fs.filesystem import Filesystem, Handler, contained, handle_for
 from fsmount.fs.leases import FOREVER
 from fsmount.view.listings import loaded_directory
 from fsmount.view.nodes import Node
+from fsmount.workspace.workspace import Workspace
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _Handler = Handler["LayerOperations", P, T]
+OnMiss = Callable[[Node, int], None]  # It is told of each thread that waits for a file's size.
 Caller = pyfuse3.RequestContext
 Entry = pyfuse3.EntryAttributes
 
@@ -86,21 +87,30 @@ def _request(action: str) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
 
 
 class LayerOperations(Filesystem):
-    """No pages are stored ahead here, as they could land on top of what has just been written."""
+    """Answers the kernel from a layer. It stores no pages ahead, as they could cover a write."""
 
     is_writable = True
     inodes: Inodes
     layer_class = Layer
 
-    def __init__(self, upper: Upper, lower: Lower, context: FetchContext) -> None:
-        super().__init__(lower.view, context)
-        self._nursery = context.nursery
+    def __init__(
+        self,
+        upper: Upper,
+        lower: Lower,
+        workspace: Workspace,
+        earlier: Earlier | None = None,
+        on_overtaken: Callable[[bytes], None] = lambda _place: None,
+        on_miss: OnMiss = lambda _node, _caller: None,
+    ) -> None:
+        super().__init__(lower.view, workspace)
+        self._nursery = workspace.context.nursery
         # Each file that is open after it was removed takes a descriptor of ours.
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        self.layer = self.layer_class(upper, lower, self._on_displaced)
+        self.layer = self.layer_class(upper, lower, earlier, self._on_displaced)
         self.inodes = self.layer.inodes
-        self.on_overtaken: Callable[[bytes], None] = lambda _place: None
+        self._on_overtaken = on_overtaken
+        self._on_miss = on_miss
         # The names in upper of directories whose part in the tree could not be listed.
         self._partial: LRUCache[Inode, Names] = LRUCache(_PARTIAL_LISTINGS)
         # Names, with their directories, for which the kernel may still have an earlier answer.
@@ -120,7 +130,7 @@ class LayerOperations(Filesystem):
     def _on_displaced(self, inode: Inode) -> None:
         names = [(parent.number, name) for parent, name in inode.links]
         self._stale_names.update(names)
-        self.on_overtaken(inode.place)
+        self._on_overtaken(inode.place)
         self._nursery.start_soon(self._forget_displaced, names)
 
     async def forget_names(self, names: Sequence[tuple[int, bytes]]) -> None:
@@ -187,7 +197,7 @@ class LayerOperations(Filesystem):
         if inode.missing and inode.is_stub:
             await self.layer.restore(inode)
         if (node := inode.lower) and lacks_size(inode):
-            self.layer.on_miss(node, caller.pid)
+            self._on_miss(node, caller.pid)
             await self.layer.lower.resolve(node, caller.pid)
         elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.date(node)

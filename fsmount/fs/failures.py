@@ -31,8 +31,9 @@ class _FailedRead(NamedTuple):
 class Failures:
     """Logs and counts failed requests, and remembers the latest failed reads."""
 
-    def __init__(self) -> None:
-        self.observer: Callable[[str, str], None] = lambda path, message: None
+    def __init__(self, observer: Callable[[str, str], None]) -> None:
+        """`observer` is told the path and the message of each failure."""
+        self._observer = observer
         self.count = 0
         self.last: str | None = None
         self._reads: TTLCache[int, _FailedRead] = TTLCache(4096, _REPEAT_SECONDS)
@@ -42,7 +43,7 @@ class Failures:
         cause = expected or f"internal error: {error!r}"
         self.count += 1
         self.last = f"cannot {action} {node.path}: {cause}"
-        self.observer(node.path, self.last)
+        self._observer(node.path, self.last)
         log.error("%s", self.last, exc_info=None if expected else error)
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:
@@ -53,7 +54,7 @@ class Failures:
             self.report("read", node, error)
 
     def time_limit_for(self, node: Node) -> float:
-        """How long a read may take.
+        """Returns how long a read may take.
 
         When a read-ahead fails, the kernel asks once more at once, on behalf of the same call.
         That looks just like a new call, so it is tried, but must not double the caller's wait.

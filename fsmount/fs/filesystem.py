@@ -12,7 +12,6 @@ import trio
 
 from cas.digest import Digest
 from cas.errors import CasError
-from cas.fetching.context import FetchContext
 from cas.tree import File
 from fsmount.fs.binding import pyfuse3, reader, stat_is_for_read, why_not_openless
 from fsmount.fs.busy_polling import BusyPoller
@@ -24,6 +23,7 @@ from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pruning import HeldTable, Pruner
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
+from fsmount.workspace.workspace import Workspace
 
 F = TypeVar("F", bound="Filesystem")
 P = ParamSpec("P")
@@ -62,17 +62,18 @@ class _Table(HeldTable, Protocol):
 
 
 class Filesystem(pyfuse3.Operations):
-    """A file's or a directory's handle is always its inode number."""
+    """The base of both sets of operations. A handle is always the inode number of its file."""
 
     supports_dot_lookup = False
     is_writable = False
     inodes: _Table
 
-    def __init__(self, view: View, context: FetchContext) -> None:
+    def __init__(self, view: View, workspace: Workspace) -> None:
+        context = workspace.context
         self._view = view
         self._digests = DigestAttributes(context)
         self._cursors = Cursors()
-        self.failures = Failures()
+        self.failures = Failures(workspace.note_error)
         self.interrupts = Interrupts()
         self.poller = BusyPoller()
         self.pages = PageChannel(self.poller)
@@ -83,7 +84,7 @@ class Filesystem(pyfuse3.Operations):
         )
 
     def shown_nodes(self) -> Iterator[tuple[int, Node]]:
-        """Each node that the kernel has, with the inode number that it has it by."""
+        """Yields each node that the kernel has, with the inode number that it has it by."""
         raise NotImplementedError
 
     async def date_root(self) -> None:
@@ -126,7 +127,7 @@ class Filesystem(pyfuse3.Operations):
         raise pyfuse3.FUSEError(errno.EIO)
 
     async def _drop_pages(self, blob: Digest) -> None:
-        """Of every file that has been read, and has a part of `blob` in it."""
+        """Has the kernel forget every file that has been read, and has a part of `blob` in it."""
         numbers = [
             number
             for number, node in self.shown_nodes()

@@ -4,20 +4,18 @@ import errno
 from collections.abc import Iterator, Sequence
 
 from cas.errors import CasError, CorruptError, NotFoundError
-from cas.fetching.context import FetchContext
 from cas.tree import Directory, Entry, Listing, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.cursors import FIRST_FAILURE
 from fsmount.fs.filesystem import Filesystem, contained, handle_for
-from fsmount.fs.history.dating import History
+from fsmount.fs.kind import Content
 from fsmount.fs.leases import Leases
 from fsmount.fs.pages.siblings import SiblingPages
 from fsmount.fs.switches import Switches
 from fsmount.tuning import return_freed_memory
 from fsmount.view.listings import loaded_directory
 from fsmount.view.nodes import InodeTable, Node
-from fsmount.view.view import View
 
 _BLOCK_BYTES = 4096
 _NAME_MAX = 255
@@ -25,19 +23,18 @@ _DOTS = 2  # Positions in a listing that "." and ".." take.
 
 
 class Operations(Filesystem):
-    """Those of a read-only mount."""
+    """Answers the kernel's requests from a view of the tree, which nothing can write to."""
 
     inodes: InodeTable
 
-    def __init__(
-        self, view: View, context: FetchContext, history: History, *, is_overlaid: bool
-    ) -> None:
-        super().__init__(view, context)
+    def __init__(self, content: Content, *, is_overlaid: bool) -> None:
+        workspace, view, dating, _ = content
+        super().__init__(view, workspace)
         self._is_overlaid = is_overlaid
-        self._cache = context.cache
-        self._history = history
+        self._cache = workspace.context.cache
+        self._dating = dating
         self.inodes = InodeTable(view.root)
-        self._switches = Switches(self.inodes, view.listings, history, self._cursors, self.pages)
+        self._switches = Switches(self.inodes, view.listings, dating, self._cursors, self.pages)
         self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
         self._attributes = Attributes(
@@ -53,12 +50,12 @@ class Operations(Filesystem):
         await self.date(self._view.root)
 
     def has_let_go_of(self, name: bytes, directory: Directory) -> bool:
-        """Of a source that has been removed from the root. If so, we forget it too."""
+        """Whether the kernel has let go of a removed source, which we then forget too."""
         source_id = Node(self._view.root, name, directory).source_id
         if self._switches.under_way or any(node.source_id == source_id for node in self.inodes):
             return False
         self._view.close(source_id)
-        self._history.forget_source(source_id)
+        self._dating.forget_source(source_id)
         return True
 
     async def date(self, directory: Node) -> None:
@@ -85,7 +82,7 @@ class Operations(Filesystem):
         if is_listed:
             node = self.inodes.find(directory, name, entry)
         else:
-            node = self.inodes.unify(await self._history.date_unlisted(directory, name, entry))
+            node = self.inodes.unify(await self._dating.date_unlisted(directory, name, entry))
         if needs_content(node):
             resolved: Entry
             try:

@@ -23,7 +23,7 @@ from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, Entry, Listing
 from cas.util.tasks import run_all
 from fsmount.fs.cursors import Cursors
-from fsmount.fs.history.dating import History
+from fsmount.fs.history.dating import Dating
 from fsmount.fs.history.versions import old_listing
 from fsmount.fs.pages.channel import PageChannel
 from fsmount.view.listings import Listings, directory_of, loaded_directory
@@ -57,7 +57,7 @@ class Switches:
         self,
         inodes: InodeTable,
         listings: Listings,
-        history: History,
+        history: Dating,
         cursors: Cursors,
         channel: PageChannel,
     ) -> None:

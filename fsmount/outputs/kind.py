@@ -1,4 +1,4 @@
-"""The life of an `outputs:` mount: its directory, its socket, and the commands that concern it."""
+"""The kind of mount that holds Bazel's outputs."""
 
 import os
 from collections.abc import AsyncIterator
@@ -18,32 +18,25 @@ from cas.util.threads import run_blocking
 from fsmount.edits.conversion import check_disk
 from fsmount.edits.data_dir import DataDir, open_data_dir
 from fsmount.edits.lower import Lower
+from fsmount.fs.kind import Content, MountKind, OpenContent
 from fsmount.mounts.control import Message
+from fsmount.mounts.table import Mount
 from fsmount.outputs.inventory import Inventory
 from fsmount.outputs.operations import OutputOperations
 from fsmount.outputs.remote import RemoteCache
-from fsmount.outputs.server import listening
+from fsmount.outputs.server import serve_methods
 from fsmount.outputs.service import OutputService
 from fsmount.outputs.tree import OutputTrees
 from fsmount.outputs.workspaces import Owner, read_owners, write_owners
 from fsmount.plan.settings import Plan
-from fsmount.view.view import View
-from fsmount.workspace.workspace import WHOLE, Workspace
+from fsmount.workspace.workspace import WHOLE
 
 
 class _EmptySource(OutputsSource):
-    """All that is in the mount is in the writable layer."""
+    """An empty tree, as all that is in the mount is in the writable layer."""
 
     async def resolve(self) -> Revision:
         return Revision(FixedDirectory({}))
-
-
-@asynccontextmanager
-async def outputs_in(plan: Plan, workspace: Workspace) -> AsyncIterator["Outputs"]:
-    """Before the workspace is opened."""
-    workspace.own_kinds[OUTPUTS] = _EmptySource
-    async with open_data_dir(plan) as data:
-        yield Outputs(plan, workspace, data, await run_blocking(partial(_prepare, data)))
 
 
 def _prepare(data: DataDir) -> dict[str, Owner]:
@@ -61,45 +54,39 @@ def _prepare(data: DataDir) -> dict[str, Owner]:
     return owners or {}
 
 
-class Outputs:
-    """Puts the service together, over the daemon's writable layer."""
+class OutputsMount(MountKind):
+    """The daemon's writable layer with nothing beneath it, and Bazel's Output Service."""
 
     def __init__(
-        self,
-        plan: Plan,
-        workspace: Workspace,
-        data: DataDir,
-        owners: dict[str, Owner],
+        self, plan: Plan, content: Content, data: DataDir, owners: dict[str, Owner], server: Server
     ) -> None:
-        self._plan = plan
-        self._workspace = workspace
-        self._data = data
-        self._owners = owners
-
-    async def open(self, view: View) -> OutputOperations:
-        source, context = self._plan.source, self._workspace.sources[WHOLE].context
-        assert source
-        assert source.remote
-        server = await Server.of(source.remote, context)
-        function = FUNCTIONS.get(source.digest_function or "")
-        remote = RemoteCache(server, function, offline=context.offline)
-        lower = Lower(view, self._workspace.root)
-        operations = OutputOperations(self._data.upper, lower, context, server.blobs)
+        workspace, context = content.workspace, content.workspace.sources[WHOLE].context
+        lower = Lower(content.view, workspace.root)
+        operations = OutputOperations(data.upper, lower, workspace, server.blobs)
         context.resources.callback(operations.layer.close)
-        self._poller = operations.poller
+        super().__init__(plan, content, operations)
+        function = FUNCTIONS.get(workspace.sources[WHOLE].source.digest_function or "")
+        remote = RemoteCache(server, function, offline=context.offline)
         trees = OutputTrees(operations)
-        self._inventory = Inventory(trees, self._data.owners_file, self._owners)
+        self._inventory = Inventory(trees, data.owners_file, owners)
         self._service = OutputService(trees, self._inventory, remote, context.timeout)
-        return operations
 
-    async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        assert self._plan.output_service
-        async with listening(self._plan.output_service, self._service.methods(), self._poller.rest):
-            task_status.started()
-            await trio.sleep_forever()
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
+        async with open_data_dir(plan) as data:
+            owners = await run_blocking(partial(_prepare, data))
+            content = await open_content(data.times_file, {OUTPUTS: _EmptySource})
+            whole = content.workspace.sources[WHOLE]
+            assert whole.source.remote
+            server = await Server.of(whole.source.remote, whole.context)
+            yield cls(plan, content, data, owners, server)
+
+    async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
+        socket, on_call = self.plan.output_service, self.filesystem.poller.rest
+        await nursery.start(serve_methods, socket, self._service.methods(), on_call)
 
     async def answer(self, request: Message) -> Message | None:
-        """None for a command that is as in any mount."""
         inventory = self._inventory
         match request:
             case {"command": "workspaces"}:
@@ -112,6 +99,6 @@ class Outputs:
                 for name in () if is_dry_run else gone:
                     await self._service.remove_tree(name)
                 return {"workspaces": reports}
-            case {"command": "diff" | "prefetch" | "pin" | "unpin" as command}:
+            case {"command": "diff" | "beneath" | "prefetch" | "pin" | "unpin" as command}:
                 raise CasError(f"{command} does not apply to Bazel's outputs")
         return None

@@ -1,6 +1,5 @@
 """Where the filesystem of an outputs mount differs from any other writable one."""
 
-from cas.fetching.context import FetchContext
 from cas.tree import BlobReader
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
@@ -10,10 +9,11 @@ from fsmount.edits.upper import Upper
 from fsmount.outputs.labels import Label, parse_label
 from fsmount.outputs.staged import STAGED_MODE, Placer, StagedFile
 from fsmount.view.nodes import Node
+from fsmount.workspace.workspace import Workspace
 
 
 class OutputLayer(Layer):
-    """Nothing is beneath it. The origin of a stub is a label, and its content is in the CAS."""
+    """A layer over nothing. A stub's origin is a label, and its content is in the CAS."""
 
     blobs: BlobReader
 
@@ -26,15 +26,13 @@ class OutputLayer(Layer):
 
 
 class OutputOperations(LayerOperations):
-    """Its table of inodes keeps every stub, and so is the index of what is staged."""
+    """Answers the kernel. Its inode table keeps every stub, and so indexes what is staged."""
 
     layer_class = OutputLayer
     layer: OutputLayer
 
-    def __init__(
-        self, upper: Upper, lower: Lower, context: FetchContext, blobs: BlobReader
-    ) -> None:
-        super().__init__(upper, lower, context)
+    def __init__(self, upper: Upper, lower: Lower, workspace: Workspace, blobs: BlobReader) -> None:
+        super().__init__(upper, lower, workspace)
         self.layer.blobs = blobs
         self.inodes.keeps_stubs = True
         self._placer = Placer(self.inodes)

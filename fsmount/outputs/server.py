@@ -4,8 +4,8 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from cas.util.threads import run_blocking
 from fsmount.outputs.errors import code_of
 from fsmount.outputs.service import Method
 from fsmount.outputs.unary_grpc import Connection, StatusError
+from fsmount.sockets import serve_socket
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +27,12 @@ _SERVICE = b"/bazel_output_service.BazelOutputService/"
 _MESSAGE_CHARACTERS = 800
 
 
-@asynccontextmanager
-async def listening(
-    path: Path, methods: Mapping[str, Method], on_call: Callable[[], None]
-) -> AsyncIterator[None]:
+async def serve_methods(
+    path: Path,
+    methods: Mapping[str, Method],
+    on_call: Callable[[], None],
+    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+) -> None:
     by_path = {_SERVICE + name.encode(): method for name, method in methods.items()}
 
     async def answer(call: bytes, message: bytes) -> bytes:
@@ -45,17 +48,9 @@ async def listening(
     async def serve(stream: trio.SocketStream) -> None:
         await Connection(stream, answer, nursery).run()
 
-    listener = trio.SocketListener(
-        trio.socket.from_stdlib_socket(await run_blocking(partial(_bind, path)))
-    )
-    try:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(trio.serve_listeners, serve, [listener])
-            yield
-            nursery.cancel_scope.cancel()
-    finally:
-        with trio.CancelScope(shield=True), suppress(OSError):
-            await run_blocking(path.unlink)
+    await run_blocking(partial(_make_way, path))
+    async with trio.open_nursery() as nursery:
+        await serve_socket(path, serve, task_status)
 
 
 def _refusal(request: str, error: BaseException) -> StatusError:
@@ -68,24 +63,9 @@ def _refusal(request: str, error: BaseException) -> StatusError:
     return StatusError(code, message[:_MESSAGE_CHARACTERS])
 
 
-def _bind(path: Path) -> socket.socket:
+def _make_way(path: Path) -> None:
+    """Makes the socket's folder, and refuses to replace anything but an unused socket."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _check_free(path)
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        path.unlink(missing_ok=True)
-        listener.bind(os.fspath(path))
-        path.chmod(0o600)  # Nobody can connect before it listens.
-        listener.listen()
-    except OSError as error:
-        listener.close()
-        cause = error.strerror or error
-        raise CasError(f"cannot listen on {path}: {cause}; choose another path") from None
-    return listener
-
-
-def _check_free(path: Path) -> None:
-    """Only a socket that nobody listens on may be replaced."""
     with (
         suppress(FileNotFoundError, ConnectionRefusedError),
         socket.socket(socket.AF_UNIX) as probe,

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 from cas.cache.pins import Pin, list_pins
 from cas.errors import OUTAGES, CasError
@@ -19,6 +19,18 @@ from cas.sources.spec import SourceSpec
 from cas.tree import Directory
 from cas.util.threads import run_blocking
 
+OwnSources = Mapping[Kind, NewSource]  # What a mount makes in place of some kinds of source.
+
+
+class SourceRules(NamedTuple):
+    """How the sources of one mount are opened, and when they move."""
+
+    own_sources: OwnSources
+    staleness: float  # For a source that names none.
+    first_wait: float  # After so many seconds without an answer, the last known revision is shown.
+    moves_only_if_asked: bool
+    needs_root: bool  # Whether a revision is of no use if its top cannot be listed.
+
 
 class MountedSource:
     """A source, the directory that shows it, and what `status` says of it."""
@@ -27,29 +39,27 @@ class MountedSource:
         self,
         name: str,
         declared: SourceSpec,
-        source: SourceSpec,
-        context: FetchContext,
+        locked: tuple[SourceSpec, str] | None,
         identity: bytes,
-        staleness: float,
-        own_kinds: Mapping[Kind, NewSource],
+        context: FetchContext,
+        rules: SourceRules,
+        on_shown: Callable[[Revision, bool], Awaitable[None]],
     ) -> None:
-        """`source` is what a lock file makes of `declared`. `staleness` is the default."""
+        """`locked` is what a binding lock makes of `declared`, and the revision that it demands.
+
+        `on_shown` is told of each revision, and whether the origin has just named it.
+        """
         self.name = name
         self.declared = declared
-        self.source = source
-        self.locked_revision: str | None = None
-        self.holds_still = self.moves_only_if_asked = False
-        self.needs_root = True  # Whether a revision is of no use if its top cannot be listed.
-        # After so many seconds without a first answer, the last known revision is shown.
-        self.first_wait = math.inf
-        self.on_shown: Callable[[Revision, bool], Awaitable[None]] | None = None
+        self.source = locked[0] if locked else declared
+        self.locked_revision = locked[1] if locked else None
+        self.rules = rules
+        self._on_shown = on_shown
         self.context = context.branch()
         self.directory = MovingDirectory(identity, self._load, context.nursery)
         self.revision: Revision | None = None
         self.pins: list[Pin] = []
-        self.own_kinds = own_kinds
-        self._resolver = SourceResolver(source, self.context, own_kinds)
-        self._default_staleness = staleness
+        self._resolver = SourceResolver(self.source, self.context, rules.own_sources)
         self._resolved_at: float | None = None
         self._is_last_known = self._is_asked = False
         self._errors = 0
@@ -66,12 +76,14 @@ class MountedSource:
         self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
         if self.revision:
             is_pinned = any(pin.revision == self.revision.id for pin in self.pins)
-            is_fixed = self.holds_still or self.locked_revision is not None or self.context.offline
+            is_fixed = (
+                self.source.is_covered or self.locked_revision is not None or self.context.offline
+            )
             staleness = self.source.max_staleness or self.revision.max_staleness
             self.directory.max_staleness = (
                 math.inf
-                if is_fixed or is_pinned or self.moves_only_if_asked
-                else staleness or self._default_staleness
+                if is_fixed or is_pinned or self.rules.moves_only_if_asked
+                else staleness or self.rules.staleness
             )
 
     def note_error(self, message: str) -> None:
@@ -79,7 +91,7 @@ class MountedSource:
         self._last_error = message
 
     async def refresh(self) -> None:
-        if self.holds_still:
+        if self.source.is_covered:
             raise CasError("it is mounted over its own source; mount it again to change it")
         self._is_asked = True
         try:
@@ -94,7 +106,9 @@ class MountedSource:
             if self.source.max_age is not None:  # The last known revision may be older.
                 return await self._resolve()
             load_or_recall = self.directory.load_or_recall
-            return await load_or_recall(self._resolve, self._recall, self.source, self.first_wait)
+            return await load_or_recall(
+                self._resolve, self._recall, self.source, self.rules.first_wait
+            )
         except CasError as error:
             self.note_error(str(error))
             self._is_last_known |= isinstance(error, OUTAGES) and self.revision is not None
@@ -102,17 +116,18 @@ class MountedSource:
 
     async def _resolve(self) -> Directory:
         started = time.time()
-        staleness = 0.0 if self._is_asked else self.source.max_staleness or self._default_staleness
+        staleness = 0.0 if self._is_asked else self.source.max_staleness or self.rules.staleness
         revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
         await self._check(revision)
-        holds_still = self.holds_still or (self.moves_only_if_asked and not self._is_asked)
+        holds_still = self.source.is_covered or (
+            self.rules.moves_only_if_asked and not self._is_asked
+        )
         if holds_still and self.revision:  # The last known one was shown meanwhile.
             return self.revision.root
         self.revision = revision
         self._resolved_at, self._is_last_known = started, self.context.offline
         await self.notice_pins()
-        if self.on_shown:
-            await self.on_shown(revision, not self.context.offline)
+        await self._on_shown(revision, not self.context.offline)
         return revision.root
 
     async def _recall(self) -> Directory:
@@ -120,14 +135,13 @@ class MountedSource:
         if self.revision is None:  # Unless the origin has answered meanwhile.
             self.revision, self._is_last_known = revision, True
             await self.notice_pins()
-            if self.on_shown:
-                await self.on_shown(revision, False)
+            await self._on_shown(revision, False)
         return self.revision.root
 
     async def _check(self, revision: Revision) -> None:
         if (locked := self.locked_revision) not in (None, revision.id):
             raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
-        if self.needs_root:  # A root that cannot be read must not replace one that can.
+        if self.rules.needs_root:  # A root that cannot be read must not replace one that can.
             await (await revision.root.for_lookup()).list()
 
     def status(self) -> dict[str, Any]:

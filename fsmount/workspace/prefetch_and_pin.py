@@ -97,7 +97,7 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
 
         async with mounted.context.apart(cache.observed(draft.add)) as apart:
             context = replace(apart, last_known=True)
-            resolver = SourceResolver(mounted.source, context, mounted.own_kinds)
+            resolver = SourceResolver(mounted.source, context, mounted.rules.own_sources)
             again = await resolver.resolve()
             if again.id != revision.id:  # What is shown may be an earlier pin's.
                 with suppress(OfflineError):

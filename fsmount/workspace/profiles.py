@@ -24,34 +24,37 @@ from fsmount.view.view import View
 log = logging.getLogger(__name__)
 
 
+def read_profiles(plan: Plan) -> tuple[Path | None, list[Line]]:
+    """Returns the file to record to, and the lines to replay. Blocks on the disk."""
+    record, lines = plan.record and _checked_destination(plan.record, plan.mount_point), []
+    whole = [("", plan.profile)] if plan.profile else []
+    for source, path in (*whole, *plan.source_profiles):
+        is_first_run = Path(os.path.realpath(path)) == record and not path.exists()
+        if not is_first_run:
+            below = (os.fsencode(source),) if source else ()
+            lines += parse_profile(read_saved_text(path, MAX_BYTES), path, below)
+    return record, lines
+
+
 class Profiles:
     """Replays the profiles that a mount was given, and saves the one that it records."""
 
-    def __init__(self, plan: Plan) -> None:
-        """Blocks on the disk. What is wrong with a file is refused here, before the job runs."""
-        self._record = plan.record and _checked_destination(plan.record, plan.mount_point)
-        self._lines: list[Line] = []
-        whole = [("", plan.profile)] if plan.profile else []
-        for source, path in (*whole, *plan.source_profiles):
-            is_first_run = Path(os.path.realpath(path)) == self._record and not path.exists()
-            if not is_first_run:
-                below = (os.fsencode(source),) if source else ()
-                self._lines += parse_profile(read_saved_text(path, MAX_BYTES), path, below)
+    def __init__(
+        self, record: Path | None, lines: list[Line], view: View, context: FetchContext
+    ) -> None:
+        self._record = record
+        self._view = view
         self._replay: Replay | None = None
         self._ended = trio.Event()
-
-    def start(self, view: View, context: FetchContext) -> None:
-        self._view = view
         if self._record:
             view.recording = Recording()
-        if self._lines and not context.offline:
+        if lines and not context.offline:
             # The other half is for what the job reads besides.
             self._replay = Replay(view.listings, context.cache, context.cache.size // 2)
             view.is_following_profile = True
-            context.nursery.start_soon(self._run, self._replay)
+            context.nursery.start_soon(self._run, self._replay, lines)
 
-    async def _run(self, replay: Replay) -> None:
-        lines, self._lines = self._lines, []
+    async def _run(self, replay: Replay, lines: list[Line]) -> None:
         await replay.run(self._view.root, lines)
         self._view.is_following_profile = False
         self._ended.set()

@@ -17,8 +17,6 @@ from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.context import FetchContext
 from cas.fetching.retry import on_disk
 from cas.sources.moving import MovingDirectory
-from cas.sources.registry import Kind
-from cas.sources.resolver import NewSource
 from cas.sources.source import Revision
 from cas.sources.spec import DIGESTS_NAME, SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory, Symlink
@@ -29,7 +27,7 @@ from fsmount.plan.kinds import CLONE, OUTPUTS
 from fsmount.plan.lock import LockFile
 from fsmount.plan.resolve import resolve_children
 from fsmount.plan.settings import Plan
-from fsmount.workspace.mounted_source import MountedSource
+from fsmount.workspace.mounted_source import MountedSource, OwnSources, SourceRules
 
 log = logging.getLogger(__name__)
 
@@ -45,20 +43,33 @@ class Workspace:
 
     root: Directory
 
-    def __init__(self, plan: Plan, context: FetchContext) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        context: FetchContext,
+        own_sources: OwnSources,
+        keep_children: Callable[[Mapping[str, Plan]], Awaitable[None]],
+    ) -> None:
+        """`keep_children` is given the plans of a config's children each time that it is read."""
         self._plan = plan
+        self._keep_children = keep_children
+        self._rules = SourceRules(
+            own_sources,
+            staleness=math.inf,
+            first_wait=_FIRST_WAIT_SECONDS if plan.config else math.inf,
+            moves_only_if_asked=plan.writable is not None,
+            needs_root=plan.kind != CLONE,  # It has the user's commits, and never moves.
+        )
         self.context = context
         self.sources: dict[str, MountedSource] = {}
         self._declared: dict[str, tuple[SourceSpec, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.locked) if plan.lock else None
-        self.on_shown: Callable[[str], Awaitable[None]] | None = None
+        self.on_shown: list[Callable[[str], Awaitable[None]]] = []  # Each is told a source's name.
         self._writing = trio.Lock()
         self._declarations: Counter[str] = Counter()
         self._removed: list[MountedSource] = []
         self._has_removed = trio.Event()
-        self.own_kinds: dict[Kind, NewSource] = {}
         self.children: Mapping[str, Plan] = {}  # The sources that are mounts of their own.
-        self.on_children: Callable[[Mapping[str, Plan]], Awaitable[None]] | None = None
         self._first_settings: Mapping[str, object] | None = None
         self.unapplied: list[str] = []  # Settings that have changed, but are read only to mount.
         self._digests: dict[Remote, Directory] = {}
@@ -74,7 +85,7 @@ class Workspace:
         if path := source.local_path:
             path = Path(await on_disk(partial(os.path.realpath, path), self.context.timeout, path))
             source = replace(source, is_covered=path.is_relative_to(self._plan.mount_point))
-        mounted = self.sources[WHOLE] = self._mount(WHOLE, source, math.inf, math.inf)
+        mounted = self.sources[WHOLE] = self._mount(WHOLE, source, math.inf)
         self.root = mounted.directory
         await mounted.directory.for_lookup()
         if self._plan.writable:
@@ -93,14 +104,14 @@ class Workspace:
 
     @property
     def config_error(self) -> str | None:
-        """Why the last reload changed nothing."""
+        """Says why the last reload changed nothing."""
         error = (
             self._plan.config and isinstance(self.root, MovingDirectory) and self.root.last_error
         )
         return str(error) if error else None
 
     def mounts_status(self) -> dict[str, Any]:
-        """Lists, for `status`, the Output Services and the clones that this mount leads to."""
+        """Lists the Output Services and the clones that this mount leads to."""
         plans = self.children or {WHOLE: self._plan}
         return {
             "outputs": [
@@ -112,12 +123,12 @@ class Workspace:
         }
 
     def shown_root(self) -> Directory:
-        """What `root` would be, were the edits of a writable mount laid over it only now."""
+        """Returns what `root` would be, if the edits were laid over it only now."""
         whole = self.sources.get(WHOLE)
         return (whole and whole.directory.loaded) or self.root
 
     def locate(self, path: str) -> list[tuple[MountedSource, str]]:
-        """The sources at or below `path` in the mount, each with the path inside it."""
+        """Finds the sources at or below `path` in the mount, each with the path inside it."""
         if WHOLE in self.sources:
             return [(self.sources[WHOLE], path)]
         name, _, rest = path.partition("/")
@@ -158,7 +169,7 @@ class Workspace:
             self._check_outside(source.local_path, f"the source {quoted(name)}")
             is_same = self._declared.get(name) == declared[name]
             kept = self.sources[name] if is_same and not self._has_new_lock(name, source) else None
-            sources[name] = kept or self._mount(name, source, staleness, _FIRST_WAIT_SECONDS)
+            sources[name] = kept or self._mount(name, source, staleness)
         self._removed += [
             each for name, each in self.sources.items() if sources.get(name) is not each
         ]
@@ -170,8 +181,7 @@ class Workspace:
         self.children = children
         for name, child in self.children.items():
             entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
-        if self.on_children:
-            await self.on_children(self.children)
+        await self._keep_children(children)
         if config.remote:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)
@@ -182,7 +192,7 @@ class Workspace:
         return self._lock.exact(name, source)[1] != self.sources[name].locked_revision
 
     def _check_outside(self, path: Path | None, what: str) -> None:
-        """The daemon would wait for itself."""
+        """Refuses a path inside the mount point, where the daemon would wait for itself."""
         if path and path.is_relative_to(self._plan.mount_point):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
 
@@ -193,30 +203,20 @@ class Workspace:
             self._digests[remote] = DigestPaths(remote, self.context)
         return self._digests[remote]
 
-    def _mount(
-        self, name: str, source: SourceSpec, staleness: float, first_wait: float
-    ) -> MountedSource:
+    def _mount(self, name: str, source: SourceSpec, staleness: float) -> MountedSource:
         async def on_shown(revision: Revision, is_current: bool) -> None:
             if is_current and self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
                 await self._write_lock(only_notes=True)
-            if self.on_shown:
-                await self.on_shown(name)
+            for listener in self.on_shown:
+                await listener(name)
 
-        exact, revision = source, None
-        if self._lock and self._lock.is_binding:
-            exact, revision = self._lock.exact(name, source)
+        locked = self._lock.exact(name, source) if self._lock and self._lock.is_binding else None
         # The same from one daemon to the next, unless the source is declared anew in one.
         self._declarations[name] += 1
         identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
-        mounted = MountedSource(
-            name, source, exact, self.context, identity, staleness, self.own_kinds
-        )
-        mounted.locked_revision = revision
-        mounted.first_wait, mounted.on_shown = first_wait, on_shown
-        mounted.holds_still = source.is_covered
-        mounted.moves_only_if_asked = self._plan.writable is not None
-        mounted.needs_root = self._plan.kind != CLONE  # It has the user's commits, and never moves.
+        rules = self._rules._replace(staleness=staleness)
+        mounted = MountedSource(name, source, locked, identity, self.context, rules, on_shown)
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

@@ -204,7 +204,7 @@ def test_no_damage_to_the_times_makes_their_store_fail(tmp_path, monkeypatch):
     generator, path = random.Random(0), tmp_path / "times.sqlite"
 
     def use():
-        with closing(HistoryStore(tmp_path / "mount", tmp_path)) as store:
+        with closing(HistoryStore(tmp_path / "mount", path)) as store:
             store.open()
             found = list(map(store.load, records))
             store.save(records, durably=False)

@@ -33,7 +33,7 @@ _ENTRIES_TO_PROVE_SAME = 30_000
 _DEEPEST_PROOF = 200
 
 
-class History:
+class Dating:
     """Gives directories their records. A "version" is a node as it was: see `Version`."""
 
     def __init__(self, store: HistoryStore, listings: Listings) -> None:

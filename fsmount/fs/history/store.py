@@ -56,9 +56,9 @@ _FAILURES = (OSError, RuntimeError, sqlite3.Error, _NewerError, *_BAD_VALUES)
 class HistoryStore:
     """Records by their directories' numbers. Every call blocks on the disk, and none fails."""
 
-    def __init__(self, mount_point: Path, writable: Path | None) -> None:
+    def __init__(self, mount_point: Path, own_file: Path | None) -> None:
         self._mount_point = mount_point
-        self._writable = writable
+        self._own_file = own_file
         self._lock = threading.Lock()
         self._database: sqlite3.Connection | None = None
         self._path: Path | None = None
@@ -97,7 +97,7 @@ class HistoryStore:
         with self._lock:
             try:
                 if self._database is None:
-                    self._path = _locate(self._mount_point, self._writable)
+                    self._path = _locate(self._mount_point, self._own_file)
                     self._open(self._path)
                 assert self._database
                 return action(self._database)
@@ -180,19 +180,19 @@ def _trim(database: sqlite3.Connection) -> None:
             return
 
 
-def _locate(mount_point: Path, writable: Path | None) -> Path:
-    """With --writable the file is there, and the mount point has a link to it.
+def _locate(mount_point: Path, own_file: Path | None) -> Path:
+    """Returns the file to use. If a mount has its own, the mount point gets a link to that.
 
     So whichever is mounted on that point next carries on from what was last shown on it.
     """
-    if writable is None:
+    if own_file is None:
         path = _in_state_directory(mount_point)
         if path.is_symlink():
             target = path.resolve()
             path.unlink()
             _copy(target, path)
         return path
-    path = Path(os.path.realpath(writable), "times.sqlite")
+    path = own_file
     with suppress(OSError, RuntimeError):
         link = _in_state_directory(mount_point)
         if not path.exists():

@@ -1,0 +1,68 @@
+"""Opens what a mount shows: its sources, and the view, profiles and times of their tree."""
+
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from cas.errors import ungrouped
+from cas.fetching.context import FetchContext
+from cas.sources.moving import MovingDirectory
+from cas.util.threads import run_blocking
+from fsmount.daemon.children import Children
+from fsmount.fs.kind import Content
+from fsmount.imports import import_all
+from fsmount.plan.settings import Plan
+from fsmount.tuning import start_collecting
+from fsmount.workspace.mounted_source import OwnSources
+from fsmount.workspace.workspace import Workspace
+
+_TOP_LISTINGS_BYTES = 64 << 10
+# Not needed until the source is open, and so imported while its origin is waited for.
+_IMPORTED_MEANWHILE = (
+    "fsmount.fs.operations",
+    "fsmount.fs.connection",
+    "fsmount.daemon.commands",
+    "fsmount.daemon.control_server",
+    "lmdb",
+    "logging.handlers",
+)
+
+
+async def open_content(
+    plan: Plan,
+    context: FetchContext,
+    times_file: Path | None = None,
+    own_sources: OwnSources | None = None,
+) -> Content:
+    files = None
+    if plan.profile or plan.source_profiles or plan.record:
+        from fsmount.workspace.profiles import Profiles, read_profiles
+
+        files = await run_blocking(partial(read_profiles, plan), abandon=True)
+    workspace = Workspace(plan, context, own_sources or {}, Children(context.nursery).become)
+    await _open(workspace)
+    from fsmount.fs.history.dating import Dating
+    from fsmount.fs.history.store import HistoryStore
+    from fsmount.view.view import View
+
+    view = View(workspace.root, context)
+    profiles = Profiles(*files, view, context) if files else None
+    store = HistoryStore(plan.mount_point, times_file)
+    await run_blocking(store.open)
+    return Content(workspace, view, Dating(store, view.listings), profiles)
+
+
+async def _open(workspace: Workspace) -> None:
+    async def import_the_rest() -> None:
+        await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
+        await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
+        start_collecting()
+
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(import_the_rest)
+            await workspace.open()
+            top = workspace.root.loaded if isinstance(workspace.root, MovingDirectory) else None
+            if top and workspace.context.prefetches:
+                workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)
