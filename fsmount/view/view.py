@@ -19,6 +19,7 @@ from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.extents import ExtentPrefetch
 from fsmount.view.prefetch.prices import Prices
 from fsmount.view.prefetch.rule import Rule
+from fsmount.view.prefetch.survey import Survey
 from fsmount.view.scans import ScanDetector
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ class _Job:
         self.prices = prices
         self.directories = DirectoryPrefetch(listings, prices, context.nursery, read_ahead // 2)
         self.scans = ScanDetector()
-        self.rule = Rule(listings, self.directories, self.scans, prices, window)
+        self.survey = Survey(listings, self.directories)
+        self.rule = Rule(self.survey, self.scans, prices, window)
         self.extents = ExtentPrefetch(read_ahead)
         self.active_at = trio.current_time()
         self.scope = trio.CancelScope()
@@ -91,7 +93,7 @@ class View:
         if (
             job is None
             or now - job.active_at > _IDLE_SECONDS
-            or job.rule.entries_surveyed > _MOST_ENTRIES_SURVEYED
+            or job.survey.entries > _MOST_ENTRIES_SURVEYED
         ):
             self.close(node.source_id)
             prices = job.prices if job else Prices()
@@ -211,7 +213,7 @@ class View:
         if not is_guessed and not (is_missed and self._guesses):
             return await get()
         is_missed, started = is_missed and not is_awaited, trio.current_time()
-        has_size = getattr(node.entry, "size", None) is not None
+        has_size = not isinstance(node.entry, Deferred) or node.entry.size is not None
         is_charged = is_missed and job.rule.expect_miss(node, has_size=has_size)
         result = await get()
         job.active_at = now = trio.current_time()
@@ -219,10 +221,17 @@ class View:
         if is_awaited:
             job.rule.note_wait(node, now - started)
         elif is_missed:
-            size = key.size if isinstance(key, Digest) else getattr(node.shown, "size", 0)
-            job.rule.note_miss(node, now - started, size, is_charged=is_charged)
+            job.rule.note_miss(node, now - started, _size_fetched(node, key), is_charged=is_charged)
         return result
 
 
 async def _read(file: File, extents: Sequence[Extent]) -> bytes:
     return b"".join([await file.blobs.read(*extent) for extent in extents])
+
+
+def _size_fetched(node: Node, key: Hashable) -> int:
+    """Returns the size of the blob `key`, or 0 if that only points at the file's content."""
+    if isinstance(key, Digest):
+        return key.size
+    reader: object = node.shown.blobs if isinstance(node.shown, File) else None
+    return node.shown.size if isinstance(node.shown, File) and reader is node.entry else 0

@@ -116,7 +116,7 @@ class GitHttp(WebServer):
         self.held = None  # Requests that have these wait for `goes_on`.
         self.goes_on = threading.Event()
         self.requests = []
-        self.bytes_sent = self.largest_answer = 0
+        self.bytes_sent = 0
         self.lfs_objects = {}
 
     def answer(self, exchange):
@@ -171,10 +171,7 @@ class GitHttp(WebServer):
             for name, value in (answer | {"Transfer-Encoding": "chunked"}).items():
                 exchange.send_header(name, value)
             exchange.end_headers()
-            size = 0
             while chunk := backend.stdout.read1(1 << 20):
-                size += len(chunk)
-                self.largest_answer = max(self.largest_answer, size)
                 self.bytes_sent += len(chunk)
                 exchange.wfile.write(b"%x\r\n%b\r\n" % (len(chunk), chunk))
             exchange.wfile.write(b"0\r\n\r\n")

@@ -103,6 +103,12 @@ async def test_guesses_do_not_clog_a_slow_link(tree_of, round_trip, clock):
     assert await tree.replay(some(tree.sizes, 60)) < 2 * unaided + 2
 
 
+async def test_a_slow_link_is_not_mistaken_for_a_far_server(tree_of, clock):
+    tree = tree_of(files(directories=1, count=60, size=100 * KIB), bytes_per_second=1e5)
+    await tree.replay(some(tree.sizes, 8))
+    assert len(await tree.fetched()) < 24
+
+
 @pytest.mark.parametrize(("reads", "by_name"), [(True, False), (True, True), (False, True)])
 async def test_a_reader_of_one_type_is_sent_no_other(context, reads, by_name, clock):
     tree = Tree(context, (wanted := files(directories=10, count=6)) | videos(), by_name=by_name)

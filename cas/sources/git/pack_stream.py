@@ -24,6 +24,8 @@ _OTHER_OBJECTS = (1, 2, 4)
 _LONGEST_NUMBER = 9  # In bytes of seven bits.
 _DEFLATE_OVERHEAD = 64
 _MOST_IDLE_BYTES = 1 << 20  # Of compressed data that gives nothing.
+# By a delta's code for a copy: where each of the bytes that follow it belongs.
+_FIELD_SHIFTS = [[8 * bit for bit in range(7) if code >> bit & 1] for code in range(256)]
 
 # Is given a blob's content, which it must use up, its size, and a function that then gives its id.
 TakeBlob = Callable[[Content, int, Callable[[], bytes]], None]
@@ -203,9 +205,9 @@ def _patched(base: bytes, delta: bytes) -> bytes | None:
                 at += code
                 continue
             fields = 0  # Four bytes of offset and three of length, of which zeros are left out.
-            for number in range(7):
-                if code >> number & 1:
-                    fields, at = fields | delta[at] << 8 * number, at + 1
+            for shift in _FIELD_SHIFTS[code]:
+                fields |= delta[at] << shift
+                at += 1
             offset = fields & 0xFFFFFFFF
             result += view[offset : offset + (fields >> 32 or 0x10000)]
     except IndexError:

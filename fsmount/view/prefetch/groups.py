@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Container, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -148,18 +148,23 @@ class Group:
 
     def forget_survey(self) -> None:
         """Has a smallest group counted again, as files may have come or gone meanwhile."""
-        self.take(self._blobs)
+        for file_type in list(self._blobs):
+            self.take(file_type, len(self._blobs[file_type]))
         self._set_surveyed(is_surveyed=False)
 
-    def take(self, types: Container[bytes]) -> dict[bytes, list[Blob]]:
-        """Returns the blobs of these types that a smallest group lacks, and stops counting them."""
-        taken = {each: self._blobs.pop(each) for each in [t for t in self._blobs if t in types]}
-        for file_type, blobs in taken.items():
-            self._count(file_type, blobs, -1)
-        return taken
+    def take(self, file_type: bytes, most: int) -> list[Blob]:
+        """Returns some of the blobs that a smallest group lacks, and stops counting them."""
+        blobs = self._blobs.pop(file_type)
+        if rest := blobs[most:]:
+            self._blobs[file_type] = rest
+        self._count(file_type, blobs[:most], -1)
+        return blobs[:most]
 
     def runs(self, types: frozenset[bytes], start: Any, *, backwards: bool) -> Iterator["Group"]:
-        """Yields the smallest groups that lack any of `types`, from the part `start` onward."""
+        """Yields the smallest groups that lack any of `types`, from the part `start` onward.
+
+        Each is yielded again for as long as it lacks any.
+        """
         pending = [self]
         while pending:
             if types.isdisjoint((group := pending.pop()).missing):
@@ -169,7 +174,7 @@ class Group:
                 at = keys.index(start)
                 keys = keys[at:] + keys[:at][::-1]
             pending += (group.parts[key] for key in reversed(keys))
-            if not keys:
+            while not keys and not types.isdisjoint(group.missing):
                 yield group
 
     def _set_surveyed(self, *, is_surveyed: bool) -> None:

@@ -11,7 +11,7 @@ import trio
 _BYTES_PER_ROUND_TRIP = 512 << 10
 _FIRST_FILE_SECONDS, _FIRST_FILES = 1e-4, 1000  # Likewise, as if seen of so many files.
 _SHORTEST_ROUND_TRIP = 1e-4
-_FIRST_REQUEST_BYTES, _GROWTH = 256 << 10, 8
+_FIRST_REQUEST_BYTES, _GROWTH = 512 << 10, 8
 _WAITS_KEPT = 15
 _MEMORY_SECONDS = 10.0  # Of fetching. Then the past counts half, as a link may change.
 _LARGEST_SAMPLE = 4 << 20  # One giant must not make all of its type look large for good.

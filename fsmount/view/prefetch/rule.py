@@ -7,19 +7,15 @@ that time, times `FACTOR`, covers what fetching it would probably waste.
 import logging
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
-from contextlib import suppress
 
 import trio
 
-from cas.errors import CasError
-from cas.tree import Listing
-from fsmount.view.listings import Listings, directory_of, loaded_directory
 from fsmount.view.nodes import Node
 from fsmount.view.prefetch.budget import FACTOR, Budget
-from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.groups import Group, type_of
 from fsmount.view.prefetch.prices import Prices
 from fsmount.view.prefetch.sender import Choice, Sender
+from fsmount.view.prefetch.survey import Survey
 from fsmount.view.scans import ScanDetector
 
 log = logging.getLogger(__name__)
@@ -30,33 +26,20 @@ _MANY_TYPES = 8  # Whoever has read so many will probably read the rare ones too
 _RARE, _RARE_BYTES = 3, 1 << 20  # The most that a rare type has, of files and of known bytes.
 _SAMPLE_ENTRIES = 4096  # Among fewer, a common type could pass for a rare one.
 _ENTRY_SECONDS = 1e-5  # About what looking at an entry takes.
-_ENTRIES_PER_TURN = 256
-_REST_SECONDS = 0.001  # After each turn, or the threads that fetch for readers would starve.
 _LONGEST_WAIT = 2.0  # A longer one is an outage, or the length of a large file.
 _MOST_PENDING = 64
 # A miss is charged under its file's type, and under these.
 _ANY_TYPE, _NEW_TYPE = object(), object()
-_NOTHING = Listing(())
 
 
 class Rule:
     """Follows the readers of one source during one job."""
 
-    def __init__(
-        self,
-        listings: Listings,
-        directories: DirectoryPrefetch,
-        scans: ScanDetector,
-        prices: Prices,
-        window: int,
-    ) -> None:
-        self._scans = scans
-        self._listings, self._directories, self._prices = listings, directories, prices
+    def __init__(self, survey: Survey, scans: ScanDetector, prices: Prices, window: int) -> None:
+        self._survey, self._scans, self._prices = survey, scans, prices
         self.budget = Budget(prices, window)
-        self.entries_surveyed = 0
         self._most_entries = self._hurry_at = 0.0
         self._sender = Sender(prices, self.budget)
-        self._tops: dict[tuple[int, bytes], Group] = {}
         self._types: set[bytes] = set()
         self._misses = 0
         self._uncharged = 0.0
@@ -123,8 +106,10 @@ class Rule:
         latest: dict[Group, tuple[bytes, bool]] = {}
         while self._pending:
             node, seconds, is_miss = self._pending.popleft()
-            if (run := await self._run_of(node)) is None:
+            if (run := await self._survey.run_of(node)) is None:
                 continue
+            last, self._last_path = self._last_path, [each.name for each in node.lineage()][::-1]
+            self._trend = 0.75 * self._trend + (1 if self._last_path >= last else -1)
             is_new = (file_type := type_of(node.name)) not in self._types
             self._types.add(file_type)
             for kind in (file_type, _ANY_TYPE, *[_NEW_TYPE] * is_new):
@@ -134,38 +119,18 @@ class Rule:
             latest[run] = file_type, is_new
         # Surveying takes at most as long as was waited, and each miss pays for some.
         self._most_entries = max(
-            self.entries_surveyed + self._prices.round_trip / _ENTRY_SECONDS,
+            self._survey.entries + self._prices.round_trip / _ENTRY_SECONDS,
             (self.budget.waited + self.budget.used) / _ENTRY_SECONDS,
         )
         self._hurry_at = trio.current_time() + self._prices.round_trip / 4
         for run, (file_type, is_new) in reversed(latest.items()):
             await self._choose_around(run, file_type, is_new=is_new)
 
-    async def _run_of(self, node: Node) -> Group | None:
-        """Returns the smallest group of a file. No group reaches out of a source or submodule."""
-        path = [node]
-        while (parent := path[-1].parent) is not None:
-            path.append(parent)
-            if not directory_of(parent).may_be_guessed:
-                break
-        top, *below = path[:0:-1] or [node]
-        if top is node or (loaded := loaded_directory(top)) is None:
-            return None
-        if (key := (top.path_hash, loaded.identity)) not in self._tops:
-            self._tops[key] = Group(None, None, top.version(loaded), None)
-        group = self._tops[key]
-        for directory in below:
-            group = group.subdirectory(directory)
-        last, self._last_path = self._last_path, [each.name for each in reversed(path)]
-        self._trend = 0.75 * self._trend + (1 if self._last_path >= last else -1)
-        listing = await self._listing_of(group)
-        return group.run_at(listing, node.name) if listing else None
-
     async def _choose_around(self, run: Group, file_type: bytes, *, is_new: bool) -> None:
         groups, paid, fillers, start = list(run.lineage()), list[Choice](), list[Choice](), None
         pending = groups[-1:] if len(self._types) >= _MANY_TYPES else []
-        while pending and self.entries_surveyed < _SAMPLE_ENTRIES:
-            await self._survey_some(pending)
+        while pending and self._survey.entries < _SAMPLE_ENTRIES:
+            await self._survey.take_turn(pending, self._prices.round_trip / 4)
         for group in groups:
             for kind in (_ANY_TYPE, file_type, *[_NEW_TYPE] * is_new):
                 if await self._is_paid_for(group, kind, paid):
@@ -211,32 +176,12 @@ class Rule:
             if not group.unsurveyed:
                 blobs = (group.missing[each].blobs for each in self._types_of(group, kind))
                 return sum(blobs) >= _FEWEST_BLOBS
-            if self.entries_surveyed > self._most_entries and not group.is_smallest:
+            if self._survey.entries > self._most_entries and not group.is_smallest:
                 break
             if trio.current_time() > self._hurry_at and not group.is_smallest:
                 self._sender.start_with(chosen)
                 chosen.clear()
                 if self._pending:  # The reader is further on by now, and what is surveyed stays.
                     break
-            await self._survey_some(pending := pending or [group])
+            await self._survey.take_turn(pending := pending or [group], self._prices.round_trip / 4)
         return False
-
-    async def _survey_some(self, pending: list[Group]) -> None:
-        """Takes groups from the end of `pending`, and puts their unsurveyed parts there."""
-        enough = self.entries_surveyed + _ENTRIES_PER_TURN
-        while pending and self.entries_surveyed < enough:
-            if not (group := pending[-1]).is_surveyed:
-                if not self._listings.is_at_hand(group.node):
-                    with trio.move_on_after(self._prices.round_trip / 4) as waiting:
-                        await self._directories.load_for_guesses(group.node)
-                    if waiting.cancelled_caught:
-                        return
-                self.entries_surveyed += await group.survey(await self._listing_of(group))
-            pending[-1:] = (each for each in group.parts.values() if each.unsurveyed)
-        await trio.sleep(_REST_SECONDS)
-
-    async def _listing_of(self, group: Group) -> Listing:
-        with suppress(CasError):  # A reader that gets there will be told.
-            listing = await self._listings.of(group.node, directory_of(group.node))
-            return listing if listing.may_be_swept else _NOTHING
-        return _NOTHING

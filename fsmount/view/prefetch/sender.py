@@ -98,9 +98,11 @@ class Sender:
         prices, budget = self._prices, self._budget
         room = min((budget.seconds_left + prices.round_trip) / prices.byte, budget.bytes_left)
         request.runs.append(run)
-        for file_type, blobs in run.take(types).items():
-            usual_size = prices.usual_size(file_type)
-            for fetcher, key, known_size in blobs:
+        for file_type in [each for each in run.missing if each in types]:
+            usual_size, amount = prices.usual_size(file_type), run.missing[file_type]
+            mean_size = (amount.size + amount.unsized * usual_size) / amount.blobs
+            most = 1 + max(0, prices.safe_bytes - self._bytes_under_way) // (mean_size + 1)
+            for fetcher, key, known_size in run.take(file_type, int(most)):
                 size = usual_size if known_size is None else known_size
                 if size <= room and key not in budget.under_way:
                     budget.add(key, size)

@@ -97,13 +97,15 @@ def test_a_blob_larger_than_the_cache(product, repository, url):
 
 
 @pytest.mark.parametrize("small_files_first", [0, 8])
-def test_batches_are_small_beside_the_cache(product, host, repository, url, small_files_first):
+def test_guesses_are_read_before_a_small_cache_evicts_them(
+    product, host, repository, url, small_files_first
+):
     tree = {b"a%d" % n: File(noise(100, n)) for n in range(small_files_first)}
     tree |= {b"b%03d" % n: File(noise(200 * KIB, n)) for n in range(120)}
     repository.commit(tree)
     product.run("get", url, "-o", "copy", "--cache-size", "16M")
     assert model.differences(product.home / "copy", tree) == []
-    assert host.largest_answer < 3 * MIB  # Git keeps each whole in the cache before we see any.
+    assert host.bytes_sent < 1.5 * 120 * 200 * KIB
 
 
 def test_clones_count_toward_the_cache_and_are_evicted(product, host, served):

@@ -69,6 +69,16 @@ def pointer(data):
     return File(text.format(hashlib.sha256(data).hexdigest(), len(data)).encode())
 
 
+def test_the_sizes_of_large_lfs_files_take_few_requests(product, host, repository, url):
+    text = "version https://git-lfs.github.com/spec/v1\noid sha256:{:064x}\nsize 900000000\n"
+    videos = {b"%03d.mp4" % n: File(text.format(n).encode()) for n in range(300)}
+    repository.commit(videos | {b".gitattributes": File(b"*.mp4 filter=lfs\n")})
+    mounted = product.mount(url)
+    assert {os.stat(mounted / name.decode()).st_size for name in videos} == {900_000_000}
+    assert len(host.requests) < 60
+    assert not [path for path, _ in host.requests if "lfs" in path]
+
+
 def test_lfs_files_are_their_content_and_are_fetched_on_read(product, host, repository, url):
     contents = {b"small.bin": noise(100), b"large.bin": noise(3 * MIB), b"lost.bin": b"lost"}
     host.lfs_objects = {hashlib.sha256(d).hexdigest(): d for d in list(contents.values())[:2]}
