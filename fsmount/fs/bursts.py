@@ -5,8 +5,6 @@ times for each: more work than answering them. It reaches trio through one globa
 asyncio support replaces, and so does this.
 """
 
-import math
-import os
 import select
 import time
 from collections.abc import Iterator
@@ -18,15 +16,11 @@ import trio
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.busy_polling import BusyPoller
 
-_SPIN_SECONDS = 0.0002
-_CROWDED_SECONDS = 0.001  # A yield that takes this long has let another program run.
-_REST_SECONDS = 0.1
-_PAUSE_MS = 1
 _BURST_SECONDS = 0.002  # Then other tasks have their turn.
 
 
 class _Waiter:
-    """Returns only if a request can be read at once, as pyfuse3's read would block the loop."""
+    """Waits until a request can be read at once, as pyfuse3's read would block the loop."""
 
     def __init__(self, session: int, poller: BusyPoller) -> None:
         self._poller = poller
@@ -34,29 +28,9 @@ class _Waiter:
         self._device.register(session, select.POLLIN)
         self._lock = trio.Lock()
         self._burst_ends = 0.0
-        self._spins_from = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
-
-    def _spin(self) -> bool:
-        """It saves a waking, but only pays while the writer has a processor of its own."""
-        if (started := time.monotonic()) < self._spins_from:
-            return False
-        while not self._device.poll(0):
-            os.sched_yield()
-            if (waited := time.monotonic() - started) > _SPIN_SECONDS:
-                if waited > _CROWDED_SECONDS:
-                    self._spins_from = started + _REST_SECONDS
-                return False
-        return True
-
-    def _has_next(self) -> bool:
-        if (now := time.monotonic()) >= self._burst_ends:
-            return False
-        if now < self._poller.rests_until < math.inf:
-            return bool(self._device.poll(0))
-        return self._spin() or bool(self._device.poll(_PAUSE_MS))
 
     async def wait_readable(self, session: int) -> None:
-        if self._has_next():
+        if time.monotonic() < self._burst_ends and self._poller.wait_briefly(self._device):
             return
         self._burst_ends = 0.0
         async with self._lock:
