@@ -1,4 +1,7 @@
-"""Spares start-up the imports that our libraries make and that we seldom or never need."""
+"""Spares start-up the imports that our libraries make and that we seldom or never need.
+
+docs/patches.md has what each stand-in saves.
+"""
 
 import sys
 import threading
@@ -14,9 +17,9 @@ _SELDOM_USED = (
     "asyncio",
     "grpc.aio",
     "google.protobuf.internal.python_message",  # The slow twin of protobuf's C extension.
-    "idna",
     "ssl",
 )
+_IS_KNOWN_PYTHON = sys.version_info < (3, 15)  # A later one imports everything as usual.
 _withdrawing = threading.Lock()
 
 
@@ -36,6 +39,11 @@ class _LazyModule(ModuleType):
         setattr(import_module(self.__name__), attribute, value)
 
 
+def _stand_in(module: _LazyModule) -> None:
+    if _IS_KNOWN_PYTHON:
+        sys.modules.setdefault(module.__name__, module)
+
+
 def _withdraw(module: _LazyModule) -> None:
     with _withdrawing:
         if sys.modules.get(module.__name__) is module:
@@ -44,33 +52,22 @@ def _withdraw(module: _LazyModule) -> None:
 
 def defer_seldom_used() -> None:
     for name in _SELDOM_USED:
-        sys.modules.setdefault(name, _LazyModule(name))
+        _stand_in(_LazyModule(name))
 
 
 @contextmanager
 def standing_in(name: str, **attributes: object) -> Iterator[None]:
     """Within the block, the module is not imported for the sake of these attributes."""
     module = _LazyModule(name, __path__=None, **attributes)
-    sys.modules.setdefault(name, module)
+    _stand_in(module)
     try:
         yield
     finally:
         _withdraw(module)
 
 
-def import_trio() -> None:
-    """Without its running `ldconfig`, to find a library that every process has loaded."""
-    import ctypes
-
-    if "ctypes.util" not in sys.modules:
-        with standing_in("ctypes.util", find_library=lambda name: f"lib{name}.so.0"):
-            vars(ctypes)["util"] = sys.modules["ctypes.util"]
-            import_module("trio")
-            vars(ctypes)["util"] = _LazyModule("ctypes.util")
-
-
 def import_all(names: tuple[str, ...]) -> None:
-    """For a thread that works ahead. Whoever needs a module that is broken will be told."""
+    """Imports ahead of need. Whoever needs a module that is broken will be told then."""
     for name in names:
         with suppress(Exception):
             import_module(name)

@@ -17,7 +17,6 @@ from cas.util.text import printable
 from fsmount.cli.exec_command import run_command
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
-from fsmount.imports import import_trio
 from fsmount.mounts.preflight import hides_files, prepare_mount_point
 from fsmount.notice import describe_work, stop_notice
 from fsmount.plan.kinds import CLONE
@@ -69,7 +68,6 @@ def _serve(plan: Plan, let_go: Callable[[], None] | None, *, has_command: bool) 
     _remove_mount_point_of_child(plan)  # A daemon that was killed has left it.
     tune_process()
     _connect_early(plan)
-    import_trio()
     from fsmount.daemon.serve import Daemon
 
     try:
