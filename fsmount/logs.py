@@ -15,7 +15,7 @@ _MAX_LOG_BYTES = 4 << 20
 
 
 class _SafeFormatter(logging.Formatter):
-    """File names and servers' words must not forge log lines or drive a terminal."""
+    """Keeps file names and servers' words from forging log lines or driving a terminal."""
 
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         return printable(redacted(super().formatMessage(record)))

@@ -148,7 +148,7 @@ def _options(given: dict[str, Any]) -> Iterator[str]:
 
 
 def _clear(top: Path, *, below: bool) -> None:
-    """Any FUSE mount, as the one to be replaced may be arv-mount's own."""
+    """Unmounts any FUSE mount, as the one to be replaced may be arv-mount's own."""
     real = Path(os.path.realpath(top))
     for path, _, kind, *_ in reversed(list(mount_table())):
         is_meant = path == real or (below and real in path.parents)

@@ -36,7 +36,7 @@ _HELP = {
 
 
 def _options() -> Iterator[Callable[[Any], Any]]:
-    """Those that mean nothing for a clone are hidden, and taken only to be refused by name."""
+    """Yields all options. Those that a clone lacks are hidden, and are refused by name."""
     for name, each in ALL_SETTINGS.items():
         yield option_for(each, help=_HELP.get(name, each.help), hidden=CLONE not in each.kinds)
     yield from (*options.REF_OPTIONS, *options.PROCESS_OPTIONS)
@@ -84,7 +84,7 @@ def _plan(url: str, mountpoint: str | None, given: dict[str, Any]) -> Plan:
 
 
 def _mention_earlier_clones(source: SourceSpec, mount_point: Path, clones: Path) -> None:
-    """Work would seem lost if a slip in the URL made a new clone in place of an earlier one."""
+    """Names earlier clones, whose work would seem lost after a slip in the URL."""
     for url in _earlier_urls(mount_point, clones):
         command = shlex.join(["fsmount", "clone", url, str(mount_point)])
         if source.local_path and Path(os.path.realpath(source.local_path)) == mount_point:

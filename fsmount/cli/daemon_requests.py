@@ -17,7 +17,7 @@ Place = tuple[Mount, str]  # And a path inside it.
 
 
 class _ProgressBars(ExitStack):
-    """One bar for each stage that the daemon reports."""
+    """Shows one bar for each stage that the daemon reports."""
 
     _stage: object = None
     _shown = 0
@@ -53,7 +53,7 @@ def place_of(path: Path) -> Place:
 
 
 def places_below(paths: Iterable[Path]) -> Iterator[Place]:
-    """Each path's own, and for the top of a config, then those of its clones."""
+    """Yields the place of each path, and after the top of a config, those of its clones."""
     found = [(mount, inside, _clones_of(mount)) for mount, inside in map(containing_mount, paths)]
     places = [_followed(*each) for each in found]  # A bad path is refused before any is used.
     for place, (mount, inside, clones) in zip(places, found, strict=True):
@@ -82,7 +82,7 @@ def results_for(name: str, places: Iterable[Place], **more: str) -> Iterator[Mes
 
 
 def end_recording(mount_point: Path, *, has_failed: bool) -> None:
-    """The daemon cannot tell how a job has ended, and would report a failure only in its log."""
+    """Tells the daemon how a job has ended, and reports a failure to save the profile."""
     try:
         if mount := find_mount(mount_point):
             command(mount, {"command": "end-recording", "has_failed": has_failed})

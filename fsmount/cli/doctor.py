@@ -47,7 +47,7 @@ def doctor(cache_dir: Path) -> int:
 
 
 def _report_programs() -> None:
-    """Only some archives need them, so a missing one is no failure."""
+    """Lists the programs that some archives need. A missing one is no failure."""
     from cas.sources.archives.programs import BROTLI, BSDTAR, LZOP
 
     uses = {BSDTAR: "7z, iso, rpm, lz4 and other archives", LZOP: ".lzo", BROTLI: ".br"}

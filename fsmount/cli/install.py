@@ -29,7 +29,7 @@ _HIDDEN_FROM_SERVERS = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
 
 
 def _as_word(path: Path) -> str:
-    """One argument of a unit's command line, whatever is in it."""
+    """Quotes any text as one argument of a unit's command line."""
     plain = re.sub(r'[\\"]', r"\\\g<0>", str(path)).replace("%", "%%").replace("$", "$$")
     return '"' + re.sub(r"[\0-\x1f\x7f]", lambda found: f"\\x{ord(found[0]):02x}", plain) + '"'
 
@@ -85,7 +85,7 @@ def _is_ours(unit: Path) -> bool:
 
 
 def _keeps_former_mount_point(unit: Path) -> bool:
-    """A mount does not move under its user, unless it would hide files, such as a checkout."""
+    """Whether a mount stays where it was, as it does unless it would hide files there."""
     if not unit.exists() or f" %h/{_FORMER_USER_MOUNT_POINT}\n".encode() not in unit.read_bytes():
         return False
     former = Path.home() / _FORMER_USER_MOUNT_POINT

@@ -37,7 +37,7 @@ def _flags(options: str, *, is_sloppy: bool) -> Iterator[str]:
 
 
 def _is_mounted(mount_point: Path, source: str) -> bool:
-    """`mount -a` cannot tell, as the type in the kernel's table is fuse.fsmount."""
+    """Whether the source is mounted there. `mount -a` cannot tell, as it sees fuse.fsmount."""
     status = (found := find_mount(mount_point)) and ask(found, {"command": "status"})
     wanted = (source, str(SourceSpec(source).anchored(Path.cwd())))
     return bool(status and (status["config"] or status["source"]) in wanted)

@@ -80,7 +80,7 @@ def no_such_option(error: click.NoSuchOption) -> str:
 
 
 def missing_argument(error: click.MissingParameter, context: click.Context) -> str:
-    """click names the last, which of several is often not the one that was left out."""
+    """Lists all the arguments, as click names the last, which may not be the missing one."""
     arguments = [each for each in context.command.params if isinstance(each, click.Argument)]
     message = error.format_message()
     if error.param not in arguments[1:]:
@@ -95,7 +95,7 @@ def is_address(word: str) -> bool:
 
 
 def check_order(source: str, after: str, what: str) -> None:
-    """`after` is the argument that follows the source, and `what` its name."""
+    """Refuses a source that has changed places with `after`, the argument called `what`."""
     if is_address(after) and not is_address(source):
         raise click.UsageError(f"the source and the {what} are in the wrong order")
 
@@ -123,7 +123,7 @@ def _has_entries(directory: str) -> bool:
 
 
 def mention_config(source: SourceSpec) -> None:
-    """It is still shown as a file, which may be what is wanted."""
+    """Warns of a source that looks like a config. It is still shown as a file."""
     path: Path | None = source.local_path
     if path is None or source.scheme in BY_SCHEME or not os.path.isfile(path):
         return

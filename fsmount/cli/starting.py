@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 @click.command(hidden=True)
 def child() -> int:
-    """For the daemon of a config. The plan comes on standard input, as it may hold secrets."""
+    """Mount the plan on standard input, where a config's daemon puts it to keep its secrets."""
     from fsmount.plan.encoding import decode_plan
 
     return start(decode_plan(sys.stdin.buffer.read()))
@@ -83,7 +83,7 @@ def _remove_mount_point_of_child(plan: Plan) -> None:
 
 
 def _connect_early(plan: Plan) -> None:
-    """The handshakes then go on while the daemon is imported."""
+    """Starts to connect, so that the handshakes go on while the daemon is imported."""
     source = plan.source
     if source and source.remote and not plan.offline and source.text.lower() != "cas:":
         from cas.clients.reapi.connection import connect_early

@@ -58,7 +58,7 @@ def report_of(mount: Mount) -> Message:
 
 
 def _workspaces_in(path: Path) -> list[Message] | None:
-    """None if Bazel's outputs are not being served there."""
+    """Returns Bazel's workspaces, or None if its outputs are not being served there."""
     with suppress(CasError):
         if (mount := find_mount(path)) and (answer := ask(mount, {"command": "workspaces"})):
             return answer.get("workspaces")

@@ -186,7 +186,7 @@ def _name_refs(repository: Repository, source: GitSource, refs: dict[str, str]) 
 
 
 async def _keep(source: GitSource, commit: Commit, rules: list[Item]) -> dict[bytes, bytes]:
-    """Their texts by path. Offline and without its .gitignore, `git clean` would take too much."""
+    """Stores the rule files, so that `git clean` heeds them offline, and returns their texts."""
     ids, by_id = list(dict.fromkeys(item.id for item in rules)), {}
     base = source.commits.clone
 

@@ -92,7 +92,7 @@ class History:
         return _Fetched(before, {_own_name(name): value for name, value in listed.items()})
 
     def _deepen(self, before: set[bytes]) -> None:
-        """Under git's own lock. If the user has moved the boundary meanwhile, it stays there."""
+        """Moves the shallow boundary under git's own lock, unless the user has moved it."""
         shallow = self._directory / "shallow"
         with git_directory.locked(shallow):
             current, after = map(_shallow_commits, (self._directory, self._draft.path))

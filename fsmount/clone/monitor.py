@@ -67,7 +67,7 @@ class Monitor:
                 yield path
 
     async def _is_same_directory(self, path: bytes) -> bool:
-        """Told of a directory whose time has changed, git would fetch all that is in it."""
+        """Whether it was and is a directory. If told of that, git would fetch all of it."""
         place = b"/" + path
         return self._layer.upper.has_directory(place) and bool(await self._was_directory(place))
 

@@ -30,7 +30,7 @@ from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
 from fsmount.clone.monitor import Monitor
 from fsmount.clone.objects import Blobs
-from fsmount.clone.private_index import PrivateIndexes
+from fsmount.clone.old_git.private_index import PrivateIndexes
 from fsmount.clone.start_directory import StartDirectory
 from fsmount.clone.state import Repository, State
 from fsmount.clone.tree import OBJECTS, work_tree
@@ -114,7 +114,7 @@ class CloneSession:
         return state
 
     def _restore_dot_git(self) -> None:
-        """After `rm -r` of the work tree, nothing else would lead to the user's commits."""
+        """Undoes the removal of `.git`, as nothing else leads to the user's commits."""
         path = self._upper.at(b"/.git")
         if (status := status_of(path)) and is_whiteout(path, status):
             os.unlink(path)
@@ -123,7 +123,7 @@ class CloneSession:
     async def _create(
         self, spec: SourceSpec, address: Address, ref: str | None, context: FetchContext
     ) -> State:
-        """Under another name, so that a clone is whole or absent."""
+        """Makes the clone under another name first, so that it is whole or absent."""
         draft = self._folder.with_suffix(".new")
         if context.offline and not address.local_path:
             raise OfflineError(f"a clone of {address}")

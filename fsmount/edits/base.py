@@ -18,7 +18,7 @@ from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
 from fsmount.edits.revisions import EarlierRevisions, is_same_source, root_of
-from fsmount.edits.state import Sources, State, StateWriter, read_state
+from fsmount.edits.state import EditState, Sources, StateWriter, read_state
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.syscalls import status_of
 from fsmount.edits.turns import in_turns
@@ -44,11 +44,11 @@ async def open_base(
 class Base:
     """What the edits are over. It changes `state`, which its owner saves through `writer`."""
 
-    def __init__(self, data: DataDir, state: State | None, content: Content) -> None:
+    def __init__(self, data: DataDir, state: EditState | None, content: Content) -> None:
         self.data = data
         self.content = content
         self.had_state = state is not None
-        self.state = state or State()
+        self.state = state or EditState()
         self.writer = StateWriter(data.state_file, self.state)
         self._workspace = content.workspace
         self.earlier = EarlierRevisions(self.state, content.workspace, content.view)
@@ -138,7 +138,7 @@ class Base:
             log.warning("and so have %d more; see 'fsmount diff'", len(found) - _MOST_WARNINGS)
 
     def note_refresh(self, old: Lower, beneath: dict[str, str]) -> None:
-        """The edits are now over the sources as they are, and no longer over `old`."""
+        """Notes that the edits are over the sources as they now are, and not over `old`."""
         was = dict(self.state.sources)
         for name in self._workspace.sources:
             self._note_revision(name)
@@ -156,7 +156,7 @@ class Base:
         self.state.overtaken[os.fsdecode(place)] = _JUST_FOUND
 
     async def date_overtaken(self) -> None:
-        """An edit counts as overtaken until it is edited again."""
+        """Dates the overtaken edits, each of which counts as such until it is edited again."""
         if known := set(self.state.overtaken):
             kept = {}
             async for edit in survey(self.data.upper):
@@ -213,7 +213,7 @@ class Base:
         return renewed
 
     async def keep_local_content(self, tree: Lower) -> None:
-        """A directory on this machine has no earlier revisions for a stub to be filled from."""
+        """Fills the stubs of local directories, which keep no earlier revisions."""
         local = [n for n, mounted in self._workspace.sources.items() if _is_folder(mounted)]
         starts = tuple(map(os.fsencode, _starts(local)))
         with self.layer(tree) as layer:

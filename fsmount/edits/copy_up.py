@@ -132,7 +132,7 @@ class CopyUp:
         with self._upper.draft() as draft:
             os.mknod(draft, 0o600)
             os.chmod(draft, node.shown.mode)
-            marks.set_origin(draft, marks.Origin(path_in_tree(node), fingerprint_of(node)))
+            marks.set_origin(draft, marks.LowerOrigin(path_in_tree(node), fingerprint_of(node)))
             _date(draft, node)
             self._put(inode, draft)
         inode.is_stub = True

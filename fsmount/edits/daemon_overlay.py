@@ -61,7 +61,7 @@ class DaemonOverlay(Editing):
             await self.filesystem.pages.forget_pages([stub.number for stub in renewed])
 
     def source_status(self, source: MountedSource) -> Message:
-        """After a refresh that could not be finished, it has the revision that is still shown."""
+        """Reports the revision that is still shown after a refresh that did not finish."""
         revision = self._base.shown_revision(source.name) if self._is_behind else None
         return source.status() | ({"revision": revision} if revision else {})
 

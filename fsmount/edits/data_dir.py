@@ -36,7 +36,7 @@ class DataDir:
 
     @property
     def lower(self) -> Path:
-        """Where the tree is mounted for the kernel's overlay."""
+        """The tree is mounted here for the kernel's overlay."""
         return self.path / "lower"
 
     @property
@@ -53,7 +53,7 @@ class DataDir:
 
     @property
     def clone(self) -> Path:
-        """The folder with a clone's git directory. It is whole or absent."""
+        """A clone's git directory is in this folder, which is whole or absent."""
         return self.path / CLONE_FOLDER
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import trio
 
-from fsmount.edits.marks import Origin, origin_of
+from fsmount.edits.marks import LowerOrigin, origin_of
 from fsmount.edits.names import Names
 from fsmount.edits.syscalls import forced, path_of, status_of
 from fsmount.edits.upper import Upper
@@ -42,7 +42,7 @@ class Inode:
     def __init__(self, number: int, lower: Node | None, *, is_directory: bool) -> None:
         self.number = number
         self.lower = lower  # What gives it its content, or a directory more entries.
-        self.missing: Origin | None = None  # Where `lower` should be, if it has not been found.
+        self.missing: LowerOrigin | None = None  # Where `lower` should be, until it is found.
         self.upper: int | None = None  # Its inode number in the upper directory.
         self.is_stub = False
         self.is_placed = False  # Whether nothing that we did to put it in upper awaits a sync.
@@ -183,7 +183,7 @@ class Inodes:
         finally:
             self.forget(inode, 1)
 
-    def origin_of(self, inode: Inode) -> Origin | None:
+    def origin_of(self, inode: Inode) -> LowerOrigin | None:
         """Reads the mark of a regular file or a directory."""
         return None if inode.upper is None else origin_of(self.file_of(inode), None)
 

@@ -74,7 +74,7 @@ async def follow(layer: Layer, edit: Edit) -> Inode | None:
         return None
     if stub := await _inode_of(layer, edit):
         with layer.inodes.holding(stub):
-            origin = marks.Origin(edit.covers, fingerprint_of(node))
+            origin = marks.LowerOrigin(edit.covers, fingerprint_of(node))
             marks.set_origin(layer.inodes.file_of(stub), origin)
             stub.lower, stub.missing = node, None
     return stub

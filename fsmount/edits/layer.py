@@ -26,14 +26,14 @@ from fsmount.view.nodes import Node
 NAME_MAX = 255
 
 # As a directory's `missing`: it shows what the one that it is in has under its name, if anything.
-_BY_PARENT = marks.Origin(None, "parent")
-_Found = tuple[Node | None, marks.Origin | None]  # An inode's `lower` and `missing`.
+_BY_PARENT = marks.LowerOrigin(None, "parent")
+_Found = tuple[Node | None, marks.LowerOrigin | None]  # An inode's `lower` and `missing`.
 
 
 class Earlier(Protocol):
     """The revisions that the edits were over before."""
 
-    async def node_of(self, origin: marks.Origin, *, of_directory: bool) -> Node:
+    async def node_of(self, origin: marks.LowerOrigin, *, of_directory: bool) -> Node:
         """Raises LostError if none of them has it."""
 
 
@@ -105,14 +105,14 @@ class Layer:
                 return node if is_directory(node) else None, None
         return None, _BY_PARENT
 
-    async def _at_origin(self, origin: marks.Origin, *, of_directory: bool) -> _Found:
-        """What is in upper can be found, moved and removed, whatever is wrong with the tree."""
+    async def _at_origin(self, origin: marks.LowerOrigin, *, of_directory: bool) -> _Found:
+        """Looks an origin up. Damage to the tree does not keep a file in upper from use."""
         with suppress(CasError):
             if node := await self.node_of(origin, of_directory=of_directory):
                 return node, None
         return None, origin
 
-    async def node_of(self, origin: marks.Origin, *, of_directory: bool) -> Node | None:
+    async def node_of(self, origin: marks.LowerOrigin, *, of_directory: bool) -> Node | None:
         return await origin_node(self.lower, origin, of_directory=of_directory)
 
     async def restore(self, inode: Inode) -> None:
@@ -166,7 +166,7 @@ class Layer:
         return sorted(names)
 
     def add(self, parent: Inode, name: bytes, make: Callable[[bytes], None]) -> Inode:
-        """The kernel has made sure that the name is free."""
+        """Adds a name, which the kernel has made sure is free."""
         place = self._place_for(parent, name)
         is_made_in_place = self.upper.add(place, make)
         status = status_of(self.upper.at(place))
@@ -247,7 +247,7 @@ class Layer:
             self.touched.note(place, is_directory=inode.is_directory)
 
     def note_change(self, inode: Inode) -> None:
-        """Of its content or its attributes."""
+        """Notes that an inode's content or attributes have changed."""
         if inode.noted != self.touched.period:
             inode.noted = self.touched.period
             for parent, name in inode.links:
@@ -298,7 +298,7 @@ class Layer:
     def _prepare_to_move(self, inode: Inode, will_cover: bool) -> None:
         self.moves += inode.is_directory or inode.is_stub
         if inode.is_directory and not inode.missing and (inode.lower or will_cover):
-            origin = marks.Origin(path_in_tree(inode.lower)) if inode.lower else marks.OPAQUE
+            origin = marks.LowerOrigin(path_in_tree(inode.lower)) if inode.lower else marks.OPAQUE
             marks.set_origin(self.upper.at(inode.place), origin)
 
     def _drop(self, parent: Inode, name: bytes, *, keep_position: bool = False) -> None:

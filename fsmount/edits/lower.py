@@ -13,7 +13,7 @@ from cas.errors import CasError
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry, File, Listing, Symlink
 from fsmount.edits.errors import DAMAGE
-from fsmount.edits.marks import Origin
+from fsmount.edits.marks import LowerOrigin
 from fsmount.fs.history.dating import Dating
 from fsmount.view.listings import directory_of
 from fsmount.view.nodes import Node
@@ -159,8 +159,8 @@ class Lower:
             yield chunk
 
 
-async def origin_node(lower: Lower, origin: Origin, *, of_directory: bool) -> Node | None:
-    """None if the tree has something else there by now."""
+async def origin_node(lower: Lower, origin: LowerOrigin, *, of_directory: bool) -> Node | None:
+    """Returns the node that an origin names, or None if something else is there by now."""
     node = await lower.at(origin.path)
     is_other = origin.fingerprint not in ("", fingerprint_of(node))
     return None if is_other or is_directory(node) != of_directory else node

@@ -22,14 +22,14 @@ _METACOPY = "trusted.overlay.metacopy"
 _ALL = frozenset((ORIGIN, KERNEL_REDIRECT, _METACOPY, *_OPAQUE))
 
 
-class Origin(NamedTuple):
-    """A place in the tree beneath."""
+class LowerOrigin(NamedTuple):
+    """The place in the tree beneath whose content a stub or a renamed directory shows."""
 
     path: bytes | None  # Such as /a/b. None for an opaque directory, which has nothing beneath.
     fingerprint: str = ""  # Of a stub: what was there when it was made.
 
 
-OPAQUE = Origin(None)
+OPAQUE = LowerOrigin(None)
 
 
 def is_whiteout(path: bytes, status: os.stat_result) -> bool:
@@ -39,25 +39,27 @@ def is_whiteout(path: bytes, status: os.stat_result) -> bool:
     return stat.S_ISCHR(status.st_mode) and status.st_rdev == 0
 
 
-def origin_of(path: bytes, parent: bytes | None) -> Origin | None:
+def origin_of(path: bytes, parent: bytes | None) -> LowerOrigin | None:
     """Of a file or directory. `parent` is the path that is beneath the directory that it is in."""
     names = _ALL.intersection(forced(os.listxattr, path))
     if not names:
         return None
     if ORIGIN in names:
         place, _, fingerprint = forced(os.getxattr, path, ORIGIN).partition(b"\0")
-        return Origin(place or None, fingerprint.decode(errors="replace"))
+        return LowerOrigin(place or None, fingerprint.decode(errors="replace"))
     if any(forced(os.getxattr, path, name) == b"y" for name in names.intersection(_OPAQUE)):
         return OPAQUE
     if _METACOPY not in names and not (KERNEL_REDIRECT in names and os.path.isdir(path)):
         return None
     place = os.getxattr(path, KERNEL_REDIRECT) if KERNEL_REDIRECT in names else b""
     if place.startswith(b"/"):
-        return Origin(place)
-    return OPAQUE if parent is None else Origin(parent + b"/" + (place or os.path.basename(path)))
+        return LowerOrigin(place)
+    return (
+        OPAQUE if parent is None else LowerOrigin(parent + b"/" + (place or os.path.basename(path)))
+    )
 
 
-def set_origin(path: bytes, origin: Origin) -> None:
+def set_origin(path: bytes, origin: LowerOrigin) -> None:
     forced(os.setxattr, path, ORIGIN, (origin.path or b"") + b"\0" + origin.fingerprint.encode())
 
 

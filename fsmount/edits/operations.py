@@ -52,7 +52,7 @@ _STATISTICS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree",
 
 
 def _request(action: str) -> Callable[[_Handler[P, T]], _Handler[P, T]]:
-    """What the upper directory refuses, the caller is refused with the same number."""
+    """Wraps a handler, so that an error of the upper directory reaches the caller as it is."""
 
     def decorate(handler: _Handler[P, T]) -> _Handler[P, T]:
         @wraps(handler)
@@ -134,7 +134,7 @@ class LayerOperations(Filesystem):
         self._nursery.start_soon(self._forget_displaced, names)
 
     async def forget_names(self, names: Sequence[tuple[int, bytes]]) -> None:
-        """The kernel first waits for the requests in those directories."""
+        """Has the kernel forget names, once the requests in their directories have ended."""
         self._stale_names.update(names)
         await self.pages.forget_names(names)
         self._stale_names.difference_update(names)
@@ -265,7 +265,7 @@ class LayerOperations(Filesystem):
     async def _list_partly(
         self, directory: Inode, offset: int, token: pyfuse3.ReaddirToken
     ) -> None:
-        """The user's own entries come before the error."""
+        """Lists the user's own entries of a damaged directory, and only then fails."""
         if (names := self._partial.get(directory)) is None:
             names = self._partial[directory] = Names(self.layer.merged(directory, ()))
         rest = ((_FIRST_PARTIAL + at, name) for at, name in names.after(offset - _FIRST_PARTIAL))
@@ -447,7 +447,7 @@ class LayerOperations(Filesystem):
 
 
 def _is_for_users(name: bytes) -> bool:
-    """A digest that could be set would be a stale one after the next write."""
+    """Whether an attribute may be set. A digest may not, as a write would make it stale."""
     is_reserved = name.startswith(_RESERVED) or is_digest_attribute(name)
     return name.startswith(b"user.") and not is_reserved
 

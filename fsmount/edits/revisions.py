@@ -13,8 +13,8 @@ from cas.sources.spec import SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory
 from fsmount.edits.errors import LostError
 from fsmount.edits.lower import Lower, origin_node
-from fsmount.edits.marks import Origin
-from fsmount.edits.state import Sources, State
+from fsmount.edits.marks import LowerOrigin
+from fsmount.edits.state import EditState, Sources
 from fsmount.edits.survey import Edit
 from fsmount.plan.lock import exact_source
 from fsmount.view.nodes import Node
@@ -27,7 +27,7 @@ _MOST_AT_EITHER_END = 16
 
 
 def root_of(workspace: Workspace, instead: dict[str, Directory] | None = None) -> Directory:
-    """The sources as they are now, which a later refresh leaves as they are."""
+    """Returns a root with the sources as they are now, which no later refresh changes."""
     tops = {
         name: mounted.directory.loaded or mounted.directory
         for name, mounted in workspace.sources.items()
@@ -52,9 +52,9 @@ class EarlierTree:
 
 
 class EarlierRevisions:
-    """Each is opened when it is needed, and kept until nothing is known to need it."""
+    """Opens earlier revisions on demand, and keeps each until nothing is known to need it."""
 
-    def __init__(self, state: State, workspace: Workspace, view: View) -> None:
+    def __init__(self, state: EditState, workspace: Workspace, view: View) -> None:
         self._state = state
         self._workspace = workspace
         self._view = view
@@ -91,7 +91,7 @@ class EarlierRevisions:
             return False
         return True
 
-    async def node_of(self, origin: Origin, *, of_directory: bool) -> Node:
+    async def node_of(self, origin: LowerOrigin, *, of_directory: bool) -> Node:
         lost = LostError()
         for earlier in self._all[::-1]:
             try:
@@ -133,7 +133,7 @@ class EarlierRevisions:
 
 
 def _recorded_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec | None:
-    """Not one at another address, to which the credentials of `source` would be sent."""
+    """Returns the source of an entry, unless our credentials would go to another address."""
     if is_same_source(entry, source):
         return exact_source(entry, source)
     text = str(entry.get("exact_source") or entry.get("source"))

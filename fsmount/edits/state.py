@@ -28,8 +28,8 @@ Sources = dict[str, dict[str, Any]]  # By name, as in a lock file.
 
 
 @dataclass
-class State:
-    """Paths are like /a/b."""
+class EditState:
+    """What the edits were made over, and which overlay marked them. Paths are like /a/b."""
 
     overlay: str = MIXED
     sources: Sources = field(default_factory=dict)
@@ -47,7 +47,7 @@ class StateWriter:
     A config adds its sources one at a time, so the text of the rest is kept from write to write.
     """
 
-    def __init__(self, file: Path, state: State) -> None:
+    def __init__(self, file: Path, state: EditState) -> None:
         self._file = file
         self._state = state
         self._entries: dict[str, str] = {}
@@ -91,7 +91,7 @@ def _write(file: Path, other_fields: Callable[[], str], entries: str) -> None:
 
 
 def note_conversion(file: Path) -> None:
-    """Until the state is next written, it counts as `MIXED`. This works on a full disk too."""
+    """Makes the state count as `MIXED` until it is next written, on a full disk too."""
     if not os.path.lexists(marker := _marker(file)):
         if file.is_file():
             os.link(file, marker)  # Which takes not even an inode.
@@ -104,21 +104,21 @@ def _marker(file: Path) -> Path:
     return file.with_name("converting")
 
 
-def read_state(file: Path) -> State | None:
-    """None for a new directory, and for one from release 0.1.0."""
+def read_state(file: Path) -> EditState | None:
+    """Returns the state, or None for a new directory and for one from release 0.1.0."""
     is_converting = os.path.lexists(_marker(file))
     if not os.path.lexists(file):
-        return State() if is_converting else None
+        return EditState() if is_converting else None
     loss = "it is unknown which edits have changed upstream"
-    state = read_record(file, FORMAT, _state_in, loss) or State()
+    state = read_record(file, FORMAT, _state_in, loss) or EditState()
     if is_converting:
         state.overlay, state.is_whole = MIXED, False
     return state
 
 
-def _state_in(document: Fields) -> State:
+def _state_in(document: Fields) -> EditState:
     beneath, overtaken = document.child("beneath"), document.child("overtaken")
-    return State(
+    return EditState(
         document.required("overlay", str),
         _sources_in(document.child("sources")),
         {path: beneath.required(path, str) for path in beneath.values},

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import trio
 
 from fsmount.edits.directories import GONE, Directories
-from fsmount.edits.marks import Origin, is_whiteout, origin_of
+from fsmount.edits.marks import LowerOrigin, is_whiteout, origin_of
 from fsmount.edits.syscalls import scan, status_of
 from fsmount.edits.turns import ITEMS_PER_TURN, in_turns
 from fsmount.edits.upper import Upper
@@ -22,7 +22,7 @@ class Edit(NamedTuple):
     place: bytes
     status: os.stat_result | None  # None for a whiteout.
     covers: bytes | None  # The path of the tree that would be seen there without it.
-    origin: Origin | None
+    origin: LowerOrigin | None
 
     @property
     def is_directory(self) -> bool:

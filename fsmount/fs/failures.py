@@ -47,7 +47,7 @@ class Failures:
         log.error("%s", self.last, exc_info=None if expected else error)
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:
-        """One call to read() can be several requests, which then fail alike."""
+        """Reports a failed read once, although one call to read() can be several requests."""
         earlier = self._reads.get(node.number)
         self._reads[node.number] = _FailedRead(str(error), time.monotonic() - started)
         if earlier is None or earlier.cause != str(error):

@@ -32,7 +32,7 @@ Handler = Callable[Concatenate[F, int, P], Coroutine[Any, Any, T]]
 
 
 def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
-    """pyfuse3 ends the mount on any exception but its own. This fails only the one request."""
+    """Makes an exception fail only its own request, where pyfuse3 would end the mount."""
 
     def decorate(handler: Handler[F, P, T]) -> Handler[F, P, T]:
         @wraps(handler)
@@ -109,7 +109,7 @@ class Filesystem(pyfuse3.Operations):
         pass
 
     def _record_stat(self, node: Node | None) -> None:
-        """Call as the request begins. It is all that is seen of the read of an empty file."""
+        """Records a `stat` as it begins. It is all that is seen of the read of an empty file."""
         if node and (recording := self._view.recording) is not None:
             recording.note_stat(node)
             if stat_is_for_read.value and isinstance(file := node.shown, File) and not file.size:

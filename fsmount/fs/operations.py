@@ -165,7 +165,7 @@ class Operations(Filesystem):
                 files.append(node)
 
     async def _list(self, node: Node, offset: int) -> tuple[int, Listing, Directory, Listing]:
-        """Where the reader is, in which listing of which directory, and the current listing."""
+        """Returns the reader's position, its directory and listing, and the current listing."""
         while True:
             start, begun = self._cursors.resume(node, offset)
             listing, shown = await self._view.list(node, is_resumed=start > 0, begun=begun)

@@ -36,7 +36,7 @@ _NODES_PER_TURN = 1000
 
 @dataclass
 class _Switch:
-    """One source's way to its next revision."""
+    """A source's change to its next revision, while that is under way."""
 
     tops: list[Node] = field(default_factory=list)
     ended: trio.Event = field(default_factory=trio.Event)

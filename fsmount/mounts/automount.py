@@ -13,7 +13,7 @@ _WATCH = 'read -r _; exec "$PYTHON" -P -m "$MODULE" unmount --if-dead -- "$MOUNT
 
 
 def is_automounted(path: Path) -> bool:
-    """Of a real path, as mount(8) gives to its helpers."""
+    """Whether autofs manages a path, which must be without symlinks."""
     return any(at == path and kind == b"autofs" for at, _, kind, *_ in mount_table())
 
 

@@ -50,7 +50,7 @@ def new_socket_path(mount: Mount) -> Path:
 def ask(
     mount: Mount, request: Message, on_progress: Callable[[Message], None] = lambda _: None
 ) -> Message | None:
-    """None if no daemon can be reached."""
+    """Returns the daemon's answer, or None if no daemon can be reached."""
     for folder in _folders(mount.owner):
         for path in (
             folder.glob(f"{mount.device}-*.sock") if _is_private(folder, mount.owner) else ()

@@ -91,7 +91,7 @@ def clear_dead_mount(path: Path) -> None:
 
 
 def is_dead(mount: Mount) -> bool:
-    """Also true of one that has no control socket and does not answer."""
+    """Whether its daemon has gone, or has no control socket and does not answer."""
     errors: list[int | None] = []
 
     def probe() -> None:

@@ -65,7 +65,7 @@ def _detach_once_free(mount: Mount, seconds: float, *, lazy: bool) -> None:
 
 
 def _users_of(path: Path) -> Iterator[str]:
-    """The processes that we can see in it. Reading these links does not touch the mount."""
+    """Names the processes that we can see in a mount, without touching the mount."""
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             for link in (process / "cwd", process / "exe", *(process / "fd").iterdir()):

@@ -14,7 +14,7 @@ _MOUNT_TABLE = "/etc/mtab"
 
 
 class Mount(NamedTuple):
-    """One of ours, as the kernel lists it."""
+    """A mount of fsmount's, as the kernel lists it."""
 
     path: Path
     device: str
@@ -23,14 +23,14 @@ class Mount(NamedTuple):
 
 
 def label_beneath(mount_point: Path) -> str:
-    """What the tree under an overlay is called. fuse-overlayfs cannot be given a name itself."""
+    """Names the tree under an overlay, by which the overlay is known to be ours."""
     from hashlib import sha256
 
     return _BENEATH + sha256(os.fsencode(mount_point)).hexdigest()[:16]
 
 
 def mount_table() -> Iterator[tuple[Path, str, bytes, bytes, bytes]]:
-    """The path, device, type, source and options of every mount, ours or not."""
+    """Yields the path, device, type, source and options of every mount, ours or not."""
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         general, _, specific = line.partition(b" - ")
         fields, (kind, source, options) = general.split(b" "), specific.split(b" ", 2)
@@ -54,7 +54,7 @@ def list_mounts() -> list[Mount]:
 
 
 def visible_mounts() -> list[Mount]:
-    """Without the trees beneath writable mounts."""
+    """Lists our mounts, except the trees beneath the kernel's overlay."""
     mounts = list_mounts()
     overlaid = {mount.device for mount in mounts if mount.lower}
     return [mount for mount in mounts if mount.lower or mount.device not in overlaid]
@@ -76,7 +76,7 @@ def mount_at(path: Path) -> Mount:
 
 
 def containing_mount(path: Path) -> tuple[Mount, str]:
-    """And the path inside it."""
+    """Returns the mount that holds a path, and the path inside that mount."""
     by_path = {mount.path: mount for mount in list_mounts()}
     for candidate in (Path(os.path.abspath(path)), None):
         candidate = candidate or Path(os.path.realpath(path))  # Which may wait for an origin.

@@ -66,7 +66,7 @@ class OutputDigests:
         if file := staged_file(inode):
             label = Label(digest, check_of(place))
             if file.content == digest and file.check != label.check:
-                marks.set_origin(self._inodes.file_of(inode), marks.Origin(None, str(label)))
+                marks.set_origin(self._inodes.file_of(inode), marks.LowerOrigin(None, str(label)))
                 file.check = label.check
             return
         is_regular = stat.S_ISREG(self._inodes.status(inode).st_mode)

@@ -3,7 +3,7 @@
 from cas.tree import BlobReader
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
-from fsmount.edits.marks import Origin
+from fsmount.edits.marks import LowerOrigin
 from fsmount.edits.operations import LayerOperations
 from fsmount.edits.upper import Upper
 from fsmount.outputs.labels import Label, parse_label
@@ -17,7 +17,7 @@ class OutputLayer(Layer):
 
     blobs: BlobReader
 
-    async def node_of(self, origin: Origin, *, of_directory: bool) -> Node | None:
+    async def node_of(self, origin: LowerOrigin, *, of_directory: bool) -> Node | None:
         label = None if of_directory else parse_label(origin.fingerprint)
         return self.staged_node(label) if label else None
 

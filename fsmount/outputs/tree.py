@@ -77,7 +77,7 @@ class OutputTrees:
     def _make_stub(self, label: Label, path: bytes) -> None:
         with self.layer.upper.draft() as draft:
             os.mknod(draft, 0o600)
-            marks.set_origin(draft, marks.Origin(None, str(label)))
+            marks.set_origin(draft, marks.LowerOrigin(None, str(label)))
             os.chmod(draft, STAGED_MODE)
             rename(draft, path)
 

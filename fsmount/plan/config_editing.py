@@ -25,7 +25,7 @@ from fsmount.plan.values import gather_qualifiers
 
 
 def with_source(text: str, name: str, source: SourceSpec, **more: str | None) -> str:
-    """`more` are further settings."""
+    """Returns a config's text with another source. `more` are its further settings."""
     document = tomlkit.parse(text)
     sources = _sources(document)
     if name in sources:
@@ -103,7 +103,7 @@ def _server_settings(remote: Remote) -> dict[str, Any]:
 
 @contextmanager
 def editing(path: Path) -> Iterator[str]:
-    """The valid text of the file, while other editors wait."""
+    """Yields the text of a valid config, and makes other editors wait meanwhile."""
     with locked(path.resolve().parent):
         text = read_text(path, MAX_CONFIG_BYTES)
         parse_config(text, path)

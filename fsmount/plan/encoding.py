@@ -20,7 +20,7 @@ def encode_plan(plan: Plan) -> bytes:
 
 
 def decode_plan(data: bytes) -> Plan:
-    """A field that the parent did not know takes its default. One that we do not is refused."""
+    """Reads a plan. A field that it lacks takes its default, and an unknown one is refused."""
     try:
         match json.loads(data, object_hook=_decoded):
             case [int(version), Plan() as plan] if version <= FORMAT:

@@ -21,7 +21,7 @@ _MAX_LOCK_BYTES = 16 << 20
 
 
 def _declaration(source: SourceSpec) -> dict[str, Any]:
-    """What the user asked for, less secrets, and less the paths of one machine."""
+    """Returns what the user asked for, without secrets or the paths of one machine."""
     qualifiers = {name: v for name, v in source.qualifiers.items() if not is_credential(name)}
     return {"source": redacted(source.written or source.text), "qualifiers": qualifiers}
 
@@ -57,7 +57,7 @@ def exact_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec:
 
 
 class LockFile:
-    """A binding one (--locked) is obeyed, and never written. Reading and writing block."""
+    """A lock file. With --locked it is obeyed, and never written. Its methods block."""
 
     def __init__(self, path: Path, *, is_binding: bool) -> None:
         self.path = path
@@ -82,7 +82,7 @@ class LockFile:
         return checked_entries(document.child("sources"))
 
     def exact(self, name: str, source: SourceSpec) -> tuple[SourceSpec, str]:
-        """The source that names what was locked, and the revision that it must turn out to be."""
+        """Returns the source that names what was locked, and the revision that it must be."""
         entry = self._entries.get(name)
         if entry is None or any(entry.get(k) != v for k, v in _declaration(source).items()):
             raise InputError(
@@ -99,7 +99,7 @@ class LockFile:
         return bool(self._noted)
 
     def write(self, names: Collection[str]) -> None:
-        """Only what was noted since the last time: the file may have been changed by others."""
+        """Writes only what was noted since the last time, as others may change the file too."""
         noted, self._noted = self._noted, {}
         if self.is_binding:
             return

@@ -1,11 +1,11 @@
 """The type of a row in the table of settings. Light to import, as every command needs it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import field, fields
 from typing import Any, NamedTuple
 
 from fsmount.plan.kinds import ALL
-from fsmount.plan.values import Value
+from fsmount.plan.values import FLAG, Value
 
 # Where a config may have a setting.
 TOP = "at the top"
@@ -28,10 +28,13 @@ class Setting(NamedTuple):
         return "--" + self.name.replace("_", "-")
 
 
-def setting(value: Value, help: str, default: Callable[[], object] | object, **more: Any) -> Any:
-    """Declares a field of a dataclass as a setting. `more` are further fields of `Setting`."""
-    row = {"setting": Setting("", value, help, **more)}
-    return field(default_factory=default if callable(default) else lambda: default, metadata=row)
+def setting(value: Value, help: str, default: object = None, **more: Any) -> Any:
+    """Declares a dataclass's field as a setting, with `more` of the fields of `Setting`.
+
+    `default` may be a function. A flag is off by default.
+    """
+    make = default if callable(default) else bool if value is FLAG else lambda: default
+    return field(default_factory=make, metadata={"setting": Setting("", value, help, **more)})
 
 
 def settings_of(table: Any) -> dict[str, Setting]:

@@ -14,7 +14,7 @@ from cas.util.listen import Listen
 from fsmount.plan import values
 from fsmount.plan.kinds import ALL, CLONE, OUTPUTS, OVERLAYS, PLAIN, READ_ONLY
 from fsmount.plan.setting import BESIDE, TOP, Setting, setting, settings_of
-from fsmount.plan.values import DIRECTORY, FILE, FLAG, TIMEOUT, one_of
+from fsmount.plan.values import DIRECTORY, FILE, FLAG, SECONDS, TIMEOUT, one_of
 
 DEFAULT_TIMEOUT = 60.0
 _NOT_SHARED = {"in_config": (), "is_inherited": False}  # For one mount, on its command line.
@@ -29,9 +29,9 @@ class Access:
         DIRECTORY, "Where the cache is.  [default: ~/.cache/fsmount]", values.default_cache_dir
     )
     cache_size: int | None = setting(
-        values.CACHE_SIZE, "The cache's limit on disk, which it remembers.  [default: 10G]", None
+        values.CACHE_SIZE, "The cache's limit on disk, which it remembers.  [default: 10G]"
     )
-    offline: bool = setting(FLAG, "Serve only what is in the cache.", False)
+    offline: bool = setting(FLAG, "Serve only what is in the cache.")
     timeout: float = setting(
         TIMEOUT, "The longest that a call waits without progress.  [default: 60]", DEFAULT_TIMEOUT
     )
@@ -54,44 +54,31 @@ class Plan(Access):
     source_profiles: tuple[tuple[str, Path], ...] = ()  # Each with the name of its source.
 
     config: Path | None = setting(
-        FILE, "Mount the sources in this file, each as a directory.", None, **_NOT_SHARED
+        FILE, "Mount the sources in this file, each as a directory.", **_NOT_SHARED
     )
     lock: Path | None = setting(
-        FILE,
-        "Record each revision here.  [default: beside --config]",
-        None,
-        kinds=PLAIN,
-        **_NOT_SHARED,
+        FILE, "Record each revision here.  [default: beside --config]", kinds=PLAIN, **_NOT_SHARED
     )
     locked: bool = setting(
-        FLAG, "Mount exactly what the lock file records.", False, kinds=PLAIN, **_NOT_SHARED
+        FLAG, "Mount exactly what the lock file records.", kinds=PLAIN, **_NOT_SHARED
     )
-    writable: Path | None = setting(
-        DIRECTORY, "Allow edits, and keep them in DIR.", None, **_OF_A_CHILD
-    )
+    writable: Path | None = setting(DIRECTORY, "Allow edits, and keep them in DIR.", **_OF_A_CHILD)
     overlay: str | None = setting(
         one_of("kernel", "daemon"),
         "What lays the edits over the tree.  [default: kernel for root, if it can]",
-        None,
         kinds=OVERLAYS,
         elsewhere="daemon",
         **_NOT_SHARED,
     )
     output_service: Path | None = setting(
-        values.SOCKET,
-        "With outputs:, where Bazel is to call.",
-        None,
-        kinds={OUTPUTS},
-        **_OF_A_CHILD,
+        values.SOCKET, "With outputs:, where Bazel is to call.", kinds={OUTPUTS}, **_OF_A_CHILD
     )
     depth: int | None = setting(
-        values.DEPTH, "Fetch only so many commits.", None, kinds={CLONE}, **_OF_A_CHILD
+        values.DEPTH, "Fetch only so many commits.", kinds={CLONE}, **_OF_A_CHILD
     )
-    no_submodules: bool = setting(
-        FLAG, "Leave the submodules empty.", False, kinds={CLONE}, **_NOT_SHARED
-    )
+    no_submodules: bool = setting(FLAG, "Leave the submodules empty.", kinds={CLONE}, **_NOT_SHARED)
     wait: bool = setting(
-        FLAG, "Return only once the history is there.", False, kinds={CLONE}, **_NOT_SHARED
+        FLAG, "Return only once the history is there.", kinds={CLONE}, **_NOT_SHARED
     )
     verify: str = setting(
         one_of("first", "streaming"),
@@ -99,25 +86,24 @@ class Plan(Access):
         "first",
     )
     record: Path | None = setting(
-        FILE, "Write which paths are used to FILE.", None, kinds=ALL - {OUTPUTS}, **_NOT_SHARED
+        FILE, "Write which paths are used to FILE.", kinds=ALL - {OUTPUTS}, **_NOT_SHARED
     )
     profile: Path | None = setting(
         FILE,
         "Fetch the paths in FILE ahead of use.",
-        None,
         kinds=ALL - {OUTPUTS},
         in_config=(TOP, BESIDE),
         is_inherited=False,
     )
-    no_prefetch: bool = setting(FLAG, "Fetch only what is read, or a profile names.", False)
+    no_prefetch: bool = setting(FLAG, "Fetch only what is read, or a profile names.")
     max_inodes: int = setting(
         values.INODES, "Keep about this many entries in memory.  [default: 340000]", 340_000
     )
     metrics: Listen | None = setting(
-        values.HOST_PORT, "Serve Prometheus metrics.", None, is_inherited=False
+        values.HOST_PORT, "Serve Prometheus metrics.", is_inherited=False
     )
-    allow_other: bool = setting(FLAG, "Let other users read the mount.", False)
-    noexec: bool = setting(FLAG, "Let no file in the mount be run.", False)
+    allow_other: bool = setting(FLAG, "Let other users read the mount.")
+    noexec: bool = setting(FLAG, "Let no file in the mount be run.")
 
     @property
     def label(self) -> str:
@@ -125,41 +111,31 @@ class Plan(Access):
 
 
 SETTINGS = settings_of(Plan)
-
 # These are fields of a `SourceSpec`. At the top of a config, one is the default for its sources.
-SOURCE_SETTINGS = {
-    each.name: each
-    for each in (
-        Setting(
-            "max_age",
-            values.SECONDS,
-            "Accept nothing that was fetched longer ago.",
-            PLAIN,
-            (BESIDE,),
-        ),
-        Setting(
-            "max_staleness",
-            values.STALENESS,
-            "Follow a ref that moves: ask again when it is used after this long.",
-            {READ_ONLY},
-            (TOP, BESIDE),
-            elsewhere=math.inf,
-        ),
-        Setting(
-            "digest_function",
-            one_of(*FUNCTIONS)._replace(metavar="NAME"),
-            f"One of {', '.join(FUNCTIONS)}.  [default: the server's]",
-            ALL - {CLONE},
-            (BESIDE,),
-        ),
-        Setting(
-            "fetch_timeout",
-            TIMEOUT,
-            "How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
-            PLAIN,
-            (TOP, BESIDE),
-        ),
-    )
-}
-
+_OF_A_SOURCE = (
+    Setting("max_age", SECONDS, "Accept nothing that was fetched longer ago.", PLAIN, (BESIDE,)),
+    Setting(
+        "max_staleness",
+        values.STALENESS,
+        "Follow a ref that moves: ask again when it is used after this long.",
+        {READ_ONLY},
+        (TOP, BESIDE),
+        elsewhere=math.inf,
+    ),
+    Setting(
+        "digest_function",
+        one_of(*FUNCTIONS)._replace(metavar="NAME"),
+        f"One of {', '.join(FUNCTIONS)}.  [default: the server's]",
+        ALL - {CLONE},
+        (BESIDE,),
+    ),
+    Setting(
+        "fetch_timeout",
+        TIMEOUT,
+        "How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
+        PLAIN,
+        (TOP, BESIDE),
+    ),
+)
+SOURCE_SETTINGS = {each.name: each for each in _OF_A_SOURCE}
 ALL_SETTINGS = SETTINGS | SOURCE_SETTINGS

@@ -71,7 +71,7 @@ class MountedSource:
         return sha256(repr(named).encode()).hexdigest()[:12]
 
     async def notice_pins(self) -> None:
-        """A revision that is pinned is not left unasked, or the pin would be of no use."""
+        """Reads the source's pins. A pinned revision is left only on request."""
         found = await run_blocking(partial(list_pins, self.context.cache))
         self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
         if self.revision:

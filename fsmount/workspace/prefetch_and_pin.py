@@ -51,7 +51,7 @@ async def prefetch(mounted: MountedSource, path: str, progress: Progress) -> Non
 async def prefetch_profile(
     root: Directory, context: FetchContext, path: str, text: bytes, progress: Progress
 ) -> None:
-    """What the profile `text` names below `path`."""
+    """Fetches what the profile `text` names below `path`."""
     from fsmount.view.profiles.lines import parse_profile
     from fsmount.view.profiles.replay import Outcome, Replay
 
@@ -133,7 +133,7 @@ async def _measure(
     progress: Progress,
     check: Callable[[int], None],
 ) -> None:
-    """From the listings alone where they have sizes. Otherwise, until it is too much."""
+    """Finds a tree's size from its listings, or else by fetching until it is too much."""
     blobs: set[object] = set()
     needed = total = 0
 

@@ -82,7 +82,7 @@ class Profiles:
         return status
 
     async def end_recording(self, *, has_failed: bool) -> None:
-        """A job that has failed, or done nothing, does not replace what an earlier one left."""
+        """Saves the recording. A failed or idle job does not replace an earlier one's."""
         recording, self._view.recording = self._view.recording, None
         if recording is None or self._record is None:
             return
@@ -93,7 +93,7 @@ class Profiles:
             await run_blocking(partial(_save, recording, self._record, may_replace=may_replace))
 
     async def while_mounted(self) -> None:
-        """A replay may end before the mount is usable, when there is no log yet to report to."""
+        """Logs how the replay went, now that there is a log, and saves at the end."""
         try:
             if self._replay:
                 await self._ended.wait()

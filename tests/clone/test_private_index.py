@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from fsmount.clone.assume_unchanged import marked
-from fsmount.clone.diff_command import possible_commits
+from fsmount.clone.old_git.assume_unchanged import marked
+from fsmount.clone.old_git.diff_command import possible_commits
 from tests.clone.conftest import files
 from tests.support import model
 from tests.support.environment import wait_until

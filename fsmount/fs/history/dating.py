@@ -176,7 +176,7 @@ class Dating:
         return await old_listing(self._listings, version) if is_cheap else None
 
     async def date_unlisted(self, directory: Node, name: bytes, entry: Entry) -> Node:
-        """No record has it. A second name for a listed file shares that file's times."""
+        """Dates an entry that no record has. An alias of a listed file shares its times."""
         node = Node(directory, name, entry)
         if node.mark is None or directory.entered is None:
             return node
@@ -195,7 +195,7 @@ class Dating:
         return node
 
     def forget_source(self, source_id: int) -> None:
-        """It is about to be closed, and then nothing in it can be listed."""
+        """Forgets a source that is about to be closed, after which it cannot be listed."""
         for versions in (self.recorder.unrecorded, *self._unseen):
             for number in [n for n, each in versions.items() if each.source_id == source_id]:
                 del versions[number]
@@ -206,7 +206,7 @@ def _is_plain_directory(entry: Entry | None) -> bool:
 
 
 def _earlier(parent: Node | None, listing: Listing | None, name: bytes, mark: Mark) -> Node | None:
-    """The version of a subdirectory that has `mark`, if it is in this listing."""
+    """Returns the version of a subdirectory that has `mark`, if it is in this listing."""
     entry = listing.get(name) if listing else None
     if entry is None or not _is_plain_directory(entry):
         return None

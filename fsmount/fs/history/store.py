@@ -66,7 +66,7 @@ class HistoryStore:
         self.lost_ns = 0
 
     def open(self) -> None:
-        """Before mounting, while no path can lead into our own mount."""
+        """Opens the file. Call this before mounting, while no path can lead into our mount."""
         self._use(lambda _: None)
 
     def load(self, number: int) -> Record | None:
@@ -74,7 +74,7 @@ class HistoryStore:
         return self._use(lambda database: _record(database.execute(query, (number,)).fetchone()))
 
     def save(self, records: Mapping[int, tuple[Record, bool]], *, durably: bool) -> None:
-        """Each with whether it is a source's top. It survives a kill, and `durably` a power cut."""
+        """Saves records, each with whether it is a top. With `durably` they survive a power cut."""
         rows = [
             (number, each.own.moved_ns, is_top, _MARK.pack(*each.own), _packed(each.marks))
             for number, (each, is_top) in records.items()
@@ -167,7 +167,7 @@ def _packed(marks: Mapping[int, Mark] | None) -> bytes | None:
 
 
 def _trim(database: sqlite3.Connection) -> None:
-    """A top keeps its own mark, without which the next mount would pass for the first."""
+    """Drops old records. A top keeps its mark, or the next mount would pass for the first."""
     page_bytes = _value(database, "PRAGMA page_size")
     while (
         _value(database, "PRAGMA page_count") - _value(database, "PRAGMA freelist_count")

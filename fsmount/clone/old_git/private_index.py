@@ -25,8 +25,12 @@ from cas.tree import Symlink
 from cas.util.linux import pidfd_open
 from cas.util.threads import entered_blocking, run_blocking
 from fsmount.clone.callers import Invocation, git_command_of, invocation_of
-from fsmount.clone.diff_command import compared_commit, may_run_diff_program, possible_commits
-from fsmount.clone.private_directory import PrivateDirectory, private_directory
+from fsmount.clone.old_git.diff_command import (
+    compared_commit,
+    may_run_diff_program,
+    possible_commits,
+)
+from fsmount.clone.old_git.private_directory import PrivateDirectory, private_directory
 from fsmount.clone.start_directory import StartDirectory
 from fsmount.clone.state import Repository
 from fsmount.edits.redirects import Redirects

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from cas.util.threads import run_blocking
-from fsmount.clone.assume_unchanged import marked
 from fsmount.clone.git_directory import git_in_mount
+from fsmount.clone.old_git.assume_unchanged import marked
 
 _MAY_APPEAR = ("packed-refs", "shallow")
 _DRAFT = "draft"

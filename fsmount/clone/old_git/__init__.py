@@ -1,0 +1,1 @@
+"""What only git before 2.44 needs: an index of its own for `git diff COMMIT`."""
