@@ -12,8 +12,9 @@ from cas.cache.blocks import BLOCK_BYTES
 from cas.digest import Digest
 from cas.errors import CasError, NotFoundError, UnavailableError
 from cas.fetching.batch_limit import BatchLimit
+from cas.fetching.checks import K
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import BatchTooLargeError, K, Origin
+from cas.fetching.origin import BatchTooLargeError, Origin
 from cas.fetching.progress import ProgressMeter, Slots
 from cas.fetching.receiver import GuessReceiver, Receiver
 from cas.fetching.retry import StallTimer, stall_limit

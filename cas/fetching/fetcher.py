@@ -12,9 +12,10 @@ from cas.digest import Digest
 from cas.errors import CasError, CorruptError, DeniedError, NotFoundError, OfflineError, concerning
 from cas.fetching.aliases import known_digest
 from cas.fetching.batches import Batcher
+from cas.fetching.checks import K
 from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import K, Origin
+from cas.fetching.origin import Origin
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import StallTimer, on_outage, retrying
 from cas.fetching.streams import STREAMS, Streamer

@@ -3,17 +3,13 @@
 import math
 from collections.abc import AsyncIterable, Callable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-from cas.digest import Digest
 from cas.errors import CasError, UnavailableError
-from cas.fetching.checks import Check
+from cas.fetching.checks import K, KeySpace
+from cas.fetching.receiver import Receiver
 from cas.util.threads import ThreadedChunks
 
-if TYPE_CHECKING:
-    from cas.fetching.receiver import Receiver
-
-K = TypeVar("K", bound=bytes)
 Chunks = AbstractAsyncContextManager[AsyncIterable[bytes]]
 
 
@@ -35,14 +31,9 @@ class BatchTooLargeError(UnavailableError):
     """The origin has a lower limit on batches than it said."""
 
 
-class Origin(Generic[K]):
-    """Where content comes from, by key: in streams, in batches, or both.
+class Origin(KeySpace[K]):
+    """Where content comes from, by key: in streams, in batches, or both."""
 
-    A key is a `Digest`, or else a name. A name must stand for one content in the whole cache, so
-    it starts with its kind, as in `git-blob:`.
-    """
-
-    name: str
     needs_network = True  # If not, it is also asked offline, and must refuse what it cannot do.
     may_be_guessed = True
     has_streams = True  # If not, everything comes in batches, however large.
@@ -56,19 +47,9 @@ class Origin(Generic[K]):
         """Where to stream `key` from, best first."""
         raise NotImplementedError
 
-    async def fetch_batch(self, keys: Sequence[K], receiver: "Receiver[K]") -> None:
+    async def fetch_batch(self, keys: Sequence[K], receiver: Receiver[K]) -> None:
         """Hand `keys` to `receiver`, and whatever else comes with them."""
         raise NotImplementedError
-
-    def check_for(self, name: K, size: int | None) -> Check:
-        """An origin of names must have one. `size` is given if it was known before the bytes."""
-        raise NotImplementedError
-
-    def size_of(self, key: K) -> int | None:
-        return key.size if isinstance(key, Digest) else None
-
-    def describe(self, key: K) -> str:
-        return f"blob {key!r}" if isinstance(key, Digest) else key.decode(errors="replace")
 
     async def renew(self, cause: CasError) -> bool:
         """Try to cure a refusal or a missing blob; true if it is worth asking again."""

@@ -11,8 +11,8 @@ from cas.cache.segment import Record
 from cas.digest import Digest
 from cas.errors import CasError, CorruptError
 from cas.fetching.aliases import alias_record
+from cas.fetching.checks import K, KeySpace
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import K, Origin
 from cas.fetching.progress import ProgressMeter
 from cas.fetching.transfers import Expected, Received, store_blob
 from cas.util.chunks import Content, counted
@@ -24,7 +24,7 @@ class Receiver(Generic[K]):
 
     def __init__(
         self,
-        origin: Origin[K],
+        origin: KeySpace[K],
         context: FetchContext,
         wanted: Mapping[K, int],
         meter: ProgressMeter,
@@ -110,7 +110,7 @@ class GuessReceiver(Receiver[K]):
 
     def __init__(
         self,
-        origin: Origin[K],
+        origin: KeySpace[K],
         context: FetchContext,
         wanted: Mapping[K, int],
         meter: ProgressMeter,

@@ -7,8 +7,9 @@ import trio
 from cachetools import TTLCache
 
 from cas.errors import CasError, CorruptError, NotFoundError, UnavailableError
+from cas.fetching.checks import K
 from cas.fetching.context import FetchContext
-from cas.fetching.origin import K, Origin, Replica
+from cas.fetching.origin import Origin, Replica
 from cas.fetching.progress import ProgressMeter, Slots
 from cas.fetching.retry import StallTimer, first_success, stall_limit
 from cas.fetching.transfers import Received, Transfer

@@ -18,8 +18,7 @@ from cas.cache.store import Cache
 from cas.digest import SHA256, Digest, HashFunction
 from cas.errors import CorruptError, UnavailableError
 from cas.fetching.aliases import alias_record
-from cas.fetching.checks import Check
-from cas.fetching.origin import Origin
+from cas.fetching.checks import Check, KeySpace
 from cas.util.chunks import Content, chunks_of
 
 RUN_BLOCKS = 16  # So many are fetched again after an eviction, or held for a reader.
@@ -37,7 +36,7 @@ class Expected(NamedTuple):
 
     key: bytes | None = None
     size: int | None = None
-    origin: Origin[Any] | None = None
+    origin: KeySpace[Any] | None = None
 
     @property
     def function(self) -> HashFunction:

@@ -1,10 +1,6 @@
 """Every kind of source. Each is imported only when it is used, as start-up time counts."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:
-    from cas.sources.source import Source
+from typing import NamedTuple
 
 
 class Kind(NamedTuple):
@@ -14,11 +10,6 @@ class Kind(NamedTuple):
     class_name: str
     takes_path: bool = False  # What follows its scheme may be a relative path.
     takes_remote: bool = False
-
-    def load(self) -> "type[Source]":
-        module = import_module(f"cas.sources.{self.folder}.source")
-        source_class: type[Source] = getattr(module, self.class_name)
-        return source_class
 
 
 OUTPUTS = Kind("reapi", "OutputsSource", takes_remote=True)

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from cas.clients.reapi import qualifiers
@@ -94,7 +95,9 @@ class SourceResolver:
 
     def _source(self, kind: Kind, spec: SourceSpec) -> Source:
         if (key := (kind, spec.text)) not in self._sources:
-            self._sources[key] = (self._own.get(kind) or kind.load())(spec, self._context)
+            module = f"cas.sources.{kind.folder}.source"
+            make = self._own.get(kind) or getattr(import_module(module), kind.class_name)
+            self._sources[key] = make(spec, self._context)
         return self._sources[key]
 
     async def _open_address(self, spec: SourceSpec, action: Action) -> Revision:
