@@ -14,8 +14,8 @@ from cachetools import TTLCache
 
 from cas.errors import CasError
 from cas.fetching.named_entry import NamedEntry
+from cas.sources.git.program import git
 from fsmount.clone.callers import git_command_of
-from fsmount.clone.git_directory import git
 from fsmount.clone.objects import Blobs
 from fsmount.view.nodes import Node
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from cas.fetching.context import FetchContext
 from cas.sources.git.attributes import write_work_tree
+from cas.sources.git.program import git
 from cas.sources.git.settings import Settings, is_false
 from cas.util.threads import run_blocking
-from fsmount.clone.git_directory import git
 from fsmount.clone.listing import Item
 
 _NAMES = ("text", "crlf", "eol", "ident", "working-tree-encoding", "filter")

@@ -17,7 +17,7 @@ from cas.fetching.context import FetchContext
 from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import StallTimer, retrying
 from cas.sources.git.address import Address
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commit
 from cas.sources.git.source import MAX_SUBMODULE_DEPTH, GitSource
 from cas.sources.git.transport import BRANCHES_AND_TAGS
@@ -63,7 +63,7 @@ class Creation:
             raise InputError(f"a clone may have {_MAX_SUBMODULES:,} submodules")
         own, directory = self._folder / str(number), self._folder / git
         await run_blocking(partial(own.mkdir, parents=True))
-        base = Clone(base_of(self._folder, number))
+        base = BareRepository(base_of(self._folder, number))
         source = GitSource(spec, self._context.part(own), address, clone=base)
         commit, refs = await _commit_and_refs(source)
         repository = Repository(number, address.url, address.is_from_user, path, git, commit)

@@ -17,12 +17,13 @@ from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.objects import BLOB
+from cas.sources.git.program import git
 from cas.util.groups import groups_by_size
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
-from fsmount.clone.git_directory import WITHOUT_USER, git
+from fsmount.clone.git_directory import WITHOUT_USER
 
 _FORM_BYTES = 16
 
@@ -151,7 +152,7 @@ class CheckedOut(_Derived):
 
     def _prepare(self, folder: Path, digests: Mapping[bytes, Digest]) -> None:
         is_sha1 = len(next(iter(digests))) - self.prefix_bytes == 20
-        Clone(folder / "git").create("sha1" if is_sha1 else "sha256")
+        BareRepository(folder / "git").create("sha1" if is_sha1 else "sha256")
         for part in ("tree", "git/info"):
             (folder / part).mkdir()
         rules = (b"%b/* %b\n" % (p.hex().encode(), words) for p, words in self._attributes.items())

@@ -1,4 +1,4 @@
-"""The user's git directory: making it, running git in it, and tying it to a mount."""
+"""The user's git directory: making it, and tying it to a mount."""
 
 import os
 import shlex
@@ -10,12 +10,11 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
-from cas.clients.http.headers import checked_headers
-from cas.errors import CasError, UnavailableError
-from cas.sources.git import program
+from cas.errors import UnavailableError
 from cas.sources.git.address import Address
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.connecting import LOCAL_SERVER
+from cas.sources.git.program import git
 from cas.sources.git.settings import Settings
 from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
@@ -25,36 +24,7 @@ START = "start"  # A directory beside the alternates, in which git looks for set
 
 _OUR_SETTINGS = "fsmount.config"
 _ALTERNATES, _SET_ASIDE = "objects/info/alternates", "objects/info/unmounted"
-_NO_HOOKS = ("core.hooksPath", os.devnull)
-_QUIET = (_NO_HOOKS, ("core.fsmonitor", "false"), ("gc.auto", "0"))
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
-
-
-async def git(
-    directory: Path, *arguments: str, given: bytes = b"", variables: Mapping[str, str] | None = None
-) -> bytes:
-    """Runs no hook, and fetches nothing."""
-    env = program.environment(directory, _QUIET, {"GIT_ALLOW_PROTOCOL": "", **(variables or {})})
-    done = await program.run(["git", *arguments], env, given, cwd=env.get("GIT_WORK_TREE", "/"))
-    return _output_of(done, arguments[0])
-
-
-async def git_in_mount(
-    directory: Path, work_tree: Path, index: Path, *arguments: str, given: bytes = b""
-) -> bytes:
-    """With the monitor, and any `core.worktree`, as the user's git would run."""
-    variables = {"GIT_ALLOW_PROTOCOL": "", "GIT_INDEX_FILE": str(index)}
-    env = program.environment(directory, (_NO_HOOKS,), variables)
-    # Not by `cwd`: some Pythons stop every thread until the child has changed its directory.
-    done = await program.run(["git", "-C", str(work_tree), *arguments], env, given)
-    return _output_of(done, arguments[0])
-
-
-def _output_of(done: program.Outcome, command: str) -> bytes:
-    if done.status:
-        cause = done.said.strip().rpartition("\n")[2].removeprefix("fatal: ")
-        raise CasError(f"git {command} failed: {cause}")
-    return done.output
 
 
 @contextmanager
@@ -91,13 +61,13 @@ def _link(path: Path, target: Path) -> None:
     os.link(path, target)
 
 
-def copy_history(source: Clone, target: Path) -> None:
+def copy_history(source: BareRepository, target: Path) -> None:
     link_objects(source.path, target)
     if (source.path / "shallow").exists():
         shutil.copy(source.path / "shallow", target)
 
 
-async def create(directory: Path, base: Clone, repository: Repository) -> None:
+async def create(directory: Path, base: BareRepository, repository: Repository) -> None:
     """As `git clone` leaves it, with an index that `index.complete` has still to see."""
     commit, branch = repository.commit.id, repository.branch
     await run_blocking(partial(directory.parent.mkdir, parents=True, exist_ok=True))
@@ -179,20 +149,13 @@ def attach(
     ]
     if not (user.get("core.fsync") or user.get("core.fsyncobjectfiles")):
         settings += [("core.fsync", "committed"), ("core.fsyncMethod", "batch")]
-    site, logins = "/".join(address.url.split("/")[:3]), own / "login"
-    if address.login:
+    logins = own / "login"
+    if address.login and address.login[1]:
         login, password = (quote(os.fsencode(each), safe="") for each in address.login)
-        settings.append((f"credential.{site}.username", address.login[0]))
-        if password:
-            _write_if_changed(
-                logins, site.replace("://", f"://{login}:{password}@").encode() + b"\n"
-            )
-    if logins.exists():  # The empty one puts the user's helpers aside, which would store it.
-        helpers = ("", f"store --file={shlex.quote(str(logins))}")
-        settings += [(f"credential.{site}.helper", each) for each in helpers]
-    for name, value in checked_headers(address.headers).items():
-        settings.append((f"http.{site}.extraHeader", f"{name}: {value}"))
-        settings.append((f"http.{site}.followRedirects", "false"))
+        line = address.site.replace("://", f"://{login}:{password}@")
+        _write_if_changed(logins, f"{line}\n".encode())
+    helper = f"store --file={shlex.quote(str(logins))}" if logins.exists() else None
+    settings += address.login_settings(helper, f"http.{address.site}")
     _write_if_changed(directory / _OUR_SETTINGS, _config_text(settings))
     if (own / "objects").exists():
         with suppress(FileNotFoundError):

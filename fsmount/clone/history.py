@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from cas.errors import CasError, UnavailableError
 from cas.fetching.retry import StallTimer, retrying
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.failures import ObjectRefusedError
+from cas.sources.git.program import git
 from cas.sources.git.source import GitSource
 from cas.sources.git.steps import Step, fetch_step
 from cas.sources.git.transport import BRANCHES_AND_TAGS
@@ -20,7 +21,6 @@ from cas.util.durable import sync_directory, sync_tree, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory, refs
 from fsmount.clone.creation import base_of
-from fsmount.clone.git_directory import git
 from fsmount.clone.state import Repository
 
 _HEADS, _TAGS, _ORIGIN = "refs/heads/", "refs/tags/", "refs/remotes/origin/"
@@ -43,9 +43,9 @@ class History:
         self._source = source
         self._depth = None if repository.path else depth  # As in git, not for submodules.
         self._directory = folder / repository.git_directory
-        self._draft = Clone(folder / str(repository.number) / "history.git")
+        self._draft = BareRepository(folder / str(repository.number) / "history.git")
         self._mark = self._draft.path.with_name("has-history")
-        self._base = Clone(base_of(folder, repository.number))
+        self._base = BareRepository(base_of(folder, repository.number))
         self._fetched: _Fetched | None = None
 
     def is_needed(self) -> bool:

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from cas.errors import CasError
+from cas.sources.git.program import git
 from cas.util.durable import write_whole
 from cas.util.threads import run_blocking
-from fsmount.clone.git_directory import git, locked
+from fsmount.clone.git_directory import locked
 
 
 async def read(directory: Path, *prefixes: str) -> dict[str, str]:

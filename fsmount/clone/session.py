@@ -14,7 +14,7 @@ from cas.clients.reapi.qualifiers import BRANCH, COMMIT
 from cas.errors import CasError, InputError, OfflineError, explained
 from cas.fetching.context import FetchContext
 from cas.sources.git.address import Address
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
 from cas.sources.source import Revision, Source
@@ -81,7 +81,7 @@ class CloneSession:
 
         def add(repository: Repository, address: Address) -> None:
             number = repository.number
-            kept = Clone(base_of(self._folder, number))
+            kept = BareRepository(base_of(self._folder, number))
             sources[number] = GitSource(spec, context.part(number), address, kept=kept)
             blobs[number] = Blobs(sources[number], repository.commit)
             for inner in filter(None, repository.submodules.values()):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from cas.clients.http.headers import checked_headers
 from cas.errors import InputError
 from cas.util.text import quoted, redacted, without_user
 from cas.util.urls import SCP_STYLE, is_scp_style, scheme_of, site_of, split_url
@@ -57,6 +58,23 @@ class Address:
     @property
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
+
+    @property
+    def site(self) -> str:
+        return "/".join(self.url.split("/")[:3])
+
+    def login_settings(
+        self, helper: str | None, section: str, *, has_password: bool = True
+    ) -> list[tuple[str, str]]:
+        """Returns git's settings for the login that `helper` gives, and headers in `section`."""
+        settings = [(f"credential.{self.site}.username", self.login[0])] if self.login else []
+        if helper:  # The empty one puts the user's helpers aside, which would store the password.
+            helpers = ("", helper) if has_password else (helper,)
+            settings += [(f"credential.{self.site}.helper", each) for each in helpers]
+        for name, value in checked_headers(self.headers).items():
+            settings.append((f"{section}.extraHeader", f"{name}: {value}"))
+            settings.append((f"{section}.followRedirects", "false"))  # git would send it on.
+        return settings
 
     @property
     def local_path(self) -> Path | None:

@@ -9,7 +9,7 @@ from cas.errors import CasError
 from cas.fetching.context import FetchContext
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git import program
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.util.threads import run_blocking
 
 _MAX_ATTRIBUTES_BYTES = 16 << 20
@@ -31,13 +31,12 @@ async def names_in_lfs(
         return frozenset()
     async with context.scratch_folder() as folder:
         await run_blocking(partial(write_work_tree, folder, texts))
-        settings = [("core.bare", "false"), ("core.attributesFile", os.devnull)]
-        variables = {"GIT_WORK_TREE": str(folder / "tree"), "GIT_ATTR_NOSYSTEM": "1"}
-        done = await program.run(
-            ["git", "check-attr", "-z", "--stdin", "filter"],
-            program.environment(folder / "empty.git", settings, variables),
-            b"".join(b"./%b%b\0" % (directory, name) for name in names),
-            cwd=folder / "tree",
+        done = await program.try_git(
+            folder / "empty.git",
+            *("-c", "core.bare=false", "-c", f"core.attributesFile={os.devnull}"),
+            *("check-attr", "-z", "--stdin", "filter"),
+            given=b"".join(b"./%b%b\0" % (directory, name) for name in names),
+            variables={"GIT_WORK_TREE": str(folder / "tree"), "GIT_ATTR_NOSYSTEM": "1"},
         )
     values = done.output.split(b"\0")[2::3]
     if done.status or len(values) != len(names):
@@ -46,7 +45,7 @@ async def names_in_lfs(
 
 
 def write_work_tree(folder: Path, texts: dict[bytes, bytes]) -> None:
-    Clone(folder / "empty.git").create("sha1")
+    BareRepository(folder / "empty.git").create("sha1")
     (folder / "tree").mkdir()
     for directory, text in texts.items():  # `parse_tree` has checked the names.
         path = folder / "tree"

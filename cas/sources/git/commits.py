@@ -14,7 +14,7 @@ import trio
 from cas.errors import CorruptError, NoSuchRefError
 from cas.fetching.context import FetchContext
 from cas.sources.git import local, packs
-from cas.sources.git.clone import Clone, DamagedCloneError, object_check
+from cas.sources.git.bare import BareRepository, DamagedRepositoryError, object_check
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.failures import (
     NoShallowError,
@@ -67,14 +67,14 @@ class Commits:
     """Fetches commits, with their trees, from one address into its clone."""
 
     def __init__(
-        self, transport: Transport, open_clone: Callable[[], Clone], context: FetchContext
+        self, transport: Transport, open_clone: Callable[[], BareRepository], context: FetchContext
     ) -> None:
         self._transport = transport
         self._open_clone = open_clone
         self._context = context
 
     @cached_property
-    def clone(self) -> Clone:
+    def clone(self) -> BareRepository:
         """The repository that is fetched into. It takes no room until it is needed."""
         return self._open_clone()
 
@@ -93,7 +93,7 @@ class Commits:
             if clone.hash_name and clone.has_mark(mark):
                 return
             # In an empty repository, as a server takes whoever has a commit to have its blobs too.
-            draft = Clone(clone.path / "whole.git")
+            draft = BareRepository(clone.path / "whole.git")
             hash_name = "sha256" if commit[40:] else "sha1"
             for each in [draft] if clone.hash_name else [clone, draft]:
                 await run_blocking(partial(each.create, hash_name))
@@ -125,7 +125,10 @@ class Commits:
                 return await self._find(request)
             except OtherHashError:
                 hash_name = "sha1" if hash_name == "sha256" else "sha256"
-            except (DamagedCloneError, NoShallowError):  # Such a server takes no shallow client.
+            except (
+                DamagedRepositoryError,
+                NoShallowError,
+            ):  # Such a server takes no shallow client.
                 pass
             await run_blocking(partial(clone.create, hash_name))
             return await self._find(request)
@@ -214,7 +217,7 @@ class Commits:
         plans = [(depth, [f"+{ref}:{_our_name(ref)}"]) for ref in refs]
         plans += [(None, _USUAL_REFS), (None, _EVERY_REF)][: 2 if start else 1]
         async with self._context.scratch_folder() as folder:
-            history = Clone(folder / "history.git")
+            history = BareRepository(folder / "history.git")
             # Where files come with commits, keep them. `:/text` must not see our refs, though.
             if start and self.clone.has_mark(HAS_BLOBS):
                 history = self.clone
@@ -243,7 +246,7 @@ class Commits:
             try:
                 text = b"".join(check.verified(chunks_of(content), self.clone.path))
             except CorruptError:
-                raise DamagedCloneError from None
+                raise DamagedRepositoryError from None
             header = text.partition(b"\n\n")[0]
             tree = re.match(rb"tree ([0-9a-f]+)\n", header)
             committed = re.search(rb"(?m)^committer .*> (-?\d{1,20}) ", header)
@@ -264,7 +267,7 @@ class Commits:
         return NoSuchRefError(f"{repository} has no branch, tag or commit {quoted(name.text)}")
 
 
-def _unshallow(clone: Clone) -> list[str]:
+def _unshallow(clone: BareRepository) -> list[str]:
     return ["--unshallow"] if (clone.path / "shallow").exists() else []
 
 

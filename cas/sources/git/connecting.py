@@ -17,7 +17,7 @@ import trio
 from cas.fetching.context import FetchContext
 from cas.sources.git import packets, program, ssh
 from cas.sources.git.address import Address
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.connection import Connection, HttpConnection
 from cas.sources.git.http_trace import Answer, http_trace
 from cas.sources.git.pack_stream import PackError
@@ -131,7 +131,9 @@ async def _through_helper(
 ) -> AsyncIterator[Connection]:
     async with AsyncExitStack() as scratch:
         # The helper must have a repository from its start, in case the server is an old one.
-        repository = Clone(await scratch.enter_async_context(context.scratch_folder()) / "pack.git")
+        repository = BareRepository(
+            await scratch.enter_async_context(context.scratch_folder()) / "pack.git"
+        )
         await run_blocking(partial(repository.create, "sha1"))
         with http_trace() as trace, memory_file("errors") as errors:
             env = program.environment(repository.path, _NEVER_ERASING, trace.variables, env)

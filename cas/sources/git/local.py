@@ -12,19 +12,13 @@ from cas.sources.git.commit_name import CommitName
 from cas.util.threads import run_blocking
 
 
-async def _run(repository: Path, *arguments: str) -> program.Outcome:
-    env = program.environment(None)
-    del env["GIT_DIR"]
-    return await program.run(["git", "-C", str(repository), *arguments], env)
-
-
 async def ask(repository: Path, *arguments: str) -> str | None:
-    done = await _run(repository, *arguments)
+    done = await program.try_git(None, *arguments, work_tree=repository)
     return None if done.status else os.fsdecode(done.output).removesuffix("\n")
 
 
 async def commit_in(run: Callable[..., Awaitable[program.Outcome]], text: str) -> str | None:
-    """What `git rev-parse` makes of `text`, in the repository where `run` runs git."""
+    """Returns what `git rev-parse` makes of `text`, in the repository where `run` runs git."""
     for suffix in ("", "^{commit}") if text.startswith(":/") else ("^{commit}",):
         done = await run("rev-parse", "--verify", "--end-of-options", text + suffix)
         if done.status:
@@ -36,20 +30,20 @@ async def commit_in(run: Callable[..., Awaitable[program.Outcome]], text: str) -
 
 
 async def commit_named(repository: Path, name: CommitName) -> str | None:
-    run = partial(_run, repository)
+    run = partial(program.try_git, None, work_tree=repository)
     if name.mark or len(name.refs) < 2 or not await commit_in(run, name.refs[0]):
         return await commit_in(run, name.text)
     return await commit_in(run, name.refs[0] + name.steps)  # A branch, before a tag of its name.
 
 
 async def common_directory(repository: Path) -> Path:
-    """Where its objects are, also for a linked work tree."""
+    """Returns where a repository's objects are, also for a linked work tree."""
     found = await ask(repository, "rev-parse", "--path-format=absolute", "--git-common-dir")
     return Path(found or repository)
 
 
 async def submodule_clone(repository: Path, name: str) -> Path | None:
-    """What `git submodule update` has made for it."""
+    """Returns the git directory that `git submodule update` has made for a submodule."""
 
     def find(modules: Path) -> Path | None:
         path = Path(os.path.normpath(modules / name))

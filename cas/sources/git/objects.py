@@ -8,8 +8,8 @@ from cas.fetching.checks import Check
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import Origin
 from cas.fetching.receiver import Receiver
+from cas.sources.git.bare import BareRepository, DamagedRepositoryError, object_check
 from cas.sources.git.blob_requests import BlobRequests
-from cas.sources.git.clone import Clone, DamagedCloneError, object_check
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commits
 from cas.sources.git.failures import ObjectRefusedError, RefusedError, UnservedError
 from cas.sources.git.pack_stream import TakeBlob
@@ -37,7 +37,7 @@ class _Objects(Origin[bytes]):
     def __init__(
         self,
         transport: Transport,
-        kept: Clone | None,
+        kept: BareRepository | None,
         commits: Commits,
         commit: str,
         context: FetchContext,
@@ -58,7 +58,9 @@ class _Objects(Origin[bytes]):
         kind, _, raw_id = name.removeprefix(b"git-").partition(b":")
         return object_check(kind, raw_id, size)
 
-    async def _deliver(self, clone: Clone, ids: Sequence[bytes], receiver: Receiver[bytes]) -> None:
+    async def _deliver(
+        self, clone: BareRepository, ids: Sequence[bytes], receiver: Receiver[bytes]
+    ) -> None:
         """A damaged copy of our own is fetched again, but the kept one may be the last there is."""
 
         def take(object_id: bytes, kind: bytes, size: int, content: Content) -> None:
@@ -66,11 +68,11 @@ class _Objects(Origin[bytes]):
             receiver.add(name, content, size)
             if isinstance(receiver.results[name], CorruptError):
                 del receiver.results[name]
-                raise DamagedCloneError
+                raise DamagedRepositoryError
 
         try:
             await clone.read(ids, take, skips_damage=clone is self._kept)
-        except DamagedCloneError:
+        except DamagedRepositoryError:
             clone.discard()
             raise
 
@@ -92,7 +94,7 @@ class Trees(_Objects):
             await self._commits.fetch(self._commit, receiver.progress)
             await self._from(clone, name, receiver)
 
-    async def _from(self, clone: Clone, name: bytes, receiver: Receiver[bytes]) -> bool:
+    async def _from(self, clone: BareRepository, name: bytes, receiver: Receiver[bytes]) -> bool:
         if clone.hash_name is None:
             return False
         # Not `ls-tree`, which would go through a tree again for each name that it has.
@@ -163,7 +165,7 @@ class Blobs(_Objects):
         return [name for name in names if name not in receiver.results]
 
     async def _from(
-        self, clone: Clone, names: Sequence[bytes], receiver: Receiver[bytes]
+        self, clone: BareRepository, names: Sequence[bytes], receiver: Receiver[bytes]
     ) -> Sequence[bytes]:
         """Returns those that are still missing."""
         await self._deliver(clone, [_hex(name) for name in names], receiver)
@@ -180,7 +182,7 @@ class Blobs(_Objects):
 class _KeptIds:
     """The few blobs that a kept clone has, which never change. They are listed once."""
 
-    def __init__(self, kept: Clone) -> None:
+    def __init__(self, kept: BareRepository) -> None:
         self._kept = kept
         self._ids: set[bytes] | None = None
 

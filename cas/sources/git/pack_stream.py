@@ -12,7 +12,7 @@ from zlib_ng import zlib_ng
 
 from cas.digest import Hasher
 from cas.errors import CorruptError, NotFoundError
-from cas.sources.git.clone import object_check
+from cas.sources.git.bare import object_check
 from cas.util.chunks import CHUNK_BYTES, Content
 from cas.util.compression import ZlibError
 

@@ -5,14 +5,14 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.util.durable import write_whole
 from cas.util.threads import run_blocking
 
 MOST_PACKS = 12
 
 
-async def merge_if_many(clone: Clone) -> None:
+async def merge_if_many(clone: BareRepository) -> None:
     """Drops no object, as a mount may show any earlier commit. The caller holds the lock."""
     folder = clone.path / "objects/pack"
     if not (small := await run_blocking(partial(_packs_to_merge, folder))):

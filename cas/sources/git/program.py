@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import trio
 
@@ -42,6 +42,7 @@ _UNATTENDED = {
     "GIT_PROGRESS_DELAY": "0",
     "LC_ALL": "C",  # We read its messages.
 }
+_QUIET = (("core.hooksPath", os.devnull), ("gc.auto", "0"))
 
 
 class Outcome(NamedTuple):
@@ -58,7 +59,7 @@ def environment(
     variables: Mapping[str, str] | None = None,
     base: Mapping[str, str] = os.environ,
 ) -> dict[str, str]:
-    """Settings go here and not in arguments, which any user can list."""
+    """Returns git's environment. Settings go there, as any user can list arguments."""
     result = {name: value for name, value in base.items() if name not in _AMBIENT}
     result |= {**_UNATTENDED, **(variables or {}), "GIT_DIR": str(repository or os.devnull)}
     inherited = result.get("GIT_CONFIG_COUNT", "")
@@ -69,7 +70,7 @@ def environment(
 
 
 def _spawn(
-    command: Iterable[str], env: Mapping[str, str], given: bytes | IO[bytes], cwd: Path | str
+    command: Iterable[str], env: Mapping[str, str], given: bytes | IO[bytes]
 ) -> subprocess.Popen[bytes]:
     with memory_file("input") as file:  # Unlike a pipe, it never blocks us.
         file.write(given if isinstance(given, bytes) else b"")
@@ -77,7 +78,7 @@ def _spawn(
         return subprocess.Popen(
             [*command],
             env=env,
-            cwd=cwd,
+            cwd="/",
             stdin=file if isinstance(given, bytes) else subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE if isinstance(given, bytes) else given,
@@ -103,14 +104,13 @@ async def started(
     command: Sequence[str],
     env: Mapping[str, str],
     given: bytes | IO[bytes] = b"",
-    cwd: Path | str = "/",
 ) -> AsyncIterator[subprocess.Popen[bytes]]:
     """Leaving kills the process, unless it has been waited for.
 
     It is `given` all its input, or else a file for its errors, and then its input is a pipe.
     """
     try:
-        process = await run_blocking(partial(_spawn, command, env, given, cwd))
+        process = await run_blocking(partial(_spawn, command, env, given))
     except FileNotFoundError:
         raise CasError(f"{command[0]} is not installed; install it and try again") from None
     except OSError as error:
@@ -130,7 +130,6 @@ async def run(
     env: Mapping[str, str],
     given: bytes = b"",
     on_progress: Callable[[int], object] = lambda _: None,
-    cwd: Path | str = "/",
 ) -> Outcome:
     output, said = bytearray(), bytearray()
 
@@ -147,7 +146,7 @@ async def run(
         while take(pipe, into):
             await trio.lowlevel.wait_readable(pipe.fileno())
 
-    async with started(command, env, given, cwd) as process:
+    async with started(command, env, given) as process:
         assert process.stdout
         assert process.stderr
         pipes = ((process.stdout, output), (process.stderr, said))
@@ -161,3 +160,32 @@ async def run(
         for pipe, into in pipes:
             take(pipe, into)
     return Outcome(process.returncode, bytes(output), said.decode(errors="replace"))
+
+
+async def try_git(
+    directory: Path | None,
+    *arguments: str,
+    given: bytes = b"",
+    variables: Mapping[str, str] | None = None,
+    work_tree: Path | None = None,
+    uses_monitor: bool = False,
+) -> Outcome:
+    """Runs git on this machine alone: it fetches nothing, and runs no hook.
+
+    It works in `work_tree`, if any, and looks there for a git directory if none is named.
+    """
+    settings = _QUIET if uses_monitor else (*_QUIET, ("core.fsmonitor", "false"))
+    env = environment(directory, settings, {"GIT_ALLOW_PROTOCOL": "", **(variables or {})})
+    if work_tree and not directory:
+        del env["GIT_DIR"]
+    # Not by `cwd`: some Pythons stop every thread until the child has changed its directory.
+    start = work_tree or env.get("GIT_WORK_TREE")
+    return await run(["git", *(["-C", str(start)] if start else []), *arguments], env, given)
+
+
+async def git(directory: Path, *arguments: str, **options: Any) -> bytes:
+    """Returns the output of `try_git`, which takes the `options`, and raises if git fails."""
+    if (done := await try_git(directory, *arguments, **options)).status:
+        cause = done.said.strip().rpartition("\n")[2].removeprefix("fatal: ")
+        raise CasError(f"git {arguments[0]} failed: {cause}")
+    return done.output

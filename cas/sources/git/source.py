@@ -12,8 +12,8 @@ from cas.fetching.last_known import Record
 from cas.fetching.retry import retrying
 from cas.sources.git import objects
 from cas.sources.git.address import Address
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.checkout import Checkout
-from cas.sources.git.clone import Clone
 from cas.sources.git.commit_name import CommitName
 from cas.sources.git.commits import Commit, Commits, Found
 from cas.sources.git.forge import PageLocator, Place
@@ -36,8 +36,8 @@ class GitSource(RecordedSource):
         context: FetchContext,
         address: Address | None = None,
         depth: int = 0,
-        clone: Clone | None = None,
-        kept: Clone | None = None,
+        clone: BareRepository | None = None,
+        kept: BareRepository | None = None,
     ) -> None:
         """A submodule is given its `address`. Commits are fetched into `clone`, or into the cache.
 
@@ -62,9 +62,9 @@ class GitSource(RecordedSource):
         self._kept = kept
         self.commits = Commits(self.transport, lambda: clone or self._cached_clone(), context)
 
-    def _cached_clone(self) -> Clone:
+    def _cached_clone(self) -> BareRepository:
         folder = sha256(os.fsencode(f"{self._address.url} {self.spec.asset.scope}")).hexdigest()
-        return Clone(self.context.hold_folder(f"git-{folder[:32]}") / "clone.git")
+        return BareRepository(self.context.hold_folder(f"git-{folder[:32]}") / "clone.git")
 
     async def fetch(self, known: Record | None) -> Record:
         last = Found(Commit(*known["commit"]), known.get("start", "")) if known else None

@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import trio
 
-from cas.clients.http.headers import checked_headers
 from cas.errors import CasError, NoRepositoryError, OfflineError, UnavailableError
 from cas.fetching.context import FetchContext
 from cas.fetching.gate import gate_of
@@ -19,7 +18,7 @@ from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import stall_limit
 from cas.sources.git import policy_settings, program, ssh
 from cas.sources.git.address import Address
-from cas.sources.git.clone import Clone
+from cas.sources.git.bare import BareRepository
 from cas.sources.git.commit_name import is_ref_name
 from cas.sources.git.connecting import LOCAL_SERVER, BrokenError, Route, can_connect, connected
 from cas.sources.git.connection import Connection, take_fetched
@@ -102,17 +101,8 @@ class Transport:
             variables |= dict(
                 zip(("FSMOUNT_GIT_USER", "FSMOUNT_GIT_PASSWORD"), address.login, strict=True)
             )
-            site = "/".join(address.url.split("/")[:3])
-            # The empty one puts the user's helpers aside, which would store the password.
-            helpers = ("", _LOGIN_HELPER) if address.login[1] else (_LOGIN_HELPER,)
-            settings += [(f"credential.{site}.helper", each) for each in helpers]
-            settings.append((f"credential.{site}.username", address.login[0]))
-        for name, value in checked_headers(address.headers).items():
-            # git would send them on to wherever it is redirected.
-            settings += [
-                ("http.extraHeader", f"{name}: {value}"),
-                ("http.followRedirects", "false"),
-            ]
+        helper, password = (_LOGIN_HELPER, address.login[1]) if address.login else (None, "")
+        settings += address.login_settings(helper, "http", has_password=bool(password))
         if policy := self._context.policy:
             settings.append(("http.proxy", policy.proxy))
         return program.environment(repository, settings, variables, self._inherited)
@@ -171,7 +161,7 @@ class Transport:
         """One attempt, by way of a repository that goes once the blobs have been taken."""
         ids = [each.hex() for each in wanted]
         async with self._context.scratch_folder() as folder:
-            batch = Clone(folder / "batch.git")
+            batch = BareRepository(folder / "batch.git")
             await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
             options = ["--filter=blob:none", "--no-tags"]
             await self.fetch(batch.path, options, ids, on_progress, negotiate=False)

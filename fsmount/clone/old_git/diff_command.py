@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from cas.sources.git.program import git
 from fsmount.clone.callers import Invocation, before_paths
-from fsmount.clone.git_directory import git
 
 _DIFF_PROGRAM = re.compile(r"\bdiff\.(external|.+\.command)\b", re.IGNORECASE)
 _TREES = (b"commit", b"tag", b"tree")

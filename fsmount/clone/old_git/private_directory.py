@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from cas.sources.git import program
 from cas.util.threads import run_blocking
-from fsmount.clone.git_directory import git_in_mount
 from fsmount.clone.old_git.assume_unchanged import marked
 
 _MAY_APPEAR = ("packed-refs", "shallow")
@@ -32,7 +32,8 @@ class PrivateDirectory:
         `index` is a name, as a hook may be given another than "index". `but_those_in` are arguments
         of `git diff-index`: git is to look for itself at the entries that this lists.
         """
-        git = partial(git_in_mount, self._real, work_tree, self._draft)
+        git = partial(program.git, self._real, work_tree=work_tree, uses_monitor=True)
+        git = partial(git, variables={"GIT_INDEX_FILE": str(self._draft)})
         await run_blocking(partial(os.link, self._real / index, self._draft))
         if await run_blocking(lambda: any(self._real.glob("sharedindex.*"))):
             await git("update-index", "--no-split-index")

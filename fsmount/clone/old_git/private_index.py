@@ -179,7 +179,7 @@ def _normal(path: Path) -> Path:
 
 async def _is_git_affected() -> bool:
     """It goes by our own git, as to ask the caller's would run a program of the caller's choice."""
-    done = await program.run(["git", "--version"], program.environment(None))
+    done = await program.try_git(None, "--version")
     found = re.search(rb"(\d+)\.(\d+)", done.output)
     return not found or (int(found[1]), int(found[2])) < _FIRST_SOUND_VERSION
 

@@ -19,7 +19,6 @@ from cas.util.locks import locked_async
 from cas.util.threads import run_blocking
 
 _READ_BYTES = 1 << 20
-_LOCAL_ONLY = {"GIT_ALLOW_PROTOCOL": ""}
 
 # Given an object's id in hex, its type, its size and its unchecked content, which it must use up.
 Take = Callable[[bytes, bytes, int, Content], None]
@@ -32,22 +31,23 @@ def object_check(kind: bytes, raw_id: bytes, size: int | None) -> Check:
     return Check("git id", hasher, raw_id)
 
 
-class Clone:
+class BareRepository:
     """A bare repository at a path, which need not exist yet."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.run = partial(program.try_git, path)
 
     @property
     def hash_name(self) -> str | None:
-        """None if there is no repository here."""
+        """The repository's hash function, which is None if there is no repository here."""
         try:
             return "sha256" if b"sha256" in (self.path / "config").read_bytes() else "sha1"
         except FileNotFoundError:
             return None
 
     def create(self, hash_name: str) -> None:
-        """By hand, which is quicker than `git init` and takes nothing from the user's templates."""
+        """Makes it by hand, which is quicker than `git init` and leaves the templates out."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.discard()
         for leftover in self.path.iterdir():
@@ -80,7 +80,7 @@ class Clone:
             yield
 
     def _remove_leftovers(self) -> None:
-        """Of a git that was killed."""
+        """Removes what a git that was killed has left."""
         for pattern in ("*.lock", "refs/**/*.lock", "objects/pack/tmp_*", "objects/pack/*.keep"):
             for leftover in self.path.glob(pattern):
                 leftover.unlink(missing_ok=True)
@@ -90,13 +90,6 @@ class Clone:
             return sum(path.stat().st_size for path in self.path.glob("**/objects/pack/*"))
         except FileNotFoundError:
             return -1
-
-    async def run(self, *arguments: str, given: bytes = b"") -> program.Outcome:
-        return await program.run(["git", *arguments], self._environment, given)
-
-    @property
-    def _environment(self) -> dict[str, str]:
-        return program.environment(self.path, variables=_LOCAL_ONLY)
 
     async def blob_ids(self) -> set[bytes]:
         """Returns the raw ids of all its blobs."""
@@ -112,7 +105,7 @@ class Clone:
             cause = done.said.strip().partition("\n")[0].removeprefix("fatal: ")
             raise DiskError(f"cannot write to {self.path}: {cause}")
 
-    def absorb(self, other: "Clone") -> None:
+    def absorb(self, other: "BareRepository") -> None:
         """Takes the objects of another, whose refs replace its own. Blocks."""
         files = (path for path in other.path.glob("objects/*/*") if path.parent.name != "info")
         for path in sorted(files, key=lambda path: path.suffix == ".idx"):  # It shows git a pack.
@@ -127,26 +120,27 @@ class Clone:
     async def read(self, names: Sequence[bytes], take: Take, *, skips_damage: bool = False) -> None:
         """Passes each of the objects that are here to `take`, in a worker thread."""
         left = deque(names if self.hash_name else ())
+        env = program.environment(self.path, variables={"GIT_ALLOW_PROTOCOL": ""})
         while left:
             command = ["git", "cat-file", "--batch", "--buffer"]
             given = b"\n".join(left) + b"\n"
-            async with program.started(command, self._environment, given) as process:
+            async with program.started(command, env, given) as process:
                 assert process.stdout
                 read = partial(_read_objects, process.stdout, left, take)
                 try:
                     await run_blocking(read, abandon=True)
-                except DamagedCloneError:
+                except DamagedRepositoryError:
                     if not skips_damage:
                         raise
                     left.popleft()
 
     def discard(self) -> None:
-        """The next fetch starts it afresh."""
+        """Makes the next fetch start the repository afresh."""
         (self.path / "config").unlink(missing_ok=True)
 
 
-class DamagedCloneError(UnavailableError):
-    """Fetching again cures it."""
+class DamagedRepositoryError(UnavailableError):
+    """A bare repository of ours cannot be read. Fetching again cures that."""
 
     def __init__(self) -> None:
         super().__init__("git could not read its copy in the cache")
@@ -157,14 +151,14 @@ def _read_objects(output: IO[bytes], left: deque[bytes], take: Take) -> None:
 
     def read(size: int) -> bytes:
         if len(data := output.read(size)) < size:
-            raise DamagedCloneError
+            raise DamagedRepositoryError
         return data
 
     while left:
         header = output.readline().split()
         if header[-1:] not in ([b"missing"], [b"ambiguous"]):
             if len(header) != 3:
-                raise DamagedCloneError
+                raise DamagedRepositoryError
             size = int(header[2])
             chunks = (read(min(rest, _READ_BYTES)) for rest in range(size, 0, -_READ_BYTES))
             take(header[0], header[1], size, read(size) if size <= _READ_BYTES else chunks)
