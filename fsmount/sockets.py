@@ -4,7 +4,6 @@ import os
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import trio
@@ -23,7 +22,7 @@ async def serve_socket(
     """Replaces whatever is at `path`, and removes the socket at the end unless it `is_left`."""
     with socket.socket(socket.AF_UNIX) as listener:
         try:
-            await run_blocking(partial(_listen, listener, path))
+            await run_blocking(_listen, listener, path)
         except OSError as error:
             raise CasError(f"cannot listen on {path}: {error.strerror or error}") from None
         try:

@@ -8,7 +8,6 @@ import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from functools import partial
 from pathlib import Path
 
 _POLL_SECONDS = 0.002
@@ -57,15 +56,14 @@ async def locked_async(
     """Polls, so that the wait can be cancelled. `on_busy` is called after each failed try."""
     import trio  # Slow to import, and every command loads this module.
 
-    from cas.util.threads import run_blocking
+    from cas.util.threads import run_blocking, run_to_end
 
-    descriptor = await run_blocking(partial(_open, path, file_mode))
+    descriptor = await run_blocking(_open, path, file_mode)
     try:
-        while not await run_blocking(partial(_try_lock, descriptor)):
+        while not await run_blocking(_try_lock, descriptor):
             if on_busy:
                 await on_busy()
             await trio.sleep(_ASYNC_POLL_SECONDS)
         yield
     finally:
-        with trio.CancelScope(shield=True):
-            await run_blocking(partial(os.close, descriptor))
+        await run_to_end(os.close, descriptor)

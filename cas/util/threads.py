@@ -11,12 +11,12 @@ from contextlib import (
     contextmanager,
     suppress,
 )
-from functools import partial
-from typing import Self, TypeVar
+from typing import Self, TypeVar, TypeVarTuple
 
 import trio
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 Take = Callable[[bytes], bool]
 
 _GATHER_BYTES = 1 << 20
@@ -27,9 +27,17 @@ _CHUNKS_AHEAD = 4
 _UNSHARED = trio.CapacityLimiter(math.inf)
 
 
-async def run_blocking(function: Callable[[], T], *, abandon: bool = False) -> T:
-    """With `abandon`, cancellation leaves the thread behind: it must end by itself."""
-    return await trio.to_thread.run_sync(function, abandon_on_cancel=abandon, limiter=_UNSHARED)
+async def run_blocking(function: Callable[[*Ts], T], *arguments: *Ts, abandon: bool = False) -> T:
+    """Calls `function` in a thread. With `abandon`, cancellation leaves that to end by itself."""
+    return await trio.to_thread.run_sync(
+        function, *arguments, abandon_on_cancel=abandon, limiter=_UNSHARED
+    )
+
+
+async def run_to_end(function: Callable[[*Ts], object], *arguments: *Ts) -> None:
+    """Calls `function` in a thread, even if the task has been cancelled. It is for cleaning up."""
+    with trio.CancelScope(shield=True):
+        await run_blocking(function, *arguments)
 
 
 @asynccontextmanager
@@ -39,8 +47,7 @@ async def entered_blocking(manager: AbstractContextManager[T]) -> AsyncIterator[
     try:
         yield await run_blocking(lambda: stack.enter_context(manager))
     finally:
-        with trio.CancelScope(shield=True):
-            await run_blocking(stack.close)
+        await run_to_end(stack.close)
 
 
 class ThreadedChunks:
@@ -72,8 +79,7 @@ class ThreadedChunks:
             await run_blocking(run, abandon=True)
         except trio.Cancelled:
             has_left = True
-            with trio.CancelScope(shield=True):
-                await run_blocking(taking.acquire)
+            await run_to_end(taking.acquire)
             taking.release()
             raise
 
@@ -104,7 +110,7 @@ async def feed(chunks: AsyncIterable[bytes], take: Take) -> None:
     if isinstance(chunks, ThreadedChunks):
         return await chunks.feed(take)
     async for chunk in chunks:
-        if await run_blocking(partial(take, chunk)):
+        if await run_blocking(take, chunk):
             break
     return None
 

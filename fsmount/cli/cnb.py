@@ -3,7 +3,6 @@
 import json
 import tempfile
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,7 +84,7 @@ def package(
             manifest = await build(settings, name, draft, context)
             if output is not None:
                 save = save_archive if is_archive else save_layout
-                await run_blocking(partial(save, draft, manifest, image.tag or DEFAULT_TAG, output))
+                await run_blocking(save, draft, manifest, image.tag or DEFAULT_TAG, output)
             if publish:
                 await Push(image, draft, context).run(manifest)
         return manifest.digest

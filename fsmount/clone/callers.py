@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +37,7 @@ def before_paths(arguments: list[str]) -> list[str]:
 async def git_command_of(thread: int) -> list[str]:
     """Its name and its arguments. Empty for another program, and for a git that we have started."""
     with suppress(OSError):
-        return (await run_blocking(partial(_words_of, thread), abandon=True))[1]
+        return (await run_blocking(_words_of, thread, abandon=True))[1]
     return []
 
 
@@ -49,7 +48,7 @@ async def invocation_of(thread: int) -> Invocation | None:
         return Invocation(*_words_of(thread), variables, (process / "cwd").readlink())
 
     with suppress(OSError):
-        return await run_blocking(partial(read, Path(f"/proc/{thread}")), abandon=True)
+        return await run_blocking(read, Path(f"/proc/{thread}"), abandon=True)
     return None
 
 

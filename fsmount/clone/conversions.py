@@ -4,7 +4,6 @@ import os
 import re
 import stat
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,14 +52,14 @@ async def find(
     paths = [item.path for item in items if stat.S_ISREG(item.mode)]
     by_directory = {path.removesuffix(b".gitattributes"): text for path, text in texts.items()}
     async with context.scratch_folder() as folder:
-        await run_blocking(partial(write_work_tree, folder, by_directory))
+        await run_blocking(write_work_tree, folder, by_directory)
         output = await git(
             folder / "empty.git",
             *("check-attr", "-z", "--stdin", *_NAMES),
             given=b"".join(b"./%b\0" % path for path in paths),
             variables={"GIT_WORK_TREE": str(folder / "tree")},
         )
-    return await run_blocking(partial(_grouped, paths, output, lines))
+    return await run_blocking(_grouped, paths, output, lines)
 
 
 def _grouped(paths: list[bytes], output: bytes, lines: Mapping[str, str]) -> Conversions:

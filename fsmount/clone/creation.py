@@ -80,26 +80,22 @@ class Creation:
                 texts = await _keep(source, commit, rules)
                 attributes = {p: x for p, x in texts.items() if p.endswith(b".gitattributes")}
                 found = await conversions.find(items, attributes, user, self._context)
-        await run_blocking(partial(git_directory.copy_history, base, directory))  # Now with blobs.
+        await run_blocking(git_directory.copy_history, base, directory)  # Now with blobs.
         repository.is_partial = not base.has_mark(HAS_BLOBS)
         repository.settings, repository.converted = conversions.line_settings(user), found.paths
         await run_blocking(
-            partial(
-                index.complete,
-                directory,
-                base.hash_name or "sha1",
-                self._mount_point / path,
-                items,
-                {p: text for p, text in texts.items() if p in found.normalised},
-                conversions.user_file(user, "core.excludesfile", "ignore"),
-            )
+            index.complete,
+            directory,
+            base.hash_name or "sha1",
+            self._mount_point / path,
+            items,
+            {p: text for p, text in texts.items() if p in found.normalised},
+            conversions.user_file(user, "core.excludesfile", "ignore"),
         )
         links = [item for item in items if item.mode == SUBMODULE_MODE]
         urls = await self._clone_submodules(repository, source, links, level)
         depth = None if level else self._plan.depth
-        await run_blocking(
-            partial(git_directory.configure, directory, own, repository, depth, urls)
-        )
+        await run_blocking(git_directory.configure, directory, own, repository, depth, urls)
         return repository
 
     async def _clone_submodules(

@@ -106,7 +106,7 @@ class LooseObjects(_Derived):
 
     async def _derive(self, digests: Mapping[bytes, Digest], receiver: Receiver[bytes]) -> None:
         for name, digest in digests.items():
-            await run_blocking(partial(receiver.add, name, self._loose(name, digest)))
+            await run_blocking(receiver.add, name, self._loose(name, digest))
 
 
 class CheckedOut(_Derived):
@@ -139,7 +139,7 @@ class CheckedOut(_Derived):
                     receiver.add(name, iter(partial(file.read, BLOCK_BYTES), b""))
 
         async with self._context.scratch_folder() as folder:
-            await run_blocking(partial(self._prepare, folder, digests))
+            await run_blocking(self._prepare, folder, digests)
             variables = {**WITHOUT_USER, "GIT_WORK_TREE": str(folder / "tree")}
             run = partial(git, folder / "git", variables=variables)
             lines = (f"100644 {n[self.prefix_bytes :].hex()}\t{self._path(n)}\n" for n in digests)

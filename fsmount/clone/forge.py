@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from cas.errors import DeniedError, NoForgeError, OfflineError
@@ -22,7 +21,7 @@ async def repository_of(spec: SourceSpec, context: FetchContext, folder: Path) -
     if not (pages := forge_pages(spec.text)):
         return spec
     if await run_blocking(folder.exists):
-        state = await run_blocking(partial(State.load, folder))
+        state = await run_blocking(State.load, folder)
         url = state.repository.url
         for page in pages:
             if url in map(without_user, page.addresses):

@@ -73,7 +73,7 @@ async def create(directory: Path, base: BareRepository, repository: Repository) 
     await run_blocking(partial(directory.parent.mkdir, parents=True, exist_ok=True))
     await git(directory, "init", "--bare", f"--object-format={base.hash_name}")
     await git(directory, "config", "core.bare", "false")
-    await run_blocking(partial(copy_history, base, directory))
+    await run_blocking(copy_history, base, directory)
     await git(directory, "read-tree", commit, variables=WITHOUT_USER)
     update = partial(git, directory, "update-ref", "-m", f"clone: from {repository.url}")
     if branch:

@@ -56,20 +56,20 @@ class History:
         limits = source.context.timeout, source.transport.name
         # If it has been fetched before, only adding it failed.
         fetched = self._fetched = self._fetched or await retrying(self._attempt, *limits)
-        await run_blocking(partial(git_directory.link_objects, self._draft.path, self._directory))
+        await run_blocking(git_directory.link_objects, self._draft.path, self._directory)
         deepen = partial(self._deepen, fetched.earlier_ends)
         await retrying(lambda _: run_blocking(deepen), *limits)
         await retrying(lambda _: self._add_refs(fetched.refs), *limits)
-        await run_blocking(partial(sync_tree, self._directory))
-        await run_blocking(partial(write_whole, self._mark, b""))
-        await run_blocking(partial(shutil.rmtree, self._draft.path))
+        await run_blocking(sync_tree, self._directory)
+        await run_blocking(write_whole, self._mark, b"")
+        await run_blocking(shutil.rmtree, self._draft.path)
 
     async def _attempt(self, timer: StallTimer) -> _Fetched:
         draft, repository, depth = self._draft, self._repository, self._depth
-        await run_blocking(partial(draft.create, self._base.hash_name or "sha1"))
-        await run_blocking(partial(git_directory.copy_history, self._base, draft.path))
+        await run_blocking(draft.create, self._base.hash_name or "sha1")
+        await run_blocking(git_directory.copy_history, self._base, draft.path)
         await git(draft.path, "update-ref", "refs/cloned", repository.commit.id)
-        before = await run_blocking(partial(_shallow_commits, draft.path))
+        before = await run_blocking(_shallow_commits, draft.path)
         options = [f"--depth={depth}" if depth else "--unshallow"] if before else []
         # What worked for the commit. After a failure, no filter could mean every version of all.
         options += Step(filter="blob:none" if repository.is_partial else None).options

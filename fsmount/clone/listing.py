@@ -1,7 +1,6 @@
 """Lists every entry of a commit, and refuses a commit that git could not check out."""
 
 import stat
-from functools import partial
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
@@ -51,8 +50,8 @@ async def items_of(trees: Fetcher[bytes], tree: str) -> list[Item]:
             pending += (each for each, _ in inner)
             if len(entries) % _TREES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
-    await run_blocking(partial(_check_size, entries, subtrees))
-    return await run_blocking(partial(_flattened, entries, root))
+    await run_blocking(_check_size, entries, subtrees)
+    return await run_blocking(_flattened, entries, root)
 
 
 def _check_size(

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 from cas.errors import CasError
@@ -22,13 +21,13 @@ async def read(directory: Path, *prefixes: str) -> dict[str, str]:
 
 async def add(directory: Path, refs: Mapping[str, str], present: Mapping[str, str]) -> None:
     """Adds those that clash with none in `present`: what the user has made or fetched is newer."""
-    new = await run_blocking(partial(_without_clashes, refs, present))
+    new = await run_blocking(_without_clashes, refs, present)
     if await run_blocking((directory / "reftable").exists):
         lines = "".join(f"create {name} {value}\n" for name, value in new.items())
         await git(directory, "update-ref", "--stdin", given=os.fsencode(lines))
     elif new:
         # git has no command for this that does not first write a file or two for each ref.
-        await run_blocking(partial(_pack, directory / "packed-refs", new))
+        await run_blocking(_pack, directory / "packed-refs", new)
         with suppress(CasError):  # It adds what each tag points at, which only saves time later.
             await git(directory, "pack-refs")
 

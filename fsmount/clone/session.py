@@ -21,7 +21,7 @@ from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.util.durable import sync_directory, sync_tree
 from cas.util.text import quoted
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 from fsmount.clone import git_directory
 from fsmount.clone.comparisons import Comparisons
 from fsmount.clone.creation import Creation, base_of
@@ -91,7 +91,7 @@ class CloneSession:
         add(state.repository, address)
         self._sources, self._blobs = self._sources or sources, self._blobs or blobs
         root = await run_blocking(
-            partial(work_tree, state.repository, sources, blobs, self._folder, self._start)
+            work_tree, state.repository, sources, blobs, self._folder, self._start
         )
         return Revision(root, state.repository.commit.id)
 
@@ -100,7 +100,7 @@ class CloneSession:
         ref = spec.asset.value(COMMIT) or spec.asset.value(BRANCH)
         if not await run_blocking(folder.exists):
             return await self._create(spec, address, ref, context)
-        state = await run_blocking(partial(State.load, folder))
+        state = await run_blocking(State.load, folder)
         top, where = state.repository, folder.parent
         if top.url.rstrip("/") != address.url.rstrip("/"):
             raise InputError(f"{where} holds a clone of {top.url}; choose another --writable")
@@ -133,10 +133,9 @@ class CloneSession:
             await run_blocking(partial(draft.mkdir, mode=0o700))
             creation = Creation(draft, self._mount_point, self._plan, context)
             state = State(ref, self._plan.depth, await creation.clone(spec, address))
-            await run_blocking(partial(self._finish, state, draft))
+            await run_blocking(self._finish, state, draft)
         finally:
-            with trio.CancelScope(shield=True):
-                await run_blocking(discard)
+            await run_to_end(discard)
         return state
 
     def _finish(self, state: State, draft: Path) -> None:
@@ -173,7 +172,7 @@ class CloneSession:
             self._start.listeners.clear()
             with trio.CancelScope(shield=True):
                 for each in repositories:
-                    await run_blocking(partial(git_directory.detach, self._own(each)))
+                    await run_blocking(git_directory.detach, self._own(each))
 
     def _watch_comparisons(self, repository: Repository, nursery: trio.Nursery) -> None:
         directory = self._folder / repository.git_directory
@@ -194,9 +193,7 @@ class CloneSession:
         directory, own = self._folder / repository.git_directory, self._own(repository)
         address, user = source.transport.address, await source.transport.settings()
         try:
-            await run_blocking(
-                partial(git_directory.attach, directory, own, *places, address, user)
-            )
+            await run_blocking(git_directory.attach, directory, own, *places, address, user)
         except OSError as error:  # A full disk must not keep its owner from removing something.
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):
                 raise

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from subprocess import DEVNULL
 
@@ -74,7 +73,7 @@ async def _keep(name: str, child: _Child) -> None:
             else:
                 child.was_tried.set()
                 await _own(daemon)
-                if not await run_blocking(partial(find_mount, child.plan.mount_point)):
+                if not await run_blocking(find_mount, child.plan.mount_point):
                     break  # It has not crashed, but was unmounted.
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)

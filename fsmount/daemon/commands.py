@@ -150,6 +150,6 @@ class Commands:
         await mounted.notice_pins()
         found = [pin for pin in mounted.pins if Path(pin.path).is_relative_to(path)]
         for pin in found:
-            await run_blocking(partial(pins.remove_pin, pin))
+            await run_blocking(pins.remove_pin, pin)
         await mounted.notice_pins()
         return len(found)

@@ -1,6 +1,5 @@
 """Opens what a mount shows: its sources, and the view, profiles and times of their tree."""
 
-from functools import partial
 from pathlib import Path
 
 import trio
@@ -39,7 +38,7 @@ async def open_content(
     if plan.profile or plan.source_profiles or plan.record:
         from fsmount.workspace.profiles import Profiles, read_profiles
 
-        files = await run_blocking(partial(read_profiles, plan), abandon=True)
+        files = await run_blocking(read_profiles, plan, abandon=True)
     workspace = Workspace(plan, context, own_sources or {}, Children(context.nursery).become)
     await _open(workspace)
     from fsmount.fs.history.dating import Dating
@@ -56,7 +55,7 @@ async def open_content(
 async def _open(workspace: Workspace) -> None:
     async def import_the_rest() -> None:
         await trio.sleep(0.001)  # The source's own imports, and its first request, come first.
-        await run_blocking(partial(import_all, _IMPORTED_MEANWHILE))
+        await run_blocking(import_all, _IMPORTED_MEANWHILE)
         start_collecting()
 
     with ungrouped():

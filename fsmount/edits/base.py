@@ -5,7 +5,6 @@ import os
 from collections.abc import Collection, Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
 
 from cas.errors import OUTAGES, CasError, explained
 from cas.util.text import printable
@@ -37,7 +36,7 @@ async def open_base(
     data: DataDir, open_content: OpenContent, own_sources: OwnSources | None = None
 ) -> "Base":
     """Reads the state first, so that a newer format is refused before anything is fetched."""
-    state = await run_blocking(partial(read_state, data.state_file))
+    state = await run_blocking(read_state, data.state_file)
     return Base(data, state, await open_content(data.times_file, own_sources))
 
 

@@ -5,7 +5,6 @@ import stat
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import trio
 
@@ -133,7 +132,7 @@ async def _digest_of(directories: Directories, edit: Edit, function: HashFunctio
         return None
     with os.fdopen(descriptor, "rb") as file:
         hasher = function.new()
-        while chunk := await run_blocking(partial(file.read, _CHUNK_BYTES)):
+        while chunk := await run_blocking(file.read, _CHUNK_BYTES):
             hasher.update(chunk)
         return Digest(function, hasher.digest(), file.tell())
 

@@ -3,7 +3,6 @@
 import errno
 import os
 from collections.abc import Callable
-from functools import partial
 
 import trio
 
@@ -22,10 +21,10 @@ from fsmount.view.nodes import Node
 async def write_content(lower: Lower, node: Node, descriptor: int, limit: int | None) -> None:
     offset = 0
     async for chunk in lower.chunks(node, limit):
-        await run_blocking(partial(write_all, descriptor, chunk, offset))
+        await run_blocking(write_all, descriptor, chunk, offset)
         offset += len(chunk)
     if offset:  # After a power cut, the name must not lead to less than it did before.
-        await run_blocking(partial(os.fsync, descriptor))
+        await run_blocking(os.fsync, descriptor)
 
 
 async def fill(lower: Lower, node: Node | None, stub: bytes, limit: int | None = None) -> None:

@@ -5,7 +5,6 @@ import stat
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from cas.errors import CasError, InputError
@@ -61,7 +60,7 @@ class DataDir:
 async def open_data_dir(plan: Plan) -> AsyncIterator[DataDir]:
     """Opens the plan's `--writable` directory, without any tree that a dead daemon left in it."""
     async with entered_blocking(_opened(plan)) as data:
-        await run_blocking(partial(clear_dead_mount, data.lower))
+        await run_blocking(clear_dead_mount, data.lower)
         yield data
 
 

@@ -13,7 +13,7 @@ import trio
 
 from cas.errors import CasError, explained
 from cas.util.text import printable
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 from fsmount.edits.base import Base, open_base
 from fsmount.edits.daemon_overlay import DaemonOverlay
 from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
@@ -134,18 +134,17 @@ async def _mount(folder: Path, mount_point: Path, *, noexec: bool = False) -> No
 async def _kernel_problem(folder: Path) -> str | None:
     """Tries the overlay on empty directories. It fails, for one, if `folder` is on an overlay."""
     trial = folder / "work" / "trial"
-    await run_blocking(partial(_remove_trial, trial))
+    await run_blocking(_remove_trial, trial)
     try:
         for name in (*PARTS, "top"):
-            await run_blocking(partial(os.makedirs, trial / name))
+            await run_blocking(os.makedirs, trial / name)
         await _mount(trial, trial / "top")
     except CasError as error:
         return str(error)
     except OSError as error:
         return None if error.errno in FULL else str(explained(error))
     finally:
-        with trio.CancelScope(shield=True):
-            await run_blocking(partial(_remove_trial, trial))
+        await run_to_end(_remove_trial, trial)
     return None
 
 

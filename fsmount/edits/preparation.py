@@ -3,7 +3,6 @@
 import logging
 import os
 from contextlib import suppress
-from functools import partial
 
 from cas.errors import CasError, explained
 from cas.util.threads import run_blocking
@@ -77,7 +76,7 @@ def _is_in_outage(base: Base) -> bool:
 async def _convert_for_daemon(base: Base) -> None:
     if base.data.upper.is_nearly_full():
         base.data.upper.reserve.release()
-    await run_blocking(partial(note_conversion, base.data.state_file))
+    await run_blocking(note_conversion, base.data.state_file)
     base.state.overlay = MIXED
     await conversion.for_daemon(base.data.upper)
 

@@ -76,7 +76,7 @@ class StateWriter:
                 return
             changes, entries = self._changes, ",\n".join(self._entries.values())
             try:
-                await run_blocking(partial(_write, self._file, self._other_fields, entries))
+                await run_blocking(_write, self._file, self._other_fields, entries)
                 self._changes_written = changes
             except OSError as error:
                 # A full disk must not keep its owner from mounting it to remove something.

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from cas.util.threads import run_blocking
 from fsmount.edits.inodes import Inode, Inodes
@@ -36,6 +35,6 @@ async def sync(inodes: Inodes, inode: Inode, *, only_data: bool) -> None:
 async def _call(inodes: Inodes, inode: Inode, call: Callable[[int], None]) -> None:
     descriptor = os.dup(inodes.descriptor(inode, os.O_RDONLY))
     try:
-        await run_blocking(partial(call, descriptor))
+        await run_blocking(call, descriptor)
     finally:
         os.close(descriptor)

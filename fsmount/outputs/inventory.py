@@ -4,7 +4,6 @@ import logging
 import os
 from collections import defaultdict
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +47,7 @@ class Inventory:
         self._owners |= {key: owner} if owner else {}
         try:
             async with self._saving:
-                await run_blocking(partial(write_owners, self._file, dict(self._owners)))
+                await run_blocking(write_owners, self._file, dict(self._owners))
         except OSError as error:  # A full disk must not keep anyone from cleaning.
             log.warning("cannot record whose the outputs are: %s", explained(error))
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import partial
 
 import trio
 
@@ -75,7 +74,7 @@ class OutputsMount(MountKind):
     @asynccontextmanager
     async def open(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
         async with open_data_dir(plan) as data:
-            owners = await run_blocking(partial(_prepare, data))
+            owners = await run_blocking(_prepare, data)
             content = await open_content(data.times_file, {OUTPUTS: _EmptySource})
             whole = content.workspace.sources[WHOLE]
             assert whole.source.remote

@@ -6,7 +6,6 @@ import socket
 import stat
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import trio
@@ -48,7 +47,7 @@ async def serve_methods(
     async def serve(stream: trio.SocketStream) -> None:
         await Connection(stream, answer, nursery).run()
 
-    await run_blocking(partial(_make_way, path))
+    await run_blocking(_make_way, path)
     async with trio.open_nursery() as nursery:
         await serve_socket(path, serve, task_status)
 

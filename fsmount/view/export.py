@@ -28,7 +28,7 @@ async def write_file(view: View, path: str, output: BinaryIO) -> None:
         raise InputError(f"{quoted(path or '/')} is a directory; name a file, or use 'fsmount get'")
     for offset in range(0, file.size, _CHUNK_BYTES):
         # In a thread, as a pipe may stay full for long, and transfers must go on meanwhile.
-        await run_blocking(partial(output.write, await _chunk(view, node, offset)), abandon=True)
+        await run_blocking(output.write, await _chunk(view, node, offset), abandon=True)
 
 
 async def copy_out(view: View, path: str, destination: Path) -> None:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict
-from functools import partial
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -72,7 +71,7 @@ class MountedSource:
 
     async def notice_pins(self) -> None:
         """Reads the source's pins. A pinned revision is left only on request."""
-        found = await run_blocking(partial(list_pins, self.context.cache))
+        found = await run_blocking(list_pins, self.context.cache)
         self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
         if self.revision:
             is_pinned = any(pin.revision == self.revision.id for pin in self.pins)

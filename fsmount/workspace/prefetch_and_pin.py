@@ -58,7 +58,7 @@ async def prefetch_profile(
     def report(outcome: Outcome) -> None:
         progress.files, progress.done = outcome.files, outcome.bytes
 
-    lines = await run_blocking(partial(parse_profile, text, "the profile"))
+    lines = await run_blocking(parse_profile, text, "the profile")
     room = context.cache.size * 3 // 4
     with closing(View(root, context)) as view:
         top = await resolve(view, path, follow_last=True)
@@ -85,8 +85,8 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
     root, revision = await mounted.directory.current(), mounted.revision
     cache, identifier = mounted.context.cache, mounted.pin_id(path)
     assert revision
-    await run_blocking(partial(pins.check_room, cache, identifier, 0))
-    room = await run_blocking(partial(pins.room_for_pin, cache, identifier))
+    await run_blocking(pins.check_room, cache, identifier, 0)
+    room = await run_blocking(pins.room_for_pin, cache, identifier)
     await _measure(root, path, mounted.context, progress, partial(pins.check_fits, room=room))
     async with entered_blocking(pins.drafting_pin(cache, identifier)) as draft:
 
@@ -105,7 +105,7 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
             if again.id != revision.id:
                 raise CasError(f"{mounted.source} has moved on; run 'fsmount refresh' first")
             await _read_all(again.root, path, context, progress, keep_up)
-        size = await run_blocking(partial(draft.finish, str(mounted.source), path, again.id))
+        size = await run_blocking(draft.finish, str(mounted.source), path, again.id)
     await cache.flush()
     await mounted.notice_pins()
     return size

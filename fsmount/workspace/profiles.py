@@ -13,7 +13,7 @@ from cas.errors import CasError, InputError
 from cas.fetching.context import FetchContext
 from cas.util.durable import replacing
 from cas.util.text import format_size, read_saved_text
-from cas.util.threads import run_blocking
+from cas.util.threads import run_to_end
 from fsmount.mounts.control import Message
 from fsmount.plan.settings import Plan
 from fsmount.view.profiles.lines import MAX_BYTES, MAX_PATHS, Line, parse_profile
@@ -89,8 +89,7 @@ class Profiles:
         if recording.is_full:
             log.warning("only the first %d paths are recorded", MAX_PATHS)
         may_replace = len(recording) > 0 and not has_failed
-        with trio.CancelScope(shield=True):
-            await run_blocking(partial(_save, recording, self._record, may_replace=may_replace))
+        await run_to_end(partial(_save, recording, self._record, may_replace=may_replace))
 
     async def while_mounted(self) -> None:
         """Logs how the replay went, now that there is a log, and saves at the end."""

@@ -152,10 +152,8 @@ class Workspace:
         plan = self._plan
         assert plan.config
         self._check_outside(plan.config, "the config")
-        config = await run_blocking(
-            partial(load_config, plan.config, plan.remote, plan.fetch_timeout)
-        )
-        children = await run_blocking(partial(resolve_children, plan, config))
+        config = await run_blocking(load_config, plan.config, plan.remote, plan.fetch_timeout)
+        children = await run_blocking(resolve_children, plan, config)
         if self._lock and self._lock.is_binding:
             await run_blocking(self._lock.read)
         now = dict(config.settings)
@@ -237,6 +235,6 @@ class Workspace:
             if only_notes and not self._lock.has_notes:
                 return  # Sources that resolve together share one write.
             try:
-                await run_blocking(partial(self._lock.write, set(self.sources)))
+                await run_blocking(self._lock.write, set(self.sources))
             except (OSError, InputError) as error:
                 log.warning("the lock file is left as it is: %s", explained(error))

@@ -14,8 +14,8 @@ from tests.support.engine import TIMEOUT
 async def test_a_stalled_path_is_waited_for_once(
     context, tmp_path, monkeypatch, text, answers, clock
 ):
-    async def stalling(function, **_):
-        return function() if next(calls, False) else await trio.sleep_forever()
+    async def stalling(function, *arguments, **_):
+        return function(*arguments) if next(calls, False) else await trio.sleep_forever()
 
     calls = iter([True] * answers)
     monkeypatch.setattr(trio.to_thread, "run_sync", stalling)

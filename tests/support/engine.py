@@ -31,9 +31,9 @@ def small_cache(tmp_path):
 async def context(small_cache, nursery, monkeypatch):
     """Work for threads is done in place, or the clock would jump while it waits for them."""
 
-    async def in_place(function, **_):
+    async def in_place(function, *arguments, **_):
         await trio.lowlevel.checkpoint()
-        return function()
+        return function(*arguments)
 
     monkeypatch.setattr(trio.to_thread, "run_sync", in_place)
     monkeypatch.setattr(trio.from_thread, "check_cancelled", lambda: None)

@@ -62,7 +62,7 @@ async def consume_file(file: File, work: Work[T], context: FetchContext) -> T:
         return await file.read(offset, CHUNK_BYTES)
 
     with read_ahead(context.nursery, read) as c:
-        return await run_blocking(partial(work, c), abandon=True)
+        return await run_blocking(work, c, abandon=True)
 
 
 class FileReader:
@@ -94,7 +94,7 @@ class FileReader:
     async def consume(self, place: PathOrUrl, work: Work[T]) -> T:
         """If the file is not there, `work` is not called."""
         async with self.open(place) as chunks:
-            return await run_blocking(partial(work, chunks), abandon=True)
+            return await run_blocking(work, chunks, abandon=True)
 
     async def read(self, place: PathOrUrl, limit: int) -> bytes:
         return await self.consume(place, partial(joined, limit, str(place)))

@@ -137,9 +137,7 @@ async def push(
     with ExitStack() as channels:
 
         async def connect(to: Remote) -> Channel:
-            return channels.enter_context(
-                closing(await run_blocking(partial(Channel, to, timeout)))
-            )
+            return channels.enter_context(closing(await run_blocking(Channel, to, timeout)))
 
         channel = await connect(remote)
         assets = await connect(remote.asset_service) if remote.assets else channel

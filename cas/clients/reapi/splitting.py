@@ -53,7 +53,7 @@ class Splitter:
         sizes = [chunk.size for chunk in chunks]
         if sum(sizes) != blob.size or max(sizes) > _LARGEST_CHUNK:
             return None
-        places = await run_blocking(partial(self._exchange_places, blob, chunks))
+        places = await run_blocking(self._exchange_places, blob, chunks)
         # Chunk by chunk is slower than one stream, so it has to save something.
         if sum(chunk.size for chunk in chunks if chunk in places) < blob.size // 8:
             return None
@@ -90,10 +90,7 @@ class Splitter:
         """And whether it came from the cache."""
         if chunk in places:
             data = self._blocks.peek(*places[chunk], chunk.size)
-            if (
-                data is not None
-                and await run_blocking(partial(chunk.function.digest_of, data)) == chunk
-            ):
+            if data is not None and await run_blocking(chunk.function.digest_of, data) == chunk:
                 return data, True
         pieces, size = [], 0
         async with self._read(chunk, 0) as stream:

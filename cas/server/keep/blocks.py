@@ -3,16 +3,13 @@
 import logging
 import re
 from contextlib import aclosing
-from functools import partial
 from urllib.parse import unquote
-
-import trio
 
 from cas.clients.arvados.locator import EMPTY_BLOCK, HINTS, MAX_BLOCK_BYTES, format_locator
 from cas.server.keep.signing import Signer, Validity
 from cas.server.keep.store import Store
 from cas.server.keep.web import RefusalError, Reply, Request
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +45,12 @@ class BlockApi:
                 raise RefusalError(401, "the signature has expired")
             if validity is Validity.INVALID:
                 raise RefusalError(400, "the signature is missing, or is not for this token")
-        file, found = await run_blocking(partial(self._store.open, block_hash))
+        file, found = await run_blocking(self._store.open, block_hash)
         # Whoever GETs a block checks it. A HEAD asks us to.
         if size in (None, found) and request.method == "GET":
             return Reply(file, _BYTES, length=found)
         file.close()
-        if not await run_blocking(partial(self._store.is_intact, block_hash)):
+        if not await run_blocking(self._store.is_intact, block_hash):
             log.error("the block %s is damaged; store it again", block_hash)
             raise RefusalError(502, "the stored block is damaged")
         if size not in (None, found):
@@ -68,14 +65,13 @@ class BlockApi:
         try:
             async with aclosing(request.chunks(MAX_BLOCK_BYTES)) as chunks:
                 async for chunk in chunks:
-                    await run_blocking(partial(draft.add, chunk))
+                    await run_blocking(draft.add, chunk)
             block = await run_blocking(draft.finish)
             if block_hash not in (None, block.hash.hex()) or size not in (None, block.size):
                 raise RefusalError(400, f"the data is the block {format_locator(block)}")
-            await run_blocking(partial(self._store.commit, draft, block.hash.hex()))
+            await run_blocking(self._store.commit, draft, block.hash.hex())
         finally:
-            with trio.CancelScope(shield=True):
-                await run_blocking(draft.discard)
+            await run_to_end(draft.discard)
         locator = format_locator(block, self._signer.hint(block.hash.hex(), request.token))
         stored = {"X-Keep-Replicas-Stored": "1", "X-Keep-Storage-Classes-Confirmed": "default=1"}
         return Reply(f"{locator}\n".encode(), stored | {"Content-Type": "text/plain"})

@@ -7,8 +7,6 @@ from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 from functools import partial
 
-import trio
-
 from cas.cache.store import Cache
 from cas.clients.http.download import Download
 from cas.clients.reapi.qualifiers import (
@@ -43,7 +41,7 @@ from cas.sources.source import Revision, Source
 from cas.sources.spec import SourceSpec
 from cas.tree import FixedDirectory, subdirectory
 from cas.util.text import redacted
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 
 log = logging.getLogger(__name__)
 
@@ -129,9 +127,7 @@ class Origins:
                 digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
             )
             keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
-            await run_blocking(
-                partial(self._records.save, list({*keys, query.validated_key}), record)
-            )
+            await run_blocking(self._records.save, list({*keys, query.validated_key}), record)
             return record
 
         return await visit.download(query, receive)
@@ -145,16 +141,15 @@ class Origins:
         return await unpack(reader, self._store, query.function, check.update)
 
     async def _save(self, source: Download, query: Query, check: IntegrityCheck) -> Digest:
-        await run_blocking(partial(self._store.check_room, source.size or 0))
+        await run_blocking(self._store.check_room, source.size or 0)
         draft = Draft(self._store, query.function)
         try:
             while chunk := await source.read():
-                await run_blocking(partial(_take, chunk, check, draft))
+                await run_blocking(_take, chunk, check, draft)
             check.finish(source.name)  # Before it is stored.
             return await run_blocking(draft.commit)
         finally:
-            with trio.CancelScope(shield=True):
-                await run_blocking(draft.discard)
+            await run_to_end(draft.discard)
 
     async def tree(self, query: Query, started: float) -> Record:
         whole, downloaded = query.whole(is_directory=True), []
@@ -173,13 +168,13 @@ class Origins:
             if not downloaded:
                 return await self._copy(query, revision, started)
         [record] = downloaded
-        digest = await run_blocking(partial(descend, self._store, record.digest, query.directory))
+        digest = await run_blocking(descend, self._store, record.digest, query.directory)
         return replace(record, digest=digest)
 
     async def _copy(self, query: Query, revision: Revision, started: float) -> Record:
         """A commit is copied once, however many names lead to it."""
         key = query.commit_key(revision.id)
-        if known := await run_blocking(partial(self._records.find, key)):
+        if known := await run_blocking(self._records.find, key):
             return replace(known, time=started)
         try:
             root = await subdirectory(revision.root, query.directory.encode())
@@ -187,7 +182,7 @@ class Origins:
             raise NotFoundError(str(error)) from None
         digest = await copy_tree(root, self._store, query.function, self._cache.size)
         record = Record(digest, True, started, exact=revision.exact_qualifiers)
-        await run_blocking(partial(self._records.save, [key], record))
+        await run_blocking(self._records.save, [key], record)
         return record
 
     async def unpack_stored(self, query: Query, blob: Record) -> Record | None:
@@ -195,7 +190,7 @@ class Origins:
         # A compressed file's tree depends on its name.
         name = file_name_of(query.uri) if unpacks(query.qualifiers) else b""
         key = record_key("unpacked", str(blob.digest), READER_VERSION, name.hex())
-        if (known := await run_blocking(partial(self._records.find, key))) is None:
+        if (known := await run_blocking(self._records.find, key)) is None:
             source = StoredInput(redacted(query.uri), self._store, blob.digest)
             async with self._slots.running, self._context() as context, aclosing(source):
                 kind, head = await recognise(source, name, unpack=bool(name))
@@ -203,7 +198,7 @@ class Origins:
                     return None
                 reader = ArchiveReader(source, kind, head, name, context)
                 known = Record(await unpack(reader, self._store, query.function), True, blob.time)
-            await run_blocking(partial(self._records.save, [key], known))
+            await run_blocking(self._records.save, [key], known)
         return replace(blob, digest=known.digest, is_directory=True)
 
 

@@ -70,9 +70,9 @@ class Resolver:
 
     async def resolve(self, queries: Sequence[Query], oldest: float, started: float) -> Answer:
         # An equal fetch may have ended since the caller looked.
-        if answer := await run_blocking(partial(self.recall, queries, oldest)):
+        if answer := await run_blocking(self.recall, queries, oldest):
             return answer
-        pushed = await run_blocking(partial(self.pushed_relative, queries, oldest))
+        pushed = await run_blocking(self.pushed_relative, queries, oldest)
         failures: dict[int, CasError] = {}
 
         async def attempt(position: int) -> Answer:
@@ -107,14 +107,14 @@ class Resolver:
             record = await self._convert(query, whole)
         else:
             record = await self._pack_if_asked(query, await self._origins.tree(query, started))
-        await run_blocking(partial(self._records.save, [query.fetched_key], record))
+        await run_blocking(self._records.save, [query.fetched_key], record)
         return record
 
     async def _by_checksum(self, query: Query, oldest: float, started: float) -> Record | None:
         """From a blob in the store. Its age is unknown, so the request must accept any."""
         if oldest > 0 or not is_download(query):
             return None
-        digest = await run_blocking(partial(blob_with_checksum, self._store, query))
+        digest = await run_blocking(blob_with_checksum, self._store, query)
         if digest is None:
             return None
         blob = Record(digest, False, started)
@@ -127,7 +127,7 @@ class Resolver:
         """The tree that `query` is about, if an earlier fetch brought it or its archive."""
         for is_directory in (True, False) if is_download(query) else (True,):
             key = query.whole(is_directory=is_directory).fetched_key
-            if record := await run_blocking(partial(self._records.find, key, oldest)):
+            if record := await run_blocking(self._records.find, key, oldest):
                 return record if is_directory else await self._origins.unpack_stored(query, record)
         return None
 
@@ -135,7 +135,7 @@ class Resolver:
         tree = whole if whole.is_directory else await self._origins.unpack_stored(query, whole)
         if tree is None:
             raise NotFoundError("it was pushed as a file, and is not an archive")
-        digest = await run_blocking(partial(descend, self._store, tree.digest, query.directory))
+        digest = await run_blocking(descend, self._store, tree.digest, query.directory)
         return await self._pack_if_asked(query, replace(tree, digest=digest))
 
     async def _pack_if_asked(self, query: Query, tree: Record) -> Record:

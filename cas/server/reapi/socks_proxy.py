@@ -29,9 +29,7 @@ async def _serve(policy: OriginPolicy, timeout: float, client: trio.SocketStream
         with trio.fail_after(_GREETING_SECONDS):
             host, port = await _read_request(client)
         try:
-            connected = await run_blocking(
-                partial(policy.connect, host, port, timeout), abandon=True
-            )
+            connected = await run_blocking(policy.connect, host, port, timeout, abandon=True)
         except (CasError, OSError) as error:
             await _reply(client, _NOT_ALLOWED if isinstance(error, DeniedError) else _UNREACHABLE)
             return

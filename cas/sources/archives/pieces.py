@@ -63,7 +63,7 @@ async def fetch_spans(
 
     async def fetch(names: list[bytes]) -> None:
         async with reader.stream(spans[names[0]].start, spans[names[-1]].stop) as chunks:
-            await run_blocking(partial(take, names, chunks.blocking), abandon=True)
+            await run_blocking(take, names, chunks.blocking, abandon=True)
 
     names = sorted(spans, key=lambda name: spans[name].start)
     gaps = [spans[after].start - spans[before].stop for before, after in pairwise(names)]

@@ -4,7 +4,6 @@ import logging
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack
-from functools import partial
 
 import trio
 
@@ -88,13 +87,13 @@ class RangedTar:
         """Sets `root`. Returns the digest under which the cache has the index."""
         index = known and CachedBlocks(self._context).peek(known, 0, known.size)
         if known and index:
-            await run_blocking(partial(self._lay_out, _members_in(index)))
+            await run_blocking(self._lay_out, _members_in(index))
             return known
         with self._context.progress(self.name, self._reader.size) as advance:
             async with AsyncExitStack() as connection:
                 stream = _HeaderStream(self._reader, connection)
                 try:
-                    return await run_blocking(partial(self._scan, stream, advance))
+                    return await run_blocking(self._scan, stream, advance)
                 except (CorruptError, InputError) as error:
                     raise InputError(f"cannot unpack {self.name}: {error}") from None
 

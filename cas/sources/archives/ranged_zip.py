@@ -88,13 +88,13 @@ class RangedZip(Origin[bytes]):
         tail = tail or await self._reader.read(max(0, size - TAIL_BYTES), size)
         while True:
             try:
-                await run_blocking(partial(self._lay_out, tail))
+                await run_blocking(self._lay_out, tail)
                 break
             except TailTooShortError as error:
                 tail = await self._reader.read(error.args[0], size - len(tail)) + tail
             except (CorruptError, InputError, UnsupportedError) as error:
                 raise InputError(f"cannot unpack {self.name}: {error}") from None
-        return (await run_blocking(partial(store_blob, self._context.cache, tail))).digest
+        return (await run_blocking(store_blob, self._context.cache, tail)).digest
 
     def _lay_out(self, tail: bytes) -> None:
         layout: Layout[File | Deferred] = Layout()
@@ -165,7 +165,7 @@ class RangedZip(Origin[bytes]):
 
         entry = self._entries[name]
         async with self._reader.stream(entry.start, entry.end) as chunks:
-            await run_blocking(partial(take, chunks.blocking), abandon=True)
+            await run_blocking(take, chunks.blocking, abandon=True)
 
 
 async def _chunks_from(cursor: Cursor, offset: int) -> AsyncGenerator[bytes, None]:

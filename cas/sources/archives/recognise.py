@@ -4,7 +4,6 @@ import logging
 import re
 from contextlib import closing
 from enum import Enum, auto
-from functools import partial
 
 from cas.errors import CorruptError, InputError, PageError, UnsupportedError
 from cas.sources.archives.ar import is_ar, is_deb
@@ -63,7 +62,7 @@ async def recognise(
         if head.startswith(_RPM):
             return Format.CPIO if unpack else Format.FILE, head
         try:
-            inner, problem = await run_blocking(partial(_decompressed, head, name))
+            inner, problem = await run_blocking(_decompressed, head, name)
         except UnsupportedError as error:
             if is_named_archive or unpack:
                 raise InputError(f"cannot unpack {source.name}: {error}") from None

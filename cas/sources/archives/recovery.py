@@ -95,12 +95,12 @@ class Recovery:
         if (block := self._blocks.recall(key)) is not None:
             return block
         try:
-            numbers = await run_blocking(partial(self._plan, key))
+            numbers = await run_blocking(self._plan, key)
         except ValueError:
             return None
         held = self._held = {key: b""}
         self._held_bytes = 0
-        near, far = await run_blocking(partial(self._group, numbers))
+        near, far = await run_blocking(self._group, numbers)
         await run_all((partial(self._read, *run, on_progress) for run in near), _RANGES_AT_ONCE)
         for number in far:
             await self._read_on(number, on_progress)
@@ -198,7 +198,7 @@ class Recovery:
     async def _consume(self, offsets: range, work: Work[None]) -> None:
         assert self._access
         async with self._access.open(offsets.start, offsets.stop) as chunks:
-            await run_blocking(partial(work, chunks.blocking), abandon=True)
+            await run_blocking(work, chunks.blocking, abandon=True)
 
     async def _read_on(self, number: int, on_progress: OnProgress) -> None:
         span = self.contents.span(number)

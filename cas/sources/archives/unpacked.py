@@ -171,7 +171,7 @@ class UnpackedArchive(Origin[Digest]):
     async def _recover(self, digest: Digest, receiver: Receiver[Digest]) -> bool:
         """False if it is not where the last pass found it."""
         if (message := self._directories.get(digest)) is not None:
-            await run_blocking(partial(receiver.add, digest, message))
+            await run_blocking(receiver.add, digest, message)
             return True
         if self._recovery is None:
             return False

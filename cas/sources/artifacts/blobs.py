@@ -79,7 +79,7 @@ class StoreBlobs(Origin[bytes]):
             try:
                 async with self._open(folder, is_wrapped, name_of(root)) as chunks:
                     checked = merkle_check(root).verified(chunks.blocking, below(folder, root))
-                    return await run_blocking(partial(work, checked), abandon=True)
+                    return await run_blocking(work, checked, abandon=True)
             except NotFoundError as error:
                 failures.append(error)
         raise failures[0]
@@ -98,7 +98,7 @@ async def blobs_of_package(root: str, read: Callable[[str], Awaitable[bytes]]) -
     packages, pending, contents = {root}, [root], set[str]()
     while pending:
         each = pending.pop()
-        package = await run_blocking(partial(read_package, await read(each), f"the package {each}"))
+        package = await run_blocking(read_package, await read(each), f"the package {each}")
         contents.update(package.contents.values())
         unseen = set(package.subpackages.values()) - packages
         packages |= unseen

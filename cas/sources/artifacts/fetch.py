@@ -35,7 +35,7 @@ async def fetch(artifacts: Sequence[Locked], output: Path, context: FetchContext
         with context.progress("fetching", None) as advance:
             await _Download(folder, advance, context).run(artifacts)
         links = {path: each.merkle for path, each in zip(paths, artifacts, strict=True)}
-        await run_blocking(partial(_link, links, folder, os.fsencode(output / _NAMES)))
+        await run_blocking(_link, links, folder, os.fsencode(output / _NAMES))
 
 
 class _Download:
@@ -69,7 +69,7 @@ class _Download:
 
         if root in self._present:
             return
-        if not await run_blocking(partial(has_blob, self._folder, root), abandon=True):
+        if not await run_blocking(has_blob, self._folder, root, abandon=True):
             with concerning(f"{quoted(artifact.path)}: blob {root}"):
                 await store_blobs(artifact.folders, self._context).consume(root, write)
         self._present.add(root)

@@ -46,7 +46,7 @@ class Staging:
         return root
 
     async def add_package(self, name: str, path: Path) -> str:
-        root = await run_blocking(partial(self._add_meta_far, name, path), abandon=True)
+        root = await run_blocking(self._add_meta_far, name, path, abandon=True)
         blobs = await blobs_of_package(root, self._read_meta_far)
         await run_blocking(lambda: [self._source_of(each) for each in blobs], abandon=True)
         return root

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
 from hashlib import sha256
 
 from cas.digest import Digest
@@ -41,7 +40,7 @@ class _PathsDirectory(Directory):
 
     async def list(self) -> Listing:
         if self._listing is None:
-            self._listing = await run_blocking(partial(_listing, self._entries))
+            self._listing = await run_blocking(_listing, self._entries)
         return self._listing
 
 
@@ -79,7 +78,7 @@ class _PackageDirectory(Directory):
     async def list(self) -> Listing:
         digest = await self._meta_far.fetcher.digest_of(self._meta_far.key)
         data = await self._meta_far.content(MAX_META_FAR_BYTES)
-        return await run_blocking(partial(self._open, digest, data))
+        return await run_blocking(self._open, digest, data)
 
     def _open(self, digest: Digest, data: bytes) -> Listing:
         fetcher = self._meta_far.fetcher

@@ -1,7 +1,6 @@
 """Reads artifact_groups.json from a TUF repository, through the `tuf` library's checks."""
 
 from collections.abc import Iterator
-from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -46,7 +45,7 @@ class _Fetcher(FetcherInterface):
 async def read_signed_groups(
     top: PathOrUrl, root: Path, state: Path, context: FetchContext
 ) -> bytes:
-    return await run_blocking(partial(_read, top, root, state, context), abandon=True)
+    return await run_blocking(_read, top, root, state, context, abandon=True)
 
 
 def _read(top: PathOrUrl, root: Path, state: Path, context: FetchContext) -> bytes:

@@ -44,7 +44,7 @@ class Update:
 
     async def run(self, context: FetchContext) -> list[Entry]:
         """The lock is replaced only if all goes well. Returns its artifacts."""
-        spec = await run_blocking(partial(read_spec, self.spec_path), abandon=True)
+        spec = await run_blocking(read_spec, self.spec_path, abandon=True)
         stores = {request.store.name: request.store for request in spec.requests}
         for name in self.trusted_roots:
             if name not in stores or stores[name].type != TUF:
@@ -79,7 +79,7 @@ class Update:
 
     async def _load(self, store: Store, seen: int | None, context: FetchContext) -> None:
         with concerning(f"the store {quoted(store.name)}"):
-            top, file = await run_blocking(partial(locate, store, self.artifact_root), abandon=True)
+            top, file = await run_blocking(locate, store, self.artifact_root, abandon=True)
             data = await self._read_groups(store, top, file, context)
             catalogue = await run_blocking(lambda: read_catalogue(json_object(data, str(file))))
             version = catalogue.version

@@ -82,7 +82,7 @@ class Upload:
         check_paths((each.name.encode() for each in artifacts), "the names of the artifacts")
         await run_blocking(partial(self.top.mkdir, parents=True, exist_ok=True))
         async with locked_async(self.top / _LOCK, file_mode=0o666):
-            publish = await run_blocking(partial(self._prepare, name, group))
+            publish = await run_blocking(self._prepare, name, group)
             await staging.copy_to(self.top / BLOBS)
             await run_blocking(publish)
         return name
@@ -160,6 +160,6 @@ async def _stage(artifact: NewArtifact, staging: Staging) -> dict[str, Any]:
         if artifact.type == PACKAGE:
             root = await staging.add_package(artifact.name, artifact.path)
         else:
-            root = await run_blocking(partial(staging.add_file, artifact.path), abandon=True)
+            root = await run_blocking(staging.add_file, artifact.path, abandon=True)
     own = {"attributes": artifact.attributes} if artifact.attributes else {}
     return {"name": artifact.name, "merkle": root, "type": artifact.type, **own}

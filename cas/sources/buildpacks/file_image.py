@@ -3,7 +3,6 @@
 import os
 import posixpath
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -111,7 +110,7 @@ class FileImage(ImageStore):
         if path.partition("/")[0] == ".." or not path.isprintable():
             raise InputError(f"{self.name}: {quoted(blob)} is not a path inside the image")
         if self._tar:
-            return await run_blocking(partial(self._tar.consume, path, work), abandon=True)
+            return await run_blocking(self._tar.consume, path, work, abandon=True)
         if self._archive is None:
             assert isinstance(self._place, Path)
             return await FileReader(self._context).consume(self._place / path, work)

@@ -1,7 +1,6 @@
 """Asks git which files of a directory have `filter=lfs`."""
 
 import os
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +29,7 @@ async def names_in_lfs(
     if not any(b"lfs" in text for text in texts.values()):
         return frozenset()
     async with context.scratch_folder() as folder:
-        await run_blocking(partial(write_work_tree, folder, texts))
+        await run_blocking(write_work_tree, folder, texts)
         done = await program.try_git(
             folder / "empty.git",
             *("-c", "core.bare=false", "-c", f"core.attributesFile={os.devnull}"),

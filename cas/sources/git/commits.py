@@ -9,8 +9,6 @@ from functools import cached_property, partial
 from hashlib import sha256
 from typing import NamedTuple
 
-import trio
-
 from cas.errors import CorruptError, NoSuchRefError
 from cas.fetching.context import FetchContext
 from cas.sources.git import local, packs
@@ -28,7 +26,7 @@ from cas.sources.git.transport import Transport
 from cas.tree import representable
 from cas.util.chunks import Content, chunks_of
 from cas.util.text import quoted
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +94,7 @@ class Commits:
             draft = BareRepository(clone.path / "whole.git")
             hash_name = "sha256" if commit[40:] else "sha1"
             for each in [draft] if clone.hash_name else [clone, draft]:
-                await run_blocking(partial(each.create, hash_name))
+                await run_blocking(each.create, hash_name)
             request = _Request(CommitName.parse(commit), progress, with_blobs=True)
             try:
                 with suppress(
@@ -104,10 +102,9 @@ class Commits:
                 ):  # What came in the search for it need not come again.
                     fresh = Commits(self._transport, lambda: draft, self._context)
                     await fresh._fetch_id(commit, request)
-                await run_blocking(partial(clone.absorb, draft))
+                await run_blocking(clone.absorb, draft)
             finally:
-                with trio.CancelScope(shield=True):
-                    await run_blocking(partial(shutil.rmtree, draft.path, ignore_errors=True))
+                await run_to_end(partial(shutil.rmtree, draft.path, ignore_errors=True))
             clone.mark(HAS_BLOBS)
             clone.mark(mark)
 
@@ -118,7 +115,7 @@ class Commits:
         async with clone.locked(request.progress):
             hash_name = clone.hash_name or ("sha256" if name.is_id and name.base[40:] else "sha1")
             if not clone.hash_name:
-                await run_blocking(partial(clone.create, hash_name))
+                await run_blocking(clone.create, hash_name)
             else:
                 await packs.merge_if_many(clone)
             try:
@@ -130,7 +127,7 @@ class Commits:
                 NoShallowError,
             ):  # Such a server takes no shallow client.
                 pass
-            await run_blocking(partial(clone.create, hash_name))
+            await run_blocking(clone.create, hash_name)
             return await self._find(request)
 
     async def _find(self, request: _Request) -> Found:
@@ -222,7 +219,7 @@ class Commits:
             if start and self.clone.has_mark(HAS_BLOBS):
                 history = self.clone
             else:
-                await run_blocking(partial(history.create, self.clone.hash_name or "sha1"))
+                await run_blocking(history.create, self.clone.hash_name or "sha1")
             for generations, wanted in plans:
                 step = Step(generations, None if history is self.clone else "tree:0")
                 options = [_NO_TAGS, *([] if generations else _unshallow(history))]

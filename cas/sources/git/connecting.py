@@ -9,7 +9,6 @@ import os
 import socket
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -24,7 +23,7 @@ from cas.sources.git.pack_stream import PackError
 from cas.sources.git.policy_settings import GIT_PORT
 from cas.sources.git.settings import Settings
 from cas.util.linux import memory_file
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 from cas.util.urls import scheme_of, split_url
 
 LOCAL_SERVER = (
@@ -134,7 +133,7 @@ async def _through_helper(
         repository = BareRepository(
             await scratch.enter_async_context(context.scratch_folder()) / "pack.git"
         )
-        await run_blocking(partial(repository.create, "sha1"))
+        await run_blocking(repository.create, "sha1")
         with http_trace() as trace, memory_file("errors") as errors:
             env = program.environment(repository.path, _NEVER_ERASING, trace.variables, env)
             async with program.started(_HELPER, env, errors) as helper:
@@ -171,9 +170,8 @@ async def _through_socket(route: Route) -> AsyncIterator[Connection]:
     line = f"git-upload-pack {path}\0host={host}\0\0version=2\0"
     try:
         async with reporting(connection):
-            await run_blocking(partial(connection.send, packets.packet(os.fsencode(line))))
+            await run_blocking(connection.send, packets.packet(os.fsencode(line)))
         await _greet(connection)
         yield connection
     finally:
-        with trio.CancelScope(shield=True):
-            await run_blocking(close)
+        await run_to_end(close)

@@ -7,7 +7,6 @@ it asks for anything. Over a kept connection, a request costs one round trip.
 import math
 from collections.abc import Callable, Hashable
 from contextlib import AbstractAsyncContextManager, nullcontext
-from functools import partial
 from typing import NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -16,7 +15,7 @@ import trio
 from cas.sources.git.connecting import BrokenError, reporting
 from cas.sources.git.connection import Connection
 from cas.sources.git.packets import NothingSentError
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 
 T = TypeVar("T")
 Connect = Callable[[], AbstractAsyncContextManager[Connection]]
@@ -89,7 +88,7 @@ class Connections:
             connection.patience = self.patience if reused else None
             try:
                 async with reporting(connection):
-                    result = await run_blocking(partial(work, connection), abandon=True)
+                    result = await run_blocking(work, connection, abandon=True)
             except BaseException as error:
                 kept.scope.cancel()
                 if isinstance(error, BrokenError):
@@ -142,5 +141,4 @@ class Connections:
                     await trio.sleep_forever()
             finally:
                 if _pools().idle.pop(kept, None):
-                    with trio.CancelScope(shield=True):
-                        await run_blocking(connection.hang_up)
+                    await run_to_end(connection.hang_up)

@@ -50,4 +50,4 @@ async def submodule_clone(repository: Path, name: str) -> Path | None:
         return path if path.is_relative_to(modules) and (path / "HEAD").is_file() else None
 
     modules = await common_directory(repository) / "modules"
-    return await run_blocking(partial(find, modules), abandon=True)
+    return await run_blocking(find, modules, abandon=True)

@@ -1,7 +1,6 @@
 """Keeps a clone in the cache quick, although each fetch leaves a pack and an end of history."""
 
 import os
-from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -15,17 +14,17 @@ MOST_PACKS = 12
 async def merge_if_many(clone: BareRepository) -> None:
     """Drops no object, as a mount may show any earlier commit. The caller holds the lock."""
     folder = clone.path / "objects/pack"
-    if not (small := await run_blocking(partial(_packs_to_merge, folder))):
+    if not (small := await run_blocking(_packs_to_merge, folder)):
         return
     names = b"".join(os.fsencode(pack.name) + b"\n" for pack in small)
     done = await clone.run("pack-objects", "-q", "--stdin-packs", str(folder / "pack"), given=names)
     if done.status or not done.output:  # git 2.31 cannot, and works on with many packs.
         return
     merged = [folder / f"pack-{name}.pack" for name in done.output.decode().split()]
-    await run_blocking(partial(_replace, small, merged))
+    await run_blocking(_replace, small, merged)
     reached = await clone.run("rev-list", "--all")
     if not reached.status:
-        await run_blocking(partial(_keep_ends, clone.path / "shallow", set(reached.output.split())))
+        await run_blocking(_keep_ends, clone.path / "shallow", set(reached.output.split()))
 
 
 def _packs_to_merge(folder: Path) -> list[Path]:

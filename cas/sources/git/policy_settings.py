@@ -2,7 +2,6 @@
 
 import os
 import re
-from functools import partial
 
 from cas.errors import InputError
 from cas.fetching.origin_policy import OriginPolicy
@@ -30,7 +29,7 @@ async def route(url: str, policy: OriginPolicy) -> tuple[str, dict[str, str]]:
     parts = split_url(url)
     port = (parts.port or GIT_PORT) if parts.scheme == "git" else site_of(url)[2]
     # Over HTTP the proxy decides. This is for a refusal that says why.
-    found = await run_blocking(partial(policy.resolve, parts.hostname or "", port), abandon=True)
+    found = await run_blocking(policy.resolve, parts.hostname or "", port, abandon=True)
     if parts.scheme != "git":
         return url, {}
     if not re.fullmatch(r"/[\w./~+-]*", parts.path):  # git looks for a host in brackets here too.

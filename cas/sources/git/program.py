@@ -6,7 +6,6 @@ import signal
 import subprocess
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -14,7 +13,7 @@ import trio
 
 from cas.errors import CasError
 from cas.util.linux import F_SETPIPE_SZ, memory_file
-from cas.util.threads import run_blocking
+from cas.util.threads import run_blocking, run_to_end
 
 _KEPT_ERROR_BYTES = 8 << 10
 _PIPE_BYTES = 1 << 20
@@ -110,7 +109,7 @@ async def started(
     It is `given` all its input, or else a file for its errors, and then its input is a pipe.
     """
     try:
-        process = await run_blocking(partial(_spawn, command, env, given))
+        process = await run_blocking(_spawn, command, env, given)
     except FileNotFoundError:
         raise CasError(f"{command[0]} is not installed; install it and try again") from None
     except OSError as error:
@@ -121,8 +120,7 @@ async def started(
     try:
         yield process
     finally:
-        with trio.CancelScope(shield=True):
-            await run_blocking(partial(_end, process))
+        await run_to_end(_end, process)
 
 
 async def run(

@@ -195,7 +195,7 @@ async def _configuration_to_share(plain: Session) -> str:
         return ""
     if path := _value(configuration, "controlpath"):
         persists = is_master != "false" and _value(configuration, "controlpersist") != "no"
-        if persists or await run_blocking(partial(os.path.exists, path), abandon=True):
+        if persists or await run_blocking(os.path.exists, path, abandon=True):
             return ""
     if await _is_turned_off(
         plain, re.findall(r"Reading configuration data (.*?)\r?\n", shown.said)

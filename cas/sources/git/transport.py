@@ -162,11 +162,11 @@ class Transport:
         ids = [each.hex() for each in wanted]
         async with self._context.scratch_folder() as folder:
             batch = BareRepository(folder / "batch.git")
-            await run_blocking(partial(batch.create, "sha1" if len(ids[0]) == 40 else "sha256"))
+            await run_blocking(batch.create, "sha1" if len(ids[0]) == 40 else "sha256")
             options = ["--filter=blob:none", "--no-tags"]
             await self.fetch(batch.path, options, ids, on_progress, negotiate=False)
             try:
-                await run_blocking(partial(take_fetched, batch.path, wanted, take, on_progress))
+                await run_blocking(take_fetched, batch.path, wanted, take, on_progress)
             except PackError as error:  # git found it sound, so it has something else.
                 raise ObjectRefusedError(f"{self.name}: {error}") from None
 

@@ -2,7 +2,7 @@
 
 import stat
 from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from hashlib import sha256
 
 from cas.digest import Digest
@@ -56,7 +56,7 @@ class GitDirectory(Directory):
     async def list(self) -> Listing:
         items = await read_tree(self._checkout.trees, self._id)
         if len(items) > _MOST_ENTRIES_ON_THE_LOOP:
-            return await run_blocking(partial(self._listing, items))
+            return await run_blocking(self._listing, items)
         return self._listing(items)
 
     def _listing(self, items: Sequence[TreeEntry]) -> Listing:

@@ -3,7 +3,6 @@
 import json
 import time
 from collections.abc import Awaitable, Callable
-from functools import partial
 from typing import Any, TypeVar
 
 from cas.cache.blocks import encode
@@ -19,7 +18,7 @@ T = TypeVar("T")
 
 async def keep_text(data: bytes, context: FetchContext) -> Digest:
     """Stored by MD5, so that a manifest is found by its portable data hash."""
-    digest, records = await run_blocking(partial(encode, MD5, data))
+    digest, records = await run_blocking(encode, MD5, data)
     if digest.size <= context.cache.size // 2:  # More would only evict everything else.
         for record in records:
             if record[0] not in context.cache:
@@ -61,5 +60,5 @@ class Answer(Recorded[T]):
 
     async def open(self, record: Record) -> T:
         data = recall_text(MD5.parse(record["hash"], record["size"]), self.name, self.context)
-        recalled: T = await run_blocking(partial(json.loads, data))
+        recalled: T = await run_blocking(json.loads, data)
         return recalled

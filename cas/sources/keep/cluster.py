@@ -63,7 +63,7 @@ class Cluster:
         """And its portable data hash."""
         load = partial(on_disk, partial(_read_manifest_file, path), self._context.timeout, path)
         text = await load()
-        name = await run_blocking(partial(portable_data_hash, text))
+        name = await run_blocking(portable_data_hash, text)
         if not self._context.offline:
             await self.connection.services()
 
@@ -102,7 +102,7 @@ class Cluster:
         return await self._root(identifier, name, record, text, signed)
 
     async def _checked(self, identifier: str, expected: str, signed: bytes) -> tuple[Digest, bytes]:
-        text = await run_blocking(partial(without_hints, signed))  # Signatures are secrets.
+        text = await run_blocking(without_hints, signed)  # Signatures are secrets.
         name = await keep_text(text, self._context)
         if format_locator(name) != expected:
             raise CorruptError(
@@ -157,7 +157,7 @@ class Cluster:
         async def parse(text: bytes | None) -> Manifest:
             text = await load_text() if text is None else text
             try:
-                manifest = self._parsed[name] = await run_blocking(partial(Manifest, text))
+                manifest = self._parsed[name] = await run_blocking(Manifest, text)
             except InputError as error:
                 raise InputError(f"{label} is not a valid manifest: {error}") from None
             return manifest

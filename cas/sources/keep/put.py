@@ -71,7 +71,7 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     if target is None:
         owner = await checked_owner(connection.api, upload.project, title)
     else:
-        target = await run_blocking(partial(_checked_target, target, upload.path))
+        target = await run_blocking(_checked_target, target, upload.path)
     replicas = upload.replicas or (
         await connection.api.default_replicas()
         if has_cluster
@@ -79,19 +79,17 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
     )
     urls, asked = sorted(service.url for service in services), upload.storage_classes
     key = repr((upload.path, urls, replicas, *asked))
-    journal = await run_blocking(
-        partial(Journal, upload.journals / sha256(key.encode()).hexdigest())
-    )
+    journal = await run_blocking(Journal, upload.journals / sha256(key.encode()).hexdigest())
     writer = BlockWriter(
         connection, Redundancy(replicas, await _storage_classes(upload, connection))
     )
     manifest = await _store_blocks(upload.path, writer, journal, progress)
-    name = format_locator(await run_blocking(partial(portable_data_hash, manifest)))
+    name = format_locator(await run_blocking(portable_data_hash, manifest))
     if target is None:
         new = NewCollection(connection.api, owner, title, manifest, name, upload.replicas, asked)
         await new.save(connection.timeout)
     else:
-        await run_blocking(partial(write_whole, target, manifest))
+        await run_blocking(write_whole, target, manifest)
         log.info("wrote the manifest to %s", target)
     await run_blocking(journal.remove)
     return name
@@ -100,14 +98,14 @@ async def _put(upload: Upload, connection: Connection, progress: Progress) -> st
 async def _store_blocks(
     path: Path, writer: BlockWriter, journal: Journal, progress: Progress
 ) -> bytes:
-    packing = await run_blocking(partial(Packing, path), abandon=True)
+    packing = await run_blocking(Packing, path, abandon=True)
     digests: dict[int, Digest] = {}
     hints: dict[Digest, str] = {}
     journal_lock = trio.Lock()
 
     async def store(number: int) -> None:
-        data = await run_blocking(partial(read_block, packing.blocks[number]))
-        block = digests[number] = await run_blocking(partial(MD5.digest_of, data))
+        data = await run_blocking(read_block, packing.blocks[number])
+        block = digests[number] = await run_blocking(MD5.digest_of, data)
         earlier = journal.hints.get(block)
         if block not in hints and earlier is not None and await writer.accepts(block, earlier):
             hints[block] = earlier
@@ -116,7 +114,7 @@ async def _store_blocks(
             return
         hints[block] = await writer.store(block, data, advance)
         async with journal_lock:
-            await run_blocking(partial(journal.add, block, hints[block]))
+            await run_blocking(journal.add, block, hints[block])
 
     with progress(str(path), packing.size) as advance:
         await run_all((partial(store, n) for n in range(len(packing.blocks))), _BLOCKS_AT_ONCE)

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from hashlib import sha256
 
 from cas.clients.arvados.api import Record
@@ -57,7 +56,7 @@ class KeepDirectory(Directory):
         if files > _MOST_FILES_AT_ONCE:
             listing: Listing = await self.list_in_pages()
         elif count > _LIST_IN_THREAD_ENTRIES:
-            listing = await run_blocking(partial(self._listing, folder.runs, folder.folders))
+            listing = await run_blocking(self._listing, folder.runs, folder.folders)
         else:
             listing = self._listing(folder.runs, folder.folders)
         if count > LARGE_DIRECTORY:
@@ -67,7 +66,7 @@ class KeepDirectory(Directory):
     async def list_in_pages(self) -> PagedListing:
         folder = await self._folder()
         if (pages := pages_by_folder.get(folder)) is None:
-            pages = pages_by_folder[folder] = await run_blocking(partial(Pages, folder))
+            pages = pages_by_folder[folder] = await run_blocking(Pages, folder)
 
         def make(number: int) -> Listing:
             return self._listing(pages.pages[number].runs, pages.pages[number].folders)
@@ -124,7 +123,7 @@ class CollectionRoot(KeepDirectory):
         if name != b".arvados#collection":
             return None
         record = self.record | {"manifest_text": (await self._text()).decode()}
-        return await run_blocking(partial(record_file, record, self.mtime_ns))
+        return await run_blocking(record_file, record, self.mtime_ns)
 
 
 class _InMemory:

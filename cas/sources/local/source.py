@@ -1,7 +1,6 @@
 """A local directory as a source: each revision is a snapshot."""
 
 import os
-from functools import partial
 from pathlib import Path
 
 from cas.clients.reapi.directories import MemoryStore, ReapiDirectory
@@ -26,11 +25,11 @@ class DirectorySource(Source):
     async def resolve(self) -> Revision:
         with disk_limit(self.context.timeout, self.name) as timer:
             if self.spec.is_covered:  # Held open, so that it is found with the mount on top of it.
-                held = await run_blocking(partial(os.open, self._path, os.O_PATH), abandon=True)
+                held = await run_blocking(os.open, self._path, os.O_PATH, abandon=True)
                 self.context.resources.callback(os.close, held)
                 self._path = Path(f"/proc/self/fd/{held}")
             snapshot = Snapshot(self.name, self._path, self.context)
             meter = ProgressMeter(timer.advance)
-            root = await run_blocking(partial(snapshot.take, meter.add), abandon=True)
+            root = await run_blocking(snapshot.take, meter.add, abandon=True)
         store = MemoryStore(fetcher_for(snapshot, self.context), snapshot.directories)
         return Revision(ReapiDirectory(store, root), f"{root.hash.hex()}/{root.size}")

@@ -1,7 +1,5 @@
 """Whether a FetchBlob answer is what was asked for. A server may have ignored the qualifiers."""
 
-from functools import partial
-
 from cas.cache.blocks import BLOCK_BYTES
 from cas.clients.reapi.qualifiers import CHECKSUM, RESOURCE_TYPE, Asset, file_name_of
 from cas.digest import FUNCTIONS, Digest
@@ -35,7 +33,7 @@ async def _check_integrity(
     with progress(f"checking {asset}", digest.size) as advance:
         for offset in range(0, digest.size, BLOCK_BYTES):
             block = await blobs.read(digest, offset, min(BLOCK_BYTES, digest.size - offset))
-            await run_blocking(partial(check.update, block))
+            await run_blocking(check.update, block)
             advance(len(block))
     check.finish(str(asset))
 

@@ -34,7 +34,7 @@ class PrivateDirectory:
         """
         git = partial(program.git, self._real, work_tree=work_tree, uses_monitor=True)
         git = partial(git, variables={"GIT_INDEX_FILE": str(self._draft)})
-        await run_blocking(partial(os.link, self._real / index, self._draft))
+        await run_blocking(os.link, self._real / index, self._draft)
         if await run_blocking(lambda: any(self._real.glob("sharedindex.*"))):
             await git("update-index", "--no-split-index")
         if but_those_in:
@@ -42,7 +42,7 @@ class PrivateDirectory:
             paths = await git("diff-index", *listed, *but_those_in, "--")
             await git("update-index", "--no-fsmonitor-valid", "-z", "--stdin", given=paths)
         listing = await git("ls-files", "-fz")
-        await run_blocking(partial(self._install, index, listing, id_bytes))
+        await run_blocking(self._install, index, listing, id_bytes)
 
     def _install(self, index: str, listing: bytes, id_bytes: int) -> None:
         paths = {line[2:] for line in listing.split(b"\0") if line.startswith(b"h")}

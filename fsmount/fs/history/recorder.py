@@ -35,7 +35,7 @@ class Recorder:
     async def load(self, number: int) -> Record | None:
         if number in self._unwritten:
             return self._unwritten[number][0]
-        return await run_blocking(partial(self.store.load, number))
+        return await run_blocking(self.store.load, number)
 
     def add(self, record: Record, *, is_top: bool, is_urgent: bool) -> None:
         self._unwritten[record.own.number] = record, is_top
