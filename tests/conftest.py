@@ -47,6 +47,19 @@ def product(tmp_path):
         yield product
 
 
+@pytest.fixture
+def config(product):
+    """Writes the default config file, and returns its path."""
+
+    def write(text):
+        path = product.home / ".config/fsmount/config.toml"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return path
+
+    return write
+
+
 @pytest.fixture(params=["read-only", "daemon", "kernel"])
 def kind_options(request):
     """The options for each kind of mount in turn: read-only, and writable under either overlay."""

@@ -14,9 +14,8 @@ T = TypeVar("T")
 
 
 def fetch_options(command: T) -> T:
-    return with_options(
-        (cache_dir_option, option_for(SETTINGS["timeout"], default=DEFAULT_TIMEOUT))
-    )(command)
+    timeout_option = option_for(SETTINGS["timeout"], default=DEFAULT_TIMEOUT)
+    return with_options((cache_dir_option, timeout_option))(command)
 
 
 def run_fetching(
