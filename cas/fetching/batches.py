@@ -1,5 +1,6 @@
 """Fetches many blobs to a request, each at most once at a time."""
 
+import math
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
@@ -40,6 +41,8 @@ class _Batch(Generic[K]):
         self.task: SharedTask[None] = SharedTask()
         self.receiver: Receiver[K] | None = None
         self.scope = trio.CancelScope()
+        self.progress = 0
+        self.is_stalled = False  # Then later readers of its guesses do not wait for it.
         self._waits: dict[trio.CancelScope, K] = {}
 
     def end_waits(self, key: bytes) -> None:
@@ -51,13 +54,15 @@ class _Batch(Generic[K]):
         """Returns when the batch ends. If it is of guesses, also when `key` is there or overdue."""
         if not self.is_guessed:
             return await self.task.wait()
-        while not (self.receiver and key in self.receiver.results):
+        while not self.is_stalled and not (self.receiver and key in self.receiver.results):
+            progress = self.progress
             with trio.move_on_after(_LONGEST_WAIT_FOR_A_GUESS) as scope:
                 self._waits[scope] = key
                 try:
                     return await self.task.wait()
                 finally:
                     del self._waits[scope]
+            self.is_stalled = self.progress == progress and scope.deadline <= trio.current_time()
             if not self.receiver or self.receiver.arriving != key:
                 break
         return None
@@ -230,12 +235,14 @@ class Batcher(Generic[K]):
         if not batch.is_guessed:
             return Receiver(*given)
         owners = {self._owners[key] for key in batch.keys}
-        most_bytes = sum(each.most_bytes for each in owners)
+        has_sizes = self.origin.size_of(batch.keys[0]) is not None
+        most_bytes = math.inf if has_sizes else sum(each.most_bytes for each in owners)
         return GuessReceiver(*given, most_bytes, batch.end_waits, break_off)
 
     async def _request(self, batch: _Batch[K]) -> None:
         def report(count: int) -> None:
             stall.extend()
+            batch.progress, batch.is_stalled = batch.progress + count, False
             if any([timer.advance(count) for timer in batch.timers]):  # noqa: C419  Each is told.
                 self._reader_slots.note_progress()
 

@@ -1,5 +1,6 @@
 """The receiving end of a batch: checks each blob that an origin brings, and stores it."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Generic
@@ -34,7 +35,7 @@ class Receiver(Generic[K]):
         self._context = context
         self.wanted = wanted
         # Call with the number of bytes whenever some arrive, or the readers give up.
-        self.progress = meter.add
+        self.progress: Callable[[int], None] = meter.add
         self.results: dict[bytes, Digest | CasError] = {}
         self.records: dict[bytes, list[Record]] = {}  # For those readers.
         self.arriving: K | None = None
@@ -120,17 +121,31 @@ class GuessReceiver(Receiver[K]):
     ) -> None:
         """The two functions are called on the event loop."""
         super().__init__(origin, context, wanted, meter)
-        self._room = most_bytes
+        self._most_bytes = most_bytes
+        self._announced = self._moved = self._moved_before = 0
+        self._meter = meter
+        self.progress = self._note_progress
         self._call = trio.lowlevel.current_trio_token().run_sync_soon
         self._on_wanted = on_wanted
         self._on_too_large = on_too_large
 
     def announce(self, key: K | None, size: int) -> None:
         self.arriving = key
-        if key is None or (key not in self.wanted and self._origin.size_of(key) is None):
-            self._room -= size
-            if self._room < 0 <= self._room + size:
-                self._call(self._on_too_large, size)
+        if key not in self.wanted:
+            self._announced += size
+            self._moved_before = self._moved
+            self._check(self._announced, size)
+
+    def _note_progress(self, count: int) -> None:
+        """An origin may take in a whole blob, or a whole reply, before it announces any."""
+        self._meter.add(count)
+        self._moved += count
+        self._check(self._moved, self._moved - self._moved_before)
+
+    def _check(self, total: int, latest: int) -> None:
+        if total > self._most_bytes:
+            self._most_bytes = math.inf
+            self._call(self._on_too_large, max(latest, 1))
 
     def _note(self, key: bytes, received: Received) -> None:
         super()._note(key, received)

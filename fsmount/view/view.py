@@ -1,14 +1,12 @@
 """A tree as a reader sees it, with or without FUSE. Reading through it drives the prefetching."""
 
 from collections.abc import Awaitable, Callable, Hashable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import trio
 
 from cas.digest import Digest
-from cas.errors import CasError
 from cas.fetching.context import FetchContext
 from cas.fetching.reading import CachedBlocks
 from cas.sources.moving import MovingDirectory
@@ -41,11 +39,11 @@ class _Job:
     Each source has its own, so that waiting for a dead origin stops no guesses for another.
     """
 
-    def __init__(self, listings: Listings, context: FetchContext, prices: Prices) -> None:
+    def __init__(self, listings: Listings, context: FetchContext) -> None:
         # What is fetched ahead must still be in the cache when the reader gets there.
         window = min(context.cache.size // 4, _LARGEST_WINDOW)
         read_ahead = min(window, _LARGEST_READ_AHEAD)
-        self.prices = prices
+        prices = Prices()
         self.directories = DirectoryPrefetch(listings, prices, context.nursery, read_ahead // 2)
         self.scans = ScanDetector()
         self.survey = Survey(listings, self.directories)
@@ -96,8 +94,7 @@ class View:
             or job.survey.entries > _MOST_ENTRIES_SURVEYED
         ):
             self.close(node.source_id)
-            prices = job.prices if job else Prices()
-            job = self._jobs[node.source_id] = _Job(self._listings, self._context, prices)
+            job = self._jobs[node.source_id] = _Job(self._listings, self._context)
         job.active_at = now
         return job
 
@@ -141,12 +138,15 @@ class View:
 
         The kernel would otherwise ask about each of them again.
         """
-        started, under_way, last = trio.current_time(), rule.budget.under_way, None
-        with trio.move_on_after(_SIZES_WAIT_SECONDS), suppress(CasError):
+        started, budget, last = trio.current_time(), rule.budget, None
+        with trio.move_on_after(_SIZES_WAIT_SECONDS):
             for name, entry in listing:
-                if isinstance(entry, Deferred) and entry.size is None and entry.key in under_way:
+                # Resolving it would fetch it after all, if the guess were broken off.
+                while isinstance(entry, Deferred) and entry.size is None:
+                    if entry.key not in budget.under_way or entry.peek():
+                        break
                     last = name, entry
-                    await entry.resolve()
+                    await budget.request_ended.wait()
         if last:
             rule.note_wait(Node(node, *last), trio.current_time() - started)
 

@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 import trio
 
+from cas.errors import UnavailableError
 from tests.support.engine import together
 from tests.support.model import KIB, MIB
 from tests.view.simulation import Tree
@@ -123,6 +124,40 @@ async def test_a_reader_of_many_types_is_sent_the_rare_ones_but_no_videos(tree_o
     await tree.walk(takes=lambda name: not name.endswith(b"video"))
     assert tree.requests < 30
     assert await tree.fetched() == list(rare)
+
+
+async def test_videos_that_are_rare_are_not_sent_either(tree_of, clock):
+    wanted = {f"d{d:02}/f{f}.{'abcdefghijk'[d]}": 9 * KIB for d in range(11) for f in range(10)}
+    tree = tree_of(wanted | {f"d10/{n}.video": 6 * MIB for n in range(3)})
+    await tree.walk(takes=lambda name: not name.endswith(b"video"))
+    assert await tree.bytes_sent() < 2 * MIB
+
+
+@pytest.mark.parametrize(("small", "large"), [("Rules", "clip"), ("a.mp3", "a.mp4")])
+async def test_names_that_look_alike_are_of_two_types(tree_of, small, large, clock):
+    wanted = {f"d{d:02}/{small}": KIB for d in range(30)}
+    tree = tree_of(wanted | {f"d{d:02}/{large}": MIB for d in range(8)})
+    await tree.replay(wanted)
+    assert await tree.fetched() == list(wanted)
+
+
+async def test_a_failed_guess_does_not_slow_the_rest_of_the_job(tree_of, clock):
+    tree = tree_of(files())
+    usual = tree.origin.fetch_batch
+
+    async def fail_once(keys, receiver):
+        if len(keys) > 1:
+            tree.origin.fetch_batch = usual
+            await trio.sleep(8)
+            raise UnavailableError("no answer")
+        await usual(keys, receiver)
+
+    tree.origin.fetch_batch = fail_once
+    assert await tree.walk("d00") < 1.5 + 51 * ROUND_TRIP
+    await trio.sleep(60)
+    before = tree.requests
+    await tree.walk()
+    assert tree.requests - before < 20
 
 
 @pytest.mark.parametrize("size", [MIB, 4 * MIB])

@@ -1,6 +1,8 @@
 """Keeps guesses that have not been read within the time waited, and within the cache."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+
+import trio
 
 from fsmount.view.prefetch.prices import Prices
 
@@ -21,6 +23,7 @@ class Budget:
         # Of the guesses that have arrived. It rises slowly, as those just ahead are unread too.
         self.wasted_share = 1.0
         self.under_way: set[Hashable] = set()
+        self.request_ended = trio.Event()
         self._prices = prices
         self._unread: dict[Hashable, int] = {}  # With their sizes, oldest first.
         self._unread_bytes = 0
@@ -53,6 +56,11 @@ class Budget:
         if key in self._unread:
             self._unread_bytes += size - self._unread[key]
             self._unread[key] = size
+
+    def note_end(self, keys: Iterable[Hashable]) -> None:
+        self.under_way.difference_update(keys)
+        self.request_ended.set()
+        self.request_ended = trio.Event()
 
     def note_use(self, key: Hashable) -> None:
         self.used += self._remove(key)

@@ -15,14 +15,20 @@ from fsmount.view.nodes import Node
 _RUN = 64  # Entries of the smallest group.
 _FAN_OUT = 16
 _MOST_BYTES_OF_A_FILE = 128 << 20
-_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")  # As in part.001 and part.002.
+_LONGEST_SUFFIX_WITH_DIGITS = 4
 _OWN_FILES = b""
 
 
 def type_of(name: bytes) -> bytes:
-    """Returns the suffix of a name, which is empty if it has none."""
+    """Returns the suffix of a name, or one type for all suffixes that are numbers or hashes.
+
+    Names without one are of two types, as those that start with a capital are rarely data.
+    """
     _, dot, suffix = name.rpartition(b".")
-    return suffix.lower().translate(_DIGITS_ALIKE) if dot else b""
+    if not dot:
+        return b"A" if name[:1].isupper() else b""
+    is_word = suffix.isalpha() or len(suffix) <= _LONGEST_SUFFIX_WITH_DIGITS
+    return suffix.lower() if is_word and not suffix.isdigit() else b"0"
 
 
 class Blob(NamedTuple):

@@ -13,6 +13,7 @@ _FIRST_FILE_SECONDS, _FIRST_FILES = 1e-4, 1000  # Likewise, as if seen of so man
 _SHORTEST_ROUND_TRIP = 1e-4
 _FIRST_REQUEST_BYTES, _GROWTH = 512 << 10, 8
 _WAITS_KEPT = 15
+_FADING = 0.97  # With each miss, or one slow request would keep the link from being tried again.
 _MEMORY_SECONDS = 10.0  # Of fetching. Then the past counts half, as a link may change.
 _LARGEST_SAMPLE = 4 << 20  # One giant must not make all of its type look large for good.
 
@@ -63,6 +64,7 @@ class Prices:
         if self._under_way or self._counted_at > trio.current_time() - seconds:
             round_trip = min(round_trip, self.round_trip)
         self._waits.append(round_trip)
+        self._link_seconds, self._bytes = self._link_seconds * _FADING, self._bytes * _FADING
         self.round_trip = max(median_low(self._waits), _SHORTEST_ROUND_TRIP)
 
     def note_start(self) -> None:
@@ -77,6 +79,8 @@ class Prices:
         seconds, own_seconds = now - self._counted_at, own_now - self._own_counted_at
         self._counted_at, self._own_counted_at = now, own_now
         self._under_way -= 1
+        if not files:  # An outage says nothing of prices.
+            return
         # The process may have been busy with something else, which is neither's price.
         self._link_seconds += max(seconds - own_seconds, seconds / 3)
         self._own_seconds += min(own_seconds, 2 * self.of(files, 0))

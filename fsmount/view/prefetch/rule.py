@@ -82,7 +82,7 @@ class Rule:
         useful = (1 - self.budget.wasted_share) * min(seconds, _LONGEST_WAIT)
         self.budget.note_wait(max(min(seconds, self._prices.round_trip), useful))
         self._uncharged += seconds
-        if self._uncharged >= self._prices.round_trip:
+        if self._uncharged >= self._prices.round_trip and type_of(node.name) in self._types:
             self._uncharged = 0.0
             self._charge(node, self._prices.round_trip, is_miss=False)
 
@@ -134,17 +134,24 @@ class Rule:
         for group in groups:
             for kind in (_ANY_TYPE, file_type, *[_NEW_TYPE] * is_new):
                 if await self._is_paid_for(group, kind, paid):
-                    paid.append(self._choice(group, kind, start, is_paid_for=True))
+                    paid += self._choices(group, kind, start, is_paid_for=True)
                     break
             if group.waited(_ANY_TYPE):
-                fillers.append(self._choice(group, file_type, start, is_paid_for=False))
+                fillers += self._choices(group, file_type, start, is_paid_for=False)
             start = group.key
         self._sender.start_with(paid + fillers if paid else [])
 
-    def _choice(self, group: Group, kind: object, start: object, *, is_paid_for: bool) -> Choice:
-        types = frozenset(self._types_of(group, kind))
-        runs, share = group.runs(types, start, backwards=self._trend < 0), self.budget.wasted_share
-        return Choice(types, runs, lambda: is_paid_for and self._is_affordable(group, kind, share))
+    def _choices(
+        self, group: Group, kind: object, start: object, *, is_paid_for: bool
+    ) -> Iterator[Choice]:
+        def is_still_paid_for() -> bool:
+            return is_paid_for and self._is_affordable(group, kind, share)
+
+        types, share = frozenset(self._types_of(group, kind)), self.budget.wasted_share
+        on_trial = frozenset(each for each in types - self._types if group.missing[each].unsized)
+        for some in filter(None, (types - on_trial, on_trial)):
+            runs = group.runs(some, start, backwards=self._trend < 0)
+            yield Choice(some, runs, is_still_paid_for, is_trial=some is on_trial)
 
     def _types_of(self, group: Group, kind: object) -> Iterator[bytes]:
         """Yields the types that a group lacks, of those that misses of this kind speak for."""

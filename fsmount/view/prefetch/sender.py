@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from operator import attrgetter
 from statistics import mode
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ _SHORT_ROUND_TRIPS = 2
 _REQUESTS_AT_ONCE = 2
 _MOST_CHOICES = 64
 _MOST_UNDERESTIMATE = 4
+_TRIAL_BYTES = 256 << 10
 
 
 class Choice(NamedTuple):
@@ -28,6 +30,7 @@ class Choice(NamedTuple):
     runs: Iterator[Group]
     # Is asked again later, as prices may rise. If not, it only fills up a request that is short.
     is_paid_for: Callable[[], bool]
+    is_trial: bool  # If so, nothing has been read of these types, and they may be of any size.
 
 
 @dataclass
@@ -39,6 +42,7 @@ class _Request:
     types: dict[Hashable, bytes] = field(default_factory=dict)
     runs: list[Group] = field(default_factory=list)
     size: int = 0
+    is_trial: bool = False
 
 
 class Sender:
@@ -48,6 +52,7 @@ class Sender:
         self._prices, self._budget = prices, budget
         self._choices: deque[Choice] = deque(maxlen=_MOST_CHOICES)
         self._bytes_under_way = 0
+        self.failed_types: set[bytes] = set()  # Those that were left when a trial was broken off.
         self._slots = trio.Semaphore(_REQUESTS_AT_ONCE)
         self._wake = trio.Event()
 
@@ -60,7 +65,8 @@ class Sender:
         return bool(self._choices) and self._bytes_under_way < self._prices.safe_bytes
 
     def start_with(self, choices: list[Choice]) -> None:
-        self._choices.extendleft(reversed(choices))
+        # Trials go in a request of their own, and so are put together.
+        self._choices.extendleft(sorted(choices, key=attrgetter("is_trial"))[::-1])
         self._wake.set()
 
     def go_on(self) -> None:
@@ -88,7 +94,12 @@ class Sender:
             if choice is not paid and choice.is_paid_for():
                 paid = choice
             is_wanted = choice is paid or 0 < price < _SHORT_ROUND_TRIPS * prices.round_trip
+            if is_wanted and request.sizes and request.is_trial != choice.is_trial:
+                if choice is paid:
+                    break
+                is_wanted = False
             if is_wanted and (run := next(choice.runs, None)):
+                request.is_trial = choice.is_trial
                 self._add(request, run, choice.types)
             else:
                 self._choices.popleft()
@@ -99,6 +110,9 @@ class Sender:
         room = min((budget.seconds_left + prices.round_trip) / prices.byte, budget.bytes_left)
         request.runs.append(run)
         for file_type in [each for each in run.missing if each in types]:
+            if request.is_trial and file_type in self.failed_types:
+                run.take(file_type, run.missing[file_type].blobs)
+                continue
             usual_size, amount = prices.usual_size(file_type), run.missing[file_type]
             mean_size = (amount.size + amount.unsized * usual_size) / amount.blobs
             most = 1 + max(0, prices.safe_bytes - self._bytes_under_way) // (mean_size + 1)
@@ -112,16 +126,19 @@ class Sender:
                     self._bytes_under_way += size
                     room -= size
 
-    def _margin(self, expected: int) -> float:
+    def _margin(self, request: _Request) -> float:
         """Returns by how many bytes a request may turn out larger than expected."""
         prices, budget = self._prices, self._budget
         left = max(0, budget.seconds_left) / prices.byte
         # Only a reader that uses its guesses may have all of the budget go to a surprise.
-        margin = max(min(_MOST_UNDERESTIMATE * expected, left), (1 - budget.wasted_share) * left)
+        trusted = 0 if request.is_trial else (1 - budget.wasted_share) * left
+        margin = max(min(_MOST_UNDERESTIMATE * request.size, left), trusted)
+        if request.is_trial:
+            return min(margin + _TRIAL_BYTES, budget.bytes_left)
         return min(margin + prices.round_trip / prices.byte, budget.bytes_left)
 
     async def _fetch(self, request: _Request) -> None:
-        prices, budget, margin = self._prices, self._budget, self._margin(request.size)
+        prices, budget, margin = self._prices, self._budget, self._margin(request)
         arrived: dict[Hashable, int] = {}
 
         def note_size(key: bytes, size: int) -> None:
@@ -133,18 +150,17 @@ class Sender:
         guess = Guess(note_size, request.size + margin)
         if request.keys:
             prices.note_start()
-            sizes = arrived
-            try:
-                for fetcher, keys in request.keys.items():
-                    await fetcher.prefetch(keys, guess)
-                await guess.wait()
-                sizes = request.sizes | arrived if guess.is_whole else arrived
-            finally:
-                prices.note_end(len(sizes), sum(sizes.values()))
-        if guess.broken_off_at and request.types:  # There is no telling which file it was.
+            for fetcher, keys in request.keys.items():
+                await fetcher.prefetch(keys, guess)
+            await guess.wait()
+            sizes = request.sizes | arrived if guess.is_whole else arrived
+            prices.note_end(len(sizes), sum(sizes.values()))
+        if guess.broken_off_at and request.is_trial:
+            self.failed_types.update(request.types.values())
+        elif guess.broken_off_at and request.types:  # There is no telling which file it was.
             prices.note_size(mode(request.types.values()), guess.broken_off_at)
             budget.note_loss(prices.of(0, min(guess.broken_off_at, margin)))
-        budget.under_way.difference_update(request.sizes)
+        budget.note_end(request.sizes)
         for run in () if guess.is_whole else request.runs:
             run.forget_survey()
         self._bytes_under_way -= request.size

@@ -8,10 +8,18 @@ import pytest
 
 from cas.sources.git.packs import MOST_PACKS
 from tests.support import model
-from tests.support.environment import disk_use, open_files, processes_naming, require, wait_until
+from tests.support.environment import (
+    LOOPBACK,
+    disk_use,
+    open_files,
+    processes_naming,
+    require,
+    wait_until,
+)
 from tests.support.git import Repository
 from tests.support.model import KIB, MIB, File, Link, noise
 from tests.support.product import assert_unreadable
+from tests.support.relay import Relay
 
 
 def test_mounting_and_listing_fetch_no_content(product, host, repository, url):
@@ -181,6 +189,18 @@ def test_a_search_of_one_type_brings_no_other(product, repository, url):
         }
     )
     assert fetched_by("rg -g '*.c' word .", product.mount(url)) < 500_000
+
+
+def test_a_search_of_many_types_brings_no_rare_video(product, host, repository, stack):
+    require(shutil.which("rg"), "ripgrep")
+    sources = {
+        b"d%d" % d: {b"%d.%c" % (n, 97 + d): File(b"word %d %d" % (d, n)) for n in range(6)}
+        for d in range(12)
+    }
+    repository.commit(sources | {b"%d.mp4" % n: File(noise(6 * MIB, n)) for n in range(3)})
+    relay = stack(Relay(host.port, 0.01, bits_per_second=100e6))
+    mounted = product.mount(f"http://{LOOPBACK}:{relay.port}/{repository.path.name}")
+    assert fetched_by("rg -g '!*.mp4' word .", mounted) < 2 * MIB
 
 
 def test_a_blob_that_nearly_fills_the_cache_is_not_fetched_for_each_block(product, repository, url):
