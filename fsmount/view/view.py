@@ -213,6 +213,8 @@ class View:
         if not is_guessed and not (is_missed and self._guesses):
             return await get()
         is_missed, started = is_missed and not is_awaited, trio.current_time()
+        if is_guessed and is_missed:  # It has failed, or has been evicted.
+            job.rule.budget.give_up(key)
         has_size = not isinstance(node.entry, Deferred) or node.entry.size is not None
         is_charged = is_missed and job.rule.expect_miss(node, has_size=has_size)
         result = await get()

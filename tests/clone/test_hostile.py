@@ -179,7 +179,9 @@ def test_a_link_named_gitmodules_is_refused(product, repository, url):
 def test_the_checks_that_the_user_asks_of_git_apply(product, repository, url):
     repository.commit_literally([(b"a", (b"040000", repository.tree_literally([(b"b", b"")])))])
     git("config", "--file", product.home / ".gitconfig", "transfer.fsckObjects", "true")
-    assert "zeroPaddedFilemode" in product.fails("clone", url, "work")
+    refusal = product.fails("clone", url, "work")
+    assert "zeroPaddedFilemode" in refusal
+    assert "gave up" not in refusal
     assert product.run("ls", url, "a").stdout == b"b\n"
 
 

@@ -72,7 +72,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ("lazy fetching disabled|from promisor remote", IncompleteError),
     ("couldn't find remote ref", NoSuchRefError),
     (  # git's own refusal to ask, or one of the server's that names the object.
-        r"unadvertised object|not our ref|no such remote ref|remote error: .*\b[0-9a-f]{40}",
+        r"unadvertised object|not our ref|no such remote ref|remote( error)?: .*\b[0-9a-f]{40}",
         ObjectRefusedError,
     ),
     (
@@ -82,7 +82,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     ),
     (
         r"cannot (run|exec)|(?m:: not found$)|command not found|find remote helper|"
-        r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|"
+        r"[Bb]ad (\w+ )?config|Bad owner|transport '.*' not allowed|fsck error|"
         rf"certificate|CA cert|trust anchors|{_STATUS}3",
         CasError,
     ),
@@ -128,7 +128,7 @@ def failure(
     answer: Answer | None = None,
 ) -> CasError:
     """What no rule knows is a mistake if the address has never worked, and else may pass."""
-    lines = (line.strip() for line in re.split(r"[\r\n]", said))
+    lines = (line.strip() for line in re.split(r"[\r\n\0]", said))
     telling = dict.fromkeys(_PREFIX.sub("", each) for each in lines if not _NOISE.match(each))
     text = "\n".join(filter(None, telling))
     cause = _ending(redacted(text.replace("\n", "; "))) or "the connection was closed"

@@ -143,6 +143,8 @@ class Blobs(_Objects):
         self._awaiting_whole.append(progress)
         try:
             await self._whole.join(None, self._fetch_whole).wait()
+        except ObjectRefusedError as error:  # The server has lost a part of the commit.
+            raise NotFoundError(str(error)) from None
         finally:
             self._awaiting_whole.remove(progress)
         return False

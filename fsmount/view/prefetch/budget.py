@@ -70,10 +70,18 @@ class Budget:
         self._lost_seconds += seconds
 
     def make_room(self) -> None:
-        """Gives up on the oldest guesses if they fill most of the window. They stay paid for."""
+        """Gives up on the oldest guesses if they fill most of the window."""
         while self.bytes_left < self.window // 4:
-            self._lost_seconds += self._remove(next(iter(self._unread)))
-            self._lost_count += 1
+            self.give_up(next(iter(self._unread)))
+
+    def give_up(self, key: Hashable) -> None:
+        """Counts a guess as lost. That costs more, the more are lost for each that is used.
+
+        So guessing all but stops if the cache is too small to keep guesses until they are read.
+        """
+        self._lost_count += 1
+        penalty = FACTOR * self._lost_count / (self._used_count + _DOUBTFUL_GUESSES)
+        self._lost_seconds += (1 + penalty) * self._remove(key)
 
     def _remove(self, key: Hashable) -> float:
         self.under_way.discard(key)
