@@ -200,12 +200,17 @@ class Batcher(Generic[K]):
     def _take_guesses(self) -> _Batch[K]:
         batch = _Batch[K](is_guessed=True)
         for key, cost in list(islice(self._guesses.items(), self.origin.keys_per_batch)):
-            if batch.keys and not self._fits(batch, cost):
+            if batch.keys and not (self._fits(batch, cost) and self._may_share(batch.keys[0], key)):
                 break
             self._add(batch, key, cost)
         self._guesses_taken.set()
         self._guesses_taken = trio.Event()
         return batch
+
+    def _may_share(self, one: K, other: K) -> bool:
+        """Returns whether two guesses may be in one batch, which has one limit on its bytes."""
+        first, second = self._owners[one], self._owners[other]
+        return first is second or first.most_bytes == second.most_bytes == math.inf
 
     async def _send(self, batch: _Batch[K]) -> None:
         if not batch.keys:
@@ -236,7 +241,7 @@ class Batcher(Generic[K]):
             return Receiver(*given)
         owners = {self._owners[key] for key in batch.keys}
         has_sizes = self.origin.size_of(batch.keys[0]) is not None
-        most_bytes = math.inf if has_sizes else sum(each.most_bytes for each in owners)
+        most_bytes = math.inf if has_sizes else min(each.most_bytes for each in owners)
         return GuessReceiver(*given, most_bytes, batch.end_waits, break_off)
 
     async def _request(self, batch: _Batch[K]) -> None:

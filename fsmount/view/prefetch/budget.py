@@ -10,6 +10,7 @@ FACTOR = 3  # Seconds of fetching that a second of waiting pays for.
 
 _SMALLEST_BYTES = 4096  # So that the window also bounds our memory.
 _RISE = 1.1
+_WINDOWS_KEPT = 2  # Of guesses that were given up, and are probably still in the cache.
 _DOUBTFUL_GUESSES = 16  # So that a few lucky guesses prove little.
 
 
@@ -27,7 +28,7 @@ class Budget:
         self._prices = prices
         self._unread: dict[Hashable, int] = {}  # With their sizes, oldest first.
         self._unread_bytes = 0
-        self._used_count = self._lost_count = 0
+        self._used_count = self._lost_count = self._lost_bytes = 0
         self._lost_seconds = 0.0
 
     def __contains__(self, key: Hashable) -> bool:
@@ -75,12 +76,14 @@ class Budget:
             self.give_up(next(iter(self._unread)))
 
     def give_up(self, key: Hashable) -> None:
-        """Counts a guess as lost. That costs more, the more are lost for each that is used.
+        """Counts a guess as lost. Once the cache has no room for those, each costs ever more.
 
         So guessing all but stops if the cache is too small to keep guesses until they are read.
         """
         self._lost_count += 1
-        penalty = FACTOR * self._lost_count / (self._used_count + _DOUBTFUL_GUESSES)
+        self._lost_bytes += self._unread[key]
+        evicted = max(0, self._lost_bytes - _WINDOWS_KEPT * self.window)
+        penalty = FACTOR * evicted / (self.used / self._prices.byte + self.window)
         self._lost_seconds += (1 + penalty) * self._remove(key)
 
     def _remove(self, key: Hashable) -> float:
