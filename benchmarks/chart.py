@@ -1,4 +1,4 @@
-"""Draws the first table of docs/performance.md: `python -m benchmarks.chart`."""
+"""Draws the table "Reading" of docs/performance.md: `python -m benchmarks.chart`."""
 
 import math
 import re
@@ -39,7 +39,7 @@ def draw(rows: list[tuple[str, float, float]]) -> str:
 if __name__ == "__main__":
     text = (ROOT / "docs/performance.md").read_text()
     found = re.findall(
-        r"(?m)^\| (.+?) \| [\d.]+ s \|.+\| \**([\d.]+)\** \| ([\d.]+) \|$", text.split("\n## ")[1]
+        r"(?m)^\| (.+?) \| [\d.]+ s \|.+\| \**([\d.]+)\** \| ([\d.]+) \|$", text.split("\n## ")[2]
     )
     rows = [(work.replace("`", ""), float(ratio), float(target)) for work, ratio, target in found]
     (ROOT / "docs/performance.svg").write_text(draw(rows))

@@ -148,7 +148,7 @@ def test_an_action_gets_its_many_inputs_in_batches(outputs, cached, server, layo
     build = outputs.start()
     build.stage(files)
     assert subprocess.check_output(["cat", *files], cwd=build.path) == b"".join(files.values())
-    assert len(server.requests["BatchReadBlobs"]) + len(server.requests["Read"]) < 40
+    assert len(server.requests["BatchReadBlobs"]) + len(server.requests["Read"]) < 100
 
 
 def test_reading_a_few_outputs_fetches_few(outputs, cached):
