@@ -16,7 +16,8 @@ from tests.support.keep_server import KeepServer
 from tests.support.model import File
 from tests.support.served import Served
 
-pytestmark = releases_with("cache")
+# In one process, as every release's data names the same fixed ports.
+pytestmark = [releases_with("cache"), pytest.mark.xdist_group("released data")]
 
 
 @pytest.fixture
