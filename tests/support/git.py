@@ -1,8 +1,10 @@
 """Real repositories, behind a real `git daemon` or `git http-backend`."""
 
+import gzip
 import hashlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -136,6 +138,21 @@ class GitHttp(WebServer):
         if url.path.startswith("/lfs/"):
             return exchange.reply(200, self.lfs_objects[url.path.removeprefix("/lfs/")])
         return self._run_backend(exchange, url, body)
+
+    def files_sent(self, repository, since=0):
+        """The id of each blob that has been asked for, as often as it has."""
+        bodies = (body for _, body in self.requests[since:])
+        plain = b"".join(gzip.decompress(x) if x[:2] == b"\x1f\x8b" else x for x in bodies)
+        listed = repository.git("cat-file", "--batch-all-objects", "--batch-check")
+        blobs = set(re.findall(r"(\w+) blob", listed))
+        wanted = (each.decode() for each in re.findall(rb"want ([0-9a-f]{40,64})", plain))
+        return sorted(each for each in wanted if each in blobs)
+
+    def add_to_lfs(self, data):
+        """Returns the pointer."""
+        self.lfs_objects[name := hashlib.sha256(data).hexdigest()] = data
+        text = f"version https://git-lfs.github.com/spec/v1\noid sha256:{name}\nsize {len(data)}\n"
+        return model.File(text.encode())
 
     def _lfs_action(self, asked):
         if asked["oid"] not in self.lfs_objects:

@@ -16,6 +16,7 @@ BRANCH = "vcs.branch"
 COMMIT = "vcs.commit"
 CANONICAL_ID = "bazel.canonical_id"
 UNPACK = "unpack"
+SUBMODULES = "fsmount.submodules"  # Only for our server. With "false", they stay empty.
 
 GIT_TYPE = "application/x-git"
 DIRECTORY_TYPE = "inode/directory"

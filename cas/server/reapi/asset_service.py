@@ -13,7 +13,14 @@ from google.rpc import code_pb2, error_details_pb2
 from cas.clients.reapi import wire
 from cas.clients.reapi.protos import asset_pb2 as api
 from cas.clients.reapi.push import LATEST_TIME
-from cas.clients.reapi.qualifiers import CHECKSUM, GIT_TYPE, RESOURCE_TYPE, Asset, is_supported
+from cas.clients.reapi.qualifiers import (
+    CHECKSUM,
+    GIT_TYPE,
+    RESOURCE_TYPE,
+    SUBMODULES,
+    Asset,
+    is_supported,
+)
 from cas.digest import SHA256
 from cas.errors import OUTAGES, CasError, DeniedError, NotFoundError, TimedOutError
 from cas.fetching.integrity import Integrity
@@ -162,7 +169,10 @@ class AssetService:
 
 def _check_qualifiers(asset: Asset) -> None:
     """A pushed asset may have any, but a fetch has to honour them all."""
-    unknown = [name for name in asset.qualifiers if not is_supported(name)][:_MOST_VIOLATIONS]
+    if asset.qualifiers.get(SUBMODULES, "true") not in ("true", "false"):
+        raise invalid(f"the qualifier {quoted(SUBMODULES)} is true or false")
+    names = (name for name in asset.qualifiers if name != SUBMODULES)
+    unknown = [name for name in names if not is_supported(name)][:_MOST_VIOLATIONS]
     if unknown:
         detail = error_details_pb2.BadRequest()
         for name in unknown:

@@ -14,6 +14,7 @@ from cas.clients.reapi.qualifiers import (
     CHECKSUM,
     GIT_TYPE,
     RESOURCE_TYPE,
+    SUBMODULES,
     Asset,
     file_name_of,
     header_qualifiers,
@@ -25,12 +26,12 @@ from cas.fetching.context import FetchContext, open_context
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.origin_policy import SCHEMES, OriginPolicy, check_scheme
 from cas.server.reapi.archive_import import StoredInput, unpack
+from cas.server.reapi.commit_import import CommitImports
 from cas.server.reapi.metrics import Metrics
 from cas.server.reapi.query import Query, record_key
 from cas.server.reapi.records import Record, Records
 from cas.server.reapi.slots import Slots
 from cas.server.reapi.store import Draft, Store
-from cas.server.reapi.tree_import import copy_tree
 from cas.server.reapi.trees import descend
 from cas.server.reapi.visit import Visit
 from cas.sources.archives.reader import READER_VERSION, ArchiveReader
@@ -72,6 +73,7 @@ class Origins:
         self._timeout = timeout
         self._metrics = metrics
         self._slots = Slots()
+        self._imports = CommitImports(store, records, cache)
 
     @asynccontextmanager
     async def _context(self) -> AsyncIterator[FetchContext]:
@@ -180,7 +182,7 @@ class Origins:
             root = await subdirectory(revision.root, query.directory.encode())
         except InputError as error:
             raise NotFoundError(str(error)) from None
-        digest = await copy_tree(root, self._store, query.function, self._cache.size)
+        digest = await self._imports.copy(query, root)
         record = Record(digest, True, started, exact=revision.exact_qualifiers)
         await run_blocking(self._records.save, [key], record)
         return record
@@ -209,6 +211,7 @@ def _take(chunk: bytes, check: IntegrityCheck, draft: Draft) -> None:
 
 def _spec(query: Query) -> SourceSpec:
     qualifiers = dict(query.whole(is_directory=True).qualifiers)
+    qualifiers.pop(SUBMODULES, None)
     if not query.is_directory and not is_download(query):
         qualifiers[RESOURCE_TYPE] = GIT_TYPE  # Any other describes the blob to be made.
     # A source keeps a clone and records for each scope, and one client's must not be another's.

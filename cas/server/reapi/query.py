@@ -10,6 +10,7 @@ from cas.clients.reapi.protos.asset_pb2 import FetchRequest, PushRequest
 from cas.clients.reapi.qualifiers import (
     CHECKSUM,
     DIRECTORY,
+    SUBMODULES,
     UNPACK,
     Asset,
     final_name,
@@ -83,6 +84,10 @@ class Query:
     def directory(self) -> str:
         return self.qualifiers.get(DIRECTORY, "")
 
+    @property
+    def with_submodules(self) -> bool:
+        return self.qualifiers.get(SUBMODULES) != "false"
+
     def whole(self, *, is_directory: bool) -> "Query":
         """For all of what it selects a directory from."""
         rest = {name: value for name, value in self.qualifiers.items() if name != DIRECTORY}
@@ -118,7 +123,13 @@ class Query:
     def commit_key(self, commit: str) -> bytes:
         """Of the tree, whichever ref led to it."""
         tree = replace(self, is_directory=True, qualifiers={DIRECTORY: self.directory})
-        return tree._key("commit", commit, self.fingerprint)
+        parts = () if self.with_submodules else ("without submodules",)
+        return tree._key("commit", commit, self.fingerprint, *parts)
+
+    @property
+    def repository_key(self) -> bytes:
+        """Of what all callers share of a repository, as each has to know git's ids to use it."""
+        return record_key(self.instance, self.function.name, without_user(self.uri))
 
     @property
     def flight_key(self) -> bytes:

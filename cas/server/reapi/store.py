@@ -22,6 +22,7 @@ class Store(ABC):
     functions: Sequence[HashFunction]
     drafts: Path
     can_hold = False  # Whether `save_held` is a promise.
+    is_shared = False  # Whether other servers may use it too.
 
     @abstractmethod
     def missing(self, digests: Sequence[Digest]) -> list[Digest]:

@@ -1,18 +1,30 @@
-"""Copies a lazy tree, such as a commit, into the store."""
+"""Copies the tree of a commit into the store."""
 
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import trio
 
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
 from cas.digest import Digest, HashFunction
 from cas.errors import InputError
+from cas.server.reapi.known_files import KnownFiles
 from cas.server.reapi.store import SMALL_BYTES, BlobWriter, Store
-from cas.tree import MAX_DEPTH, Deferred, Directory, Entry, File, Prefetcher, Symlink
-from cas.util.chunks import CHUNK_BYTES
+from cas.sources.git.lfs_pointer import POINTER_SIZES, pointed_at
+from cas.sources.git.tree import Submodule
+from cas.tree import (
+    MAX_DEPTH,
+    MAX_TARGET_BYTES,
+    Deferred,
+    Directory,
+    Entry,
+    File,
+    Prefetcher,
+    Symlink,
+)
+from cas.util.chunks import CHUNK_BYTES, Content
 from cas.util.threads import run_blocking
 
 MAX_ENTRIES = 2_000_000
@@ -22,51 +34,148 @@ _FIRST_WINDOW_ENTRIES = 16  # Until some have arrived, their weights are only gu
 _WINDOWS_PER_CACHE = 8
 _GROUP_BYTES = 4 << 20
 
-_Leaf = tuple[DirectoryDraft, bytes, File | Symlink | Deferred]
-_File = tuple[DirectoryDraft, bytes, File]
-L = TypeVar("L", bound=_Leaf)
+
+class _Leaf(NamedTuple):
+    """A file or symlink, and the place that it is to have."""
+
+    draft: DirectoryDraft
+    name: bytes
+    entry: File | Symlink | Deferred  # As far as it has been resolved.
+    listed: File | Symlink | Deferred
+
+    @property
+    def in_place(self) -> bytes:
+        """Stands for its content, its path and the attributes, which all decide about LFS."""
+        return self.name + b"/" + self.listed.fingerprint
+
+    def names(self) -> Iterator[bytes]:
+        """Yields those under which an import may have noted it."""
+        if isinstance(entry := self.entry, Deferred):
+            yield entry.key
+            yield self.in_place
+        elif isinstance(entry, File) and not isinstance(entry.blobs, Deferred):  # It is in LFS.
+            yield entry.content.key
 
 
-async def copy_tree(
-    root: Directory, store: Store, function: HashFunction, cache_size: int
-) -> Digest:
-    """Content passes through the fetcher's cache, so only a part of that is asked for at once."""
-    draft: DirectoryDraft = {}
-    writer, budget = BlobWriter(store, function), cache_size // _WINDOWS_PER_CACHE
-    async for window in _prefetched(await _list_all(root, draft), budget):
-        # Again, now that sizes are known: for what is in LFS, or was too much for the cache.
-        async for files in _prefetched(await _resolve(window), budget):
-            await _copy_files(files, writer, store)
-    digest = await run_blocking(partial(build, draft, writer.add, is_plain=True))
-    await run_blocking(writer.flush)
-    return digest
+class TreeImport:
+    """Copies one tree. It asks the origin for no file that `known` leads to."""
 
+    def __init__(
+        self, store: Store, function: HashFunction, known: KnownFiles, *, with_submodules: bool
+    ) -> None:
+        self._store = store
+        self._writer = BlobWriter(store, function)
+        self._known = known
+        self._with_submodules = with_submodules
+        self.has_submodules = False
 
-async def _list_all(root: Directory, root_draft: DirectoryDraft) -> list[_Leaf]:
-    leaves: list[_Leaf] = []
-    pending, count = [(root, root_draft, 0)], 0
-    while pending:
-        directory, draft, depth = pending.pop()
-        await trio.lowlevel.checkpoint()  # What is cached never yields.
-        listing = await directory.list()
-        if (count := count + len(listing)) > MAX_ENTRIES or depth > MAX_DEPTH:
-            raise InputError(f"the tree is past {MAX_ENTRIES:,} entries or {MAX_DEPTH} levels")
-        for name, entry in listing:
-            if isinstance(entry, Directory):
-                below: DirectoryDraft = {}
-                draft[name] = below
-                pending.append((entry, below, depth + 1))
+    async def copy(self, root: Directory, cache_size: int) -> Digest:
+        """Content passes through the fetcher's cache, so only a part of that is fetched at once."""
+        draft: DirectoryDraft = {}
+        budget = cache_size // _WINDOWS_PER_CACHE
+        leaves = await run_blocking(self._enter_known, await self._list_all(root, draft))
+        async for window in _prefetched(leaves, budget):
+            resolved = await run_blocking(self._enter_known, await _resolved(window))
+            # Again, now that sizes are known: for what is in LFS, or was too much for the cache.
+            async for files in _prefetched(resolved, budget):
+                await self._copy_files(files)
+        digest = await run_blocking(partial(build, draft, self._writer.add, is_plain=True))
+        await run_blocking(self._writer.flush)
+        return digest
+
+    async def _list_all(self, root: Directory, root_draft: DirectoryDraft) -> list[_Leaf]:
+        leaves: list[_Leaf] = []
+        pending, count = [(root, root_draft, 0)], 0
+        while pending:
+            directory, draft, depth = pending.pop()
+            if isinstance(directory, Submodule):
+                if not self._with_submodules:
+                    continue
+                self.has_submodules = True
+            await trio.lowlevel.checkpoint()  # What is cached never yields.
+            listing = await directory.list()
+            if (count := count + len(listing)) > MAX_ENTRIES or depth > MAX_DEPTH:
+                raise InputError(f"the tree is past {MAX_ENTRIES:,} entries or {MAX_DEPTH} levels")
+            for name, entry in listing:
+                if isinstance(entry, Directory):
+                    below: DirectoryDraft = {}
+                    draft[name] = below
+                    pending.append((entry, below, depth + 1))
+                else:
+                    leaves.append(_Leaf(draft, name, entry, entry))
+        return leaves
+
+    def _enter_known(self, leaves: Sequence[_Leaf]) -> list[_Leaf]:
+        """Returns the others. Blocks."""
+        others, links = [], []
+        found = self._known.find(leaf.names() for leaf in leaves)
+        for leaf, digest in zip(leaves, found, strict=True):
+            entry = leaf.entry
+            if digest is None or isinstance(entry, Symlink):
+                others.append(leaf)
+            elif isinstance(entry, File) or not entry.is_link:
+                leaf.draft[leaf.name] = FileDraft(digest, entry.mode, entry.mtime_ns)
+                if isinstance(entry, File):
+                    self._known.add(leaf.in_place, digest)
+            elif digest.size <= MAX_TARGET_BYTES:
+                links.append((leaf, digest))
             else:
-                leaves.append((draft, name, entry))
-    return leaves
+                others.append(leaf)
+        targets = self._store.read_many([digest for _, digest in links])
+        for (leaf, _), target in zip(links, targets, strict=True):
+            if target:
+                leaf.draft[leaf.name] = Symlink(target)
+            else:
+                others.append(leaf)
+        return others
+
+    async def _copy_files(self, leaves: Sequence[_Leaf]) -> None:
+        group: list[tuple[_Leaf, Content]] = []
+
+        def write_group() -> None:
+            for leaf, content in group:
+                self._write(leaf, content)
+            group.clear()
+
+        group_bytes = 0
+        for leaf in leaves:
+            if isinstance(file := leaf.entry, Symlink):
+                group.append((leaf, file.target))
+                continue
+            assert isinstance(file, File)
+            content = await file.read(0, file.size) if file.size <= SMALL_BYTES else _chunks(file)
+            group.append((leaf, content))
+            if (group_bytes := group_bytes + file.size) >= _GROUP_BYTES:
+                await run_blocking(write_group)
+                group_bytes = 0
+        await run_blocking(write_group)
+
+    def _write(self, leaf: _Leaf, content: Content) -> None:
+        """A link's target is stored too, for the next import. Blocks."""
+        entry, listed = leaf.entry, leaf.listed
+        if isinstance(entry, File) and not isinstance(content, bytes):
+            self._store.check_room(entry.size)
+        digest = self._writer.add(content)
+        leaf.draft[leaf.name] = (
+            entry if isinstance(entry, Symlink) else FileDraft(digest, entry.mode, entry.mtime_ns)
+        )
+        if not isinstance(listed, Deferred):
+            return
+        if names := list(leaf.names()):
+            for name in (*names, leaf.in_place):
+                self._known.add(name, digest)
+        elif isinstance(content, bytes) and len(content) in POINTER_SIZES and pointed_at(content):
+            self._known.add(leaf.in_place, digest)
+        else:
+            self._known.add(listed.key, digest)
 
 
-def _windows(leaves: Sequence[L], budget: int) -> Iterator[list[L]]:
-    window: list[L] = []
+def _windows(leaves: Sequence[_Leaf], budget: int) -> Iterator[list[_Leaf]]:
+    window: list[_Leaf] = []
     weight, most = 0, _FIRST_WINDOW_ENTRIES
     for leaf in leaves:
         window.append(leaf)
-        entry = leaf[2]
+        entry = leaf.entry
         if not isinstance(entry, Symlink):
             weight += entry.size if isinstance(entry, File) else entry.weight
         if weight >= budget or len(window) == most:
@@ -76,11 +185,11 @@ def _windows(leaves: Sequence[L], budget: int) -> Iterator[list[L]]:
         yield window
 
 
-async def _prefetched(leaves: Sequence[L], budget: int) -> AsyncIterator[list[L]]:
+async def _prefetched(leaves: Sequence[_Leaf], budget: int) -> AsyncIterator[list[_Leaf]]:
     """Each window, once the one after it is on its way too."""
-    previous: list[L] = []
+    previous: list[_Leaf] = []
     for window in _windows(leaves, budget):
-        await _prefetch([leaf[2] for leaf in window])
+        await _prefetch([leaf.entry for leaf in window])
         yield previous
         previous = window
     yield previous
@@ -99,36 +208,11 @@ async def _prefetch(entries: Sequence[Entry]) -> None:
         await fetcher.prefetch(keys)
 
 
-async def _resolve(leaves: Sequence[_Leaf]) -> list[_File]:
-    """Links are entered at once, and files returned."""
-    files: list[_File] = []
-    for draft, name, entry in leaves:
-        leaf = await entry.resolve() if isinstance(entry, Deferred) else entry
-        if isinstance(leaf, Symlink):
-            draft[name] = leaf
-        else:
-            files.append((draft, name, leaf))
-    return files
-
-
-async def _copy_files(files: Sequence[_File], writer: BlobWriter, store: Store) -> None:
-    group: list[tuple[DirectoryDraft, bytes, File, bytes | Iterator[bytes]]] = []
-
-    def write_group() -> None:
-        for draft, name, file, content in group:
-            if not isinstance(content, bytes):
-                store.check_room(file.size)
-            draft[name] = FileDraft(writer.add(content), file.mode, file.mtime_ns)
-        group.clear()
-
-    group_bytes = 0
-    for draft, name, file in files:
-        content = await file.read(0, file.size) if file.size <= SMALL_BYTES else _chunks(file)
-        group.append((draft, name, file, content))
-        if (group_bytes := group_bytes + file.size) >= _GROUP_BYTES:
-            await run_blocking(write_group)
-            group_bytes = 0
-    await run_blocking(write_group)
+async def _resolved(leaves: Sequence[_Leaf]) -> list[_Leaf]:
+    return [
+        _Leaf(draft, name, await entry.resolve() if isinstance(entry, Deferred) else entry, listed)
+        for draft, name, entry, listed in leaves
+    ]
 
 
 def _chunks(file: File) -> Iterator[bytes]:

@@ -46,6 +46,8 @@ _REMEMBERED_SIZES = 100_000
 class UpstreamStore(Store):
     """What is kept, and for how long, is up to the other server."""
 
+    is_shared = True
+
     def __init__(
         self,
         channel: Channel,

@@ -101,7 +101,7 @@ class GitDirectory(Directory):
                 path = self._path + name + b"/"
                 entries[name] = GitDirectory(checkout, object_id, path, attributes, settings)
             elif kind == SUBMODULE_MODE:
-                entries[name] = _Submodule(checkout, self._path + name, object_id.hex(), settings)
+                entries[name] = Submodule(checkout, self._path + name, object_id.hex(), settings)
             else:
                 entries[name] = NamedEntry(blobs, BLOB + object_id, mode, mtime_ns, is_link=True)
         return Listing.of_checked(entries)
@@ -127,7 +127,7 @@ def _rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
     return sha256(b"".join([*parts, path])).digest() if parts else b""
 
 
-class _Submodule(Directory):
+class Submodule(Directory):
     """Another repository's commit, which is not fetched until it is entered."""
 
     may_be_guessed = False
