@@ -14,6 +14,7 @@ import trio
 from cas.errors import CasError, explained
 from cas.util.text import printable
 from cas.util.threads import run_blocking, run_to_end
+from fsmount.edits import marks
 from fsmount.edits.base import Base, open_base
 from fsmount.edits.daemon_overlay import DaemonOverlay
 from fsmount.edits.data_dir import PARTS, DataDir, is_private, open_data_dir
@@ -138,6 +139,7 @@ async def _kernel_problem(folder: Path) -> str | None:
     try:
         for name in (*PARTS, "top"):
             await run_blocking(os.makedirs, trial / name)
+        await run_blocking(_check_marking, trial / "lower")
         await _mount(trial, trial / "top")
     except CasError as error:
         return str(error)
@@ -146,6 +148,17 @@ async def _kernel_problem(folder: Path) -> str | None:
     finally:
         await run_to_end(_remove_trial, trial)
     return None
+
+
+def _check_marking(directory: Path) -> None:
+    """In a user namespace the overlay mounts, but cannot mark a directory as emptied or renamed."""
+    try:
+        os.setxattr(directory, marks.KERNEL_OPAQUE, b"y")
+    except PermissionError:
+        raise CasError(
+            "the kernel's overlay needs 'trusted.' attributes, which root may not set here, "
+            "as in a user namespace; try --overlay daemon"
+        ) from None
 
 
 def _remove_trial(trial: Path) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cas.errors import CasError
 from fsmount.mounts.control import ask
-from fsmount.mounts.table import Mount, abort, detach, find_mount
+from fsmount.mounts.table import Mount, abort, detach, find_mount, mount_table
 
 _DEVICE = "/dev/fuse"
 _PROBE_SECONDS = 2.0
@@ -55,10 +55,24 @@ def allow_other_problem() -> str | None:
     return f"--allow-other needs the line 'user_allow_other' in {_FUSE_CONF}"
 
 
+def outer_mount_problem(path: Path) -> str | None:
+    """fusermount3 runs as root, whom a FUSE mount keeps out like any other user."""
+    around = [each for each in mount_table() if path.is_relative_to(each[0]) and each[0] != path]
+    for outer, _, kind, _, options in around:
+        is_fuse = kind.partition(b".")[0] == b"fuse"
+        if os.geteuid() and is_fuse and b"allow_other" not in options.split(b","):
+            option = "--allow-other" if kind == b"fuse.fsmount" else "-o allow_other"
+            return (
+                f"{path} is inside the mount {outer}, which fusermount3 may not enter; "
+                f"mount that one with {option}, or choose a place outside it"
+            )
+    return None
+
+
 def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = False) -> None:
     """Raises unless all is in order. A mount whose daemon has died is cleared away."""
     problem = helper_problem() or device_problem() or (allow_other and allow_other_problem())
-    if problem:
+    if problem := problem or outer_mount_problem(path):
         raise CasError(problem)
     clear_dead_mount(path)
     try:

@@ -110,3 +110,30 @@ def test_a_refresh_of_all_mounts_passes_over_the_kernels_overlay(product):
     done = in_own_namespace(product, set_up, script, user=0)
     assert (done.returncode, done.stdout) == (0, "")
     assert "mount0 is left as it is, as it has the kernel's overlay" in done.stderr
+
+
+def test_a_mount_inside_a_mount_needs_the_outer_one_to_allow_others(product):
+    set_up = "mknod -m 666 /dev/fuse c 10 229 && echo user_allow_other > /dev/fuse.conf"
+    set_up += " && mount --bind /dev/fuse.conf /etc/fuse.conf"
+    (product.home / "source/inner").mkdir()
+    script = """
+        outer="$0 mount source mount0 --writable edits"
+        $outer; $0 mount source mount0/inner || $0 unmount mount0
+        $outer --allow-other; $0 mount source mount0/inner; cat mount0/inner/a
+        $0 unmount mount0/inner; $0 unmount mount0
+    """
+    done = in_own_namespace(product, set_up, script, user=65534)
+    assert (done.stdout, done.stderr.count("\n")) == ("first", 1), done.stderr
+    assert f"inside the mount {product.home}/mount0" in done.stderr
+    assert "mount that one with --allow-other" in done.stderr
+
+
+def test_root_of_a_user_namespace_gets_the_daemons_overlay(product):
+    model.write({b"src": {b"sub": {b"f": model.File(b"1")}}}, product.home / "source")
+    script = """unshare -Urm sh -ec '
+        $0 mount source mount0 --writable edits --overlay kernel || true
+        $0 mount source mount0 --writable edits; trap "$0 unmount mount0" EXIT
+        rm -r mount0/src; mkdir mount0/src; ls -A mount0/src; echo done' $0"""
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=0)
+    assert (done.stdout, done.stderr.count("\n")) == ("done\n", 1), done.stderr
+    assert "as in a user namespace; try --overlay daemon" in done.stderr
