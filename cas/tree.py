@@ -137,6 +137,7 @@ class File:
     content: Digest | Extents
     mode: int = 0o644
     mtime_ns: int = DEFAULT_MTIME_NS
+    hole_bytes = 0  # No field, as that would make every file larger in memory.
 
     @property
     def size(self) -> int:
@@ -168,6 +169,13 @@ class File:
         """Less only at the end of the file."""
         extents = self.extents(offset, offset + length)
         return b"".join([await self.blobs.read(*extent) for extent in extents])
+
+
+@dataclass(slots=True)
+class SparseFile(File):
+    """A file of whose zeros, as its source says, `hole_bytes` took no room on the disk."""
+
+    hole_bytes: int = 0
 
 
 @dataclass(slots=True)

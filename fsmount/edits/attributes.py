@@ -1,11 +1,13 @@
 """What the kernel is told about an entry of a writable mount."""
 
+import stat
+
 from cas.tree import Deferred, Directory, representable
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Watched
 from fsmount.edits.redirects import Redirects
 from fsmount.edits.upper import Upper
-from fsmount.fs.attributes import Attributes
+from fsmount.fs.attributes import Attributes, shown_blocks
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.leases import FOREVER
 from fsmount.view.nodes import Node
@@ -51,6 +53,8 @@ class LayerAttributes:
         attributes.st_mode, attributes.st_nlink = status.st_mode, status.st_nlink
         attributes.st_uid, attributes.st_gid = status.st_uid, status.st_gid
         attributes.st_size, attributes.st_blocks = status.st_size, status.st_blocks
+        if stat.S_ISREG(status.st_mode):  # The kernel may still hold what was written to a mapping.
+            attributes.st_blocks = shown_blocks(status.st_size, status.st_blocks)
         attributes.st_rdev, attributes.st_blksize = status.st_rdev, _PREFERRED_BYTES
         attributes.st_atime_ns = representable(status.st_atime_ns)
         attributes.st_mtime_ns = representable(status.st_mtime_ns)

@@ -7,13 +7,14 @@ from collections.abc import Callable
 import trio
 
 from cas.tree import Directory, Symlink
+from cas.util.holes import append_with_holes
 from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.errors import LostError
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Lower, fingerprint_of, is_link, path_in_tree
 from fsmount.edits.reserve import FULL
-from fsmount.edits.syscalls import forced, path_of, restore_times, write_all
+from fsmount.edits.syscalls import forced, path_of, restore_times
 from fsmount.edits.upper import Upper
 from fsmount.view.nodes import Node
 
@@ -21,7 +22,7 @@ from fsmount.view.nodes import Node
 async def write_content(lower: Lower, node: Node, descriptor: int, limit: int | None) -> None:
     offset = 0
     async for chunk in lower.chunks(node, limit):
-        await run_blocking(write_all, descriptor, chunk, offset)
+        await run_blocking(append_with_holes, descriptor, chunk, offset)
         offset += len(chunk)
     if offset:  # After a power cut, the name must not lead to less than it did before.
         await run_blocking(os.fsync, descriptor)

@@ -2,11 +2,12 @@
 
 import os
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
 
+from cas.util.threads import run_blocking
 from fsmount.edits.marks import LowerOrigin, origin_of
 from fsmount.edits.names import Names
 from fsmount.edits.syscalls import forced, path_of, status_of
@@ -205,6 +206,16 @@ class Inodes:
             self._open.move_to_end(inode)
         assert inode.descriptor is not None
         return inode.descriptor
+
+    async def in_thread(
+        self, inode: Inode, call: Callable[[int], None], access: int = os.O_RDONLY
+    ) -> None:
+        """Makes a call that waits for the disk, with a descriptor of its own."""
+        descriptor = os.dup(self.descriptor(inode, access))
+        try:
+            await run_blocking(call, descriptor)
+        finally:
+            os.close(descriptor)
 
     def file_of(self, inode: Inode) -> bytes:
         """For calls that follow symlinks. Good until the next await."""

@@ -18,7 +18,7 @@ from fsmount.edits.errors import DAMAGE, LostError, RefreshedError, failure
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Lower, is_directory, origin_node, path_in_tree
 from fsmount.edits.names import Names
-from fsmount.edits.syscalls import EXCHANGE, forced, rename, status_of
+from fsmount.edits.syscalls import EXCHANGE, forced, link_open_file, rename, status_of
 from fsmount.edits.touched import Touched
 from fsmount.edits.upper import Upper
 from fsmount.view.nodes import Node
@@ -179,14 +179,23 @@ class Layer:
         self.touched.note(place, is_directory=is_folder)
         return inode
 
+    def add_unnamed(self, parent: Inode) -> Inode:
+        """Makes a file for O_TMPFILE. It lasts until the kernel forgets it, unless it is linked."""
+        directory = self.upper.at(self._place_for(parent, b""))
+        descriptor = forced(os.open, directory, os.O_TMPFILE | os.O_RDWR, 0o600)
+        inode = self.inodes.new(None, os.fstat(descriptor).st_ino, is_directory=False)
+        self.inodes.keep(inode, descriptor, os.O_RDWR)
+        return inode
+
     async def link(self, inode: Inode, parent: Inode, name: bytes) -> None:
         await self.copy_up.attributes(inode)
-        if inode.is_removed:
-            raise failure(errno.ENOENT)
 
         def make(place: bytes) -> None:
-            source = self.upper.at(inode.place)
-            forced(os.link, source, place, also=place, follow_symlinks=False)
+            if inode.is_removed:
+                link_open_file(self.inodes.descriptor(inode), place)
+            else:
+                source = self.upper.at(inode.place)
+                forced(os.link, source, place, also=place, follow_symlinks=False)
 
         self.moves += inode.is_stub
         self.add(parent, name, make)

@@ -26,12 +26,13 @@ from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS, Names
 from fsmount.edits.redirects import Redirects
 from fsmount.edits.syncing import sync
-from fsmount.edits.syscalls import EXCHANGE, forced
+from fsmount.edits.syscalls import EXCHANGE, fallocate, forced
 from fsmount.edits.upper import Upper
-from fsmount.fs.binding import pyfuse3, shim_passes_writes
+from fsmount.fs.binding import arguments, pyfuse3, shim_passes_writes
 from fsmount.fs.cursors import FIRST_FAILURE
 from fsmount.fs.digests import is_digest_attribute
 from fsmount.fs.filesystem import Filesystem, Handler, contained, handle_for
+from fsmount.fs.holes import seek_in_tree, seek_on_disk, seek_reply
 from fsmount.fs.leases import FOREVER
 from fsmount.view.listings import loaded_directory
 from fsmount.view.nodes import Node
@@ -45,6 +46,7 @@ Caller = pyfuse3.RequestContext
 Entry = pyfuse3.EntryAttributes
 
 _NOREPLACE = 1
+_UNNAMED = b"/"  # What the kernel calls a file that is made with O_TMPFILE.
 _PARTIAL_LISTINGS = 64
 _FIRST_PARTIAL = FIRST_FAILURE // 2  # The offset at which such a listing starts.
 _RESERVED = tuple(map(os.fsencode, marks.RESERVED))
@@ -284,6 +286,25 @@ class LayerOperations(Filesystem):
         assert inode.lower
         return await self._read_node(inode.lower, offset, length)
 
+    @_request("read")
+    async def _seek(self, number: int, offset: int, whence: int, _: Caller) -> bytes:
+        inode = self.inodes[number]
+        found = await self._find_in(inode, offset, whence)
+        if whence == os.SEEK_DATA and found != offset:
+            # What was written to a mapping of this hole reaches us only as its pages are dropped.
+            if not self.pages.is_running:
+                return seek_reply(offset if offset < self._attributes.of(inode).st_size else None)
+            await self.pages.forget_pages([number])
+            found = await self._find_in(inode, offset, whence)
+        return seek_reply(found)
+
+    async def _find_in(self, inode: Inode, offset: int, whence: int) -> int | None:
+        await self.layer.restore(inode)
+        if inode.has_own_content:
+            return seek_on_disk(self.inodes.descriptor(inode, os.O_RDONLY), offset, whence)
+        assert inode.lower
+        return await seek_in_tree(self._view, inode.lower, offset, whence)
+
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         data = pyfuse3.StatvfsData()
         try:
@@ -305,6 +326,13 @@ class LayerOperations(Filesystem):
         await self.layer.copy_up.content(inode)
         self.layer.note_change(inode)
         return os.pwrite(self.inodes.descriptor(inode, os.O_RDWR), data, offset)
+
+    @_request("write to")
+    async def _allocate(self, number: int, call: Callable[[int], None], _: Caller) -> None:
+        inode = self.inodes[number]
+        await self.layer.fill(inode)
+        await self.inodes.in_thread(inode, call, os.O_RDWR)
+        self.layer.note_change(inode)
 
     async def _truncate(self, inode: Inode, size: int) -> None:
         await self.layer.fill(inode, size)
@@ -347,6 +375,9 @@ class LayerOperations(Filesystem):
         await self.fsync(number, only_data)
 
     async def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
+        if not name:
+            whence, offset, _ = arguments()
+            return await self._seek(number, offset, whence, caller)
         if name.startswith(b"user.") and not name.startswith(_RESERVED):
             return await self._user_attribute(number, name, caller)
         raise pyfuse3.FUSEError(pyfuse3.ENOATTR)
@@ -368,8 +399,14 @@ class LayerOperations(Filesystem):
         names = os.listxattr(self.inodes.file_of(inode)) if inode.upper is not None else []
         return list(filter(_is_for_users, map(os.fsencode, names)))
 
+    async def setxattr(self, number: int, name: bytes, value: bytes, caller: Caller) -> None:
+        if name:
+            await self._set_attribute(number, name, value, caller)
+        else:
+            await self._allocate(number, partial(fallocate, *arguments()), caller)
+
     @_request("change")
-    async def setxattr(self, number: int, name: bytes, value: bytes, _: Caller) -> None:
+    async def _set_attribute(self, number: int, name: bytes, value: bytes, _: Caller) -> None:
         if not _is_for_users(name):
             raise failure(errno.ENOTSUP)
         forced(os.setxattr, await self._changing(self.inodes[number]), name, value)
@@ -399,7 +436,13 @@ class LayerOperations(Filesystem):
     async def create(
         self, parent: int, name: bytes, mode: int, _flags: int, caller: Caller
     ) -> tuple[pyfuse3.FileInfo, Entry]:
-        entry = self._add(parent, name, mode, caller, lambda at: os.mknod(at, mode & ~0o6000))
+        if name == _UNNAMED:
+            directory = self.inodes[parent]
+            with self.inodes.holding(self.layer.add_unnamed(directory)) as inode:
+                self._creator.adjust(self.inodes.descriptor(inode), directory, mode, caller)
+                entry = self._entry(inode)
+        else:
+            entry = self._add(parent, name, mode, caller, lambda at: os.mknod(at, mode & ~0o6000))
         return pyfuse3.FileInfo(fh=entry.st_ino, keep_cache=True), entry
 
     @_request("make a file in")

@@ -1,10 +1,8 @@
 """fsync, with what the caller cannot know of: that we have put its file where it is."""
 
 import os
-from collections.abc import Callable
 from contextlib import suppress
 
-from cas.util.threads import run_blocking
 from fsmount.edits.inodes import Inode, Inodes
 
 
@@ -22,19 +20,11 @@ async def sync(inodes: Inodes, inode: Inode, *, only_data: bool) -> None:
             unplaced.append(each)
         each = each.links[0][0]
     was_stub = inode.is_stub
-    await _call(inodes, inode, os.fdatasync if only_data and inode.is_placed else os.fsync)
+    await inodes.in_thread(inode, os.fdatasync if only_data and inode.is_placed else os.fsync)
     parents = [parent for each in unplaced for parent, _ in each.links]
     for directory in dict.fromkeys([*unplaced, *parents]):
         if directory is not inode:
             with suppress(FileNotFoundError):  # It has been removed meanwhile.
-                await _call(inodes, directory, os.fsync)
+                await inodes.in_thread(directory, os.fsync)
     for each in unplaced:
         each.is_placed = each is not inode or not was_stub  # A stub may have been filled meanwhile.
-
-
-async def _call(inodes: Inodes, inode: Inode, call: Callable[[int], None]) -> None:
-    descriptor = os.dup(inodes.descriptor(inode, os.O_RDONLY))
-    try:
-        await run_blocking(call, descriptor)
-    finally:
-        os.close(descriptor)

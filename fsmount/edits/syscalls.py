@@ -78,10 +78,20 @@ def rename(old: bytes, new: bytes, flags: int = 0) -> None:
     forced(call, old, also=new)
 
 
-def write_all(descriptor: int, data: bytes, offset: int) -> None:
-    done = 0
-    while done < len(data):
-        done += os.pwrite(descriptor, data[done:], offset + done)
+def link_open_file(descriptor: int, path: bytes) -> None:
+    """Gives a name to a file that may have none."""
+    # Only with a directory's descriptor, which such a path makes it ignore, does Python follow it.
+    forced(os.link, path_of(descriptor), path, also=path, src_dir_fd=descriptor)
+
+
+def fallocate(mode: int, offset: int, length: int, descriptor: int) -> None:
+    """If it fails, the file keeps its size, as the kernel then goes on showing that."""
+    size = os.fstat(descriptor).st_size
+    if _libc.fallocate(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)):
+        number = ctypes.get_errno()
+        if os.fstat(descriptor).st_size != size:
+            os.ftruncate(descriptor, size)
+        raise OSError(number, os.strerror(number))
 
 
 def restore_times(path: bytes, status: os.stat_result) -> None:

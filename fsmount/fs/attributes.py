@@ -19,6 +19,11 @@ def needs_content(node: Node) -> bool:
     return isinstance(node.shown, Deferred) and node.shown.size is None
 
 
+def shown_blocks(size: int, blocks: int) -> int:
+    """Returns at least one for a file with content, as `tar -S` does not read one that has none."""
+    return blocks if blocks > 0 else min(size, 1)
+
+
 class Attributes:
     """Makes the kernel's `stat` record of a node."""
 
@@ -48,7 +53,7 @@ class Attributes:
     def in_listing(self, node: Node, name_seconds: float) -> pyfuse3.EntryAttributes:
         """Good only until the next call. A file mostly differs from the last in just two fields."""
         file = node.shown
-        if not isinstance(file, File) or self._is_recording:
+        if not isinstance(file, File) or file.hole_bytes or self._is_recording:
             return self.of(node, name_seconds)
         mtime_ns = (node.mark or file).mtime_ns
         if (likeness := (file.mode, mtime_ns, name_seconds)) != self._reused_for:
@@ -82,7 +87,8 @@ class Attributes:
             is_link = isinstance(entry, Deferred) and entry.is_link
             attributes.st_mode = stat.S_IFLNK | 0o777 if is_link else stat.S_IFREG | entry.mode
             attributes.st_size = size = entry.size or 0
-            attributes.st_blocks = (size + 511) // 512
+            holes = entry.hole_bytes if isinstance(entry, File) else 0
+            attributes.st_blocks = shown_blocks(size, (size - holes + 511) // 512)
             attributes.st_blksize = _PREFERRED_READ_BYTES
             if entry.size is None:
                 # Only a listing gets here. Opening a file checks its mode, which asks for the

@@ -7,7 +7,14 @@ import sys
 
 from fsmount.imports import standing_in
 
-__all__ = ["pyfuse3", "reader", "shim_passes_writes", "stat_is_for_read", "why_not_openless"]
+__all__ = [
+    "arguments",
+    "pyfuse3",
+    "reader",
+    "shim_passes_writes",
+    "stat_is_for_read",
+    "why_not_openless",
+]
 
 _DISABLE = "FSMOUNT_NO_SHIM"
 
@@ -44,6 +51,16 @@ shim_passes_writes = hasattr(_shim, "fsmount_passes_writes")
 # It looks up its own version, which takes ten times as long as the rest of it.
 with standing_in("importlib.metadata", version=lambda _: "unknown", PackageNotFoundError=KeyError):
     import pyfuse3
+
+
+def arguments() -> tuple[int, int, int]:
+    """Returns the mode or whence, offset and length of the `fallocate` or `lseek` that begins.
+
+    The shim passes those on as `setxattr` and `getxattr` of the empty name.
+    """
+    assert not isinstance(_shim, str)
+    how, offset, length = (ctypes.c_int64 * 3).in_dll(_shim, "fsmount_arguments")
+    return how, offset, length
 
 
 def why_not_openless() -> str | None:

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from cas.errors import CasError, CorruptError, NotFoundError
 from cas.tree import Directory, Entry, Listing, Symlink
 from fsmount.fs.attributes import Attributes, needs_content
-from fsmount.fs.binding import pyfuse3
+from fsmount.fs.binding import arguments, pyfuse3
 from fsmount.fs.cursors import FIRST_FAILURE
 from fsmount.fs.filesystem import Filesystem, contained, handle_for
+from fsmount.fs.holes import seek_in_tree, seek_reply
 from fsmount.fs.kind import Content
 from fsmount.fs.leases import Leases
 from fsmount.fs.pages.siblings import SiblingPages
@@ -182,8 +183,18 @@ class Operations(Filesystem):
             self._siblings.store_beside(node)
         return data
 
+    async def getxattr(self, number: int, name: bytes, caller: pyfuse3.RequestContext) -> bytes:
+        if name:
+            return await self._digest(number, name, caller)
+        whence, offset, _ = arguments()
+        return await self._seek(number, offset, whence, caller)
+
+    @contained("read")
+    async def _seek(self, number: int, offset: int, whence: int, _: object) -> bytes:
+        return seek_reply(await seek_in_tree(self._view, self.inodes[number], offset, whence))
+
     @contained("read the attributes of")
-    async def getxattr(self, number: int, name: bytes, _: object) -> bytes:
+    async def _digest(self, number: int, name: bytes, _: object) -> bytes:
         value = await self._digests.get(self.inodes[number], name)
         if value is None:
             raise pyfuse3.FUSEError(pyfuse3.ENOATTR)

@@ -5,6 +5,9 @@
  * reads as fast as on a local disk. But reads then carry handle 0, and pyfuse3 passes on only the
  * handle. Loaded before pyfuse3, this library sees its call to create a session and wraps a few
  * operations: those on an open file get the inode as their handle, and init asks for a little more.
+ *
+ * It also passes on three requests for which pyfuse3 has no handler. Each goes as one whose reply
+ * has the same form, with a name that the kernel never sends.
  */
 
 #define _GNU_SOURCE
@@ -12,10 +15,15 @@
 
 #include <dlfcn.h>
 #include <fuse3/fuse_lowlevel.h>
+#include <linux/fuse.h>
+#include <stdint.h>
 #include <string.h>
 
 /* With the default of 12, a dozen reads from a stalled origin would hold up all the others. */
 #define MAX_BACKGROUND 2048
+
+/* FUSE_TMPFILE, which the headers of Linux before 6.1 lack. */
+#define TMPFILE_OPCODE 51
 
 /* Read from Python: set once init has shown that the kernel can do without both kinds of open. */
 int fsmount_is_openless;
@@ -25,6 +33,9 @@ int fsmount_reader;
 
 /* Read from Python as getattr begins. The kernel names an open file for a read, but not for fstat. */
 int fsmount_stat_is_for_read;
+
+/* Read from Python as fallocate or lseek begins: its mode or whence, its offset and its length. */
+int64_t fsmount_arguments[3];
 
 /* Looked for from Python. */
 int fsmount_passes_writes;
@@ -95,6 +106,41 @@ static void wrapped_fsyncdir(fuse_req_t request, fuse_ino_t inode, int only_data
     original.fsyncdir(request, inode, only_data, file);
 }
 
+static void set_arguments(int how, off_t offset, off_t length)
+{
+    fsmount_arguments[0] = how;
+    fsmount_arguments[1] = offset;
+    fsmount_arguments[2] = length;
+}
+
+static void fallocate_as_setxattr(fuse_req_t request, fuse_ino_t inode, int mode, off_t offset,
+                                  off_t length, struct fuse_file_info *file)
+{
+    set_arguments(mode, offset, length);
+    original.setxattr(request, inode, "", "", 0, 0);
+}
+
+static void lseek_as_getxattr(fuse_req_t request, fuse_ino_t inode, off_t offset, int whence,
+                              struct fuse_file_info *file)
+{
+    set_arguments(whence, offset, 0);
+    original.getxattr(request, inode, "", sizeof(struct fuse_lseek_out));
+}
+
+/* libfuse before 3.17 refuses O_TMPFILE. Its request is otherwise that to create the name "/". */
+void fuse_session_process_buf(struct fuse_session *session, const struct fuse_buf *buffer)
+{
+    static __typeof__(fuse_session_process_buf) *real;
+    struct fuse_in_header *header = buffer->mem;
+
+    if (!real)
+        real = dlsym(RTLD_NEXT, "fuse_session_process_buf");
+    /* libfuse leaves only requests of over a page in a pipe. */
+    if (!(buffer->flags & FUSE_BUF_IS_FD) && header->opcode == TMPFILE_OPCODE)
+        header->opcode = FUSE_CREATE;
+    real(session, buffer);
+}
+
 static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *operations, size_t *size)
 {
     if (*size > sizeof original)
@@ -108,6 +154,8 @@ static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *oper
     wrapped.write_buf = wrapped_write_buf;
     wrapped.fsync = wrapped_fsync;
     wrapped.fsyncdir = wrapped_fsyncdir;
+    wrapped.fallocate = fallocate_as_setxattr;
+    wrapped.lseek = lseek_as_getxattr;
     return &wrapped;
 }
 

@@ -11,6 +11,7 @@ import trio
 from cas.errors import CasError, InputError
 from cas.tree import Directory, File, Symlink
 from cas.util.deep_paths import call_at, remove_tree
+from cas.util.holes import append_with_holes
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.view.nodes import Node
@@ -83,7 +84,11 @@ async def _create(view: View, path: bytes, node: Node) -> None:
         )
         with os.fdopen(descriptor, "wb") as output:
             for offset in range(0, entry.size, _CHUNK_BYTES):
-                output.write(await _chunk(view, node, offset))
+                chunk = await _chunk(view, node, offset)
+                if entry.hole_bytes:
+                    append_with_holes(descriptor, chunk, offset)
+                else:
+                    output.write(chunk)
     call_at(os.utime, path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
 
 

@@ -17,6 +17,15 @@ def renameat2(old, new, flags):
         raise OSError(ctypes.get_errno(), "renameat2")
 
 
+def fallocate(file, mode, offset, length):
+    if _libc.fallocate(file, mode, ctypes.c_int64(offset), ctypes.c_int64(length)):
+        raise OSError(ctypes.get_errno(), "fallocate")
+
+
+def link_open_file(file, path):
+    os.link(f"/proc/self/fd/{file}", path, src_dir_fd=file)
+
+
 def snapshot(top):
     """All that can be compared of each entry. Hard links are told by the first of their names."""
     found, first_names, pending = {}, {}, [""]
@@ -70,6 +79,10 @@ class Side:
                 self.files.append(os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
                 if len(self.files) > 4:
                     os.close(self.files.pop(0))
+            case "tmpfile":
+                self.files.append(os.open(path, os.O_RDWR | os.O_TMPFILE, 0o600 | number & 0o177))
+            case "name" if self.files:
+                link_open_file(self.files[number % len(self.files)], other)
             case "overwrite" | "append":
                 with open(path, "wb" if name == "overwrite" else "ab") as file:
                     file.write(data)
@@ -101,6 +114,8 @@ def _on_file(name, file, number, data):
         os.pwrite(file, data, number)
     elif name == "f_truncate":
         os.ftruncate(file, number)
+    elif name == "f_allocate":  # With KEEP_SIZE, PUNCH_HOLE or ZERO_RANGE.
+        fallocate(file, (0, 1, 3, 16)[number % 4], number, len(data))
     elif name == "f_sync":
         os.fsync(file)
     elif name == "f_map" and data and os.pread(file, 1 << 20, 0):
@@ -116,6 +131,7 @@ _OPERATIONS = """
     rename rename link symlink chmod utime setxattr removexattr list
     f_write f_truncate f_sync f_map f_read
 """
+_WITH_SHIM = " tmpfile tmpfile name name f_allocate f_allocate"
 
 
 def first_tree(generator, model, depth=3):
@@ -128,12 +144,12 @@ def first_tree(generator, model, depth=3):
     return {name.encode(): entry() for name in generator.sample(NAMES[:3], generator.randint(2, 3))}
 
 
-def next_operation(generator: random.Random, existing):
+def next_operation(generator: random.Random, existing, has_shim=True):
     def path():
         if generator.random() < 0.6 and len(existing) > 1:
             return generator.choice(existing[1:])
         return os.path.join(generator.choice(existing), generator.choice(NAMES))
 
     data = generator.randbytes(generator.choice((0, 5, 5000)))
-    name = generator.choice(_OPERATIONS.split())
+    name = generator.choice((_OPERATIONS + _WITH_SHIM * has_shim).split())
     return name, path(), path(), generator.randrange(12_000), data

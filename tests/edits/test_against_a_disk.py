@@ -37,7 +37,7 @@ def test_random_edits_agree_across_remounts_and_kills(product, server, repositor
         mounted = mount()
         with closing(Side(disk)) as real, closing(Side(point)) as ours:
             for _ in range(STEPS):
-                operation = next_operation(generator, paths_in(disk))
+                operation = next_operation(generator, paths_in(disk), has_shim=not env)
                 assert ours.do(*operation) == real.do(*operation), operation[:4]
             if generator.random() < 0.5:  # Which also caches every file, and so rules out stubs.
                 assert snapshot(point) == snapshot(disk)

@@ -8,10 +8,12 @@ import socket
 import subprocess
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
 from tests.edits.conftest import TREE
+from tests.edits.random_edits import link_open_file
 from tests.support import model
 from tests.support.environment import require, wait_until
 from tests.support.model import File
@@ -233,3 +235,39 @@ def test_a_read_only_mount_does_without_the_layer(product):
     command = "mount", source, product.new_mount_point(), "--exec", "true"
     imported = product.run(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
     assert (b"fsmount.fs.filesystem" in imported, b"fsmount.edits" in imported) == (True, False)
+
+
+def test_space_is_reserved_and_a_file_without_a_name_gets_one(product, mount):
+    mounted = mount()
+    with open(mounted / "new", "wb", buffering=0) as file:
+        file.write(b"x" * 10_000)
+        os.posix_fallocate(file.fileno(), 0, 50_000)
+        with pytest.raises(OSError, match=r"No space left|too large"):
+            os.posix_fallocate(file.fileno(), 1 << 60, 1 << 60)
+    assert (mounted / "new").read_bytes() == b"x" * 10_000 + bytes(40_000)
+    assert (mounted / "new").stat().st_blocks * 512 >= 50_000
+
+    def unnamed(flags=0):
+        return open(os.open(mounted / "dir", os.O_TMPFILE | os.O_RDWR | flags, 0o640), "wb", 0)
+
+    with unnamed() as kept, unnamed(os.O_EXCL) as lost:
+        for file in kept, lost:
+            file.write(b"content")
+        assert sorted(os.listdir(mounted / "dir")) == ["c", "deep", "link"]
+        with pytest.raises(FileNotFoundError):
+            link_open_file(lost.fileno(), mounted / "lost")
+        os.unlink(mounted / "a")
+        link_open_file(kept.fileno(), mounted / "a")
+
+    def is_let_go():
+        links = [os.path.realpath(each) for each in Path(f"/proc/{mounted.pid}/fd").iterdir()]
+        return sum("/upper/dir/#" in each for each in links) <= 1
+
+    wait_until(is_let_go, "the daemon to close the file that got no name")
+    mounted.send(signal.SIGKILL)
+    path = mount() / "a"
+    assert (path.read_bytes(), path.stat().st_mode, path.stat().st_nlink) == (
+        b"content",
+        0o100640,
+        1,
+    )

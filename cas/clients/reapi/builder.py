@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from cas.clients.reapi import wire
-from cas.clients.reapi.directories import SUBDIRECTORIES, DirectoryAttributes
+from cas.clients.reapi.directories import HOLES, SUBDIRECTORIES, DirectoryAttributes
 from cas.clients.reapi.protos import storage_pb2
 from cas.digest import Digest
 from cas.tree import Symlink, representable
@@ -16,6 +16,7 @@ class FileDraft(NamedTuple):
     digest: Digest
     mode: int
     mtime_ns: int
+    hole_bytes: int = 0
 
 
 class Folder(dict[bytes, "Leaf | Symlink | Folder[Leaf]"], Generic[Leaf]):
@@ -28,10 +29,13 @@ DirectoryDraft: TypeAlias = dict[bytes, "FileDraft | Symlink | DirectoryDraft"]
 _Draft: TypeAlias = Mapping[bytes, "FileDraft | Symlink | _Draft"]
 
 
-def build(root: _Draft, store: Callable[[bytes], Digest], *, is_plain: bool = False) -> Digest:
+def build(
+    root: _Draft, store: Callable[[bytes], Digest], *, is_plain: bool = False, holes: bool = True
+) -> Digest:
     """Pass each directory's message to `store`, children first; returns the root's digest.
 
-    A plain tree has no times or modes, and so has the digest that other tools give it.
+    A plain tree has no times or modes, and so has the digest that other tools give it. Without
+    `holes`, it does not say which files are sparse, and has the digest that 0.2.0 gave it.
     """
     parents_first = [root]
     for draft in parents_first:  # No recursion, as a tree may be deeper than Python's stack.
@@ -39,12 +43,14 @@ def build(root: _Draft, store: Callable[[bytes], Digest], *, is_plain: bool = Fa
     digests: dict[int, Digest] = {}
     for draft in reversed(parents_first):
         digests[id(draft)] = store(
-            _message(draft, digests, is_plain).SerializeToString(deterministic=True)
+            _message(draft, digests, is_plain, holes).SerializeToString(deterministic=True)
         )
     return digests[id(root)]
 
 
-def _message(draft: _Draft, digests: dict[int, Digest], is_plain: bool) -> storage_pb2.Directory:
+def _message(
+    draft: _Draft, digests: dict[int, Digest], is_plain: bool, holes: bool
+) -> storage_pb2.Directory:
     message, below = storage_pb2.Directory(), []
     for name in sorted(draft):
         entry = draft[name]
@@ -56,6 +62,8 @@ def _message(draft: _Draft, digests: dict[int, Digest], is_plain: bool) -> stora
             )
             if not is_plain:
                 _describe(node.node_properties, entry.mode, entry.mtime_ns)
+                if entry.hole_bytes and holes:
+                    node.node_properties.properties.add(name=HOLES, value=b"%d" % entry.hole_bytes)
         elif isinstance(entry, Symlink):
             link = message.symlinks.add(name=name, target=entry.target)
             if not is_plain:

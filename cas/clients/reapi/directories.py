@@ -20,6 +20,7 @@ from cas.tree import (
     Entry,
     File,
     Listing,
+    SparseFile,
     Symlink,
     read_whole,
     representable,
@@ -31,11 +32,13 @@ MAX_TREE_BYTES = 256 << 20
 
 _PARSE_IN_THREAD_BYTES = 256 << 10
 _DIRECTORIES_PER_TURN = 64
+_MOST_DIGITS = 20
 _STATED_BYTES = 200  # In memory, for the name and the attributes of a subdirectory.
 
 # The protocol has a directory's mode and time in its own message, so `stat` would have to fetch
 # that. This property of the parent repeats them, as OCTAL:NANOSECONDS for each subdirectory.
 SUBDIRECTORIES = b"fsmount.subdirectories"
+HOLES = b"fsmount.holes"  # A property of a sparse file: how many bytes its holes have, in decimal.
 
 
 class DirectoryAttributes(NamedTuple):
@@ -191,15 +194,25 @@ class ReapiDirectory(Directory):
             if node.is_executable:
                 file.mode = 0o755
             if node.HasField("node_properties"):
-                file.mtime_ns = _mtime_ns(node.node_properties)
-                if node.node_properties.HasField("unix_mode"):
-                    file.mode = node.node_properties.unix_mode.value & 0o777 | 0o400
+                file = _described(file, node.node_properties)
             yield node.name, file
         for child in message.directories:
             digest = wire.digest_of(child.digest, function)
             yield child.name, ReapiDirectory(self._store, digest, stated.get(child.name, _USUAL))
         for link in message.symlinks:
             yield link.name, Symlink(link.target, _mtime_ns(link.node_properties))
+
+
+def _described(file: File, properties: storage_pb2.NodeProperties) -> File:
+    file.mtime_ns = _mtime_ns(properties)
+    if properties.HasField("unix_mode"):
+        file.mode = properties.unix_mode.value & 0o777 | 0o400
+    if others := properties.properties:  # Testing for none is quicker than a loop over none.
+        for each in others:
+            if each.name == HOLES and each.value.isdigit() and len(each.value) < _MOST_DIGITS:
+                holes = min(int(each.value), file.size)
+                return SparseFile(file.blobs, file.content, file.mode, file.mtime_ns, holes)
+    return file
 
 
 def _records(data: bytes, message: storage_pb2.Directory) -> list[tuple[bytes, int, int]]:

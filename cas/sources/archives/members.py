@@ -34,6 +34,7 @@ class Member(NamedTuple):
     content: Content = b""
     # For a file that can be read by itself: its offset in a tar, or its entry in a zip's index.
     place: object = None
+    hole_bytes: int = 0  # Of a sparse file.
 
 
 def readable(mode: int) -> int:

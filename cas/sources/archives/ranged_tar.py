@@ -141,7 +141,7 @@ class RangedTar:
 
 
 def _row(member: Member) -> bytes:
-    path, kind, mode, mtime_ns, size, content, place = member
+    path, kind, mode, mtime_ns, size, content, place, _ = member
     target = content if isinstance(content, bytes) and kind is not Kind.FILE else b""
     numbers = _KINDS.index(kind), mode & 0o777, mtime_ns, size, place or 0
     return _ROW.pack(*numbers, len(path), len(target)) + path + target

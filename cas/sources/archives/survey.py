@@ -56,6 +56,7 @@ class Survey:
         self._open: OpenRange | None = None
         self._size = 0
         self._zip_entries: list[ZipEntry] = []
+        self.has_holes = False
 
     def seek_with(self, opener: OpenRange, size: int, reader: ArchiveReader, head: bytes) -> None:
         """Call before the pass, if parts of the archive can be read."""
@@ -78,6 +79,7 @@ class Survey:
             self._zip_entries.append(member.place)
         elif member.place is None:
             self._points = None  # It is sparse.
+            self.has_holes |= member.hole_bytes > 0
         offset = member.place if isinstance(member.place, int) else 0
         for start in range(0, digest.size, BLOCK_BYTES):
             contents.positions.append(offset + start)

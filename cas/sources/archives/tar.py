@@ -147,7 +147,8 @@ def _member(
     real_size, runs = holes
     _check_runs(real_size, runs, end - stream.position)
     content = _with_holes(stream, real_size, runs)
-    return Member(path, kind, readable(_number(mode)), mtime_ns, real_size, content), end
+    member = Member(path, kind, readable(_number(mode)), mtime_ns, real_size, content)
+    return member._replace(hole_bytes=real_size - sum(runs[1::2])), end
 
 
 def _skip_any_data(stream: ByteStream, size: int) -> None:

@@ -37,7 +37,7 @@ def arrange(members: Iterable[Member], leaf_of: Callable[[Member], Leaf]) -> Fol
     """The tree that the members make, with `leaf_of` each file."""
     layout: Layout[Leaf] = Layout()
     for member in members:
-        path, kind, mode, mtime_ns, _, content, _ = member
+        path, kind, mode, mtime_ns, _, content, _, _ = member
         if kind is Kind.FILE:
             layout.add(path, leaf_of(member))
         elif kind is Kind.DIRECTORY:
@@ -54,7 +54,9 @@ def arrange(members: Iterable[Member], leaf_of: Callable[[Member], Leaf]) -> Fol
 
 
 def _draft(members: Iterable[Member], store_file: Callable[[Member], Digest]) -> Folder[FileDraft]:
-    return arrange(members, lambda each: FileDraft(store_file(each), each.mode, each.mtime_ns))
+    return arrange(
+        members, lambda each: FileDraft(store_file(each), each.mode, each.mtime_ns, each.hole_bytes)
+    )
 
 
 def lay_out(
@@ -129,6 +131,8 @@ class UnpackedArchive(Origin[Digest]):
         def work(members: Iterator[Member]) -> tuple[Digest, Recovery]:
             draft = _draft(members, survey.add)
             contents, access = survey.finish(draft)
+            if survey.has_holes:  # A record of 0.2.0 names these, and may have lost them.
+                build(draft, store_directory, holes=False)
             return build(draft, store_directory), Recovery(
                 contents, access, self._pass, self._context
             )

@@ -16,9 +16,11 @@ from cas.fetching.transfers import store_blob
 from cas.tree import MAX_DEPTH, Symlink
 from cas.util.chunks import counted, file_chunks, opened_in_generator
 from cas.util.deep_paths import call_at
+from cas.util.holes import runs_in
 
 log = logging.getLogger(__name__)
 
+_BLOCK_BYTES = 512  # The unit of `st_blocks`.
 _COPIES = 4  # Of one content, whose paths are remembered.
 
 
@@ -32,9 +34,11 @@ class Snapshot(Origin[Digest]):
         self._root = os.fsencode(path) + b"/"
         self._context = context
         self._paths: dict[Digest, tuple[bytes, ...]] = {}
+        self._has_holes = False
         self.directories: dict[Digest, bytes] = {}
 
-    def take(self, advance: Callable[[int], None]) -> Digest:
+    def take(self, advance: Callable[[int], None]) -> tuple[Digest, Digest]:
+        """Returns the root's digest, and one that does not depend on which files are sparse."""
         root: DirectoryDraft = {}
         cache_status = self._context.cache.path.stat()
         pending = [(b".", root)]
@@ -54,7 +58,8 @@ class Snapshot(Origin[Digest]):
                     draft[name] = entry
         if sum(digest.size for digest in self._paths) > self._context.cache.size * 3 // 4:
             log.warning("%s does not fit in the cache, so it must stay unchanged", self.name)
-        return build(root, self._keep_directory)
+        digest = build(root, self._keep_directory)
+        return digest, build(root, SHA256.digest_of, holes=False) if self._has_holes else digest
 
     def _scan(self, path: bytes) -> list[tuple[bytes, os.stat_result]]:
         try:
@@ -74,14 +79,28 @@ class Snapshot(Origin[Digest]):
             if stat.S_ISLNK(status.st_mode):
                 return Symlink(call_at(os.readlink, self._root + path), status.st_mtime_ns)
             if stat.S_ISREG(status.st_mode):
-                chunks = counted(self._chunks(path, 0), advance)
-                digest = store_blob(self._context.cache, chunks).digest
-                self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
-                return FileDraft(digest, status.st_mode, status.st_mtime_ns)
+                return self._take_file(path, status, counted(self._chunks(path, 0), advance))
         except OSError as error:
             raise InputError(self._describe(path, error)) from None
         log.warning("leaving out the special file %s", os.fsdecode(path))
         return None
+
+    def _take_file(self, path: bytes, status: os.stat_result, chunks: Iterator[bytes]) -> FileDraft:
+        hole_bytes = 0
+
+        def counting_holes() -> Iterator[bytes]:
+            nonlocal hole_bytes
+            for chunk in chunks:
+                hole_bytes += sum(end - start for is_hole, start, end in runs_in(chunk) if is_hole)
+                yield chunk
+
+        looks_sparse = status.st_blocks * _BLOCK_BYTES < status.st_size
+        digest = store_blob(
+            self._context.cache, counting_holes() if looks_sparse else chunks
+        ).digest
+        self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
+        self._has_holes |= hole_bytes > 0
+        return FileDraft(digest, status.st_mode, status.st_mtime_ns, hole_bytes)
 
     def _keep_directory(self, message: bytes) -> Digest:
         digest = SHA256.digest_of(message)

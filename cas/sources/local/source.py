@@ -30,6 +30,6 @@ class DirectorySource(Source):
                 self._path = Path(f"/proc/self/fd/{held}")
             snapshot = Snapshot(self.name, self._path, self.context)
             meter = ProgressMeter(timer.advance)
-            root = await run_blocking(snapshot.take, meter.add, abandon=True)
+            root, content = await run_blocking(snapshot.take, meter.add, abandon=True)
         store = MemoryStore(fetcher_for(snapshot, self.context), snapshot.directories)
-        return Revision(ReapiDirectory(store, root), f"{root.hash.hex()}/{root.size}")
+        return Revision(ReapiDirectory(store, root), f"{content.hash.hex()}/{content.size}")

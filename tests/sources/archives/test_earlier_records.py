@@ -7,6 +7,7 @@ import pytest
 
 from cas.cache.store import Cache
 from tests.sources.archives.test_formats import tar_of
+from tests.support.archives import shell
 from tests.support.file_server import FileServer
 
 ARCHIVE = tar_of(("kept", b"1"), ("lost", b"2"))
@@ -48,3 +49,19 @@ def test_it_is_unpacked_again_once(product, origin, url, options):
 def test_it_stays_if_its_checksum_is_no_longer_to_be_had(product, origin, url):
     origin.add("a.tar", tar_of(("newer", b"")))
     assert product.run("ls", url, *CHECKSUM).stdout == b"kept\n"
+
+
+def test_a_tree_that_does_not_tell_of_holes_can_still_be_recovered(product, origin):
+    script = "truncate -s 1M file; tar -cf dense.tar file; tar -S -cf sparse.tar file"
+    shell(script, product.home, "tar")
+    records = {}
+    for name in "dense", "sparse":
+        url = origin.add(f"{name}.tar", (product.home / f"{name}.tar").read_bytes())
+        product.run("ls", url, "--cache-dir", name)
+        with Cache(product.home / name) as cache:
+            records[name] = json.loads(cache.get(key_of(url)))
+    assert records["dense"]["root"] != records["sparse"]["root"]
+    with Cache(product.cache) as cache:
+        earlier = records["sparse"] | {"root": records["dense"]["root"]}
+        cache.put_blocking([(key_of(url), json.dumps(earlier).encode())])
+    assert product.run("cat", url, "file").stdout == bytes(1 << 20)
