@@ -177,6 +177,7 @@ class Batcher(Generic[K]):
         """It is never retried: a reader that needs it will meet the failure."""
         self._owners[key] = owner
         owner.note_start()
+        self._context.guesses.note_start(key)
         self._queue(key, cost)
 
     def _queue(self, key: K, cost: int) -> None:
@@ -227,6 +228,7 @@ class Batcher(Generic[K]):
             elif owner := self._owners.pop(key, None):
                 if isinstance(result := results.get(key), Digest) and result != key:
                     owner.on_size(key, result.size)
+                self._context.guesses.note_end(key, owner, result)
                 owner.note_end(has_arrived=isinstance(result, Digest))
         await self._context.cache.wait_for_room()
 

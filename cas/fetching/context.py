@@ -1,11 +1,12 @@
 """The cache, the limits and the lifetime that a source works within."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
     AbstractContextManager,
     ExitStack,
     asynccontextmanager,
+    contextmanager,
     nullcontext,
 )
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,8 @@ from cachetools import LRUCache
 from cas.cache.store import Cache
 from cas.digest import Digest
 from cas.errors import CasError, is_disk_full, ungrouped
+from cas.fetching.demand import waiting
+from cas.fetching.guesses import Guesses
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.threads import entered_blocking
 
@@ -65,6 +68,7 @@ class FetchContext:
     serves_unverified: bool = False
     on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
     statistics: Statistics = field(default_factory=Statistics)
+    guesses: Guesses = field(default_factory=Guesses)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.
     recent: LRUCache[bytes, bytes] = field(
         default_factory=lambda: LRUCache(
@@ -102,6 +106,16 @@ class FetchContext:
         self.cache.folders.note_full_disk()
         return await fetch()
 
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """Puts all that a source fetches as it is opened down to whoever waits for that."""
+        before = self.statistics.bytes_fetched
+        with waiting() as demand:
+            try:
+                yield
+            finally:
+                demand.add_bytes(max(0, self.statistics.bytes_fetched - before))
+
     @property
     def recalls(self) -> bool:
         return self.offline or self.last_known
@@ -121,6 +135,7 @@ class FetchContext:
         with ungrouped():
             async with open_context(cache, timeout=self.timeout, offline=self.offline) as context:
                 context.statistics, context.policy = self.statistics, self.policy
+                context.guesses = self.guesses
                 yield context
 
 

@@ -1,7 +1,7 @@
 """The fetch engine: verified content by key, from the cache or else from an origin."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Generic, TypeVar, cast
 
@@ -15,6 +15,7 @@ from cas.fetching.batches import Batcher
 from cas.fetching.checks import K
 from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
+from cas.fetching.demand import NOBODY, current_demand, waiting
 from cas.fetching.origin import Origin
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import StallTimer, on_outage, retrying
@@ -67,6 +68,7 @@ class Fetcher(Generic[K]):
 
     async def digest_of(self, key: K) -> Digest:
         if (digest := self.known(key)) is None:
+            self._note_wait(key)
             self.blocks.note_awaited(digest := await self._fetch(key, 0))
         return digest
 
@@ -74,6 +76,7 @@ class Fetcher(Generic[K]):
         """`name` is the blob's key, unless that is its digest."""
         fetch = partial(self._fetch_block, name or cast(K, digest))
         data = await self.blocks.read(digest, offset, length, fetch)
+        self._context.guesses.note_read(name or digest)
         if digest in self._unverified.served:
             self._unverified.check(digest, self.blocks.recall(digest))
         return data
@@ -105,7 +108,10 @@ class Fetcher(Generic[K]):
         return cost is not None
 
     async def _guess_in_stream(self, key: K, guess: Guess) -> None:
+        current_demand.set(NOBODY)
         if not (has_arrived := self.is_local(key)):
+            received = None
+            self._context.guesses.note_start(key)
             with suppress(Exception):  # A reader that needs the blob will meet the failure.
                 download = self._download(key, 0)
                 self._guess_timers[key] = StallTimer(self._context.timeout)
@@ -113,6 +119,7 @@ class Fetcher(Generic[K]):
                 if not isinstance(key, Digest):
                     guess.on_size(key, received.digest.size)
             self._guess_timers.pop(key, None)
+            self._context.guesses.note_end(key, guess, received and received.digest)
         self._speculative_streams.release()
         guess.note_end(has_arrived=has_arrived)
 
@@ -128,6 +135,7 @@ class Fetcher(Generic[K]):
                 self._seen_count += 1
 
     async def _fetch_block(self, key: K, digest: Digest, number: int) -> bytes:
+        self._note_wait(key)
         while True:
             download = self._download(key, number) if self._may_serve_unverified(key) else None
             if download and (block := await self._unverified.wait_for(digest, number)):
@@ -137,6 +145,12 @@ class Fetcher(Generic[K]):
             # Another reader's request may not have kept our block; then ours comes next.
             if (block := self.blocks.block(digest, number)) is not None:
                 return block
+
+    def _note_wait(self, key: K) -> None:
+        demand = current_demand.get()
+        is_under_way = key in self._batcher or key in self._downloads
+        demand.is_guess |= is_under_way and key in self._context.guesses
+        demand.has_waited |= is_under_way or not self._origin.is_derived
 
     def _may_serve_unverified(self, key: K) -> bool:
         is_allowed = self._context.serves_unverified and not self._context.offline
@@ -152,7 +166,10 @@ class Fetcher(Generic[K]):
         with concerning(self._origin.describe(key)):
             received = None
             if key not in self._downloads and self._batcher.cost_of(key):
-                received = await self._retrying(partial(self._from_batch, key, block))
+                is_first = key not in self._batcher
+                with nullcontext(NOBODY) if self._origin.is_derived else waiting() as demand:
+                    received = await self._retrying(partial(self._from_batch, key, block))
+                demand.add_bytes(received.digest.size if received and is_first else 0)
             received = received or await (download or self._download(key, block)).wait()
         self._context.recent.update(received.records)
         return received.digest
@@ -193,9 +210,14 @@ class Fetcher(Generic[K]):
         attempt = partial(self._streamer.attempt, key, transfer)
         is_shared = isinstance(transfer, WholeBlob) and not self._may_serve_unverified(key)
         timer = self._guess_timers.get(key) if isinstance(transfer, WholeBlob) else None
-        received = await self._retrying(
-            partial(self._once, key, attempt) if is_shared else attempt, timer
-        )
+        start = transfer.position
+        with waiting() as demand:
+            try:
+                received = await self._retrying(
+                    partial(self._once, key, attempt) if is_shared else attempt, timer
+                )
+            finally:
+                demand.add_bytes(transfer.position - start)
         self._batcher.limit.note_success()
         self._note_arrivals([key], {key: received.digest})
         return received

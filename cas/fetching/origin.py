@@ -36,6 +36,7 @@ class Origin(KeySpace[K]):
 
     needs_network = True  # If not, it is also asked offline, and must refuse what it cannot do.
     may_be_guessed = True
+    is_derived = False  # If so, it only converts what another fetcher brings.
     has_streams = True  # If not, everything comes in batches, however large.
     keys_per_batch = 0
     batch_bytes: float = math.inf

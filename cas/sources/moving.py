@@ -10,6 +10,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack
 import trio
 
 from cas.errors import CasError, explained
+from cas.fetching.demand import current_demand
 from cas.fetching.last_known import ask_or_fall_back
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
 from cas.util.tasks import SharedTasks
@@ -114,10 +115,12 @@ class MovingDirectory(Directory):
         is_stale = trio.current_time() >= self._fresh_until
         if self._current is None and is_stale:
             self._loading.join(None, self._reload)
+            current_demand.get().has_waited = True
             await self._settled.wait()
         elif is_stale:
             task = self._loading.join(None, self._reload_quietly)
             if self.last_error is None and not self._is_overdue:
+                current_demand.get().has_waited = True
                 with trio.move_on_after(_READER_WAIT_SECONDS) as timer:
                     await task.wait_quietly()
                 self._is_overdue = timer.cancelled_caught

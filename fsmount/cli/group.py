@@ -10,6 +10,7 @@ _MODULE_OF_COMMAND = {
     "unmount": "unmount",
     "clone": "clone",
     "status": "status",
+    "trace": "trace",
     "add": "sources",
     "remove": "sources",
     "refresh": "sources",

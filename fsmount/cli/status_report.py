@@ -54,7 +54,13 @@ def report_of(mount: Mount) -> Message:
         state = "running" if answer else "dead" if is_dead(mount) else "unknown"
     except CasError:
         answer, state = None, "stuck"
-    return {"mountpoint": str(mount.path), "state": state, "pid": None, **(answer or {})}
+    return {
+        "mountpoint": str(mount.path),
+        "state": state,
+        "pid": None,
+        "version": None,
+        **(answer or {}),
+    }
 
 
 def _workspaces_in(path: Path) -> list[Message] | None:
@@ -81,6 +87,8 @@ def _describe(report: Message) -> str:
         "upstream": _overtaken(report.get("changed_upstream", [])),
         "remote": report["remote"],
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
+        "version": report["version"] or "0.2.0 or earlier",
+        **_trace_rows(report),
         "cache": f"{used} of {size} in {report['cache_dir']}",
         "log": report["log"],
     }
@@ -99,6 +107,22 @@ def _describe(report: Message) -> str:
         lines += [f"  {service['name']}/"] * is_named
         lines += _outputs_lines(service, "    " if is_named else "  ")
     return "\n".join(map(printable, lines))
+
+
+def _trace_rows(report: Message) -> Message:
+    if not report.get("programs"):
+        return {}
+    guesses = report["guesses"]
+    programs = (
+        f"{each['program'] or '?'} {format_size(each['bytes'])} ({each['waited_seconds']:.1f} s)"
+        for each in report["programs"]
+    )
+    return {
+        "waited": f"{report['waited_seconds']:.1f} s; see 'fsmount trace'",
+        "guesses": guesses["fetched"]
+        and f"{guesses['used']:,} used of {guesses['fetched']:,}, {format_size(guesses['bytes'])}",
+        "programs": ", ".join(programs),
+    }
 
 
 def _profile(profile: Message | None) -> str:

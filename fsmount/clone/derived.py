@@ -40,6 +40,7 @@ class _Derived(Origin[bytes]):
     """A name is a prefix and a blob's raw id. The blob is checked before anything is made of it."""
 
     needs_network = has_streams = False
+    is_derived = True
     keys_per_batch = 2048
     prefix_bytes: int
 

@@ -12,6 +12,7 @@ from cas.cache import pins
 from cas.errors import CasError, TimedOutError, UnavailableError
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
+from fsmount import VERSION
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.kind import MountKind
 from fsmount.logs import log_file
@@ -22,6 +23,7 @@ from fsmount.workspace.prefetch_and_pin import Progress
 from fsmount.workspace.workspace import WHOLE
 
 _REFRESHES_AT_ONCE = 8
+_FETCHING = "beneath", "diff", "pin", "prefetch", "prefetch-profile", "refresh", "reload"
 
 
 class Commands:
@@ -35,11 +37,19 @@ class Commands:
         self._started = time.time()
 
     async def answer(self, request: Message, progress: Progress) -> Message:
+        if (name := str(request.get("command"))) not in _FETCHING:
+            return await self._answer(request, progress)
+        with self._workspace.trace.command(name.partition("-")[0], str(request.get("path", ""))):
+            return await self._answer(request, progress)
+
+    async def _answer(self, request: Message, progress: Progress) -> Message:
         if (reply := await self._mount.answer(request)) is not None:
             return reply
         match request:
             case {"command": "status"}:
                 return self.status()
+            case {"command": "trace", "id": str() | None as trace_id, "after": int(after)}:
+                return self._workspace.trace.page(trace_id, after)
             case {"command": "reload"}:
                 await self._workspace.reload()
                 return {"unapplied": self._workspace.unapplied}
@@ -70,6 +80,7 @@ class Commands:
         remote = plan.source.remote if plan.source else plan.remote
         return {
             "pid": os.getpid(),
+            "version": VERSION,
             "source": plan.source and str(plan.source),
             "config": plan.config and str(plan.config),
             "lock": plan.lock and str(plan.lock),
@@ -84,6 +95,7 @@ class Commands:
             "open_less_obstacle": why_not_openless(),
             "inodes": len(self._mount.filesystem.inodes),
             **totals,
+            **self._workspace.trace.status(),
             "errors": failures.count,
             "last_error": failures.last,
             "config_error": self._workspace.config_error,

@@ -61,7 +61,8 @@ async def _open(workspace: Workspace) -> None:
     with ungrouped():
         async with trio.open_nursery() as nursery:
             nursery.start_soon(import_the_rest)
-            await workspace.open()
+            with workspace.trace.command("mount"):
+                await workspace.open()
             top = workspace.root.loaded if isinstance(workspace.root, MovingDirectory) else None
             if top and workspace.context.prefetches:
                 workspace.context.nursery.start_soon(top.preload_children, _TOP_LISTINGS_BYTES)

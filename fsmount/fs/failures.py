@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from cachetools import TTLCache
 
 from cas.errors import explained
+from cas.fetching.demand import current_demand
 from fsmount.view.nodes import Node
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class Failures:
     def report(self, action: str, node: HasPath, error: Exception) -> None:
         expected = explained(error)
         cause = expected or f"internal error: {error!r}"
+        current_demand.get().has_failed = True
         self.count += 1
         self.last = f"cannot {action} {node.path}: {cause}"
         self._observer(node.path, self.last)
@@ -48,6 +50,7 @@ class Failures:
 
     def report_read(self, node: Node, error: Exception, started: float) -> None:
         """Reports a failed read once, although one call to read() can be several requests."""
+        current_demand.get().has_failed = True
         earlier = self._reads.get(node.number)
         self._reads[node.number] = _FailedRead(str(error), time.monotonic() - started)
         if earlier is None or earlier.cause != str(error):

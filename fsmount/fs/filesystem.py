@@ -2,6 +2,7 @@
 
 import errno
 import math
+import os
 import time
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import nullcontext
@@ -23,12 +24,16 @@ from fsmount.fs.pages.channel import PageChannel
 from fsmount.fs.pruning import HeldTable, Pruner
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
+from fsmount.workspace.trace import Call
 from fsmount.workspace.workspace import Workspace
 
 F = TypeVar("F", bound="Filesystem")
 P = ParamSpec("P")
 T = TypeVar("T")
 Handler = Callable[Concatenate[F, int, P], Coroutine[Any, Any, T]]
+
+_CALLS = {"lookup": "stat", "getattr": "stat", "readdir": "list", "_user_attribute": "getxattr"}
+_TAKE_A_NAME = "lookup", "unlink", "rename"
 
 
 def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
@@ -41,12 +46,18 @@ def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
             context = args[-1] if args else None
             caller = context.pid if isinstance(context, pyfuse3.RequestContext) else reader.value
             self.interrupts.add(scope, caller)
+            call = Call()
             try:
                 with scope:
                     return await handler(self, number, *args, **kwargs)
             except Exception as error:
                 raise self.refusal(action, number, error) from None
             finally:
+                if call.end():
+                    path, name = self.inodes.get(number).path, handler.__name__
+                    if name in _TAKE_A_NAME and isinstance(args[0], bytes):
+                        path += "/" + os.fsdecode(args[0])
+                    self.trace.note_call(call, _CALLS.get(name, name), path, caller)
                 del self.interrupts.waiting[scope]
                 self.poller.expect_more()
                 self.pruner.note_count(len(self.inodes))
@@ -74,6 +85,7 @@ class Filesystem(pyfuse3.Operations):
         self._digests = DigestAttributes(context)
         self._cursors = Cursors()
         self.failures = Failures(workspace.note_error)
+        self.trace = workspace.trace
         self.interrupts = Interrupts()
         self.poller = BusyPoller()
         self.pages = PageChannel(self.poller)

@@ -8,6 +8,7 @@ import trio
 
 from cas.digest import Digest
 from cas.fetching.context import FetchContext
+from cas.fetching.demand import NOBODY, current_demand
 from cas.fetching.reading import CachedBlocks
 from cas.sources.moving import MovingDirectory
 from cas.tree import Deferred, Directory, Entry, Extent, Extents, File, Listing, Prefetcher, Symlink
@@ -55,6 +56,7 @@ class _Job:
             context.nursery.start_soon(self._run)
 
     async def _run(self) -> None:
+        current_demand.set(NOBODY)  # It outlives the call that happened to start it.
         with self.scope:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.rule.run)
@@ -64,8 +66,9 @@ class _Job:
 class View:
     """Finds, lists and reads nodes, and tells the prefetchers what the reader does."""
 
-    def __init__(self, root: Directory, context: FetchContext) -> None:
-        self.root = Node(None, b"", root)
+    def __init__(self, root: Directory, context: FetchContext, place: bytes = b"") -> None:
+        """`place` is where `root` is in the mount, and starts each path."""
+        self.root = Node(None, place, root)
         self._context = context
         self._blocks = CachedBlocks(context)
         self._listings = Listings(context.nursery)
@@ -148,6 +151,8 @@ class View:
                     last = name, entry
                     await budget.request_ended.wait()
         if last:
+            demand = current_demand.get()
+            demand.has_waited = demand.is_guess = True
             rule.note_wait(Node(node, *last), trio.current_time() - started)
 
     def scanned_files(self, node: Node) -> int:
@@ -166,11 +171,14 @@ class View:
     def note_stored(self, siblings: Sequence[Node]) -> None:
         """The kernel has these files now, so we will not see them being read."""
         entries = (node.entry for node in siblings)
-        self._job(siblings[0]).rule.note_uses(
+        keys = [
             entry.content if isinstance(entry, File) else entry.key
             for entry in entries
             if isinstance(entry, _FILES)
-        )
+        ]
+        self._job(siblings[0]).rule.note_uses(keys)
+        for key in keys:
+            self._context.guesses.note_read(key)
 
     async def resolve(self, node: Node) -> File | Symlink | Directory:
         """Returns all about an entry. A deferred one has to be fetched."""

@@ -116,7 +116,8 @@ class MountedSource:
     async def _resolve(self) -> Directory:
         started = time.time()
         staleness = 0.0 if self._is_asked else self.source.max_staleness or self.rules.staleness
-        revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
+        with self.context.opening():
+            revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
         await self._check(revision)
         holds_still = self.source.is_covered or (
             self.rules.moves_only_if_asked and not self._is_asked

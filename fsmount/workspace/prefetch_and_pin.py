@@ -1,5 +1,6 @@
 """Fetches a whole tree ahead of its use: into the cache, or into a pin that is never evicted."""
 
+import os
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from fsmount.view.nodes import Node
 from fsmount.view.paths import naming, resolve, resolved, walk
 from fsmount.view.view import View
 from fsmount.workspace.mounted_source import MountedSource
+from fsmount.workspace.workspace import WHOLE
 
 _BYTES_PER_RECORD = 200  # The least that the cache needs beside the content.
 
@@ -43,8 +45,8 @@ async def prefetch(mounted: MountedSource, path: str, progress: Progress) -> Non
             )
 
     root = await mounted.directory.current()
-    await _measure(root, path, mounted.context, progress, check)
-    await _read_all(root, path, mounted.context, progress, partial(trio.sleep, 0))
+    await _measure(_view(mounted, root), path, progress, check)
+    await _read_all(_view(mounted, root), path, progress, partial(trio.sleep, 0))
     await mounted.context.cache.flush()
 
 
@@ -87,7 +89,7 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
     assert revision
     await run_blocking(pins.check_room, cache, identifier, 0)
     room = await run_blocking(pins.room_for_pin, cache, identifier)
-    await _measure(root, path, mounted.context, progress, partial(pins.check_fits, room=room))
+    await _measure(_view(mounted, root), path, progress, partial(pins.check_fits, room=room))
     async with entered_blocking(pins.drafting_pin(cache, identifier)) as draft:
 
         async def keep_up() -> None:
@@ -104,20 +106,23 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
                     again = await resolver.recall()
             if again.id != revision.id:
                 raise CasError(f"{mounted.source} has moved on; run 'fsmount refresh' first")
-            await _read_all(again.root, path, context, progress, keep_up)
+            await _read_all(_view(mounted, again.root, context), path, progress, keep_up)
         size = await run_blocking(draft.finish, str(mounted.source), path, again.id)
     await cache.flush()
     await mounted.notice_pins()
     return size
 
 
+def _view(mounted: MountedSource, root: Directory, context: FetchContext | None = None) -> View:
+    place = b"" if mounted.name == WHOLE else b"/" + os.fsencode(mounted.name)
+    return View(root, context or mounted.context, place)
+
+
 async def _visit_all(
-    root: Directory,
+    view: View,
     path: str,
-    context: FetchContext,
     visit: Callable[[View, Node], Awaitable[None]],
 ) -> None:
-    view = View(root, context)
     try:
         top = await resolve(view, path, follow_last=True)
         await visit(view, top)
@@ -127,9 +132,8 @@ async def _visit_all(
 
 
 async def _measure(
-    root: Directory,
+    view: View,
     path: str,
-    context: FetchContext,
     progress: Progress,
     check: Callable[[int], None],
 ) -> None:
@@ -156,14 +160,13 @@ async def _measure(
         check(needed)
 
     progress.done, progress.total = 0, None
-    await _visit_all(root, path, context, add)
+    await _visit_all(view, path, add)
     progress.done, progress.total = 0, total
 
 
 async def _read_all(
-    root: Directory,
+    view: View,
     path: str,
-    context: FetchContext,
     progress: Progress,
     pause: Callable[[], Awaitable[None]],
 ) -> None:
@@ -175,4 +178,4 @@ async def _read_all(
                 with naming(node):
                     progress.done += len(await view.read(node, offset, BLOCK_BYTES))
 
-    await _visit_all(root, path, context, read)
+    await _visit_all(view, path, read)

@@ -28,6 +28,7 @@ from fsmount.plan.lock import LockFile
 from fsmount.plan.resolve import resolve_children
 from fsmount.plan.settings import Plan
 from fsmount.workspace.mounted_source import MountedSource, OwnSources, SourceRules
+from fsmount.workspace.trace import Trace
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +62,7 @@ class Workspace:
             needs_root=plan.kind != CLONE,  # It has the user's commits, and never moves.
         )
         self.context = context
+        self.trace = Trace(context.guesses)
         self.sources: dict[str, MountedSource] = {}
         self._declared: dict[str, tuple[SourceSpec, float]] = {}
         self._lock = LockFile(plan.lock, is_binding=plan.locked) if plan.lock else None

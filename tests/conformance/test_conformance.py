@@ -69,6 +69,8 @@ def test_a_walk_equals_the_model_and_can_be_repeated_offline(mount, published):
     first = mount()
     assert model.differences(first.path, published.tree) == []
     assert first.status()["errors"] == 0
+    traced = {each["path"] for each in first.trace() if each["path"]}
+    assert {os.path.lexists(first / path) for path in traced} == {True}
     assert first.status()["open_less"] == ("FSMOUNT_NO_SHIM" not in published.environment)
     inodes = {path: os.lstat(first / path).st_ino for path, _ in model.walk(published.tree)}
     assert len(set(inodes.values())) == len(inodes)

@@ -34,6 +34,10 @@ class Mounted:
     def status(self):
         return json.loads(self._product.run("status", "--json", self.path).stdout)
 
+    def trace(self, below=""):
+        lines = self._product.run("trace", "--json", self.path / below).stdout.splitlines()
+        return [json.loads(line) for line in lines]
+
     def log(self):
         return Path(self._log).read_text()
 

@@ -103,7 +103,8 @@ class GitSource(RecordedSource):
         if self._depth == MAX_SUBMODULE_DEPTH:
             raise InputError(f"submodules are nested deeper than {MAX_SUBMODULE_DEPTH}")
         inner = self._at(address, commit, self.context.part(path), self._depth + 1)
-        return (await inner.resolve()).root
+        with self.context.opening():
+            return (await inner.resolve()).root
 
 
 class ForgePageSource(Source):

@@ -11,7 +11,7 @@ import trio
 from cachetools import LRUCache
 
 from cas.digest import Digest
-from cas.tree import BlobReader, File, PackedBlobs
+from cas.tree import File, Guess, PackedBlobs
 from fsmount.view.nodes import Node
 
 _STEP_BYTES = 1 << 20
@@ -27,7 +27,7 @@ class ExtentPrefetch:
         self._window = window
         self._streaks: LRUCache[int, tuple[int, int]] = LRUCache(64)
         self._files_read: LRUCache[Digest, set[int]] = LRUCache(64)
-        self._send, self._receive = trio.open_memory_channel[tuple[BlobReader, list[Digest]]](4)
+        self._send, self._receive = trio.open_memory_channel[tuple[File, str, list[Digest]]](4)
 
     def note_read(self, node: Node, file: File, offset: int, length: int) -> None:
         if offset == 0:
@@ -41,7 +41,7 @@ class ExtentPrefetch:
         gain, first_step = (_RANGED_GAIN, 0) if file.is_ranged else (_GAIN, 1)
         if streak // _STEP_BYTES > max(first_step, before // _STEP_BYTES):
             ahead = file.extents(end, end + min(gain * streak, self._window))
-            self._ask(file.blobs, [blob for blob, _, _ in ahead if blob.size <= self._window])
+            self._ask(file, node, [blob for blob, _, _ in ahead if blob.size <= self._window])
 
     def _note_file(self, node: Node, file: File) -> None:
         blob = file.extents(0, 1)[0].blob
@@ -52,12 +52,15 @@ class ExtentPrefetch:
             if isinstance(file.blobs, PackedBlobs):
                 following = file.blobs.following(blob, _NEIGHBOURS)
                 ends = accumulate(each.size for each in following)
-                self._ask(file.blobs, following[: sum(end <= self._window for end in ends)])
+                blobs = following[: sum(end <= self._window for end in ends)]
+                self._ask(file, node.parent or node, blobs)
 
-    def _ask(self, blobs: BlobReader, digests: list[Digest]) -> None:
+    def _ask(self, file: File, place: Node, digests: list[Digest]) -> None:
         with suppress(trio.WouldBlock):  # The next step will ask again.
-            self._send.send_nowait((blobs, digests))
+            self._send.send_nowait((file, place.path, digests))
 
     async def run(self) -> None:
-        async for blobs, digests in self._receive:
-            await blobs.prefetch(digests)
+        async for file, path, digests in self._receive:
+            guess = Guess(lambda _name, _size: None)
+            guess.paths = dict.fromkeys(digests, path)
+            await file.blobs.prefetch(digests, guess)

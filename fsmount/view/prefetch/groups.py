@@ -37,14 +37,15 @@ class Blob(NamedTuple):
     fetcher: Prefetcher[Any]
     key: Hashable
     size: int | None
+    name: bytes  # The file's.
 
 
-def _missing_blobs(entry: Entry) -> list[Blob]:
+def _missing_blobs(name: bytes, entry: Entry) -> list[Blob]:
     """Returns what a guess at an entry would fetch. Of a file read by range, that is its start."""
     if isinstance(entry, Deferred):
         if entry.fetcher.is_local(entry.key):
             return []
-        return [Blob(entry.fetcher, entry.key, None if entry.size is None else entry.weight)]
+        return [Blob(entry.fetcher, entry.key, None if entry.size is None else entry.weight, name)]
     if not isinstance(entry, File):
         return []
     if isinstance(entry.content, Digest):
@@ -52,7 +53,7 @@ def _missing_blobs(entry: Entry) -> list[Blob]:
     else:
         extents = entry.extents(0, 1 if entry.is_ranged else _MOST_BYTES_OF_A_FILE)
         digests = [each.blob for each in extents]
-    return [Blob(entry.blobs, d, d.size) for d in digests if not entry.blobs.is_local(d)]
+    return [Blob(entry.blobs, d, d.size, name) for d in digests if not entry.blobs.is_local(d)]
 
 
 @dataclass(slots=True)
@@ -145,8 +146,10 @@ class Group:
         else:
             looked_at = len(self.span)
             for position in self.span if self.span.stop <= len(listing) else ():
-                if blobs := _missing_blobs(listing.entries[position]):
-                    self._blobs.setdefault(type_of(listing.names[position]), []).extend(blobs)
+                if blobs := _missing_blobs(
+                    name := listing.names[position], listing.entries[position]
+                ):
+                    self._blobs.setdefault(type_of(name), []).extend(blobs)
             for file_type, blobs in self._blobs.items():
                 self._count(file_type, blobs, 1)
         self._set_surveyed(is_surveyed=True)

@@ -1,5 +1,6 @@
 """Asks for the files of the groups that were chosen, in requests of a bounded length."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
@@ -40,6 +41,7 @@ class _Request:
     keys: dict[Prefetcher[Any], list[Hashable]] = field(default_factory=dict)
     sizes: dict[Hashable, int] = field(default_factory=dict)  # As expected.
     types: dict[Hashable, bytes] = field(default_factory=dict)
+    paths: dict[Hashable, str] = field(default_factory=dict)
     runs: list[Group] = field(default_factory=list)
     size: int = 0
     is_trial: bool = False
@@ -109,6 +111,7 @@ class Sender:
         prices, budget = self._prices, self._budget
         room = min((budget.seconds_left + prices.round_trip) / prices.byte, budget.bytes_left)
         request.runs.append(run)
+        directory = run.node.path
         for file_type in [each for each in run.missing if each in types]:
             if request.is_trial and file_type in self.failed_types:
                 run.take(file_type, run.missing[file_type].blobs)
@@ -116,12 +119,13 @@ class Sender:
             usual_size, amount = prices.usual_size(file_type), run.missing[file_type]
             mean_size = (amount.size + amount.unsized * usual_size) / amount.blobs
             most = 1 + max(0, prices.safe_bytes - self._bytes_under_way) // (mean_size + 1)
-            for fetcher, key, known_size in run.take(file_type, int(most)):
+            for fetcher, key, known_size, name in run.take(file_type, int(most)):
                 size = usual_size if known_size is None else known_size
                 if size <= room and key not in budget.under_way:
                     budget.add(key, size)
                     request.keys.setdefault(fetcher, []).append(key)
                     request.sizes[key], request.types[key] = size, file_type
+                    request.paths[key] = f"{directory}/{os.fsdecode(name)}"
                     request.size += size
                     self._bytes_under_way += size
                     room -= size
@@ -148,6 +152,7 @@ class Sender:
                 prices.note_size(request.types.pop(key), size)
 
         guess = Guess(note_size, request.size + margin)
+        guess.paths = request.paths
         if request.keys:
             prices.note_start()
             for fetcher, keys in request.keys.items():

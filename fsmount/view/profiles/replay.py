@@ -219,7 +219,7 @@ class Replay:
 
     async def _guess(self, group: list[_Wanted]) -> None:
         keys: dict[Prefetcher[Any], list[Hashable]] = defaultdict(list)
-        taken = []
+        taken, paths = [], dict[Hashable, str]()
         for wanted in group:
             entry = wanted.node.shown
             if isinstance(entry, Deferred):
@@ -230,10 +230,13 @@ class Replay:
             is_reachable = wanted.node.source_id not in self._given_up
             if is_reachable and all(self._charge(*each) for each in sizes.items()):
                 keys[fetcher] += sizes
+                paths |= dict.fromkeys(sizes, wanted.node.path)
                 taken.append(wanted)
         self._unfinished -= len(group) - len(taken)
         for fetcher, each in keys.items():
-            await fetcher.prefetch(each, Guess(self._settle))
+            guess = Guess(self._settle)
+            guess.paths = paths
+            await fetcher.prefetch(each, guess)
         for wanted in taken:
             self._stages_of(wanted.node).waiting.add(wanted.rank, wanted)
 
