@@ -78,6 +78,11 @@ def on_outage(notify: Callable[[CasError], None]) -> Iterator[None]:
         _on_outage.reset(token)
 
 
+def outage_listener() -> Callable[[CasError], None]:
+    """Returns whoever is told of this task's outages, for work that another task does for it."""
+    return _on_outage.get()
+
+
 def report_outage(error: CasError) -> None:
     """For a wait that is not a retry."""
     _on_outage.get()(error)

@@ -60,13 +60,9 @@ class SourceResolver:
         self._sources: dict[tuple[Kind, str], Source] = {}
         self._forge_pages: set[str] = set()  # The URLs that have turned out to be such.
 
-    async def resolve(self, preferred_age: float | None = None) -> Revision:
-        async def resolve(source: Source) -> Revision:
-            source.preferred_age = preferred_age
-            return await source.resolve()
-
+    async def resolve(self) -> Revision:
         try:
-            return await self._open(resolve)
+            return await self._open(lambda source: source.resolve())
         except (NotFoundError, AddressError, PageError) as error:
             if not self._context.policy and (remedy := remedy_for_text(self._spec)):
                 error.args = (f"{error}; {remedy}",)

@@ -23,15 +23,18 @@ class Revision:
     exact_qualifiers: Mapping[str, str] = field(default_factory=dict)
     # After how many seconds to resolve it again, for a source that follows changes by default.
     max_staleness: float | None = None
+    # What else a lock or a pin may call it: another checksum, or a digest in a server's CAS.
+    aliases: Collection[str] = ()
+    tree_digest: str | None = None  # Of the Directory that a server has made of it: HASH/SIZE.
+
+    def is_named(self, name: str) -> bool:
+        return name == self.id or name in self.aliases
 
 
 class Source(ABC):
     """One address, for as long as it is mounted. What it holds open goes in `context.resources`."""
 
     qualifiers: Collection[str] = ()  # Those that it takes beside `directory`.
-    preferred_age: float | None = (
-        None  # Set before `resolve`, for an origin that is itself a cache.
-    )
 
     def __init__(self, spec: SourceSpec, context: FetchContext) -> None:
         self.spec = spec

@@ -16,13 +16,18 @@ from fsmount.edits.inodes import Inode
 from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
-from fsmount.edits.revisions import EarlierRevisions, is_same_source, root_of
+from fsmount.edits.revisions import (
+    EarlierRevisions,
+    entry_of,
+    is_same_source,
+    is_same_tree,
+    root_of,
+)
 from fsmount.edits.state import EditState, Sources, StateWriter, read_state
 from fsmount.edits.survey import Edit, survey
 from fsmount.edits.syscalls import status_of
 from fsmount.edits.turns import in_turns
 from fsmount.fs.kind import Content, OpenContent
-from fsmount.plan.lock import lock_entry
 from fsmount.workspace.mounted_source import MountedSource, OwnSources
 from fsmount.workspace.workspace import WHOLE
 
@@ -99,8 +104,8 @@ class Base:
             mounted, entry = sources.get(name), recorded.get(name)
             if mounted and not mounted.revision:
                 continue
-            now = mounted and mounted.revision and mounted.revision.id
-            if entry and entry["revision"] != now and self._is_edited(name):
+            now = mounted.revision if mounted else None
+            if entry and not is_same_tree(entry, now) and self._is_edited(name):
                 moved[name] = entry
             else:
                 self._note_revision(name)
@@ -112,8 +117,12 @@ class Base:
             del self.state.sources[name]
         elif mounted.revision:
             declared = replace(mounted.declared, written=None)
-            self.state.sources[name] = lock_entry(declared, mounted.revision)
+            self.state.sources[name] = entry_of(declared, mounted.revision)
             self._noted.add(name)
+
+    def _is_at(self, name: str, revision: str) -> bool:
+        mounted = self._workspace.sources.get(name)
+        return bool(mounted and mounted.revision and mounted.revision.is_named(revision))
 
     async def carry_over(self, moved: Sources, tree: Lower) -> None:
         """Names the edits that the `moved_sources` have overtaken. No failure stops this."""
@@ -125,6 +134,10 @@ class Base:
                 if old := await self.earlier.open(earlier):
                     before = await upstream.beneath(edits, old)
         after = await upstream.beneath(edits, tree, despite=(CasError,))
+        changed = [
+            name for name, entry in moved.items() if not self._is_at(name, entry["revision"])
+        ]
+        edits = [edit async for edit in in_turns(edits) if _depends_on(edit, changed)]
         found = self.note_overtaken(await upstream.overtaken(edits, before, after))
         starts = _starts(moved)
         others = {p: was for p, was in self.state.beneath.items() if not p.startswith(starts)}

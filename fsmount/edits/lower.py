@@ -163,4 +163,8 @@ async def origin_node(lower: Lower, origin: LowerOrigin, *, of_directory: bool) 
     """Returns the node that an origin names, or None if something else is there by now."""
     node = await lower.at(origin.path)
     is_other = origin.fingerprint not in ("", fingerprint_of(node))
+    if is_other and node and isinstance(node.entry, Deferred):
+        with suppress(CasError):  # A server names by its digest what git names by an id.
+            file = Node(None, b"", await lower.resolve(node))
+            is_other = origin.fingerprint != fingerprint_of(file)
     return None if is_other or is_directory(node) != of_directory else node

@@ -2,13 +2,14 @@
 
 import os
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import trio
 
 from cas.errors import CasError, NotFoundError
 from cas.sources.resolver import SourceResolver
+from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory
 from fsmount.edits.errors import LostError
@@ -16,7 +17,7 @@ from fsmount.edits.lower import Lower, origin_node
 from fsmount.edits.marks import LowerOrigin
 from fsmount.edits.state import EditState, Sources
 from fsmount.edits.survey import Edit
-from fsmount.plan.lock import exact_source
+from fsmount.plan.lock import exact_source, lock_entry
 from fsmount.view.nodes import Node
 from fsmount.view.view import View
 from fsmount.workspace.workspace import WHOLE, Workspace
@@ -34,6 +35,17 @@ def root_of(workspace: Workspace, instead: dict[str, Directory] | None = None) -
     } | (instead or {})
     entries: dict[bytes, Entry] = {os.fsencode(name): top for name, top in tops.items()}
     return tops.get(WHOLE) or FixedDirectory(entries)
+
+
+def entry_of(source: SourceSpec, revision: Revision) -> dict[str, Any]:
+    tree = {"tree_digest": revision.tree_digest} if revision.tree_digest else {}
+    return lock_entry(source, revision) | tree
+
+
+def is_same_tree(entry: dict[str, Any], revision: Revision | None) -> bool:
+    """One commit gives its files other fingerprints through a server than without one."""
+    now = revision and (revision.tree_digest or revision.id)
+    return bool(now == entry.get("tree_digest", entry["revision"]))
 
 
 def is_same_source(entry: dict[str, Any], source: SourceSpec) -> bool:
@@ -124,7 +136,7 @@ class EarlierRevisions:
                 context = self._workspace.context.branch()
                 exits.callback(context.resources.close)
                 revision = await SourceResolver(source, context).resolve()
-                if revision.id == entry["revision"]:
+                if revision.is_named(entry["revision"]) or is_same_tree(entry, revision):
                     tops[name] = revision.root
             if tops:
                 earlier.tree = Lower(self._view, root_of(self._workspace, tops))
@@ -134,7 +146,11 @@ class EarlierRevisions:
 
 def _recorded_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec | None:
     """Returns the source of an entry, unless our credentials would go to another address."""
+    if source.remote and "tree_digest" in entry:
+        return SourceSpec(f"cas:{entry['tree_digest']}", source.remote)
     if is_same_source(entry, source):
-        return exact_source(entry, source)
+        exact = exact_source(entry, source)
+        is_of_origin = "vcs.commit" in (entry.get("exact_qualifiers") or {})
+        return replace(exact, remote=None) if is_of_origin else exact
     text = str(entry.get("exact_source") or entry.get("source"))
     return SourceSpec(text, source.remote) if text.startswith(_BY_DIGEST) else None

@@ -7,7 +7,7 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
-from cas.clients.reapi.qualifiers import COMMIT, is_credential
+from cas.clients.reapi.qualifiers import is_credential, pinned
 from cas.errors import InputError
 from cas.sources.source import Revision
 from cas.sources.spec import SourceSpec
@@ -18,6 +18,8 @@ from cas.util.text import quoted, read_saved_text, redacted
 FORMAT = 1
 
 _MAX_LOCK_BYTES = 16 << 20
+# Such a download has never been hashed as a whole, so only its origin can tell if it is the same.
+_READ_BY_RANGE = ("zip-index-", "etag-")
 
 
 def _declaration(source: SourceSpec) -> dict[str, Any]:
@@ -48,12 +50,12 @@ def checked_entries(sources: Fields) -> dict[str, dict[str, Any]]:
 
 def exact_source(entry: dict[str, Any], source: SourceSpec) -> SourceSpec:
     text, exact = entry.get("exact_source") or source.text, entry.get("exact_qualifiers") or {}
-    qualifiers = {
-        n: v for n, v in source.qualifiers.items() if (n, COMMIT in exact) != ("git.ref", True)
-    }
+    qualifiers = pinned(source.qualifiers, exact)
+    if entry["revision"].startswith(_READ_BY_RANGE):
+        source = replace(source, remote=None)
     if text.startswith("cas:") and source.scheme != "cas":  # The server has applied them.
         source, qualifiers = replace(source, mirrors=()), {}
-    return replace(source, text=text, qualifiers=qualifiers | exact)
+    return replace(source, text=text, qualifiers=qualifiers)
 
 
 class LockFile:

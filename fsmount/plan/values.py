@@ -9,7 +9,7 @@ from typing import NamedTuple
 import platformdirs
 
 from cas.cache.directory import MAX_SIZE, MIN_SIZE
-from cas.clients.reapi.qualifiers import BRANCH, COMMIT
+from cas.clients.reapi.qualifiers import BRANCH, COMMIT, is_commit_id
 from cas.errors import InputError
 from cas.util.listen import Listen
 from cas.util.text import quoted
@@ -19,7 +19,6 @@ _LONGEST_TIMEOUT = 7 * 86400
 _FEWEST_INODES = 1000
 _MAX_DEPTH = (1 << 31) - 1
 _LONGEST_SOCKET = 107
-_COMMIT = re.compile(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}")
 
 
 class Value(NamedTuple):
@@ -97,7 +96,7 @@ def parse_socket(text: str, base: Path | None = None) -> Path:
 def gather_qualifiers(pairs: Iterable[tuple[str, str]], ref: str | None) -> dict[str, str]:
     if ref == "":
         raise InputError("the ref is empty")
-    from_ref = [(COMMIT if _COMMIT.fullmatch(ref) else BRANCH, ref)] if ref else []
+    from_ref = [(COMMIT if is_commit_id(ref) else BRANCH, ref)] if ref else []
     qualifiers: dict[str, str] = {}
     for name, value in (*pairs, *from_ref):
         if qualifiers.setdefault(name, value) != value:

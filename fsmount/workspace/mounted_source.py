@@ -74,7 +74,7 @@ class MountedSource:
         found = await run_blocking(list_pins, self.context.cache)
         self.pins = [pin for pin in found if pin.id == self.pin_id(pin.path)]
         if self.revision:
-            is_pinned = any(pin.revision == self.revision.id for pin in self.pins)
+            is_pinned = any(self.revision.is_named(pin.revision) for pin in self.pins)
             is_fixed = (
                 self.source.is_covered or self.locked_revision is not None or self.context.offline
             )
@@ -115,9 +115,8 @@ class MountedSource:
 
     async def _resolve(self) -> Directory:
         started = time.time()
-        staleness = 0.0 if self._is_asked else self.source.max_staleness or self.rules.staleness
         with self.context.opening():
-            revision = await self._resolver.resolve(staleness if staleness < math.inf else None)
+            revision = await self._resolver.resolve()
         await self._check(revision)
         holds_still = self.source.is_covered or (
             self.rules.moves_only_if_asked and not self._is_asked
@@ -139,10 +138,14 @@ class MountedSource:
         return self.revision.root
 
     async def _check(self, revision: Revision) -> None:
-        if (locked := self.locked_revision) not in (None, revision.id):
+        if (locked := self.locked_revision) is not None and not revision.is_named(locked):
             raise CasError(f"{self.source} is at {revision.id}, but locked at {locked}")
         if self.rules.needs_root:  # A root that cannot be read must not replace one that can.
             await (await revision.root.for_lookup()).list()
+
+    def _id_of(self, pin: Pin) -> str:
+        revision = self.revision
+        return revision.id if revision and revision.is_named(pin.revision) else pin.revision
 
     def status(self) -> dict[str, Any]:
         counts = self.context.statistics
@@ -155,12 +158,13 @@ class MountedSource:
             "source": str(self.source),
             "state": state,
             "revision": self.revision and self.revision.id,
+            "tree_digest": self.revision and self.revision.tree_digest,
             "age_seconds": None
             if self._resolved_at is None or self.context.offline
             else round(time.time() - self._resolved_at, 3),
             **asdict(counts),
             "hit_rate": round(counts.cache_hits / reads, 4) if reads else None,
-            "pins": {pin.path or ".": pin.revision for pin in self.pins},
+            "pins": {pin.path or ".": self._id_of(pin) for pin in self.pins},
             "errors": self._errors,
             "last_error": self._last_error,
         }

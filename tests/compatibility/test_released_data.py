@@ -71,7 +71,7 @@ def test_the_server_has_what_was_pushed_and_fetched(product, unpack, stack):
     server.store = unpack("reapi_store") / "store"
     stack(server)
     for kind, uri in (("reapi", "urn:sample:tree"), ("tarball", f"{origin.url}/tree.tar.gz")):
-        product.run("get", uri, "--remote", server.remote, "-o", kind)
+        product.run("get", uri, "--remote", server.remote, "--max-age", "9999d", "-o", kind)
         assert model.differences(product.home / kind, tree_of(kind)) == []
     assert origin.requests == []
 

@@ -83,6 +83,7 @@ class Channel:
         request: Message,
         response_type: type[M],
         statuses: Callable[[M], Iterable[Status]] = lambda _: (),
+        more_headers: Headers = (),
     ) -> M:
         """`statuses` are those of a batch's items, where Buildbarn refuses a token."""
 
@@ -90,7 +91,8 @@ class Channel:
             invoke = self._channel_for_call().unary_unary(
                 method, type(request).SerializeToString, response_type.FromString
             )
-            return self._reply(invoke.future(request, metadata=(*headers, _REQUEST_METADATA)))
+            metadata = (*headers, *more_headers, _REQUEST_METADATA)
+            return self._reply(invoke.future(request, metadata=metadata))
 
         return await self._authorized(method, attempt, statuses)
 

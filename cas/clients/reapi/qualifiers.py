@@ -1,6 +1,7 @@
 """What to fetch, in the Remote Asset API's terms: URIs that mirror each other, and qualifiers."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -39,6 +40,16 @@ def final_name(name: str) -> str:
     return _PROPOSED_NAMES.get(name, name)
 
 
+def is_commit_id(text: str | None) -> bool:
+    return bool(re.fullmatch(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}", text or ""))
+
+
+def pinned(qualifiers: Mapping[str, str], exact: Mapping[str, str]) -> dict[str, str]:
+    """Returns `qualifiers` with a commit or a checksum from `exact`, in place of any ref."""
+    replaced = (BRANCH, COMMIT) if COMMIT in exact else ()
+    return {n: v for n, v in qualifiers.items() if final_name(n) not in replaced} | dict(exact)
+
+
 def is_supported(name: str) -> bool:
     """By our own sources, which is all that a server has too."""
     return name in _STANDARD or name in _PROPOSED_NAMES or is_credential(name)
@@ -60,8 +71,6 @@ class Asset:
     qualifiers: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Accept nothing that was fetched longer ago than this many seconds.
     max_age: float | None = None
-    # The same for a server that can fetch it again, while one that cannot may answer anyway.
-    preferred_age: float | None = None
 
     def __str__(self) -> str:
         return redacted(self.uris[0])
@@ -76,6 +85,17 @@ class Asset:
     def scope(self) -> str:
         """What, beside its URI, tells one download from another."""
         return self.qualifiers.get(CANONICAL_ID, "")
+
+    @property
+    def has_origin(self) -> bool:
+        """Whether a URI is an address. Under a mere name there is only what was pushed."""
+        return any(re.match(r"[^/]*://|[^/:@]+@[^/:]+:", uri) for uri in self.uris)
+
+    @property
+    def may_move(self) -> bool:
+        """Whether its origin may give something else from one moment to the next."""
+        is_fixed = CHECKSUM in self.qualifiers or is_commit_id(self.value(COMMIT))
+        return self.has_origin and not is_fixed
 
     @property
     def names_repository(self) -> bool:

@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import trio
 from google.rpc import code_pb2, error_details_pb2
 
 from cas.clients.reapi import wire
+from cas.clients.reapi.freshness import CURRENT, PROVENANCE, WANTED, Provenance
 from cas.clients.reapi.protos import asset_pb2 as api
 from cas.clients.reapi.push import LATEST_TIME
 from cas.clients.reapi.qualifiers import (
@@ -24,6 +26,7 @@ from cas.clients.reapi.qualifiers import (
 from cas.digest import SHA256
 from cas.errors import OUTAGES, CasError, DeniedError, NotFoundError, TimedOutError
 from cas.fetching.integrity import Integrity
+from cas.fetching.retry import on_outage
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.fetches import Fetches
@@ -108,47 +111,73 @@ class AssetService:
         timeout = request.timeout.seconds + request.timeout.nanos / 1e9
         if timeout < 0:
             raise invalid("the timeout is negative")
-        outcome, answer = "hit", self._resolver.recall(queries, oldest)
+        wanted = call.header(WANTED)
+        if wanted == CURRENT:
+            oldest, queries = time.time(), [replace(q, takes_any_push=True) for q in queries]
+        outcome, answer, last_known = "hit", self._resolver.recall(queries, oldest), None
         if answer is None:
             if not self._resolver.pushed_relative(queries, oldest):
                 _check_qualifiers(asset)
                 _check_type(queries[0])
-            outcome, answer = "fetched", self._wait(queries, oldest, timeout or math.inf, call)
+            last_known = self._resolver.recall(queries, 0) if wanted == CURRENT else None
+            outcome = "fetched"
+            answer = self._wait(queries, oldest, timeout or math.inf, call, last_known is None)
         reply = api.FetchResponse(
             uri=asset.uris[answer.position], digest_function=wire.function_name(function)
         )
-        if isinstance(answer.result, CasError):
-            self._outcomes.labels("failed").inc()
-            reply.status.code = next(
-                code for kind, code in _INLINE_CODES if isinstance(answer.result, kind)
-            )
-            reply.status.message = clipped(printable(redacted(str(answer.result))), _STATUS_BYTES)
+        if isinstance(result := answer.result, Record):
+            reply.status.SetInParent()
+            self._describe(result, answer.is_pushed, request, queries[0], reply)
+            provenance = Provenance.FETCHED if result.exact else Provenance.PUSHED
+        else:
+            outcome, provenance = "failed", Provenance.NONE
+            reply.status.code = next(c for kind, c in _INLINE_CODES if isinstance(result, kind))
+            reply.status.message = clipped(printable(redacted(str(result))), _STATUS_BYTES)
             # Bazel before 8.2 ignores the status, and would take no digest for an empty file.
             reply.digest.hash, reply.digest.size_bytes = "00" * len(function.empty_hash), 1
-            return reply
+            if last_known and isinstance(last_known.result, Record) and isinstance(result, OUTAGES):
+                self._describe(last_known.result, False, request, queries[0], reply)
+                provenance = Provenance.LAST_KNOWN
+        if wanted:
+            reply.qualifiers.add(name=PROVENANCE, value=provenance)
         self._outcomes.labels(outcome).inc()
-        record = answer.result
-        reply.status.SetInParent()
+        return reply
+
+    def _describe(
+        self,
+        record: Record,
+        is_pushed: bool,
+        request: api.FetchRequest,
+        query: Query,
+        reply: api.FetchResponse,
+    ) -> None:
         reply.digest.CopyFrom(wire.digest_message(record.digest))
-        echoed = queries[0].qualifiers if request.ByteSize() <= MAX_BATCH_BYTES else {}
+        echoed = query.qualifiers if request.ByteSize() <= MAX_BATCH_BYTES else {}
         for name, value in sorted({**echoed, **record.exact}.items()):
             reply.qualifiers.add(name=name, value=value)
         until = (
-            record.expires
-            if answer.is_pushed and self._store.can_hold
-            else self._records.promise(record)
+            record.expires if is_pushed and self._store.can_hold else self._records.promise(record)
         )
         if until is not None and until <= LATEST_TIME:
             reply.expires_at.seconds = int(until)
-        return reply
 
-    def _wait(self, queries: Sequence[Query], oldest: float, timeout: float, call: Call) -> Answer:
+    def _wait(
+        self, queries: Sequence[Query], oldest: float, timeout: float, call: Call, is_patient: bool
+    ) -> Answer:
+        """Unless the call `is_patient`, an outage of the origin ends its wait."""
         key = tuple(query.flight_key for query in queries)
-        scope = trio.CancelScope()
+        scope, outages = trio.CancelScope(), list[CasError]()
+
+        def note(error: CasError) -> None:
+            if not is_patient:
+                outages.append(error)
+                scope.cancel()
 
         async def wait() -> Answer:
-            with scope:
+            with scope, on_outage(note):
                 return await self._fetches.answer(key, queries, oldest, timeout)
+            if outages:
+                return Answer(0, outages[0])
             raise CallError(code_pb2.CANCELLED, "the call has ended; the fetch goes on")
 
         def leave() -> None:

@@ -2,13 +2,13 @@
 
 from cas.clients.reapi.qualifiers import CANONICAL_ID, CHECKSUM
 from cas.digest import Digest
-from cas.fetching.integrity import Integrity
+from cas.fetching.integrity import Integrity, format_checksum
 from cas.server.reapi.query import Query
 from cas.server.reapi.store import BlobWriter, Store
 
 
-def blob_with_checksum(store: Store, query: Query) -> Digest | None:
-    """In the query's digest function. Blocks.
+def blob_with_checksum(store: Store, query: Query) -> tuple[Digest, str] | None:
+    """Returns it in the query's digest function, with the checksum that it has. Blocks.
 
     Bazel gives a canonical ID so that a new URL with the old checksum fails, and not to get the
     old content.
@@ -24,7 +24,7 @@ def blob_with_checksum(store: Store, query: Query) -> Digest | None:
             found = Digest(function, raw_hash, size)
         if store.missing([found]):
             continue
-        if function is query.function:
-            return found
-        return BlobWriter(store, query.function).add(store.read(found))
+        if function is not query.function:
+            found = BlobWriter(store, query.function).add(store.read(found))
+        return found, format_checksum(function, raw_hash)
     return None

@@ -123,12 +123,11 @@ class Origins:
             else:
                 digest = await self._save(source, query, check)
             checksum = check.finish(source.name)[0]
-            # Not Last-Modified, which misses a change within the same second.
-            version = source.version if "etag" in source.version else {}
+            exact = {CHECKSUM: checksum}
             record = Record(
-                digest, query.is_directory, started, exact={CHECKSUM: checksum}, version=version
+                digest, query.is_directory, started, exact=exact, version=source.version
             )
-            keys = [each.fetched_key for each in (query, query.with_checksum(checksum))]
+            keys = [each.fetched_key for each in (query, query.pinned(exact))]
             await run_blocking(self._records.save, list({*keys, query.validated_key}), record)
             return record
 

@@ -15,6 +15,7 @@ from cas.clients.reapi.qualifiers import (
     Asset,
     final_name,
     is_credential,
+    pinned,
 )
 from cas.digest import HashFunction
 from cas.server.reapi.errors import invalid
@@ -69,6 +70,7 @@ class Query:
     qualifiers: Mapping[str, str] = field(repr=False)  # Without credentials.
     headers: Mapping[str, str] = field(repr=False)
     fingerprint: str  # Stands for its credentials, in keys.
+    takes_any_push: bool = False  # Whether the age that is asked for applies only to fetches.
 
     @classmethod
     def all_of(
@@ -93,8 +95,8 @@ class Query:
         rest = {name: value for name, value in self.qualifiers.items() if name != DIRECTORY}
         return replace(self, is_directory=is_directory, qualifiers=rest)
 
-    def with_checksum(self, checksum: str) -> "Query":
-        return replace(self, qualifiers={**self.qualifiers, CHECKSUM: checksum})
+    def pinned(self, exact: Mapping[str, str]) -> "Query":
+        return replace(self, qualifiers=pinned(self.qualifiers, exact))
 
     def _key(self, *parts: object) -> bytes:
         uri, deciding = without_user(self.uri), dict(self.qualifiers)
@@ -134,4 +136,4 @@ class Query:
     @property
     def flight_key(self) -> bytes:
         """Always with the credentials, so that nobody fails for another's wrong ones."""
-        return self._key("task", self.fingerprint)
+        return self._key("task", self.fingerprint, self.takes_any_push)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from google.rpc import code_pb2
 
-from cas.clients.reapi.qualifiers import CHECKSUM
+from cas.clients.reapi.qualifiers import CHECKSUM, COMMIT
 from cas.errors import CasError, DiskError, NotFoundError, leaves
 from cas.fetching.retry import first_success
 from cas.server.reapi.checksums import blob_with_checksum
@@ -45,7 +45,7 @@ class Resolver:
     def recall(self, queries: Sequence[Query], oldest: float) -> Answer | None:
         """A record of exactly what is asked. Blocks."""
         for position, query in enumerate(queries):
-            if record := self._records.find(query.pushed_key, oldest):
+            if record := self._push(query, query.pushed_key, oldest):
                 return Answer(position, record, is_pushed=True)
         if self.pushed_relative(queries, oldest):
             return None  # A push overrides the origin.
@@ -61,9 +61,12 @@ class Resolver:
                 continue  # A tar of ours would not have that checksum.
             for is_directory in (True, False):
                 key = query.whole(is_directory=is_directory).pushed_key
-                if key != query.pushed_key and (record := self._records.find(key, oldest)):
+                if key != query.pushed_key and (record := self._push(query, key, oldest)):
                     return position, record
         return None
+
+    def _push(self, query: Query, key: bytes, oldest: float) -> Record | None:
+        return self._records.find(key, 0 if query.takes_any_push else oldest)
 
     def _oldest_fetch(self, query: Query, oldest: float) -> float:
         return oldest if CHECKSUM in query.qualifiers else max(oldest, time.time() - self._max_age)
@@ -107,17 +110,19 @@ class Resolver:
             record = await self._convert(query, whole)
         else:
             record = await self._pack_if_asked(query, await self._origins.tree(query, started))
-        await run_blocking(self._records.save, [query.fetched_key], record)
+        keys = {query.fetched_key}
+        if COMMIT in record.exact:  # By which a lock file asks for it.
+            keys.add(query.pinned(record.exact).fetched_key)
+        await run_blocking(self._records.save, list(keys), record)
         return record
 
     async def _by_checksum(self, query: Query, oldest: float, started: float) -> Record | None:
         """From a blob in the store. Its age is unknown, so the request must accept any."""
         if oldest > 0 or not is_download(query):
             return None
-        digest = await run_blocking(blob_with_checksum, self._store, query)
-        if digest is None:
+        if (found := await run_blocking(blob_with_checksum, self._store, query)) is None:
             return None
-        blob = Record(digest, False, started)
+        blob = Record(found[0], False, started, exact={CHECKSUM: found[1]})
         if not query.is_directory and not query.directory:
             return blob
         tree = await self._origins.unpack_stored(query, blob)

@@ -34,6 +34,9 @@ class Call(NamedTuple):
     context: grpc.ServicerContext
     rights: Rights
 
+    def header(self, name: str) -> str:
+        return _header(self.context, name)
+
 
 class Method(NamedTuple):
     """A gRPC method: its path, its handler and the right that it takes."""
@@ -131,14 +134,16 @@ class Router(grpc.GenericRpcHandler):
             return Rights.ALL
         rights = Rights.FETCH
         if exposure.tokens:
-            headers = context.invocation_metadata()
-            given = next((value for name, value in headers if name == "authorization"), "")
-            rights = exposure.tokens.rights_of(_token_in(str(given)))
+            rights = exposure.tokens.rights_of(_token_in(_header(context, "authorization")))
         if rights and pushers:
             names = {name.decode(errors="replace") for name in context.peer_identities() or ()}
             if pushers & {"*", *names}:
                 rights |= Rights.PUSH
         return rights
+
+
+def _header(context: grpc.ServicerContext, name: str) -> str:
+    return next((str(value) for key, value in context.invocation_metadata() if key == name), "")
 
 
 def _token_in(authorization: str) -> str:

@@ -173,7 +173,8 @@ class ArchiveSource(RecordedSource):
         else:
             self._archive.content_bytes = record["content_bytes"]
             root = self._archive.root(SHA256.parse(*record["root"]))
-        return Revision(root, checksum, exact_qualifiers={CHECKSUM: checksum})
+        exact = {CHECKSUM: checksum}
+        return Revision(root, checksum, exact_qualifiers=exact, aliases=record["checksums"])
 
 
 def _probe_bytes(name: bytes) -> int | None:

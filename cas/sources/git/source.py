@@ -50,7 +50,9 @@ class GitSource(RecordedSource):
         # With both, the commit decides: a branch may have moved on since.
         given = (asset.value(COMMIT), asset.value(BRANCH), "HEAD")
         self.ref = ref = CommitName.parse(next(each for each in given if each is not None))
-        self.is_fixed = ref.is_id
+        # A server asks only once its own record is too old, and then to see that a login holds.
+        self._checks_login = bool(context.policy) and ref.is_id and not depth
+        self.is_fixed = ref.is_id and not self._checks_login
         self._address = address = address or Address.parse(spec.text, asset.headers(0))
         self._depth = depth
         self.name = f"{quoted(ref.text)} of {address}"
@@ -68,6 +70,7 @@ class GitSource(RecordedSource):
 
     async def fetch(self, known: Record | None) -> Record:
         last = Found(Commit(*known["commit"]), known.get("start", "")) if known else None
+        last = None if self._checks_login else last
         found = await retrying(
             lambda timer: self.commits.find(self.ref, timer.advance, last),
             self.context.timeout,

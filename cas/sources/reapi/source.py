@@ -6,9 +6,10 @@ from functools import partial
 
 import trio
 
-from cas.clients.reapi.qualifiers import file_name_of
-from cas.digest import FUNCTIONS, HashFunction
+from cas.clients.reapi.qualifiers import CHECKSUM, COMMIT, file_name_of, pinned
+from cas.digest import FUNCTIONS, SHA256, HashFunction
 from cas.errors import InputError, ungrouped
+from cas.fetching.integrity import format_checksum
 from cas.fetching.last_known import Record
 from cas.sources.reapi.assets import AssetClient, Resolved
 from cas.sources.reapi.blob_checks import check_blob
@@ -73,17 +74,11 @@ class AssetSource(RecordedSource, _OnServer):
 
     async def fetch(self, known: Record | None) -> Record:
         server = await Server.of(self._remote, self.context)
-        function, client, (digest, is_directory, _) = await self._greet_and_ask(server)
-        digest = await server.identify(digest, function)
-        server.storage.refetch = partial(client.refetch, is_directory=is_directory)
-        record: Record = {
-            "function": digest.function.name,
-            "hash": digest.hash.hex(),
-            "size": digest.size,
-            "is_directory": is_directory,
-            "is_checked": True,
-        }
-        if not is_directory and not record.items() <= (known or {}).items():
+        function, client, resolved = await self._greet_and_ask(server)
+        digest = await server.identify(resolved.digest, function)
+        server.storage.refetch = partial(client.refetch, is_directory=resolved.is_directory)
+        record = _record_of(resolved._replace(digest=digest)) | {"is_checked": True}
+        if not resolved.is_directory and not record.items() <= (known or {}).items():
             await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
         return record
 
@@ -105,8 +100,11 @@ class AssetSource(RecordedSource, _OnServer):
         return await (answer.wait() if function is guess else ask(function))
 
     async def _client(self, server: Server, function: HashFunction) -> AssetClient:
-        asset = replace(self.spec.asset, preferred_age=self.preferred_age)
-        return AssetClient(await server.asset_channel(), asset, function, self.spec.fetch_timeout)
+        def keep(last_known: Resolved) -> None:
+            self.save(_record_of(last_known))
+
+        channel, spec = await server.asset_channel(), self.spec
+        return AssetClient(channel, spec.asset, function, spec.fetch_timeout, keep)
 
     async def open(self, record: Record) -> Revision:
         server = await Server.of(self._remote, self.context)
@@ -114,11 +112,41 @@ class AssetSource(RecordedSource, _OnServer):
         if server.storage.refetch is None and not self.context.offline:
             client = await self._client(server, digest.function)
             server.storage.refetch = partial(client.refetch, is_directory=record["is_directory"])
-        revision = f"{digest.hash.hex()}/{digest.size}"
+        name = f"{digest.hash.hex()}/{digest.size}"
         if record["is_directory"]:
-            return Revision(server.directory(digest), revision, f"cas:{revision}")
+            revision = Revision(server.directory(digest), name, f"cas:{name}", tree_digest=name)
+            return self._named(revision, record)
         if not record.get("is_checked"):  # 0.1.0 took the server's word.
             await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
         log.info("%s has %s only as a file, not as a directory", server.channel.name, self.name)
         only = {file_name_of(self.spec.text): File(server.blobs, digest)}
-        return Revision(FixedDirectory(only), revision)
+        return self._named(Revision(FixedDirectory(only), name), record)
+
+    def _named(self, revision: Revision, record: Record) -> Revision:
+        """Names it as its origin would. A push has no origin, and so keeps its digest."""
+        exact: dict[str, str] = record.get("exact", {})
+        aliases = {revision.id, *exact.values(), self.spec.qualifiers.get(CHECKSUM, revision.id)}
+        if not exact or record["is_pushed"]:
+            return replace(revision, aliases=aliases)
+        spec = replace(self.spec, qualifiers=pinned(self.spec.qualifiers, exact))
+        locked = AssetSource(spec, self.context)  # By which a lock file asks for it.
+        if locked.load(self.context.cache) is None:
+            locked.save(record)
+        [name] = exact.values()
+        return replace(
+            revision, id=name, exact_source=None, exact_qualifiers=exact, aliases=aliases
+        )
+
+
+def _record_of(resolved: Resolved) -> Record:
+    digest, exact = resolved.digest, resolved.exact
+    if not resolved.is_directory and digest.function is SHA256 and COMMIT not in exact:
+        exact = {CHECKSUM: format_checksum(SHA256, digest.hash)}
+    return {
+        "function": digest.function.name,
+        "hash": digest.hash.hex(),
+        "size": digest.size,
+        "is_directory": resolved.is_directory,
+        "exact": dict(exact),
+        "is_pushed": resolved.is_pushed,
+    }

@@ -26,6 +26,21 @@ def test_the_request_carries_mirrors_qualifiers_timeout_and_age(product, server)
     assert request.oldest_content_accepted.seconds == pytest.approx(time.time() - 3600, abs=120)
 
 
+def test_what_may_move_is_asked_for_as_it_is_now_or_else_as_it_was_pushed(product, stack):
+    server = stack(FakeReapi(pushed_is_old=True, denies_directories=True))
+    arguments = server.publish(TREE, "https://origin.test/x.git")
+    done = product.run("cat", *arguments, "a")
+    assert (done.stdout, b"may be old" in done.stderr) == (b"first", True)
+    product.run("cat", *arguments, "a", "--ref", "c" * 40)
+    ages = [each.oldest_content_accepted.seconds for each in server.requests["FetchDirectory"]]
+    assert ages == [pytest.approx(time.time(), abs=120), 0, 0]
+
+
+def test_a_commit_that_was_asked_for_names_the_revision(product, server):
+    mounted = product.mount(*server.publish(TREE, "https://origin.test/x.git"), "--ref", "C" * 40)
+    assert mounted.status()["sources"]["."]["revision"] == "c" * 40
+
+
 @pytest.mark.parametrize(
     "behaviour",
     [{}, {"empty_directory_reply": True}, {"unimplemented": {"FetchDirectory", "GetCapabilities"}}],

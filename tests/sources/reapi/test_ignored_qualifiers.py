@@ -123,7 +123,7 @@ def test_buildbarns_failures_are_told_at_once(product, stack):
     assert "NOT_FOUND" in product.fails("cat", URL, *deployment.arguments)
     arguments = deployment.add_download(URL, b"data")
     assert "did not match" in product.fails("cat", *arguments, checksum(sri("sha256", b"other")))
-    assert len(deployment.assets.requests["FetchBlob"]) == 2
+    assert len(deployment.assets.requests["FetchBlob"]) == 3  # The first also for a push.
 
 
 def test_a_refresh_keeps_a_pushed_tree_and_not_what_is_at_its_url(product, stack):
