@@ -20,6 +20,7 @@ from benchmarks import (
     profiles,
     remote_asset,
     server,
+    team,
 )
 from benchmarks.measure import Table
 
@@ -28,6 +29,7 @@ SUITES = {
     "first-build": first_job.linux_build,
     "first-small": first_job.small,
     "first-search": first_job.linux_search,
+    "team": team.runners,
     "speed": remote_asset.speed,
     "one-file": remote_asset.one_file,
     "scans": remote_asset.scans,

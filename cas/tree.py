@@ -42,7 +42,7 @@ class Guess:
         """
         self.on_size = on_size
         self.most_bytes = most_bytes
-        self.paths: Mapping[Hashable, str] = {}  # Of the files that its keys are for.
+        self.paths: dict[Hashable, str] = {}  # Of the files that its keys are for.
         self.broken_off_at = 0  # The size of the blob at which that happened.
         self.is_whole = True  # Whether every key that has ended has arrived.
         self._pending = 0

@@ -122,8 +122,8 @@ mirror_option = partial(
 QUALIFIER_OPTIONS = (*REF_OPTIONS, mirror_option())
 
 
-def remote_options(*, hidden: bool = False) -> tuple[Callable[[Any], Any], ...]:
-    option = partial(click.option, hidden=hidden)
+def remote_options() -> tuple[Callable[[Any], Any], ...]:
+    option = click.option
     return (
         option(
             "--remote",

@@ -85,10 +85,11 @@ def _remove_mount_point_of_child(plan: Plan) -> None:
 def _connect_early(plan: Plan) -> None:
     """Starts to connect, so that the handshakes go on while the daemon is imported."""
     source = plan.source
-    if source and source.remote and not plan.offline and source.text.lower() != "cas:":
+    remote = source and (source.remote or plan.remote)
+    if source and remote and not plan.offline and source.text.lower() != "cas:":
         from cas.clients.reapi.connection import connect_early
 
-        connect_early(source.remote)
+        connect_early(remote)
 
 
 def _run_and_unmount(plan: Plan, command: Sequence[str], daemon: int) -> int:

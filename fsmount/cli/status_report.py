@@ -86,6 +86,7 @@ def _describe(report: Message) -> str:
         "history": report.get("history"),
         "upstream": _overtaken(report.get("changed_upstream", [])),
         "remote": report["remote"],
+        "direct": "; ".join(map(": ".join, report.get("not_through_remote", {}).items())),
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
         "version": report["version"] or "0.2.0 or earlier",
         **_trace_rows(report),

@@ -8,17 +8,20 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate, count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
 from cas.clients.reapi.qualifiers import CANONICAL_ID, COMMIT
 from cas.errors import CasError, InputError, ungrouped
 from cas.fetching.context import FetchContext
+from cas.fetching.named_entry import NamedEntry
 from cas.fetching.progress import ProgressMeter
 from cas.fetching.retry import StallTimer, retrying
 from cas.sources.git.address import Address
 from cas.sources.git.bare import BareRepository
 from cas.sources.git.commits import HAS_BLOBS, HAS_SOME_BLOBS, Commit
+from cas.sources.git.objects import BLOB
 from cas.sources.git.source import MAX_SUBMODULE_DEPTH, GitSource
 from cas.sources.git.transport import BRANCHES_AND_TAGS
 from cas.sources.git.tree_object import SUBMODULE_MODE
@@ -31,6 +34,9 @@ from fsmount.clone import conversions, git_directory, index
 from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
 from fsmount.plan.settings import Plan
+
+if TYPE_CHECKING:
+    from fsmount.clone.remote import CloneRemote
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +55,15 @@ def base_of(folder: Path, number: int) -> Path:
 class Creation:
     """Fills a folder that nothing else uses yet."""
 
-    def __init__(self, folder: Path, mount_point: Path, plan: Plan, context: FetchContext) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        mount_point: Path,
+        plan: Plan,
+        context: FetchContext,
+        remote: "CloneRemote | None",
+    ) -> None:
+        self._remote = remote
         self._folder = folder
         self._mount_point = mount_point
         self._plan = plan
@@ -73,10 +87,13 @@ class Creation:
         check_lengths(items)
         rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
         repository.rule_files = list(dict.fromkeys(item.id for item in rules))
+        links = [item for item in items if item.mode == SUBMODULE_MODE]
+        repository.submodules = dict.fromkeys(os.fsdecode(item.path) for item in links)
         user = await source.transport.settings()
         with ungrouped():
             async with trio.open_nursery() as nursery:  # It needs no network.
                 nursery.start_soon(git_directory.create, directory, base, repository)
+                source = await self._with_server(source, repository, own)
                 texts = await _keep(source, commit, rules)
                 attributes = {p: x for p, x in texts.items() if p.endswith(b".gitattributes")}
                 found = await conversions.find(items, attributes, user, self._context)
@@ -92,17 +109,28 @@ class Creation:
             {p: text for p, text in texts.items() if p in found.normalised},
             conversions.user_file(user, "core.excludesfile", "ignore"),
         )
-        links = [item for item in items if item.mode == SUBMODULE_MODE]
         urls = await self._clone_submodules(repository, source, links, level)
         depth = None if level else self._plan.depth
         await run_blocking(git_directory.configure, directory, own, repository, depth, urls)
         return repository
 
+    async def _with_server(self, source: GitSource, repository: Repository, own: Path) -> GitSource:
+        """Returns a source whose files come from `--remote`, once that has the commit."""
+        if self._remote is None:
+            return source
+        base, address, context = source.commits.clone, source.transport.address, source.context
+        repository.is_partial, contexts = not base.has_mark(HAS_BLOBS), (self._context, context)
+        server = await self._remote.server_for(repository, address, own, contexts, is_new=True)
+        if server:
+            await server.survey(source.checkout(repository.commit).trees)
+        if not server or not server.is_surveyed:
+            return source
+        return GitSource(source.spec, context, address, clone=base, server=server)
+
     async def _clone_submodules(
         self, outer: Repository, source: GitSource, links: list[Item], level: int
     ) -> dict[str, str]:
         """Returns their URLs by name. One that cannot be had stays empty, as git leaves it."""
-        outer.submodules = dict.fromkeys(os.fsdecode(item.path) for item in links)
         checkout, names, urls = source.checkout(outer.commit), _SubmoduleNames(), {}
 
         async def clone(item: Item) -> None:
@@ -199,6 +227,11 @@ async def _keep(source: GitSource, commit: Commit, rules: list[Item]) -> dict[by
         raw_ids = [bytes.fromhex(each) for each in ids if each not in by_id]
         return await source.blobs(commit).fetch(raw_ids, take, ProgressMeter(timer.advance).add)
 
+    if source.server:
+        blobs, names = source.checkout(commit).blobs, {x: BLOB + bytes.fromhex(x) for x in ids}
+        await blobs.prefetch(names.values())
+        for each, name in names.items():
+            by_id[each] = await NamedEntry(blobs, name).content(_MAX_RULES_BYTES)
     limits = source.context.timeout, source.transport.name
     if base.has_mark(HAS_BLOBS) or not await retrying(fetch, *limits):
         await base.read([each.encode() for each in ids], take_kept)

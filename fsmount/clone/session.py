@@ -7,6 +7,7 @@ import shutil
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -41,6 +42,9 @@ from fsmount.edits.syscalls import status_of
 from fsmount.plan.settings import Plan
 from fsmount.view.nodes import Node
 
+if TYPE_CHECKING:
+    from fsmount.clone.remote import CloneRemote
+
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE_SECONDS = 5.0
@@ -56,6 +60,11 @@ class CloneSession:
         self._mount_point = plan.mount_point
         self._plan = plan
         self._state: State | None = None
+        self._remote: CloneRemote | None = None
+        if plan.remote:
+            from fsmount.clone import remote  # Slow to import, with gRPC.
+
+            self._remote = remote.CloneRemote(plan, plan.remote)
         self._sources: dict[int, GitSource] = {}
         self._blobs: dict[int, Blobs] = {}
         # By the paths at which a repository's files and objects are shown.
@@ -77,18 +86,24 @@ class CloneSession:
             self._state = await self._load(spec, address, context)
             await run_blocking(self._restore_dot_git)
         state = self._state
-        sources, blobs = {}, {}
+        sources, blobs, remote = {}, {}, self._remote
 
-        def add(repository: Repository, address: Address) -> None:
+        async def add(repository: Repository, address: Address) -> None:
             number = repository.number
             kept = BareRepository(base_of(self._folder, number))
-            sources[number] = GitSource(spec, context.part(number), address, kept=kept)
+            part, own, server = context.part(number), self._own(repository), None
+            if remote:
+                server = await remote.server_for(repository, address, own, (context, part))
+            sources[number] = GitSource(spec, part, address, kept=kept, server=server)
             blobs[number] = Blobs(sources[number], repository.commit)
             for inner in filter(None, repository.submodules.values()):
-                url = inner.url
-                add(inner, Address.parse(url) if inner.is_from_user else address.of_submodule(url))
+                parse = Address.parse if inner.is_from_user else address.of_submodule
+                await add(inner, parse(inner.url))
 
-        add(state.repository, address)
+        await add(state.repository, address)
+        if remote:
+            every = state.repository.with_submodules()
+            await remote.survey_if_up([(each, sources[each.number]) for each in every], context)
         self._sources, self._blobs = self._sources or sources, self._blobs or blobs
         root = await run_blocking(
             work_tree, state.repository, sources, blobs, self._folder, self._start
@@ -131,7 +146,7 @@ class CloneSession:
         await run_blocking(discard)
         try:
             await run_blocking(partial(draft.mkdir, mode=0o700))
-            creation = Creation(draft, self._mount_point, self._plan, context)
+            creation = Creation(draft, self._mount_point, self._plan, context, self._remote)
             state = State(ref, self._plan.depth, await creation.clone(spec, address))
             await run_blocking(self._finish, state, draft)
         finally:
@@ -226,8 +241,12 @@ class CloneSession:
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
-    def status(self) -> dict[str, str]:
-        return {"git_directory": str(self._folder / "git"), "history": self._history}
+    def status(self) -> dict[str, object]:
+        return {
+            "git_directory": str(self._folder / "git"),
+            "history": self._history,
+            "not_through_remote": self._remote.refusals if self._remote else {},
+        }
 
 
 class _CloneSource(Source):

@@ -99,6 +99,8 @@ async def _start(plan: Plan) -> int:
         raise
     if (daemon := await _daemon_at(plan.mount_point)) is None:
         raise CasError(done.stderr.decode(errors="replace").strip().removeprefix("fsmount: "))
+    for line in done.stderr.decode(errors="replace").splitlines():  # Said before it had a log.
+        log.warning("%s", line.removeprefix("fsmount: "))
     return daemon
 
 

@@ -77,7 +77,7 @@ class Commands:
         totals = Counter(asdict(context.statistics))
         for mounted in sources.values():
             totals.update(asdict(mounted.context.statistics))
-        remote = plan.source.remote if plan.source else plan.remote
+        remote = (plan.source and plan.source.remote) or plan.remote
         return {
             "pid": os.getpid(),
             "version": VERSION,

@@ -39,8 +39,9 @@ def check_source(kind: str, source: SourceSpec) -> None:
         if source.scheme in BY_SCHEME:
             remedy = "mount it with --writable to edit it"
             raise OptionError(f"{source} is not a git repository; {remedy}")
+        if source.remote and not SourceSpec(source.text.removeprefix("git+")).suits_a_remote:
+            raise OptionError(f"a remote cannot fetch {source}, which is on this machine")
         unused = {
-            "a remote": source.remote,
             "a mirror": source.mirrors,
             "a directory": DIRECTORY in source.qualifiers,
         }

@@ -81,9 +81,9 @@ def parse_config(
         with each.placing():
             check_source_name(name, has_remote=remote is not None)
             if _flag(each, "clone"):
-                children[name] = _child(CLONE, each, base, None)
+                children[name] = _child(CLONE, each, base, remote, fetch_timeout)
             elif is_outputs(SourceSpec(_text_of(each))):
-                children[name] = _child(OUTPUTS, each, base, remote)
+                children[name] = _child(OUTPUTS, each, base, remote, DEFAULT_FETCH_TIMEOUT)
             else:
                 profiles += [(name, profile)] if (profile := _path(each, "profile", base)) else []
                 sources[name] = _source(each, base, remote, fetch_timeout)
@@ -156,11 +156,13 @@ def _remote(table: Fields, base: Path, prefix: str) -> Remote | None:
     return None
 
 
-def _child(kind: str, table: Fields, base: Path, inherited: Remote | None) -> Child:
+def _child(
+    kind: str, table: Fields, base: Path, inherited: Remote | None, fetch_timeout: float
+) -> Child:
     settings = _settings(table, base, ALL_SETTINGS.values(), BESIDE)
     if kind == CLONE and _flag(table, "submodules") is False:
         settings["no_submodules"] = True
-    source = _source(table, base, inherited, DEFAULT_FETCH_TIMEOUT)
+    source = _source(table, base, inherited, fetch_timeout)
     check_source(kind, source)
     check_settings(kind, settings, in_config=True)
     return Child(kind, source, settings)

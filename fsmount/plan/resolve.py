@@ -37,15 +37,19 @@ def resolve(
         raise OptionError("--locked needs --lock FILE, or a config with a lock beside it")
     if kind == OUTPUTS and source.remote is None:
         raise OptionError("outputs: needs --remote, the server that is Bazel's remote cache")
+    remote = None
     if kind == CLONE:  # It is taken for a repository, whatever it looks like.
-        source = replace(source, qualifiers={**source.qualifiers, RESOURCE_TYPE: GIT_TYPE})
+        qualifiers, remote = {**source.qualifiers, RESOURCE_TYPE: GIT_TYPE}, source.remote
+        source = replace(source, qualifiers=qualifiers, remote=None)
     if is_child:  # Its daemon may be stuck, so only the folder above it is looked at.
         mount_point = Path(os.path.realpath(mount_point.parent), mount_point.name)
     else:
         mount_point = Path(os.path.realpath(mount_point))
     if kind not in PLAIN:
         given = {"writable": default_writable(kind, mount_point.name, mount_point, source), **given}
-    return _plan(given, kind=kind, mount_point=mount_point, source=source, is_child=is_child)
+    return _plan(
+        given, kind=kind, mount_point=mount_point, source=source, is_child=is_child, remote=remote
+    )
 
 
 def resolve_config(mount_point: Path, unnamed: SourceSpec, given: Given) -> Plan:
@@ -70,7 +74,7 @@ def resolve_config(mount_point: Path, unnamed: SourceSpec, given: Given) -> Plan
         mount_point=Path(os.path.realpath(mount_point)),
         remote=unnamed.remote,
         max_staleness=unnamed.max_staleness,
-        fetch_timeout=chosen.get("fetch_timeout") or chosen.get("timeout", DEFAULT_FETCH_TIMEOUT),
+        fetch_timeout=_fetch_timeout(chosen),
         source_profiles=() if "profile" in given else config.profiles,
     )
 
@@ -84,8 +88,9 @@ def resolve_named_clone(name: str, unnamed: SourceSpec, given: Given) -> Plan:
     """Plans one clone of a config as the config's own mount would, for mounting it by hand."""
     from fsmount.plan.config import load_config
 
-    check_source(CLONE, unnamed)
-    config = load_config(path := given["config"])
+    check_source(CLONE, replace(unnamed, remote=None))
+    chosen = {**load_config(path := given["config"], unnamed.remote).settings, **given}
+    config = load_config(path, unnamed.remote, _fetch_timeout(chosen))
     if name not in config.children or config.children[name].kind != CLONE:
         raise InputError(f"{path} has no source of that name with clone = true")
     own = [each for each in given if ALL_SETTINGS[each].in_config == (BESIDE,)]
@@ -104,6 +109,11 @@ def _child(config: "Config", name: str, inherited: Given, given: Given) -> Plan:
     chosen = {each: value for each, value in inherited.items() if kind in SETTINGS[each].kinds}
     chosen |= {"writable": default_writable(kind, name, place, source), **own, **given}
     return resolve(place, source, chosen, kind, is_child=True)
+
+
+def _fetch_timeout(chosen: Given) -> float:
+    seconds: float = chosen.get("fetch_timeout") or chosen.get("timeout", DEFAULT_FETCH_TIMEOUT)
+    return seconds
 
 
 def _inherited(settings: Given) -> Given:

@@ -47,7 +47,8 @@ class Plan(Access):
     # A config's link leads to the mount point of its child, which exists only while it is mounted.
     # What was written to a bare directory would be hidden.
     is_child: bool = False
-    # These are for the sources of a config. The first two set the file's own aside.
+    # A clone's server, which is no part of its source, as the clone is the same with any or none.
+    # Otherwise these are for the sources of a config, and the first two set the file's own aside.
     remote: Remote | None = None
     max_staleness: float | None = None
     fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
@@ -133,7 +134,7 @@ _OF_A_SOURCE = (
         "fetch_timeout",
         TIMEOUT,
         "How long --remote may take to fetch a URI.  [default: --timeout if given, or 600]",
-        PLAIN,
+        PLAIN | {CLONE},
         (TOP, BESIDE),
     ),
 )

@@ -158,7 +158,6 @@ def test_each_setting_is_used_outside_the_plan():
         (DAEMON_OVERLAY, "--max-staleness=1s", "does not apply to a mount with --writable"),
         (CLONE, "--overlay=kernel", "does not apply to a clone"),
         (CLONE, "--locked", "does not apply to a clone"),
-        (CLONE, "--remote=unix:/a", "does not apply to a clone"),
         (CLONE, "--mirror=/a", "does not apply to a clone"),
         (CLONE, "--header=a=b", "needs --remote"),
         (OUTPUTS, "--locked", "does not apply to outputs:"),
@@ -206,7 +205,7 @@ def test_a_clone_that_is_mounted_by_hand_has_the_plan_that_its_config_would_give
     with Path("config").open("a") as file:  # Its remote would be on the mount's command line.
         file.write('sources.out = { source = "outputs:", output_service = "unix:/socket" }')
     assert plan_of("clone", "--config=config", "app") == child
-    assert plan_of("clone", "--config=config", "app", "--timeout=9") == replace(child, timeout=9)
+    assert plan_of("clone", "--config=config", "app", "--noexec") == replace(child, noexec=True)
     for option in ("--depth=1", "--ref=main", "--no-submodules", "--writable=/a"):
         with pytest.raises(click.UsageError, match="belong beside it"):
             plan_of("clone", "--config=config", "app", option)

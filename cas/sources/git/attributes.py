@@ -11,7 +11,7 @@ from cas.sources.git import program
 from cas.sources.git.bare import BareRepository
 from cas.util.threads import run_blocking
 
-_MAX_ATTRIBUTES_BYTES = 16 << 20
+MAX_ATTRIBUTES_BYTES = 16 << 20
 
 
 class AttributesFile(NamedTuple):
@@ -25,7 +25,7 @@ async def names_in_lfs(
     files: tuple[AttributesFile, ...], directory: bytes, names: list[bytes], context: FetchContext
 ) -> frozenset[bytes]:
     """`files` are the .gitattributes in `directory` and above it."""
-    texts = {each.directory: await each.blob.content(_MAX_ATTRIBUTES_BYTES) for each in files}
+    texts = {each.directory: await each.blob.content(MAX_ATTRIBUTES_BYTES) for each in files}
     if not any(b"lfs" in text for text in texts.values()):
         return frozenset()
     async with context.scratch_folder() as folder:

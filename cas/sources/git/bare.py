@@ -31,6 +31,12 @@ def object_check(kind: bytes, raw_id: bytes, size: int | None) -> Check:
     return Check("git id", hasher, raw_id)
 
 
+def is_blob_of(raw_id: bytes, content: bytes) -> bool:
+    check = object_check(b"blob", raw_id, len(content))
+    check.hasher.update(content)
+    return check.hasher.digest() == raw_id
+
+
 class BareRepository:
     """A bare repository at a path, which need not exist yet."""
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from cas.digest import Digest
 from cas.errors import concerning
@@ -18,6 +19,9 @@ from cas.sources.git.commits import Commit
 from cas.sources.git.settings import Settings, is_false
 from cas.sources.git.transport import Transport
 from cas.tree import BlobReader, Directory, FixedDirectory
+
+if TYPE_CHECKING:
+    from cas.sources.git.file_server import FileServer
 
 _MAX_SETTINGS_BYTES = 4 << 20
 
@@ -35,7 +39,9 @@ class Checkout:
         transport: Transport,
         open_repository: Callable[[bytes, Address, str], Awaitable[Directory]],
         context: FetchContext,
+        server: "FileServer | None" = None,
     ) -> None:
+        self.server = server
         self.mtime_ns = commit.time_ns
         self.trees = trees
         self.blobs = blobs
@@ -90,7 +96,15 @@ class Checkout:
                 base = Address.parse(origin)
         return base.of_submodule(url)
 
-    async def lfs(self) -> BlobReader:
+    async def lfs(self, raw_id: bytes, digest: Digest) -> BlobReader:
+        """Returns where to read `digest`, at which the blob `raw_id` points."""
+        if self.server and self.server.files.has_lfs_object(raw_id, digest):
+            from cas.sources.git.served_blobs import ServedLfs
+
+            return self.context.shared(ServedLfs, partial(ServedLfs, self.server, self._origin_lfs))
+        return await self._origin_lfs()
+
+    async def _origin_lfs(self) -> BlobReader:
         if self._lfs is None:
             # Most repositories need no HTTP client, and start-up time counts.
             from cas.sources.git.lfs import LfsServer, LocalLfs

@@ -19,3 +19,9 @@ def pointed_at(content: bytes) -> Digest | None:
         return match and SHA256.parse(match[1].decode(), int(match[2]))
     except InputError:
         return None
+
+
+def pointer_to(digest: Digest) -> bytes:
+    """Returns the one form in which git-lfs writes it."""
+    form = b"version https://git-lfs.github.com/spec/v1\noid sha256:%b\nsize %d\n"
+    return form % (digest.hash.hex().encode(), digest.size)

@@ -2,12 +2,14 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
+from typing import TYPE_CHECKING
 
 from cas.clients.reapi.qualifiers import BRANCH, CANONICAL_ID, CHECKSUM, COMMIT
 from cas.errors import InputError
 from cas.fetching.context import FetchContext
-from cas.fetching.fetcher import fetcher_for
+from cas.fetching.fetcher import Fetcher, fetcher_for
 from cas.fetching.last_known import Record
 from cas.fetching.retry import retrying
 from cas.sources.git import objects
@@ -24,6 +26,9 @@ from cas.sources.spec import SourceSpec
 from cas.tree import Directory
 from cas.util.text import quoted
 
+if TYPE_CHECKING:
+    from cas.sources.git.file_server import FileServer
+
 MAX_SUBMODULE_DEPTH = 16
 
 
@@ -38,10 +43,11 @@ class GitSource(RecordedSource):
         depth: int = 0,
         clone: BareRepository | None = None,
         kept: BareRepository | None = None,
+        server: "FileServer | None" = None,
     ) -> None:
         """A submodule is given its `address`. Commits are fetched into `clone`, or into the cache.
 
-        Objects are first looked for in `kept`, which is only read.
+        Objects are first looked for in `kept`, which is only read. Files come from `server`.
         """
         super().__init__(spec, context)
         asset = spec.asset
@@ -62,6 +68,7 @@ class GitSource(RecordedSource):
         self.needs_network = not address.local_path
         self.transport = Transport(address, context, is_for_clone=bool(clone or kept))
         self._kept = kept
+        self.server = server
         self.commits = Commits(self.transport, lambda: clone or self._cached_clone(), context)
 
     def _cached_clone(self) -> BareRepository:
@@ -85,8 +92,16 @@ class GitSource(RecordedSource):
         context = self.context
         parts = self.transport, self._kept, self.commits, commit.id, context
         trees = fetcher_for(objects.Trees(*parts), context)
-        blobs = fetcher_for(self.blobs(commit), context)
-        checkout = Checkout(commit, trees, blobs, self.transport, self._open_submodule, context)
+        if server := self.server:
+            from cas.sources.git.served_blobs import ServedBlobs  # Slow to import, with protobuf.
+
+            served = partial(ServedBlobs, self.blobs(commit), server, trees, context)
+            blobs: Fetcher[bytes] = context.shared(ServedBlobs, served)
+        else:
+            blobs = fetcher_for(self.blobs(commit), context)
+        checkout = Checkout(
+            commit, trees, blobs, self.transport, self._open_submodule, context, server
+        )
         checkout.root = GitDirectory(checkout, bytes.fromhex(commit.tree))
         return checkout
 

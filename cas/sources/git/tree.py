@@ -6,6 +6,7 @@ from functools import lru_cache
 from hashlib import sha256
 
 from cas.digest import Digest
+from cas.errors import CorruptError
 from cas.fetching.named_entry import NamedEntry
 from cas.paging import LARGE_DIRECTORY, RecordIndex
 from cas.sources.git.attributes import AttributesFile, names_in_lfs
@@ -69,7 +70,8 @@ class GitDirectory(Directory):
             elif stat.S_ISREG(int(mode, 8)):
                 blob = NamedEntry(checkout.blobs, BLOB + object_id)
                 attributes += (AttributesFile(self._path, blob),)
-        rules = _LfsRules(checkout, attributes, self._path, self._id) if attributes else None
+        has_rules = attributes or checkout.server
+        rules = _LfsRules(checkout, attributes, self._path, self._id) if has_rules else None
         listing = self._entries(rules, settings, items)
         if len(items) > LARGE_DIRECTORY:
             id_bytes = len(self._id)
@@ -90,10 +92,13 @@ class GitDirectory(Directory):
     ) -> Listing:
         checkout, attributes = self._checkout, rules.attributes if rules else ()
         blobs, mtime_ns = checkout.blobs, checkout.mtime_ns
+        served = checkout.server and checkout.server.files
         entries: dict[bytes, Entry] = {}
         for mode_text, name, object_id in items:
             kind, mode = _kind_and_mode(mode_text)
-            if kind == stat.S_IFREG and rules:
+            if kind == stat.S_IFREG and rules and served and (told := served.shown_as(object_id)):
+                entries[name] = _Served(rules, name, BLOB + object_id, mode, told)
+            elif kind == stat.S_IFREG and rules:
                 entries[name] = _MaybeInLfs(rules, name, BLOB + object_id, mode)
             elif kind == stat.S_IFREG:
                 entries[name] = NamedEntry(blobs, BLOB + object_id, mode, mtime_ns)
@@ -217,5 +222,30 @@ class _MaybeInLfs(NamedEntry):
         if isinstance(file, File) and file.size in POINTER_SIZES:
             digest = pointed_at(await self.content(POINTER_SIZES.stop))
             if digest is not None and await self._rules.apply_to(self._name):
-                return File(await self._rules.checkout.lfs(), digest, self.mode, self.mtime_ns)
+                lfs = await self._rules.checkout.lfs(self.key[len(BLOB) :], digest)
+                return File(lfs, digest, self.mode, self.mtime_ns)
+        return file
+
+
+class _Served(_MaybeInLfs):
+    """A file whose size a server has told. The kernel keeps that, so other content is an error."""
+
+    __slots__ = ("_told",)
+
+    def __init__(self, rules: _LfsRules, name: bytes, key: bytes, mode: int, told: Digest) -> None:
+        super().__init__(rules, name, key, mode)
+        self._told, self.size = told, told.size
+
+    def peek(self) -> File | Symlink | None:
+        file = super().peek()
+        return file if isinstance(file, File) and file.content == self._told else None
+
+    async def resolve(self) -> File | Symlink:
+        file, server = await super().resolve(), self._rules.checkout.server
+        if server and isinstance(file, File) and file.content != self._told:
+            await server.distrust()
+            raise CorruptError(
+                f"{server.name} gave {self._told} for the git blob {self.key[len(BLOB) :].hex()}, "
+                "which has other content; mount the clone again, if need be without --remote"
+            )
         return file
