@@ -141,11 +141,12 @@ class Inodes:
     def note_copy(self, inode: Inode, upper: int) -> None:
         inode.upper, self._by_upper[upper], self._copied[upper] = upper, inode, inode.number
 
-    def attach(self, parent: Inode, name: bytes, inode: Inode) -> None:
+    def attach(self, parent: Inode, name: bytes, inode: Inode, *, is_lower: bool = False) -> None:
+        """Gives it a name. Finding one in lower adds nothing to the listing, which may omit it."""
         assert parent.children is not None
         parent.children[name] = inode
         inode.links.append((parent, name))
-        if parent.names is not None:
+        if parent.names is not None and not is_lower:
             parent.names.add(name)
         if self.arrivals is not None:
             self.arrivals.append(inode)

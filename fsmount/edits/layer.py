@@ -93,7 +93,7 @@ class Layer:
             raise failure(errno.ENAMETOOLONG)
         else:
             return None
-        self.inodes.attach(parent, name, inode)
+        self.inodes.attach(parent, name, inode, is_lower=not status)
         return inode
 
     async def _beneath_directory(self, parent: Inode, name: bytes, place: bytes) -> _Found:

@@ -255,3 +255,9 @@ def test_a_slip_in_the_url_names_the_clone_that_was_there(product, clone, commit
     product.adopt(WorkTree(product, work.path)).unmount()
     assert product.run("clone", url, "work").stderr == b""
     assert product.adopt(WorkTree(product, work.path)).sh("cat a") == "mine\n"
+
+
+def test_a_directory_that_was_listed_before_git_ran_gains_no_name(clone, repository, url):
+    repository.commit(files(a="1"))
+    said = clone(url).sh("ls -A >/dev/null && git status -s && touch new && git status -s && ls -A")
+    assert said.splitlines() == ["?? new", ".git", "a", "new"]
