@@ -31,6 +31,16 @@ def remove_pin(pin: Pin) -> None:
     segment.remove(pin.folder)
 
 
+def release_pin(cache: Cache, pin: Pin) -> None:
+    """Makes a pin the oldest ordinary segment, as it may hold the only copy of its content."""
+    directory = cache.rotation.directory
+    with directory.locked(), suppress(OSError):
+        oldest = min(each.name for each in (*segment.paths_in(directory.segments), pin.folder))
+        sequence, capacity = int(oldest.partition("-")[0]), pin.folder.name.partition("-")[2]
+        pin.folder.rename(directory.segments / f"{sequence - 1:020d}-{capacity}")
+    remove_pin(pin)  # If it could not be moved.
+
+
 def check_room(cache: Cache, pin_id: str, needed: int) -> None:
     """Pins may take three quarters of the cache. An older pin of the same path makes way."""
     others = [pin for pin in list_pins(cache) if pin.id != pin_id]
@@ -58,13 +68,13 @@ class PinDraft:
         self._cache = cache
         self._id = pin_id
         self._segment = Segment.create(folder, time.time_ns(), cache.limit)
-        self._seen: set[bytes] = set()
+        self.sizes: dict[bytes, int] = {}  # Of its records, by their keys.
         self._waiting: list[Record] = []
         self._waiting_bytes = 0
 
     def add(self, record: Record) -> None:
-        if record[0] not in self._seen:
-            self._seen.add(record[0])
+        if record[0] not in self.sizes:
+            self.sizes[record[0]] = len(record[1])
             self._waiting.append(record)
             self._waiting_bytes += len(record[1])
 

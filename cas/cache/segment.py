@@ -4,7 +4,7 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -125,14 +125,14 @@ class Segment:
             self.damaged = True
             return False
 
-    def records(self) -> Iterator[tuple[bytes, bytes | None]]:
+    def records(self, left_out: Container[bytes] = ()) -> Iterator[tuple[bytes, bytes | None]]:
         """The keys up to any damage in the tree, each with its value unless that is damaged."""
         keys: list[bytes] = []
         try:
             _btree.list_keys(self._map, keys)
         except ValueError:
             self.damaged = True
-        return ((key, self.get(key)) for key in keys)
+        return ((key, self.get(key)) for key in keys if key not in left_out)
 
     def sync(self) -> None:
         with self._data.open("rb") as file:

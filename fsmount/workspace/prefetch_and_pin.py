@@ -10,6 +10,7 @@ import trio
 
 from cas.cache import pins
 from cas.cache.blocks import BLOCK_BYTES
+from cas.cache.compaction import drop_copies
 from cas.errors import CasError, InputError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.sources.resolver import SourceResolver
@@ -109,6 +110,7 @@ async def pin(mounted: MountedSource, path: str, progress: Progress) -> int:
             await _read_all(_view(mounted, again.root, context), path, progress, keep_up)
         size = await run_blocking(draft.finish, str(mounted.source), path, again.id)
     await cache.flush()
+    await run_blocking(drop_copies, cache.rotation, draft.sizes)
     await mounted.notice_pins()
     return size
 

@@ -96,3 +96,23 @@ def test_a_pinned_source_holds_still_and_can_be_mounted_locked(
     locked = product.mount("--locked")
     assert model.differences(locked / "app", TREE) == []
     product.run("unpin", locked / "app")
+
+
+def test_what_is_pinned_is_on_the_disk_once_and_stays_cached_when_unpinned(product, server):
+    tree = {b"large": File(noise(12 * MIB))} | {b"%d" % n: File(noise(9000, n)) for n in range(99)}
+    other = {b"other": File(noise(2 * MIB, 100))}
+    source = server.publish({b"pinned": tree} | other)
+    mounted, reader = product.mount(*source), product.mount(*source)
+    product.run("prefetch", mounted.path)
+    before = disk_use(product.cache)
+    product.run("pin", mounted / "pinned")
+    assert disk_use(product.cache) < 1.1 * before
+    assert model.differences(reader / "pinned", tree) == []
+    assert reader.status()["bytes_fetched"] < 50_000
+    product.run("unpin", mounted.path)
+    assert pins(product) == []
+    offline = product.mount(*source, "--offline")
+    assert model.differences(offline.path, {b"pinned": tree} | other) == []
+    product.run("cache", "verify")
+    product.run("cache", "prune")
+    assert disk_use(product.cache) < MIB
