@@ -15,6 +15,7 @@ from cas.errors import CasError
 from cas.util.text import printable
 from fsmount.cli.options import cache_dir_option
 from fsmount.cli.reporting import FAILED
+from fsmount.cli.status_report import report_of
 from fsmount.mounts import preflight
 from fsmount.mounts.table import unmounting_problem, visible_mounts
 
@@ -33,7 +34,7 @@ def doctor(cache_dir: Path) -> int:
         "mount helper": lambda: preflight.helper_problem() or unmounting_problem(),
         f"cache in {cache_dir}": partial(_problem_of, partial(Cache, cache_dir)),
         "trial mount, open-less": _trial_problem,
-        "existing mounts": _dead_mount_problem,
+        "existing mounts": lambda: _dead_mount_problem() or _refused_config_problem(),
     }
     if (config := default_config_path()).exists():
         checks[f"config {config}"] = partial(_problem_of, partial(load_config, config))
@@ -94,3 +95,10 @@ def _trial_problem() -> str | None:
 def _dead_mount_problem() -> str | None:
     dead = [str(mount.path) for mount in visible_mounts() if preflight.is_dead(mount)]
     return f"no daemon serves {', '.join(dead)}; run 'fsmount unmount' on it" if dead else None
+
+
+def _refused_config_problem() -> str | None:
+    for mount in visible_mounts():
+        if cause := report_of(mount).get("config_error"):
+            return f"{mount.path} has refused a change of its config: {cause}"
+    return None

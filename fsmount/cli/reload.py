@@ -21,12 +21,16 @@ log = logging.getLogger(__name__)
 def reload(mountpoint: Path | None, pid: int | None) -> None:
     """Read a mount's config again.
 
-    If the config is refused, this says why and fails, and the mount stays as it was.
+    If the config is refused, or a source that has changed in it, this says why and fails, and the
+    mount stays as it was.
     """
     if (mountpoint is None) == (pid is None):
         raise click.UsageError("give MOUNTPOINT or --pid")
     mount = mount_at(mountpoint) if mountpoint else _served_by(pid)
-    if names := command(mount, {"command": "reload"}).get("unapplied"):
+    answer = command(mount, {"command": "reload"})
+    if names := answer.get("unreached"):
+        log.warning("not checked, for lack of an answer: %s", ", ".join(names))
+    if names := answer.get("unapplied"):
         log.warning("to apply %s, mount again, or restart the unit", ", ".join(names))
 
 

@@ -52,7 +52,10 @@ class Commands:
                 return self._workspace.trace.page(trace_id, after)
             case {"command": "reload"}:
                 await self._workspace.reload()
-                return {"unapplied": self._workspace.unapplied}
+                return {
+                    "unapplied": self._workspace.unapplied,
+                    "unreached": self._workspace.unreached,
+                }
             case {"command": "refresh", "path": str(path)}:
                 return await self._refresh(path)
             case {"command": "end-recording", "has_failed": bool(has_failed)} if self._profiles:
@@ -162,6 +165,6 @@ class Commands:
         await mounted.notice_pins()
         found = [pin for pin in mounted.pins if Path(pin.path).is_relative_to(path)]
         for pin in found:
-            await run_blocking(pins.remove_pin, pin)
+            await run_blocking(pins.release_pin, mounted.context.cache, pin)
         await mounted.notice_pins()
         return len(found)

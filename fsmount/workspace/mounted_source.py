@@ -85,6 +85,11 @@ class MountedSource:
                 else staleness or self.rules.staleness
             )
 
+    @property
+    def is_current(self) -> bool:
+        """Whether its revision is one that the origin has named, not the last known."""
+        return self.revision is not None and not self._is_last_known
+
     def note_error(self, message: str) -> None:
         self._errors += 1
         self._last_error = message

@@ -29,6 +29,7 @@ from fsmount.plan.resolve import resolve_children
 from fsmount.plan.settings import Plan
 from fsmount.workspace.mounted_source import MountedSource, OwnSources, SourceRules
 from fsmount.workspace.trace import Trace
+from fsmount.workspace.trial import try_out
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +75,7 @@ class Workspace:
         self.children: Mapping[str, Plan] = {}  # The sources that are mounts of their own.
         self._first_settings: Mapping[str, object] | None = None
         self.unapplied: list[str] = []  # Settings that have changed, but are read only to mount.
+        self.unreached: list[str] = []  # Sources that the last reload took without an answer.
         self._digests: dict[Remote, Directory] = {}
 
     async def open(self) -> None:
@@ -164,18 +166,24 @@ class Workspace:
         first = self._first_settings = now if self._first_settings is None else self._first_settings
         self.unapplied = sorted(n for n in first.keys() | now.keys() if first.get(n) != now.get(n))
         declared = {name: (source, staleness) for name, source in config.sources.items()}
-        sources = {}
         for name, source in config.sources.items():
             self._check_outside(source.local_path, f"the source {quoted(name)}")
+        sources = {}
+        for name, source in config.sources.items():
             is_same = self._declared.get(name) == declared[name]
             kept = self.sources[name] if is_same and not self._has_new_lock(name, source) else None
             sources[name] = kept or self._mount(name, source, staleness)
+        if isinstance(self.root, MovingDirectory) and self.root.loaded:
+            await self._try_changes(sources, children)
         self._removed += [
             each for name, each in self.sources.items() if sources.get(name) is not each
         ]
         self._has_removed.set()
         self.sources, self._declared = sources, declared
         if self._lock:
+            for name, each in sources.items():
+                if each.revision and each.is_current:
+                    self._lock.note(name, each.declared, each.revision)
             await self._write_lock()
         entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
         self.children = children
@@ -185,6 +193,26 @@ class Workspace:
         if config.remote:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)
+
+    async def _try_changes(
+        self, sources: Mapping[str, MountedSource], children: Mapping[str, Plan]
+    ) -> None:
+        """Resolves the sources that a reload would add or change, and raises if one is wrong."""
+        changed = [each for name, each in sources.items() if self.sources.get(name) is not each]
+        clones = [
+            self._mount(name, plan.source, math.inf, obeys_lock=False)
+            for name, plan in children.items()
+            if plan.kind == CLONE and plan.source
+            if name not in self.children or self.children[name].source != plan.source
+        ]
+        in_use = {name for name, each in self.sources.items() if each.revision} | {*self.children}
+        unused = [*changed, *clones]
+        try:
+            self.unreached = await try_out(unused, in_use)
+            unused = clones  # Each opens its source in a daemon of its own.
+        finally:
+            self._removed += unused
+            self._has_removed.set()
 
     def _has_new_lock(self, name: str, source: SourceSpec) -> bool:
         if self._lock is None or not self._lock.is_binding:
@@ -203,7 +231,9 @@ class Workspace:
             self._digests[remote] = DigestPaths(remote, self.context)
         return self._digests[remote]
 
-    def _mount(self, name: str, source: SourceSpec, staleness: float) -> MountedSource:
+    def _mount(
+        self, name: str, source: SourceSpec, staleness: float, *, obeys_lock: bool = True
+    ) -> MountedSource:
         async def on_shown(revision: Revision, is_current: bool) -> None:
             if is_current and self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
@@ -211,7 +241,8 @@ class Workspace:
             for listener in self.on_shown:
                 await listener(name)
 
-        locked = self._lock.exact(name, source) if self._lock and self._lock.is_binding else None
+        lock = self._lock if obeys_lock else None
+        locked = lock.exact(name, source) if lock and lock.is_binding else None
         # The same from one daemon to the next, unless the source is declared anew in one.
         self._declarations[name] += 1
         identity = b"%d %b" % (self._declarations[name], os.fsencode(name))

@@ -1,13 +1,15 @@
 """Mounting a config, and changing its set of sources while it is mounted."""
 
+import json
 import os
 import signal
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 from tests.support import model
-from tests.support.environment import LOOPBACK, free_port, open_files, wait_until
+from tests.support.environment import LOOPBACK, RefusingPort, free_port, open_files, wait_until
 from tests.support.fake_reapi.server import FakeReapi
+from tests.support.file_server import FileServer
 from tests.support.model import File
 from tests.support.product import assert_unreadable
 
@@ -133,3 +135,56 @@ def test_a_corrected_password_takes_effect_and_the_old_source_is_closed(
     wait_until(lambda: clones_held() == 1, "the old source to be closed")
     assert (mounted / "app/sub/file").read_bytes() == b"content"
     assert os.stat(mounted / "app/sub").st_ino == inode
+
+
+def test_a_reload_with_a_wrong_source_changes_nothing(product, config, stack, repository, url):
+    repository.commit({b"file": File(b"in git")})
+    files, dead = stack(FileServer()), f"http://{LOOPBACK}:{stack(RefusingPort())}/tool.bin"
+    good = {
+        "tool": f'source = "{files.add("tool.bin", b"a tool")}"',
+        "docs": f'source = "{url}"',
+        "app": f'source = "{url}", clone = true',
+    }
+
+    def declare(**changed):
+        lines = (f"{name} = {{ {text} }}\n" for name, text in (good | changed).items())
+        config(f"timeout = 2\n[sources]\n{''.join(lines)}")
+
+    declare()
+    mounted = product.mount()
+    assert (mounted / "tool/tool.bin").read_bytes() == b"a tool"
+    wait_until((mounted / "app/file").exists, "the clone")
+    for name, text, cause in (
+        ("tool", f'source = "{files.url}/absent.bin"', "404"),
+        ("tool", f'source = "{dead}"', "refused"),
+        ("docs", f'source = "{url}", ref = "absent"', "absent"),
+        ("docs", f'source = "{url}", directory = "absent"', "no directory"),
+        ("app", f'source = "{url[:-4]}2.git", clone = true', "repo2.git"),
+        ("new", 'source = "./absent"', "No such file"),
+    ):
+        declare(**{name: text})
+        said = product.fails("reload", mounted.path)
+        assert said.startswith(f"fsmount: the source '{name}': ")
+        assert cause in said
+    assert sorted(os.listdir(mounted.path)) == ["app", "docs", "tool"]
+    assert (mounted / "tool/tool.bin").read_bytes() == b"a tool"
+    assert (mounted / "app/file").read_bytes() == (mounted / "docs/file").read_bytes() == b"in git"
+    assert b"its config: the source 'new'" in product.run("doctor", check=False).stdout
+
+    declare(tool=f'source = "{files.add("next.bin", b"next")}"', new=f'source = "{dead}"')
+    assert product.run("reload", mounted.path).stderr.endswith(b"lack of an answer: new\n")
+    assert (mounted / "tool/next.bin").read_bytes() == b"next"
+    locked = json.loads((product.home / ".config/fsmount/config.lock").read_text())["sources"]
+    assert locked["tool"]["revision"] == mounted.status()["sources"]["tool"]["revision"]
+
+
+def test_a_clone_can_be_added_under_a_binding_lock(product, config, repository, url):
+    repository.commit({b"file": File(b"in git")})
+    config(docs := f'[sources]\ndocs = "{url}"\n')
+    first = product.mount()
+    product.run("refresh", first.path)
+    first.unmount()
+    mounted = product.mount("--locked")
+    config(f'{docs}app = {{ source = "{url}", clone = true }}\n')
+    product.run("reload", mounted.path)
+    wait_until((mounted / "app/file").exists, "the clone")
