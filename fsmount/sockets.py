@@ -16,10 +16,8 @@ async def serve_socket(
     path: Path,
     serve_caller: Callable[[trio.SocketStream], Awaitable[None]],
     task_status: trio.TaskStatus[None],
-    *,
-    is_left: bool = False,
 ) -> None:
-    """Replaces whatever is at `path`, and removes the socket at the end unless it `is_left`."""
+    """Replaces whatever is at `path`, and removes the socket at the end."""
     with socket.socket(socket.AF_UNIX) as listener:
         try:
             await run_blocking(_listen, listener, path)
@@ -30,9 +28,8 @@ async def serve_socket(
             task_status.started()
             await trio.serve_listeners(serve_caller, listeners)
         finally:
-            if not is_left:
-                with trio.CancelScope(shield=True), suppress(OSError):
-                    await run_blocking(path.unlink)
+            with trio.CancelScope(shield=True), suppress(OSError):
+                await run_blocking(path.unlink)
 
 
 def _listen(listener: socket.socket, path: Path) -> None:

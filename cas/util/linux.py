@@ -5,12 +5,14 @@ The builds of conda and uv are, although the kernel and the libc that they run o
 
 import ctypes
 import os
+import struct
 from io import BufferedRandom
 
 F_OFD_SETLK = 37
 F_SETPIPE_SZ = 1031
 
 _MFD_CLOEXEC = 1
+_AT_FDCWD, _AT_STATX_DONT_SYNC, _STATX_INO, _STATX_BYTES = -100, 0x4000, 0x100, 256
 # glibc wraps these two only from 2.36.
 _SYS_PIDFD_SEND_SIGNAL, _SYS_PIDFD_OPEN = 424, 434
 
@@ -20,6 +22,14 @@ _libc = ctypes.CDLL(None, use_errno=True)
 def memory_file(name: str) -> BufferedRandom:
     """Opens an empty file that is on no disk. Its name shows only in /proc."""
     return open(_checked(_libc.memfd_create(name.encode(), _MFD_CLOEXEC)), "r+b")
+
+
+def identity_of(path: str | os.PathLike[str]) -> tuple[int, int]:
+    """Returns the device and the inode number, for which no FUSE daemon is asked."""
+    result = ctypes.create_string_buffer(_STATX_BYTES)
+    _checked(_libc.statx(_AT_FDCWD, os.fsencode(path), _AT_STATX_DONT_SYNC, _STATX_INO, result))
+    number, major, minor = struct.unpack_from("=32xQ96xII", result)
+    return os.makedev(major, minor), number
 
 
 def pidfd_open(pid: int) -> int:

@@ -16,17 +16,6 @@ class Invocation(NamedTuple):
     options: list[str]
     command: list[str]
     variables: dict[str, str]
-    directory: Path  # Where it is by now.
-
-    @property
-    def work_tree(self) -> str | None:
-        """As it was named, if it was."""
-        named = self.variables.get("GIT_WORK_TREE")
-        for option, following in zip(self.options, [*self.options[1:], ""], strict=False):
-            name, has_value, value = option.partition("=")
-            if name == "--work-tree":
-                named = value if has_value else following
-        return named
 
 
 def before_paths(arguments: list[str]) -> list[str]:
@@ -35,17 +24,25 @@ def before_paths(arguments: list[str]) -> list[str]:
 
 
 async def git_command_of(thread: int) -> list[str]:
-    """Its name and its arguments. Empty for another program, and for a git that we have started."""
+    """Its name and its arguments. Empty for another program."""
     with suppress(OSError):
         return (await run_blocking(_words_of, thread, abandon=True))[1]
     return []
+
+
+async def parent_of(thread: int) -> int:
+    """Returns 0 if that cannot be told."""
+    with suppress(OSError):
+        status = await run_blocking(Path(f"/proc/{thread}/status").read_bytes, abandon=True)
+        return int(status.rpartition(b"\nPPid:")[2].split()[0])
+    return 0
 
 
 async def invocation_of(thread: int) -> Invocation | None:
     def read(process: Path) -> Invocation:
         lines = os.fsdecode((process / "environ").read_bytes()).split("\0")
         variables = {name: value for name, _, value in (line.partition("=") for line in lines)}
-        return Invocation(*_words_of(thread), variables, (process / "cwd").readlink())
+        return Invocation(*_words_of(thread), variables)
 
     with suppress(OSError):
         return await run_blocking(read, Path(f"/proc/{thread}"), abandon=True)
@@ -56,8 +53,6 @@ def _words_of(thread: int) -> tuple[list[str], list[str]]:
     process = Path(f"/proc/{thread}")
     words = os.fsdecode((process / "cmdline").read_bytes()).split("\0")[:-1]
     if not words or os.path.basename(words.pop(0)) != "git":
-        return [], []
-    if b"\nPPid:\t%d\n" % os.getpid() in (process / "status").read_bytes():
         return [], []
     at = 0
     while at < len(words) and words[at].startswith("-"):

@@ -111,7 +111,8 @@ class Creation:
         )
         urls = await self._clone_submodules(repository, source, links, level)
         depth = None if level else self._plan.depth
-        await run_blocking(git_directory.configure, directory, own, repository, depth, urls)
+        wanted = None if self._plan.no_submodules else urls
+        await run_blocking(git_directory.configure, directory, repository, depth, wanted)
         return repository
 
     async def _with_server(self, source: GitSource, repository: Repository, own: Path) -> GitSource:

@@ -1,29 +1,29 @@
-"""The user's git directory: making it, and tying it to a mount."""
+"""The user's git directory: making it, and adding objects to it."""
 
 import os
-import shlex
 import shutil
-import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from urllib.parse import quote
 
 from cas.errors import UnavailableError
 from cas.sources.git.address import Address
 from cas.sources.git.bare import BareRepository
 from cas.sources.git.connecting import LOCAL_SERVER
 from cas.sources.git.program import git
-from cas.sources.git.settings import Settings
 from cas.util.durable import sync_directory, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone.state import Repository
 
-START = "start"  # A directory beside the alternates, in which git looks for settings.
-
-_OUR_SETTINGS = "fsmount.config"
-_ALTERNATES, _SET_ASIDE = "objects/info/alternates", "objects/info/unmounted"
+SERVED = "fsmount"  # In each git directory, what the daemon serves is below this.
+ALTERNATE = b"../%b/objects" % SERVED.encode()
+OUR_SETTINGS = "fsmount.config"
+# A copy has this too, where git would otherwise warn of a cache that was made elsewhere.
+OUR_SETTINGS_TEXT = (
+    b"[core]\n\tuntrackedCache = true\n[include]\n\tpath = %b/config\n" % SERVED.encode()
+)
+ALL_SUBMODULES = ("submodule.active", ".")  # As `git clone --recurse-submodules` sets it.
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
 
@@ -41,18 +41,24 @@ def locked(path: Path) -> Iterator[None]:
         lock.unlink()
 
 
-def link_objects(source: Path, target: Path) -> None:
-    """From one git directory to another, so that they survive a power cut. Blocks."""
+def link_objects(source: Path, target: Path) -> list[str]:
+    """From one git directory to another, so that they survive a power cut. Blocks.
+
+    Returns their paths in it.
+    """
+    linked = []
     for folder in (source / "objects").iterdir():
         if folder.name == "info":
             continue
         (place := target / "objects" / folder.name).mkdir(exist_ok=True)
         # git finds a pack by its index, so that comes last.
         for path in sorted(folder.iterdir(), key=lambda path: path.suffix == ".idx"):
-            is_draft = path.name.startswith("tmp_") or path.suffix == ".keep"
-            if not is_draft and not (place / path.name).exists():
-                _link(path, place / path.name)
+            if not path.name.startswith("tmp_") and path.suffix != ".keep":
+                linked.append(str(path.relative_to(source)))
+                if not (place / path.name).exists():
+                    _link(path, place / path.name)
         sync_directory(place)
+    return linked
 
 
 def _link(path: Path, target: Path) -> None:
@@ -98,12 +104,12 @@ def followed_refs(repository: Repository, depth: int | None) -> str:
 
 
 def configure(
-    directory: Path, own: Path, repository: Repository, depth: int | None, urls: Mapping[str, str]
+    directory: Path, repository: Repository, depth: int | None, urls: Mapping[str, str] | None
 ) -> None:
-    """Once: from then on these are the user's. `urls` are the submodules', by name."""
+    """Once: from then on these are the user's. `urls` are the submodules' by name, if wanted."""
     settings = [
         ("core.logAllRefUpdates", "true"),
-        ("include.path", _OUR_SETTINGS),
+        ("include.path", OUR_SETTINGS),
         ("remote.origin.url", repository.url),
         ("remote.origin.fetch", followed_refs(repository, depth)),
     ]
@@ -112,77 +118,31 @@ def configure(
         settings.append(("remote.origin.partialCloneFilter", "blob:none"))
         if Address(repository.url).local_path:
             settings.append(("remote.origin.uploadPack", LOCAL_SERVER))
-        # By way of a folder of ours, so that git misses nothing while there is no mount.
-        (own / "objects/info").mkdir(parents=True)
-        alternate = os.path.relpath(own / "objects", directory / "objects")
-        write_whole(directory / "objects/info/alternates", f"{alternate}\n".encode())
-    if branch := repository.branch:
+        write_whole(directory / "objects/info/alternates", ALTERNATE + b"\n")
+    branch = repository.branch
+    if repository.path:
+        branch = repository.default_branch  # It comes with the history.
+        work_tree = os.path.relpath(f"/{repository.path}", repository.git_place)
+        settings.append(("core.worktree", work_tree))
+    elif urls is not None:
+        settings.append(ALL_SUBMODULES)
+    if branch:
         settings.append((f"branch.{branch}.remote", "origin"))
         settings.append((f"branch.{branch}.merge", f"refs/heads/{branch}"))
-    for name, url in urls.items():
-        settings += [(f"submodule.{name}.active", "true"), (f"submodule.{name}.url", url)]
+    for name, url in (urls or {}).items():
+        settings += [(f"submodule.{name}.active", "true")] if repository.path else []
+        settings.append((f"submodule.{name}.url", url))
+    (directory / SERVED / "objects").mkdir(parents=True)  # Or git would miss it in a copy.
+    (directory / OUR_SETTINGS).write_bytes(OUR_SETTINGS_TEXT)
     config = directory / "config"
-    write_whole(config, config.read_bytes() + _config_text(settings))
-
-
-def attach(
-    directory: Path, own: Path, work_tree: Path, objects: Path, address: Address, user: Settings
-) -> None:
-    """Ties a git directory to a mount, whose path, interpreter or login may be another by now.
-
-    Unless one of those has changed, it needs no room on the disk.
-    """
-    if not directory.is_dir():  # A submodule's, which the user has removed.
-        return
-    hook = [sys.executable, "-IS", str(Path(__file__).with_name("hook.py")), str(own)]
-    settings = [
-        ("core.fsmonitor", f"exec {shlex.join([*hook, str(work_tree)])}"),
-        ("core.fsmonitorHookVersion", "2"),
-        ("core.untrackedCache", "true"),
-        ("fsmonitor.allowRemote", "true"),  # Newer gits take any FUSE mount for a remote one.
-        # Repacking opens every object of the alternate, and so must not happen unasked.
-        ("gc.auto", "0"),
-        ("maintenance.auto", "false"),
-        # git passes over a file that is absent, but stops if it cannot tell. Without the daemon it
-        # would go on from what the kernel remembers, and may find nothing to commit.
-        ("include.path", str(objects.with_name(START) / "is-the-fsmount-daemon-running")),
-    ]
-    if not (user.get("core.fsync") or user.get("core.fsyncobjectfiles")):
-        settings += [("core.fsync", "committed"), ("core.fsyncMethod", "batch")]
-    logins = own / "login"
-    if address.login and address.login[1]:
-        login, password = (quote(os.fsencode(each), safe="") for each in address.login)
-        line = address.site.replace("://", f"://{login}:{password}@")
-        _write_if_changed(logins, f"{line}\n".encode())
-    helper = f"store --file={shlex.quote(str(logins))}" if logins.exists() else None
-    settings += address.login_settings(helper, f"http.{address.site}")
-    _write_if_changed(directory / _OUR_SETTINGS, _config_text(settings))
-    if (own / "objects").exists():
-        with suppress(FileNotFoundError):
-            (own / _SET_ASIDE).replace(own / _ALTERNATES)
-        # libgit2 takes quotes for a part of the path.
-        line = _quoted(str(objects)) if "\n" in str(objects) else str(objects)
-        _write_if_changed(own / _ALTERNATES, os.fsencode(line) + b"\n")
-
-
-def detach(own: Path) -> None:
-    """Keeps git from looking for objects in a mount that is gone."""
-    with suppress(OSError):
-        (own / _ALTERNATES).replace(own / _SET_ASIDE)
-
-
-def _write_if_changed(path: Path, data: bytes) -> None:
-    with suppress(FileNotFoundError):
-        if path.read_bytes() == data:
-            return
-    write_whole(path, data, 0o600)
+    write_whole(config, config.read_bytes() + config_text(settings))
 
 
 def _quoted(text: str) -> str:
     return '"{}"'.format(text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n"))
 
 
-def _config_text(settings: Iterable[tuple[str, str]]) -> bytes:
+def config_text(settings: Iterable[tuple[str, str]]) -> bytes:
     lines, last = [], None
     for key, value in settings:
         group, _, name = key.rpartition(".")

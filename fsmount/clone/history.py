@@ -5,7 +5,6 @@ The fetch goes to a repository of its own, so that it holds no lock that the use
 
 import shutil
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +16,11 @@ from cas.sources.git.program import git
 from cas.sources.git.source import GitSource
 from cas.sources.git.steps import Step, fetch_step
 from cas.sources.git.transport import BRANCHES_AND_TAGS
-from cas.util.durable import sync_directory, sync_tree, write_whole
+from cas.util.durable import sync_tree, write_whole
 from cas.util.threads import run_blocking
 from fsmount.clone import git_directory, refs
 from fsmount.clone.creation import base_of
+from fsmount.clone.mounted_directory import MountedDirectory
 from fsmount.clone.state import Repository
 
 _HEADS, _TAGS, _ORIGIN = "refs/heads/", "refs/tags/", "refs/remotes/origin/"
@@ -37,30 +37,33 @@ class History:
     """Completes the history of one repository."""
 
     def __init__(
-        self, folder: Path, repository: Repository, source: GitSource, depth: int | None
+        self,
+        folder: Path,
+        directory: MountedDirectory,
+        repository: Repository,
+        source: GitSource,
+        depth: int | None,
     ) -> None:
         self._repository = repository
         self._source = source
         self._depth = None if repository.path else depth  # As in git, not for submodules.
-        self._directory = folder / repository.git_directory
+        self._directory = directory
         self._draft = BareRepository(folder / str(repository.number) / "history.git")
         self._mark = self._draft.path.with_name("has-history")
         self._base = BareRepository(base_of(folder, repository.number))
         self._fetched: _Fetched | None = None
 
     def is_needed(self) -> bool:
-        return not self._mark.exists() and self._directory.is_dir()
+        return not self._mark.exists() and self._directory.exists()
 
     async def fetch(self) -> None:
         source = self._source
         limits = source.context.timeout, source.transport.name
         # If it has been fetched before, only adding it failed.
         fetched = self._fetched = self._fetched or await retrying(self._attempt, *limits)
-        await run_blocking(git_directory.link_objects, self._draft.path, self._directory)
-        deepen = partial(self._deepen, fetched.earlier_ends)
-        await retrying(lambda _: run_blocking(deepen), *limits)
-        await retrying(lambda _: self._add_refs(fetched.refs), *limits)
-        await run_blocking(sync_tree, self._directory)
+        await self._directory.add_objects(self._draft.path)
+        await retrying(lambda _: self._add(fetched), *limits)
+        await run_blocking(sync_tree, self._directory.path)
         await run_blocking(write_whole, self._mark, b"")
         await run_blocking(shutil.rmtree, self._draft.path)
 
@@ -91,27 +94,29 @@ class History:
             raise UnavailableError(str(error)) from None
         return _Fetched(before, {_own_name(name): value for name, value in listed.items()})
 
-    def _deepen(self, before: set[bytes]) -> None:
-        """Moves the shallow boundary under git's own lock, unless the user has moved it."""
-        shallow = self._directory / "shallow"
-        with git_directory.locked(shallow):
-            current, after = map(_shallow_commits, (self._directory, self._draft.path))
-            if before <= current:
-                if commits := sorted(current - before | after):
-                    write_whole(shallow, b"".join(each + b"\n" for each in commits))
-                else:
-                    shallow.unlink(missing_ok=True)
-                    sync_directory(self._directory)
+    async def _add(self, fetched: _Fetched) -> None:
+        async with self._directory.revised() as copy:
+            await run_blocking(self._deepen, copy, fetched.earlier_ends)
+            await self._add_refs(copy, fetched.refs)
 
-    async def _add_refs(self, fetched: dict[str, str]) -> None:
-        directory, default = self._directory, self._repository.default_branch
+    def _deepen(self, directory: Path, before: set[bytes]) -> None:
+        """Moves the shallow boundary, unless the user has moved it."""
+        current, after = map(_shallow_commits, (directory, self._draft.path))
+        if before <= current:
+            if commits := sorted(current - before | after):
+                (directory / "shallow").write_bytes(b"".join(each + b"\n" for each in commits))
+            else:
+                (directory / "shallow").unlink(missing_ok=True)
+
+    async def _add_refs(self, directory: Path, fetched: dict[str, str]) -> None:
+        default = self._repository.default_branch
         present = await refs.read(directory, _TAGS, _ORIGIN)
         await refs.add(directory, fetched, present)
         if default and _ORIGIN + default in fetched and _ORIGIN + "HEAD" not in present:
             await git_directory.name_default_branch(directory, default)
             if self._repository.path:  # A submodule is detached only after it has been cloned.
                 with suppress(CasError):  # The user has been quicker.
-                    await git(directory, "branch", "--track", "--", default, _ORIGIN + default)
+                    await git(directory, "branch", "--no-track", "--", default, _ORIGIN + default)
 
 
 def _own_name(ref: str) -> str:

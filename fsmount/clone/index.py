@@ -14,6 +14,8 @@ from pathlib import Path
 from cas.util.durable import write_whole
 from fsmount.clone.listing import Item
 
+FIRST_TOKEN = b"new"
+
 _NO_STAT = bytes(36)
 _FLAGS_OF_STATUS = 6  # Show untracked directories, and hide empty ones.
 
@@ -30,7 +32,7 @@ def complete(
     index = directory / "index"
     size = hashlib.new(hash_name).digest_size
     dirty = _bitmap([])
-    monitor = struct.pack(">I", 2) + b"new\0" + struct.pack(">I", len(dirty)) + dirty
+    monitor = struct.pack(">I", 2) + FIRST_TOKEN + b"\0" + struct.pack(">I", len(dirty)) + dirty
     ignores = {
         item.path.rpartition(b"/")[0]: _rules_id(converted[item.path], hash_name)
         if item.path in converted

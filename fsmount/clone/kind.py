@@ -7,6 +7,7 @@ from functools import partial
 import trio
 
 from cas.sources.registry import REPOSITORY
+from fsmount.clone.operations import CloneOperations
 from fsmount.clone.session import CloneSession
 from fsmount.edits.base import Base, open_base
 from fsmount.edits.daemon_overlay import DaemonOverlay
@@ -23,6 +24,9 @@ from fsmount.plan.settings import Plan
 class CloneMount(DaemonOverlay):
     """The daemon's overlay over the commit that was cloned, with a git directory."""
 
+    filesystem: CloneOperations
+    operations_class = CloneOperations
+
     def __init__(
         self, plan: Plan, base: Base, session: CloneSession, nursery: trio.Nursery
     ) -> None:
@@ -33,6 +37,7 @@ class CloneMount(DaemonOverlay):
     @asynccontextmanager
     async def open(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
         async with open_data_dir(plan) as data:
+            data.upper.passed_over = b".git"
             session = CloneSession(data, plan)
             base = await open_base(data, open_content, {REPOSITORY: session.new_source})
             await make_ready(base, DAEMON)

@@ -5,6 +5,7 @@ It checks with `lstat` and reads with `open`. So each object here is a symlink, 
 to a file that is fetched only when it is opened.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
@@ -41,17 +42,6 @@ class _Sealed(Directory):
 
     async def list(self) -> Listing:
         return Listing(())
-
-
-class Alternates(_Sealed):
-    """That of each repository, by its number, and the directory that git passes as it starts."""
-
-    def __init__(self, entries: dict[bytes, Entry]) -> None:
-        super().__init__(b"".join(each.identity for each in entries.values()))
-        self._entries = entries
-
-    async def list(self) -> Listing:
-        return Listing(self._entries.items())
 
 
 class Blobs:
@@ -121,16 +111,19 @@ class Blobs:
 
 
 class Alternate(_Sealed):
-    """A directory for each first byte of an id, and one for the content."""
+    """A directory for each first byte of an id, and one for the content.
+
+    git opens them by their names. They are not listed, so that a copy of `.git` fetches nothing.
+    """
 
     def __init__(self, blobs: Blobs) -> None:
         super().__init__(blobs.commit)
         self._blobs = blobs
 
-    async def list(self) -> Listing:
-        starts = (f"{number:02x}" for number in range(256))
-        entries = [(start.encode(), _Links(self._blobs, start)) for start in starts]
-        return Listing([*entries, (_CONTENT, _Content(self._blobs))])
+    async def find_unlisted(self, name: bytes) -> Entry | None:
+        if re.fullmatch(rb"[0-9a-f]{2}", name):
+            return _Links(self._blobs, name.decode())
+        return _Content(self._blobs) if name == _CONTENT else None
 
 
 class _Links(_Sealed):

@@ -1,4 +1,4 @@
-"""Reads the refs of the user's git directory, and adds many at once as `git clone` does."""
+"""Reads refs, and adds many at once as `git clone` does, where no other git is at work."""
 
 import os
 from collections.abc import Mapping
@@ -7,9 +7,7 @@ from pathlib import Path
 
 from cas.errors import CasError
 from cas.sources.git.program import git
-from cas.util.durable import write_whole
 from cas.util.threads import run_blocking
-from fsmount.clone.git_directory import locked
 
 
 async def read(directory: Path, *prefixes: str) -> dict[str, str]:
@@ -29,7 +27,7 @@ async def add(directory: Path, refs: Mapping[str, str], present: Mapping[str, st
         # git has no command for this that does not first write a file or two for each ref.
         await run_blocking(_pack, directory / "packed-refs", new)
         with suppress(CasError):  # It adds what each tag points at, which only saves time later.
-            await git(directory, "pack-refs")
+            await git(directory, "pack-refs", "--no-prune")
 
 
 def _without_clashes(refs: Mapping[str, str], present: Mapping[str, str]) -> dict[str, str]:
@@ -49,8 +47,7 @@ def _folders_of(name: str) -> list[str]:
 
 def _pack(path: Path, new: Mapping[str, str]) -> None:
     refs = {os.fsencode(name): value.encode() for name, value in new.items()}
-    with locked(path):
-        with suppress(FileNotFoundError):
-            lines = (line for line in path.read_bytes().splitlines() if line[:1] not in b"#^")
-            refs |= {name: value for value, name in (line.split(b" ", 1) for line in lines)}
-        write_whole(path, b"".join(b"%b %b\n" % (refs[name], name) for name in sorted(refs)))
+    with suppress(FileNotFoundError):
+        lines = (line for line in path.read_bytes().splitlines() if line[:1] not in b"#^")
+        refs |= {name: value for value, name in (line.split(b" ", 1) for line in lines)}
+    path.write_bytes(b"".join(b"%b %b\n" % (refs[name], name) for name in sorted(refs)))

@@ -1,8 +1,6 @@
 """A clone for as long as it is mounted."""
 
-import errno
 import logging
-import os
 import shutil
 from dataclasses import astuple
 from functools import partial
@@ -23,22 +21,23 @@ from cas.sources.spec import SourceSpec
 from cas.util.durable import sync_directory, sync_tree
 from cas.util.text import quoted
 from cas.util.threads import run_blocking, run_to_end
-from fsmount.clone import git_directory
 from fsmount.clone.comparisons import Comparisons
 from fsmount.clone.creation import Creation, base_of
 from fsmount.clone.forge import repository_of
+from fsmount.clone.git_directory import SERVED
 from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
-from fsmount.clone.monitor import Monitor
-from fsmount.clone.objects import Blobs
-from fsmount.clone.old_git.private_index import PrivateIndexes
+from fsmount.clone.mounted_directory import MountedDirectory
+from fsmount.clone.objects import Alternate, Blobs
+from fsmount.clone.operations import CloneOperations
+from fsmount.clone.placement import put_in_place
+from fsmount.clone.served import GitDirectory, git_directory_of, kept_login
+from fsmount.clone.service import Service
 from fsmount.clone.start_directory import StartDirectory
 from fsmount.clone.state import Repository, State
-from fsmount.clone.tree import OBJECTS, work_tree
+from fsmount.clone.tree import work_tree
+from fsmount.clone.upgrade import upgrade
 from fsmount.edits.data_dir import DataDir
-from fsmount.edits.marks import is_whiteout
-from fsmount.edits.operations import LayerOperations
-from fsmount.edits.syscalls import status_of
 from fsmount.plan.settings import Plan
 from fsmount.view.nodes import Node
 
@@ -56,7 +55,8 @@ class CloneSession:
 
     def __init__(self, data: DataDir, plan: Plan) -> None:
         self._folder = data.clone
-        self._upper = data.upper
+        self._data = data
+        self._is_new = False
         self._mount_point = plan.mount_point
         self._plan = plan
         self._state: State | None = None
@@ -84,7 +84,8 @@ class CloneSession:
         address = Address.parse(spec.text, spec.asset.headers(0))
         if self._state is None:
             self._state = await self._load(spec, address, context)
-            await run_blocking(self._restore_dot_git)
+            await upgrade(self._data, self._state, self._mount_point)
+            await run_blocking(put_in_place, self._data, self._state.repository)
         state = self._state
         sources, blobs, remote = {}, {}, self._remote
 
@@ -105,9 +106,21 @@ class CloneSession:
             every = state.repository.with_submodules()
             await remote.survey_if_up([(each, sources[each.number]) for each in every], context)
         self._sources, self._blobs = self._sources or sources, self._blobs or blobs
-        root = await run_blocking(
-            work_tree, state.repository, sources, blobs, self._folder, self._start
-        )
+        served: dict[int, GitDirectory] = {}
+
+        async def serve(repository: Repository) -> GitDirectory:
+            transport, objects = sources[repository.number].transport, blobs[repository.number]
+            address, user = transport.address, await transport.settings()
+            login = await run_blocking(kept_login, self._own(repository) / "login", address)
+            directory = served[repository.number] = git_directory_of(
+                repository, address, user, login, Alternate(objects), self._start
+            )
+            for inner in filter(None, repository.submodules.values()):
+                directory.add_module(await serve(inner))
+            return directory
+
+        await serve(state.repository)
+        root = await run_blocking(work_tree, state.repository, sources, served, self._folder)
         return Revision(root, state.repository.commit.id)
 
     async def _load(self, spec: SourceSpec, address: Address, context: FetchContext) -> State:
@@ -128,13 +141,6 @@ class CloneSession:
             log.warning("--depth is ignored, as the clone exists; 'git fetch --depth' changes it")
         return state
 
-    def _restore_dot_git(self) -> None:
-        """Undoes the removal of `.git`, as nothing else leads to the user's commits."""
-        path = self._upper.at(b"/.git")
-        if (status := status_of(path)) and is_whiteout(path, status):
-            os.unlink(path)
-            log.warning(".git had been removed, and is back; 'git status' shows what else was")
-
     async def _create(
         self, spec: SourceSpec, address: Address, ref: str | None, context: FetchContext
     ) -> State:
@@ -149,6 +155,7 @@ class CloneSession:
             creation = Creation(draft, self._mount_point, self._plan, context, self._remote)
             state = State(ref, self._plan.depth, await creation.clone(spec, address))
             await run_blocking(self._finish, state, draft)
+            self._is_new = True
         finally:
             await run_to_end(discard)
         return state
@@ -161,38 +168,38 @@ class CloneSession:
 
     async def serve(
         self,
-        operations: LayerOperations,
+        operations: CloneOperations,
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Has started once git can be used, and with `--wait`, once the history is there."""
         assert self._state
-        layer, repositories = operations.layer, list(self._state.repository.with_submodules())
+        top, depth = self._state.repository, self._state.depth
+        operations.service = Service(
+            self._data, self._mount_point, operations.layer, top, is_new=self._is_new
+        )
         try:
             async with trio.open_nursery() as nursery:
-                for each in repositories:
-                    source, depth = self._sources[each.number], self._state.depth
-                    self._histories.append(History(self._folder, each, source, depth))
-                    await self._attach(each)
-                    await nursery.start(Monitor(layer, each).serve, self._own(each))
+                for each in top.with_submodules():
+                    source = self._sources[each.number]
+                    directory = MountedDirectory(operations, self._folder, each)
+                    self._histories.append(History(self._folder, directory, each, source, depth))
+                    # `git status` reads them all, and would wait for each in turn.
+                    rules = [BLOB + bytes.fromhex(rule) for rule in each.rule_files]
+                    await source.checkout(each.commit).blobs.prefetch(rules)
                     self._watch_comparisons(each, nursery)
-                places = self._folder, self._mount_point
-                indexes = PrivateIndexes(*places, operations.redirects, nursery)
-                await indexes.start(repositories, self._start)
                 if self._plan.wait:
                     await self._fetch_history()
                 task_status.started()
                 await self._follow_with_history()
+                await trio.sleep_forever()
         finally:
             self._comparisons.clear()
             self._start.listeners.clear()
-            with trio.CancelScope(shield=True):
-                for each in repositories:
-                    await run_blocking(git_directory.detach, self._own(each))
 
     def _watch_comparisons(self, repository: Repository, nursery: trio.Nursery) -> None:
         directory = self._folder / repository.git_directory
         comparisons = Comparisons(directory, self._blobs[repository.number], nursery)
-        for path in (f"/{repository.path}", f"/{OBJECTS}/{repository.number}/"):
+        for path in (f"/{repository.path}", f"{repository.git_place}/{SERVED}/objects/"):
             self._comparisons[path] = comparisons
 
     def note_miss(self, node: Node, caller: int) -> None:
@@ -201,21 +208,6 @@ class CloneSession:
 
     def _own(self, repository: Repository) -> Path:
         return self._folder / str(repository.number)
-
-    async def _attach(self, repository: Repository) -> None:
-        source, top = self._sources[repository.number], self._mount_point
-        places = top / repository.path, top / OBJECTS / str(repository.number)
-        directory, own = self._folder / repository.git_directory, self._own(repository)
-        address, user = source.transport.address, await source.transport.settings()
-        try:
-            await run_blocking(git_directory.attach, directory, own, *places, address, user)
-        except OSError as error:  # A full disk must not keep its owner from removing something.
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            log.warning("git may fetch every file until the next mount: %s", explained(error))
-        # `git status` reads them all, and would wait for each in turn.
-        rules = [BLOB + bytes.fromhex(each) for each in repository.rule_files]
-        await source.checkout(repository.commit).blobs.prefetch(rules)
 
     async def _fetch_history(self) -> None:
         for history in self._histories:

@@ -1,7 +1,7 @@
 """What a clone keeps in DIR/clone. The tree beneath its edits follows from this alone.
 
 state.json    written once
-git/          the user's git directory, with those of the submodules in it
+git           a symlink to the user's git directory, which is `.git` among the edits
 0/, 1/ ...    what we keep for the repository and for each submodule
 """
 
@@ -16,7 +16,7 @@ from cas.sources.git.commits import Commit
 from cas.util.documents import json_object
 from cas.util.durable import write_whole
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass
@@ -39,6 +39,11 @@ class Repository:
     converted: dict[str, list[str]] = field(default_factory=dict)
     submodules: dict[str, "Repository | None"] = field(default_factory=dict)  # None if empty.
 
+    @property
+    def git_place(self) -> str:
+        """Where its git directory is in the mount, such as /.git/modules/a."""
+        return f"/.{self.git_directory}"
+
     def with_submodules(self) -> Iterator["Repository"]:
         yield self
         for each in filter(None, self.submodules.values()):
@@ -52,9 +57,10 @@ class State:
     ref: str | None
     depth: int | None
     repository: Repository
+    version: int = FORMAT
 
     def save(self, folder: Path) -> None:
-        write_whole(folder / "state.json", json.dumps({"version": FORMAT, **asdict(self)}).encode())
+        write_whole(folder / "state.json", json.dumps(asdict(self)).encode())
 
     @classmethod
     def load(cls, folder: Path) -> "State":
@@ -63,7 +69,8 @@ class State:
         fields.check_format("version", FORMAT)
         try:
             values = fields.values
-            return cls(values["ref"], values["depth"], _repository(values["repository"]))
+            top = _repository(values["repository"])
+            return cls(values["ref"], values["depth"], top, int(values["version"]))
         except (KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged; your commits are in {folder / 'git'}") from None
 

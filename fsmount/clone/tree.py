@@ -1,26 +1,20 @@
 """The tree beneath a clone's edits: the commit, as a checkout has it."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
-from cas.digest import SHA256, Digest
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
-from cas.tree import Directory, Entry, File, FixedDirectory, Guess, Listing, Symlink
+from cas.tree import Directory, Entry, FixedDirectory, Listing
 from fsmount.clone.derived import CheckedOut
-from fsmount.clone.git_directory import START
-from fsmount.clone.objects import Alternate, Alternates, Blobs
+from fsmount.clone.served import GitDirectory, text_file
 from fsmount.clone.state import Repository
 from fsmount.edits.lower import WithOwnEntries
-
-# git's settings include a path below this. No commit can have the name, as git refuses .git in any
-# case of letters, and no program that probes for a case-blind disk spells it so.
-OBJECTS = ".gIt"
 
 Change = Callable[[Entry | None], Entry]
 # By name: what to make of an entry, or the changes within a directory.
@@ -66,42 +60,20 @@ class _Top(_Changed, WithOwnEntries):
         return self.own_entries.get(name)
 
 
-class _Text:
-    """The reader of one blob that is in memory."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-
-    def is_local(self, _: Digest) -> bool:
-        return True
-
-    async def prefetch(self, _: Iterable[Digest], guess: Guess | None = None) -> None:
-        pass
-
-    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
-        return self._data[offset : offset + length]
-
-
 def work_tree(
     top: Repository,
     sources: Mapping[int, GitSource],
-    blobs: Mapping[int, Blobs],
+    git_directories: Mapping[int, GitDirectory],
     folder: Path,
-    start: Directory,
 ) -> Directory:
-    alternates: dict[bytes, Entry] = {START.encode(): start}
-
     def tree_of(repository: Repository) -> _Changed:
         source, time_ns = sources[repository.number], repository.commit.time_ns
         checkout, context = source.checkout(repository.commit), source.context
         name = source.transport.name
-        alternates[b"%d" % repository.number] = Alternate(blobs[repository.number])
-        git_directory = os.fsencode(folder / repository.git_directory)
-        # Tools read .git/HEAD and write to .git/hooks. But git wants a file in a submodule.
-        dot_git: Entry = Symlink(git_directory, time_ns)
+        dot_git: Entry = git_directories[repository.number]
         if repository is not top:
-            text = b"gitdir: %b\n" % git_directory
-            dot_git = File(_Text(text), SHA256.digest_of(text), mtime_ns=time_ns)
+            way = os.path.relpath(repository.git_place, f"/{repository.path}")
+            dot_git = text_file(os.fsencode(f"gitdir: {way}\n"), 0o644, time_ns)
         changes: Changes = {b".git": partial(_instead, dot_git)}
         for path, inner in repository.submodules.items():
             shown = tree_of(inner) if inner else FixedDirectory({}, time_ns)
@@ -112,11 +84,11 @@ def work_tree(
             convert = partial(_converted, fetcher, origin.prefix_for(attributes))
             for path in paths:
                 _add(changes, path, convert)
-        variant = sha256(git_directory).digest()
+        variant = sha256(os.fsencode(folder / repository.git_directory)).digest()
         if repository is not top:
             return _Changed(checkout.root, changes, variant)
         root = _Top(checkout.root, changes, variant)
-        root.own_entries = {b".git": dot_git, OBJECTS.encode(): Alternates(alternates)}
+        root.own_entries = {b".git": dot_git}
         return root
 
     return tree_of(top)

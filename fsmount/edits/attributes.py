@@ -5,7 +5,6 @@ import stat
 from cas.tree import Deferred, Directory, representable
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.lower import Watched
-from fsmount.edits.redirects import Redirects
 from fsmount.edits.upper import Upper
 from fsmount.fs.attributes import Attributes, shown_blocks
 from fsmount.fs.binding import pyfuse3
@@ -27,12 +26,9 @@ def _lease(directory: Node) -> float:
 class LayerAttributes:
     """Every change passes through the kernel, so it may keep them until a refresh says no."""
 
-    def __init__(
-        self, upper: Upper, inodes: Inodes, redirects: Redirects, *, is_recording: bool
-    ) -> None:
+    def __init__(self, upper: Upper, inodes: Inodes, *, is_recording: bool) -> None:
         self._upper = upper
         self._inodes = inodes
-        self._redirects = redirects
         self._of_tree = Attributes(_lease, is_recording=is_recording)
 
     def of(self, inode: Inode) -> pyfuse3.EntryAttributes:
@@ -43,8 +39,6 @@ class LayerAttributes:
         else:
             attributes = self._of_upper(inode)
         attributes.st_ino = inode.number
-        if self._redirects.is_active_at(inode):
-            attributes.entry_timeout = 0
         return attributes
 
     def _of_upper(self, inode: Inode) -> pyfuse3.EntryAttributes:

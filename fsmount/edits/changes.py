@@ -85,7 +85,7 @@ async def _inside(directories: Directories, lower: Lower, pair: _Pair) -> AsyncI
     if not (was and shown and was.path_hash == shown.path_hash):
         for directory in filter(None, (was, shown)):
             names.update((await lower.listing(directory)).names)
-    async for name in in_turns(names):
+    async for name in in_turns(names - {directories.passed_over}):
         edit, node = by_name.get(name), await lower.child(shown, name)
         if edit and edit.origin:
             node = await origin_node(lower, edit.origin, of_directory=edit.is_directory)

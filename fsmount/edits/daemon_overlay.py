@@ -30,13 +30,14 @@ class DaemonOverlay(Editing):
     """A writable mount that needs no root, and whose tree can be refreshed beneath the edits."""
 
     filesystem: LayerOperations
+    operations_class = LayerOperations
 
     def __init__(
         self, plan: Plan, base: Base, nursery: trio.Nursery, on_miss: OnMiss = lambda *_: None
     ) -> None:
         workspace, view, dating, _ = base.content
         lower = Lower(view, workspace.root, dating)
-        filesystem = LayerOperations(
+        filesystem = self.operations_class(
             base.data.upper, lower, workspace, base.earlier, base.note_overtaken_at, on_miss
         )
         super().__init__(plan, base, nursery, filesystem)

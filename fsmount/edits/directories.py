@@ -16,8 +16,9 @@ class Directories:
     It keeps the last directories open, so that a step of a walk costs the same at any depth.
     """
 
-    def __init__(self, top: bytes) -> None:
+    def __init__(self, top: bytes, passed_over: bytes) -> None:
         self._top = top
+        self.passed_over = passed_over
         self._open: OrderedDict[bytes, int] = OrderedDict()
 
     def close(self) -> None:

@@ -4,6 +4,7 @@ import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
 
 import trio
 
@@ -105,6 +106,7 @@ class Inodes:
         self._by_number = {ROOT_NUMBER: self.root}
         self._by_upper: dict[int, Inode] = {}
         self._copied: dict[int, int] = {}  # So that a copy keeps the number that it had.
+        self._in_memory = count(2**64)  # In place of numbers in the upper directory.
         self._open: OrderedDict[Inode, None] = OrderedDict()
         self.arrivals: list[Inode] | None = None  # If set, it gets each that is given a name.
         self.keeps_stubs = False  # If so, a stub stays for as long as it has a name.
@@ -136,6 +138,12 @@ class Inodes:
         inode = self._by_number[number] = Inode(number, lower, is_directory=is_directory)
         if upper is not None:
             inode.upper, self._by_upper[upper] = upper, inode
+        return inode
+
+    def new_in_memory(self, descriptor: int) -> Inode:
+        """A file that is in no directory, and whose descriptor is closed once it is forgotten."""
+        inode = self.new(None, next(self._in_memory), is_directory=False)
+        self.keep(inode, descriptor, os.O_RDWR)
         return inode
 
     def note_copy(self, inode: Inode, upper: int) -> None:

@@ -24,7 +24,6 @@ from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.layer import NAME_MAX, Earlier, Layer
 from fsmount.edits.lower import Lower, Watched
 from fsmount.edits.names import DOTS, Names
-from fsmount.edits.redirects import Redirects
 from fsmount.edits.syncing import sync
 from fsmount.edits.syscalls import EXCHANGE, fallocate, forced
 from fsmount.edits.upper import Upper
@@ -94,6 +93,7 @@ class LayerOperations(Filesystem):
     is_writable = True
     inodes: Inodes
     layer_class = Layer
+    attributes_class = LayerAttributes
 
     def __init__(
         self,
@@ -117,9 +117,8 @@ class LayerOperations(Filesystem):
         self._partial: LRUCache[Inode, Names] = LRUCache(_PARTIAL_LISTINGS)
         # Names, with their directories, for which the kernel may still have an earlier answer.
         self._stale_names: set[tuple[int, bytes]] = set()
-        self.redirects = Redirects(self.inodes, self.pages)
-        self._attributes = LayerAttributes(
-            upper, self.inodes, self.redirects, is_recording=lower.view.recording is not None
+        self._attributes = self.attributes_class(
+            upper, self.inodes, is_recording=lower.view.recording is not None
         )
         self._creator = Creator(self.inodes)
 
@@ -162,12 +161,6 @@ class LayerOperations(Filesystem):
         # A file's size can wait: removing or renaming it needs none. A link's cannot.
         if inode and inode.lower and _is_link(inode.lower):
             await self._resolve_link(inode.lower, caller)
-            inode = await self.layer.find(directory, name)
-        if inode and self.redirects.is_active_at(inode):
-            if stand_in := await self.redirects.stand_in(inode, caller.pid):
-                entry = self._entry(stand_in)
-                entry.entry_timeout = 0
-                return entry
             inode = await self.layer.find(directory, name)
         self._stale_names.discard((parent, name))
         if inode:

@@ -44,6 +44,8 @@ async def edits_in(
     """Yields those in one directory, less any that are moved away meanwhile."""
     with suppress(*GONE):
         async for entry in in_turns(scan(directories.directory(place))):
+            if entry.name == directories.passed_over:
+                continue
             own, covers = place + b"/" + entry.name, None
             if beneath is not None:
                 covers = beneath + b"/" + entry.name

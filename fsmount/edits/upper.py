@@ -42,6 +42,7 @@ class Upper:
         self._deep: deque[int] = deque()
         self._has_drafts = False
         self.reserve = Reserve(path_of(self._folder) + b"/work")
+        self.passed_over = b""  # A name whose entries are kept like any other, but are no edits.
         self.is_exposed = False  # Whether DIR does not keep other users out, so that the top must.
         self.withheld_bits = 0  # If so, the bits that the top shows, but does not have on the disk.
 
@@ -109,7 +110,7 @@ class Upper:
 
     def directories(self) -> closing[Directories]:
         """In place of `at`, for paths from before an await."""
-        return closing(Directories(self._top))
+        return closing(Directories(self._top, self.passed_over))
 
     def has_directory(self, path: bytes) -> bool:
         with self.directories() as directories, suppress(*GONE):

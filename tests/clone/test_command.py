@@ -92,7 +92,7 @@ def test_nothing_of_the_users_is_covered_or_replaced(product, clone, commits, ur
 def test_a_newer_format_is_refused(product, clone, commits, url):
     clone(url, "--writable", "kept").unmount()
     path = product.home / "kept/clone/state.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     assert "newer fsmount" in product.fails("clone", url, "work", "--writable", "kept")
 
 

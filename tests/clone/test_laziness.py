@@ -27,10 +27,10 @@ def work(clone, repository, url):
     return clone(url, "--wait")
 
 
-def test_the_first_status_lists_only_the_top(work):
+def test_the_first_status_lists_nothing(work):
     trace = work.sh("GIT_TRACE2_PERF=1 git status 2>&1")
     assert "nothing to commit" in trace
-    assert "opendir:1\n" in trace
+    assert "opendir:0\n" in trace
 
 
 def test_only_what_changes_is_fetched(work, host):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import pytest
 
@@ -59,6 +60,11 @@ def test_inode_numbers_and_times_are_as_they_were_shown(product, unpack):
     assert later["edited"][0] != shown["edited"][0]
 
 
+def _tidied(summary):
+    """That release's `git worktree list` took the git directory for the work tree."""
+    return re.sub(" +", " ", re.sub(r"\.local/share/\S+/clone/git", "work", summary))
+
+
 def test_a_clone_has_all_its_unpushed_work(product, unpack, stack):
     home = unpack("clone", _ATTRIBUTES)
     origin = stack(samples.CloneOrigin(home / "served"))
@@ -66,7 +72,7 @@ def test_a_clone_has_all_its_unpushed_work(product, unpack, stack):
     for options in (["--offline"], []):  # With an empty cache.
         product.run("clone", origin.address, "work", *options)
         work = product.adopt(WorkTree(product, home / "work"))
-        assert work.sh(samples.WORK_SUMMARY) == (home / "summary").read_text()
+        assert _tidied(work.sh(samples.WORK_SUMMARY)) == _tidied((home / "summary").read_text())
         if options:
             work.unmount()
     unread = "cat unread library/unread moved run.bat; git show origin/main~:unread"

@@ -166,13 +166,12 @@ async def try_git(
     given: bytes = b"",
     variables: Mapping[str, str] | None = None,
     work_tree: Path | None = None,
-    uses_monitor: bool = False,
 ) -> Outcome:
     """Runs git on this machine alone: it fetches nothing, and runs no hook.
 
     It works in `work_tree`, if any, and looks there for a git directory if none is named.
     """
-    settings = _QUIET if uses_monitor else (*_QUIET, ("core.fsmonitor", "false"))
+    settings = (*_QUIET, ("core.fsmonitor", "false"))
     env = environment(directory, settings, {"GIT_ALLOW_PROTOCOL": "", **(variables or {})})
     if work_tree and not directory:
         del env["GIT_DIR"]

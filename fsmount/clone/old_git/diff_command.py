@@ -37,7 +37,7 @@ async def compared_commit(directory: Path, command: Sequence[str]) -> str | None
 
 async def may_run_diff_program(directory: Path, invocation: Invocation) -> bool:
     """Such as a difftool, in which the user may edit the files."""
-    options, command, variables, _ = invocation
+    options, command, variables = invocation
     if "--no-ext-diff" in command or (command[0] != "diff" and "--ext-diff" not in command):
         return False
     settings = os.fsdecode(await git(directory, "config", "--list", "--name-only"))

@@ -32,7 +32,7 @@ def work(clone, served, repository, url):
 
 
 def copies_of(work):
-    return list(Path(work.status()["git_directory"]).parent.glob("*/private/*"))
+    return list(Path(work.status()["git_directory"]).parent.glob("private/*"))
 
 
 @pytest.mark.parametrize(
@@ -63,11 +63,10 @@ def test_a_hook_of_a_commit_is_told_the_same(work):
 def test_the_mark_never_reaches_the_real_index(work):
     work.sh("""
         for n in $(seq 20); do touch touched; git diff HEAD; done &
-        for n in $(seq 20); do git status; readlink .git >>../targets; done
+        for n in $(seq 20); do git status; done
         wait
     """)
     assert work.sh("git ls-files -v | cut -c1 | sort -u") == "H\n"
-    assert set((work / "../targets").read_text().splitlines()) == {work.status()["git_directory"]}
     assert work.sh("echo 2 >folder/0; git diff --name-only HEAD") == "folder/0\n"
 
 
@@ -134,13 +133,13 @@ def test_another_repository_in_a_submodules_place_is_left_alone(work):
 
 
 def test_a_crash_leaves_no_copy_behind(work, clone, url):
-    left = Path(work.status()["git_directory"]).with_name("0") / "private/left"
+    left = Path(work.status()["git_directory"]).with_name("private") / "left"
     left.mkdir(parents=True)
     (left / "objects").symlink_to(Path(work.status()["git_directory"], "objects"))
     work.send(signal.SIGKILL)
     again = clone(url)
+    assert again.sh("git diff HEAD; git log --format=%s") == "A change\n"
     assert copies_of(again) == []
-    assert again.sh("git log --format=%s") == "A change\n"
 
 
 @pytest.mark.parametrize("version", [2, 3, 4])
