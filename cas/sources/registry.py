@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 
 class Kind(NamedTuple):
-    """A `Source` class in the `source.py` of a folder, and what is known without importing it."""
+    """A `Source` class in a folder, and what is known without importing it."""
 
     folder: str
     class_name: str
     takes_path: bool = False  # What follows its scheme may be a relative path.
     takes_remote: bool = False
+    module: str = "source"
 
 
 OUTPUTS = Kind("reapi", "OutputsSource", takes_remote=True)
@@ -26,6 +27,7 @@ BY_SCHEME = {
 
 # For a URL or a path, which does not say what it is. resolver.py finds out.
 REMOTE_ASSET = Kind("reapi", "AssetSource", takes_remote=True)
+WITH_FALLBACK = Kind("reapi", "FallbackSource", takes_remote=True, module="fallback")
 REPOSITORY = Kind("git", "GitSource")
 FORGE_PAGE = Kind("git", "ForgePageSource")
 ARCHIVE = Kind("archives", "ArchiveSource")

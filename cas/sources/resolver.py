@@ -77,7 +77,9 @@ class SourceResolver:
             _refuse_unused(source := self._source(kind, spec), kind)
             revision = await action(source)
         elif spec.remote:  # The mirrors and qualifiers are the server's affair.
-            return await action(self._source(registry.REMOTE_ASSET, spec))
+            falls_back = spec.remote.origin_fallback and spec.asset.has_origin
+            kind = registry.WITH_FALLBACK if falls_back else registry.REMOTE_ASSET
+            return await action(self._source(kind, spec))
         elif unknown := [name for name in spec.qualifiers if not qualifiers.is_supported(name)]:
             remedy = remedy_for_qualifier(unknown[0])
             raise InputError(f"the qualifier {quoted(unknown[0])} is unknown; {remedy}")
@@ -91,7 +93,7 @@ class SourceResolver:
 
     def _source(self, kind: Kind, spec: SourceSpec) -> Source:
         if (key := (kind, spec.text)) not in self._sources:
-            module = f"cas.sources.{kind.folder}.source"
+            module = f"cas.sources.{kind.folder}.{kind.module}"
             make = self._own.get(kind) or getattr(import_module(module), kind.class_name)
             self._sources[key] = make(spec, self._context)
         return self._sources[key]

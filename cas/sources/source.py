@@ -26,6 +26,7 @@ class Revision:
     # What else a lock or a pin may call it: another checksum, or a digest in a server's CAS.
     aliases: Collection[str] = ()
     tree_digest: str | None = None  # Of the Directory that a server has made of it: HASH/SIZE.
+    server_outage: str | None = None  # Why it came from its origin, though it has a server.
 
     def is_named(self, name: str) -> bool:
         return name == self.id or name in self.aliases

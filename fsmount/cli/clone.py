@@ -40,7 +40,8 @@ def _options() -> Iterator[Callable[[Any], Any]]:
     for name, each in ALL_SETTINGS.items():
         yield option_for(each, help=_HELP.get(name, each.help), hidden=CLONE not in each.kinds)
     yield from (*options.REF_OPTIONS, *options.PROCESS_OPTIONS)
-    yield from (*options.remote_options(), options.mirror_option(hidden=True))
+    yield from (*options.remote_options(), *options.ORIGIN_OPTIONS)
+    yield options.mirror_option(hidden=True)
 
 
 @click.command(cls=CommandWithExec)

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from cas.clients.reapi.remote import Address, Remote
+from cas.clients.reapi.qualifiers import Asset
+from cas.clients.reapi.remote import ORIGIN_FLAGS, Address, Remote
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
+from cas.util.text import redacted
 from fsmount.cli import slips
 from fsmount.plan.setting import Setting, settings_of
 from fsmount.plan.settings import ALL_SETTINGS, SETTINGS, SOURCE_SETTINGS, Access
@@ -179,7 +181,16 @@ def remote_options() -> tuple[Callable[[Any], Any], ...]:
 
 
 REMOTE_OPTIONS = (*remote_options(), option_for(SOURCE_SETTINGS["digest_function"]))
-NAMING_OPTIONS = (*remote_options(), *QUALIFIER_OPTIONS, *map(option_for, SOURCE_SETTINGS.values()))
+ORIGIN_OPTIONS = tuple(
+    click.option("--" + name.replace("_", "-"), is_flag=True, help=text)
+    for name, text in ORIGIN_FLAGS.items()
+)
+NAMING_OPTIONS = (
+    *remote_options(),
+    *ORIGIN_OPTIONS,
+    *QUALIFIER_OPTIONS,
+    *map(option_for, SOURCE_SETTINGS.values()),
+)
 PROCESS_OPTIONS = (
     click.option(
         "-f", "--foreground", is_flag=True, help="Stay in the foreground, logging to stderr."
@@ -241,6 +252,13 @@ def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
     own.setdefault("fetch_timeout", given.get("timeout") or DEFAULT_FETCH_TIMEOUT)
     with as_wrong_usage():
         remote, mirrors = take_servers(given), given.pop("mirrors")
+        for name in [name for name in ORIGIN_FLAGS if given.pop(name)]:
+            flag = "--" + name.replace("_", "-")
+            if remote is None:
+                raise InputError(f"{flag} needs --remote")
+            if text and not Asset((text, *mirrors)).has_origin:
+                raise InputError(f"{flag} does not apply to {redacted(text)}, which has no origin")
+            remote = remote.with_flag(name, True)
         qualifiers = gather_qualifiers(given.pop("qualifiers"), given.pop("ref"))
     source = SourceSpec(text, remote, mirrors, qualifiers, **own).anchored(Path.cwd())
     slips.mention_config(source)

@@ -169,6 +169,7 @@ def _source_rows(source: Message, *, is_clone: bool = False) -> Message:
         "source": source["source"],
         "revision": None if is_clone else ", ".join(filter(None, notes)),
         "cloned": is_clone and f"at {source['revision']}",
+        "direct": (outage := source.get("server_outage")) and f"from its origin, after {outage}",
         "fetched": fetched + ("" if hits is None else f", {hits:.0%} cache hits"),
         "pinned": ", ".join(
             path if revision == source["revision"] else f"{path} (at {revision})"

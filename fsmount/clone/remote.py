@@ -123,7 +123,7 @@ class _Commit:
         self.label = f"{remote.remote.identity} {remote.remote.instance} {repository.commit.id}"
         self.tree = repository.commit.tree
         self.blobs = server.blobs
-        self.falls_back = False
+        self.falls_back = remote.remote.origin_fallback
         self._remote = remote
         self._server = server
         self._address = address
@@ -134,6 +134,9 @@ class _Commit:
     async def greet(self) -> None:
         with suppress(CasError):  # A reader will meet the failure.
             await self._server.greet()
+
+    async def wait_until_down(self) -> CasError:
+        return await self._server.wait_until_down()
 
     async def root(self) -> Digest:
         if self._address.local_path:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import platformdirs
 
 from cas.clients.reapi.qualifiers import DIRECTORY
-from cas.clients.reapi.remote import Address, Remote
+from cas.clients.reapi.remote import ORIGIN_FLAGS, Address, Remote
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, DIGESTS_NAME, SourceSpec
 from cas.tree import check_name
@@ -133,7 +133,14 @@ def _servers(table: Fields, base: Path, inherited: Remote | None) -> Remote | No
     assets = _remote(table, base, "asset_")
     if assets and not remote:
         table.refuse("it needs a remote, which has the content", table.spelling("asset_remote"))
-    return remote.with_assets(assets) if remote and is_given("asset_remote") else remote
+    with table.placing(table.spelling("asset_remote")):
+        remote = remote.with_assets(assets) if remote and is_given("asset_remote") else remote
+    for name in ORIGIN_FLAGS:
+        if (value := _flag(table, name)) and not remote:
+            table.refuse("it needs a remote", table.spelling(name))
+        with table.placing(table.spelling(name)):
+            remote = remote.with_flag(name, value) if remote and value is not None else remote
+    return remote
 
 
 def _remote(table: Fields, base: Path, prefix: str) -> Remote | None:

@@ -13,7 +13,7 @@ import tomlkit
 from tomlkit.items import InlineTable, Table
 
 from cas.clients.reapi.qualifiers import BRANCH, COMMIT
-from cas.clients.reapi.remote import Remote
+from cas.clients.reapi.remote import ORIGIN_FLAGS, Remote
 from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.documents import normal_key, read_text
@@ -83,7 +83,7 @@ def _settings(source: SourceSpec) -> dict[str, Any]:
         and seconds(source.fetch_timeout),
     }
     if remote := source.remote:
-        settings |= _server_settings(remote)
+        settings |= _server_settings(remote) | {n: getattr(remote, n) for n in ORIGIN_FLAGS}
         if remote.assets:
             settings |= {f"asset_{k}": v for k, v in _server_settings(remote.assets).items()}
     return settings

@@ -164,6 +164,7 @@ class MountedSource:
             "state": state,
             "revision": self.revision and self.revision.id,
             "tree_digest": self.revision and self.revision.tree_digest,
+            "server_outage": self.revision and self.revision.server_outage,
             "age_seconds": None
             if self._resolved_at is None or self.context.offline
             else round(time.time() - self._resolved_at, 3),

@@ -8,10 +8,12 @@ from pathlib import Path
 import click
 import pytest
 
+from cas.clients.reapi.remote import ORIGIN_FLAGS
 from cas.errors import InputError
 from fsmount.cli import clone, mount
 from fsmount.plan import values
-from fsmount.plan.config import load_config
+from fsmount.plan.config import load_config, parse_config
+from fsmount.plan.config_editing import with_source
 from fsmount.plan.encoding import decode_plan, encode_plan
 from fsmount.plan.kinds import CLONE, DAEMON_OVERLAY, KERNEL_OVERLAY, KINDS, OUTPUTS, READ_ONLY
 from fsmount.plan.resolve import resolve_children
@@ -160,6 +162,9 @@ def test_each_setting_is_used_outside_the_plan():
         (CLONE, "--locked", "does not apply to a clone"),
         (CLONE, "--mirror=/a", "does not apply to a clone"),
         (CLONE, "--header=a=b", "needs --remote"),
+        (CLONE, "--origin-fallback", "needs --remote"),
+        (READ_ONLY, "--forward-login", "needs --remote"),
+        (OUTPUTS, "--origin-fallback", "outputs:, which has no origin"),
         (OUTPUTS, "--locked", "does not apply to outputs:"),
         (OUTPUTS, "--mirror=/a", "does not apply to outputs:"),
         (OUTPUTS, "--config=/a", "or --config FILE"),
@@ -168,6 +173,27 @@ def test_each_setting_is_used_outside_the_plan():
 def test_options_that_do_not_go_together(by_command_line, kind, option, cause):
     with pytest.raises(click.UsageError, match=cause):
         by_command_line(kind, option)
+
+
+@pytest.mark.parametrize("kind", [READ_ONLY, CLONE])
+@pytest.mark.parametrize("name", ORIGIN_FLAGS)
+def test_the_flags_of_a_remote_by_each_route(kind, name, by_command_line, by_config):
+    def is_set(plan, source):
+        assert decode_plan(encode_plan(plan)) == plan
+        return getattr(source.remote or plan.remote, name)
+
+    words, top = ("--remote=unix:/a", "--" + name.replace("_", "-")), {"remote": "unix:/a"}
+    plan = by_command_line(kind, *words)
+    assert is_set(plan, plan.source)
+    assert is_set(*by_config(kind, *words))
+    assert is_set(*by_config(kind, top=top | {name: True}))
+    assert is_set(*by_config(kind, top=top, beside={name: True}))
+    assert not is_set(*by_config(kind, top=top | {name: True}, beside={name: False}))
+    assert not is_set(*by_config(kind, top=top | {name: True}, beside={"remote": "unix:/b"}))
+    with pytest.raises(InputError, match=f"{name}: it needs a remote"):
+        by_config(kind, top={name: True})
+    added = with_source("", "app", by_command_line(READ_ONLY, *words).source)
+    assert getattr(parse_config(added, Path("config")).sources["app"].remote, name)
 
 
 def test_what_a_kind_does_anyway_may_be_asked_for(by_command_line):

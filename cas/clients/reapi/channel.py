@@ -44,6 +44,7 @@ class Channel:
     def __init__(self, remote: Remote, timeout: float) -> None:
         self.name = str(remote.address)
         self.instance = remote.instance
+        self.forwards_login = remote.forward_login
         self._remote = remote
         self._credentials = Credentials(remote)
         self._tls = tls_of(remote)

@@ -64,7 +64,9 @@ def tls_of(remote: Remote) -> grpc.ChannelCredentials | None:
 def connect(remote: Remote, tls: grpc.ChannelCredentials | None) -> grpc.Channel:
     """Nothing is sent until the first call."""
     if tls is None:
-        return grpc.insecure_channel(remote.address.target, _OPTIONS)
+        # A proxy from the environment would take a login that is meant for loopback elsewhere.
+        direct = [("grpc.enable_http_proxy", 0)] if remote.forward_login else []
+        return grpc.insecure_channel(remote.address.target, [*_OPTIONS, *direct])
     return grpc.secure_channel(remote.address.target, tls, _OPTIONS)
 
 

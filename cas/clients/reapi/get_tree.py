@@ -12,8 +12,8 @@ from cas.clients.reapi.status import RejectedError
 from cas.digest import Digest
 from cas.errors import CasError, UnsupportedError
 from cas.fetching.context import FetchContext
-from cas.fetching.fetcher import Fetcher
 from cas.fetching.retry import stall_limit
+from cas.tree import BlobReader
 from cas.util.threads import run_blocking
 
 _PAGE_DIRECTORIES = 1000
@@ -22,7 +22,7 @@ _PAGE_DIRECTORIES = 1000
 class GetTreeStore(DirectoryStore):
     """Falls back to a round trip for each level if the server has no GetTree."""
 
-    def __init__(self, blobs: Fetcher[Digest], channel: Channel, context: FetchContext) -> None:
+    def __init__(self, blobs: BlobReader, channel: Channel, context: FetchContext) -> None:
         super().__init__(blobs)
         self._channel = channel
         self._context = context

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes, urlsplit
 
@@ -34,6 +34,11 @@ def is_credential(name: str) -> bool:
 
 def header_qualifiers(headers: Mapping[str, str]) -> dict[str, str]:
     return {_HEADER + name: value for name, value in headers.items()}
+
+
+def header_qualifier_for(uris: Sequence[str], index: int, header: str) -> str:
+    """Returns the name of the qualifier that gives a header to one of `uris`, and no other."""
+    return _HEADER + header if len(uris) == 1 else f"{_HEADER_FOR_URI}{index}:{header}"
 
 
 def final_name(name: str) -> str:

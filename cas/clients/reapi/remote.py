@@ -1,9 +1,11 @@
 """How to reach a server, as the user gave it."""
 
+import ipaddress
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from cas.errors import InputError
 from cas.util.text import quoted, redacted
@@ -22,6 +24,11 @@ _RESERVED_SEGMENTS = frozenset(
         "compressed-blobs",
     )
 )
+# The fields of a `Remote` that are about origins. Each is a flag, and a key of a config.
+ORIGIN_FLAGS = {
+    "forward_login": "Give --remote the login that git has for the origin, if that wants one.",
+    "origin_fallback": "Go to the origin while --remote is down.",
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,14 @@ class Address:
     def host(self) -> str:
         return re.sub(r":\d+$", "", self.authority)
 
+    @property
+    def is_private(self) -> bool:
+        """Whether nobody on a network can read what is sent to it."""
+        try:
+            return self.secure or ipaddress.ip_address(self.host.strip("[]")).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
     def __str__(self) -> str:
         if self.target.startswith("unix:/"):
             return self.target
@@ -73,6 +88,8 @@ class Remote:
     workspace: Path = field(default_factory=Path.cwd)  # Where the helpers run.
     option_prefix: str = ""  # For messages: `asset-` if its options are `--asset-header` and so on.
     assets: "Remote | None" = None  # The Remote Asset service, if it is not reached the same way.
+    forward_login: bool = False  # Whether it is given git's login for an origin that wants one.
+    origin_fallback: bool = False  # Whether origins are asked directly while it is down.
 
     def __post_init__(self) -> None:
         if reserved := _RESERVED_SEGMENTS.intersection(self.instance.split("/")):
@@ -83,6 +100,11 @@ class Remote:
             )
         if (self.ca_certificate or self.client_certificate) and not self.address.secure:
             raise InputError(f"the TLS options need a grpcs:// address, not {self.address}")
+        if self.forward_login and not (address := (self.assets or self).address).is_private:
+            raise InputError(
+                f"a login is forwarded only over TLS or loopback, and {address} is neither; "
+                "use grpcs://"
+            )
 
     @property
     def identity(self) -> str:
@@ -100,9 +122,10 @@ class Remote:
         own, host = self.assets.credential_helpers, self.assets.address.host
         shared = () if choose_helper(own, host) else self.credential_helpers
         scoped = tuple(helper for helper in shared if split_helper(helper)[0])
+        assets = replace(self.assets, forward_login=self.forward_login)
         if not choose_helper(scoped, host):
-            return self.assets
-        return replace(self.assets, credential_helpers=scoped, workspace=self.workspace)
+            return assets
+        return replace(assets, credential_helpers=scoped, workspace=self.workspace)
 
     @property
     def anchored_helpers(self) -> list[str]:
@@ -113,6 +136,11 @@ class Remote:
             program = str(self.workspace / program) if "/" in program else program
             helpers.append(f"{pattern}={program}" if pattern or "=" in program else program)
         return helpers
+
+    def with_flag(self, name: str, value: bool) -> "Remote":
+        """`name` is one of `ORIGIN_FLAGS`."""
+        changes: dict[str, Any] = {name: value}
+        return replace(self, **changes)
 
     def with_assets(self, assets: "Remote | None") -> "Remote":
         if assets is None:

@@ -153,8 +153,11 @@ def failure(
     elif has_policy and "SOCKS5 connection" in text:  # The proxy is our own affair.
         cause = "cannot connect to it"
     elif kind is DeniedError and re.search(_NO_LOGIN, text):
-        remedy = "send them as a qualifier" if has_policy else "set up a git credential helper"
-        cause = f"it needs credentials, or does not exist; {remedy}"
+        cause = "it needs credentials, or does not exist"
+        if "authorization" in address.headers:
+            cause = "it refuses the credentials, or does not exist"
+        elif not has_policy:  # A server's client knows its own remedy.
+            cause += "; set up a git credential helper"
     elif address.local_path and issubclass(kind or UnavailableError, UnavailableError):
         kind, cause = CasError, cause if text else "git fetch failed"  # No network is to blame.
     elif kind is None:

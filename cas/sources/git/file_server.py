@@ -11,10 +11,11 @@ from typing import Protocol, TypeVar
 import trio
 
 from cas.digest import Digest
-from cas.errors import OUTAGES, CasError, NotFoundError, OfflineError
+from cas.errors import OUTAGES, CasError, NotFoundError, OfflineError, ungrouped
 from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.last_known import ask_or_fall_back
+from cas.fetching.retry import report_outage
 from cas.sources.git.served_files import ServedFiles, Survey
 from cas.util.durable import write_whole
 from cas.util.tasks import SharedTasks
@@ -38,6 +39,9 @@ class ServedCommit(Protocol):
 
     async def root(self) -> Digest:
         """Has the server fetch the commit, and returns its Directory."""
+
+    async def wait_until_down(self) -> CasError:
+        """Returns the cause, once the server does not answer."""
 
     def note_refusal(self, error: CasError) -> None:
         """The server answers, but not with the commit. Raises unless the origin may stand in."""
@@ -106,9 +110,20 @@ class FileServer:
         async def give_up(_cause: str) -> bool:
             return True
 
+        async def watch() -> None:
+            report_outage(await self._commit.wait_until_down())
+
+        async def watched() -> T:
+            with ungrouped():
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(watch)
+                    answer = await request()
+                    nursery.cancel_scope.cancel()
+            return answer
+
         try:
             falls_back = self._commit.falls_back
-            return await (ask_or_fall_back(request, give_up) if falls_back else request())
+            return await (ask_or_fall_back(watched, give_up) if falls_back else request())
         except OUTAGES as error:
             if not self._commit.falls_back:
                 raise

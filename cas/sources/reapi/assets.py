@@ -39,6 +39,7 @@ from cas.errors import (
 )
 from cas.fetching.integrity import Integrity
 from cas.fetching.retry import StallTimer, report_outage
+from cas.sources.reapi.logins import REMEDY, Logins
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +75,7 @@ class AssetClient:
         self._timeout = timeout
         self._on_last_known = on_last_known
         self._exact: Mapping[str, str] = {}  # What the server said that it had fetched.
+        self._logins = Logins(asset, timeout)
         self._is_ours = False  # Whether it has answered as `fsmount serve` does.
 
     async def resolve(self) -> Resolved:
@@ -175,6 +177,28 @@ class AssetClient:
     async def _call(
         self, is_directory: bool, request: FetchRequest, wanted: str = AS_REQUESTED
     ) -> FetchResponse:
+        """An origin that refuses is tried once more, if there is a login to forward for it."""
+        renewed = set[int]()
+        while True:
+            sent = FetchRequest()
+            sent.CopyFrom(request)
+            for name, value in self._logins.qualifiers.items():
+                sent.qualifiers.add(name=name, value=value)
+            reply = await self._send(is_directory, sent, wanted)
+            index = self._wanting_login(reply) if self._channel.forwards_login else None
+            if index is None or index in renewed or not await self._logins.renew(index):
+                return reply
+            renewed.add(index)
+
+    def _wanting_login(self, reply: FetchResponse) -> int | None:
+        """Returns the position of the URI that has refused, unless the user gave it a login."""
+        status, uris = reply.status, self._asset.uris
+        if status.code != code_pb2.PERMISSION_DENIED or "--allow-origin" in status.message:
+            return None
+        index = uris.index(reply.uri) if reply.uri in uris else 0
+        return index if self._logins.is_wanting(index) else None
+
+    async def _send(self, is_directory: bool, request: FetchRequest, wanted: str) -> FetchResponse:
         try:
             with (
                 trio.fail_after(self._timeout + _REPLY_SECONDS),
@@ -223,6 +247,10 @@ class AssetClient:
         failure = error_of(reply.status, f"{self._channel.name} could not fetch {self._asset}")
         if code == code_pb2.DEADLINE_EXCEEDED:  # It has been as patient as we asked it to be.
             return TimedOutError(str(failure))
+        if isinstance(failure, DeniedError) and self._wanting_login(reply) is not None:
+            had = "gave a login that was refused" if self._logins.qualifiers else "has no login"
+            remedy = f"git's credential helper {had}" if self._channel.forwards_login else REMEDY
+            return DeniedError(f"{failure}; {remedy}")
         is_final = isinstance(failure, UnavailableError) and code not in _MAY_PASS
         return CasError(str(failure)) if is_final else failure
 

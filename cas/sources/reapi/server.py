@@ -3,19 +3,23 @@
 import re
 from functools import partial
 
+from trio.lowlevel import checkpoint
+
 from cas.clients.reapi import wire
 from cas.clients.reapi.channel import Channel
 from cas.clients.reapi.directories import DirectoryStore, ReapiDirectory, open_tree_message
 from cas.clients.reapi.get_tree import GetTreeStore
+from cas.clients.reapi.liveness import Liveness
 from cas.clients.reapi.protos.storage_pb2 import CacheCapabilities, DigestFunction
 from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.storage import Storage, get_capabilities
 from cas.digest import BLAKE3, FUNCTIONS, SHA256, Digest, HashFunction
-from cas.errors import InputError, UnsupportedError
+from cas.errors import CasError, InputError, UnsupportedError
 from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
-from cas.fetching.retry import on_disk
-from cas.tree import Directory
+from cas.fetching.retry import first_success, on_disk
+from cas.sources.reapi.stand_in import StandIn
+from cas.tree import BlobReader, Directory
 from cas.util.text import quoted
 
 
@@ -37,10 +41,16 @@ class Server:
         self._offered: CacheCapabilities | None = None
         self.storage = Storage(channel, context.statistics)
         self.blobs = Fetcher(self.storage, context)
+        self._liveness = [Liveness(self._own_channel, context.nursery)]
+        self._liveness += [Liveness(self.asset_channel, context.nursery)] if remote.assets else []
+        self.stand_in = (
+            StandIn(self.blobs, self._liveness[0], context) if remote.origin_fallback else None
+        )
+        self.files: BlobReader = self.stand_in or self.blobs
         self._directories = (
-            DirectoryStore(self.blobs)
+            DirectoryStore(self.files)
             if context.offline
-            else GetTreeStore(self.blobs, channel, context)
+            else GetTreeStore(self.files, channel, context)
         )
 
     @classmethod
@@ -58,6 +68,13 @@ class Server:
             self.storage.use(self._offered)
             if self._offered.split_blob_support:
                 self.storage.use_splitting(self._context)
+
+    async def wait_until_down(self) -> CasError:
+        """Returns the cause, once the CAS or its Remote Asset service does not answer."""
+        return await first_success([each.wait_until_down for each in self._liveness], checkpoint)
+
+    async def _own_channel(self) -> Channel:
+        return self.channel
 
     async def asset_channel(self) -> Channel:
         self._assets = self._assets or await _connect(self._remote.asset_service, self._context)

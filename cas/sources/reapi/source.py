@@ -119,7 +119,7 @@ class AssetSource(RecordedSource, _OnServer):
         if not record.get("is_checked"):  # 0.1.0 took the server's word.
             await check_blob(self.spec.asset, digest, server.blobs, self.context.progress)
         log.info("%s has %s only as a file, not as a directory", server.channel.name, self.name)
-        only = {file_name_of(self.spec.text): File(server.blobs, digest)}
+        only = {file_name_of(self.spec.text): File(server.files, digest)}
         return self._named(Revision(FixedDirectory(only), name), record)
 
     def _named(self, revision: Revision, record: Record) -> Revision:
