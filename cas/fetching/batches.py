@@ -67,6 +67,12 @@ class _Batch(Generic[K]):
                 break
         return None
 
+    def end_if_given_up(self, origin: str) -> None:
+        """Frees its slot for the next reader, who may find the origin back."""
+        if not self.is_guessed and all(timer.scope.cancel_called for timer in self.timers):
+            self.failure = self.failure or UnavailableError(f"{origin} did not answer")
+            self.scope.cancel()
+
     @property
     def may_have_failed_by_one(self) -> bool:
         """A key that the origin lacks can fail all that travel with it, and so can a bad guess."""
@@ -134,7 +140,10 @@ class Batcher(Generic[K]):
         """None if it did not come, and that may be another key's fault."""
         batch.wanted.setdefault(key, block)
         batch.timers.add(timer)
-        await batch.wait_for(key)
+        try:
+            await batch.wait_for(key)
+        finally:
+            batch.end_if_given_up(self.origin.name)
         receiver = batch.receiver
         assert receiver
         result = receiver.results.get(key)

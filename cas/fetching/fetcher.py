@@ -17,6 +17,7 @@ from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
 from cas.fetching.demand import NOBODY, current_demand, waiting
 from cas.fetching.origin import Origin
+from cas.fetching.outage import Outage
 from cas.fetching.reading import CachedBlocks
 from cas.fetching.retry import StallTimer, on_outage, retrying
 from cas.fetching.streams import STREAMS, Streamer
@@ -43,6 +44,7 @@ class Fetcher(Generic[K]):
         self._unverified = UnverifiedBlocks(context)
         self._batcher = Batcher(origin, context, self._note_arrivals)
         self._streamer = Streamer(origin, context)
+        self._outage = Outage(context.timeout)
         # By key for a whole blob, and with the number of its first block for a run.
         self._downloads: SharedTasks[K | tuple[K, int], Received] = SharedTasks(context.nursery)
         self._speculative_streams = trio.Semaphore(STREAMS // 2)
@@ -124,6 +126,8 @@ class Fetcher(Generic[K]):
         guess.note_end(has_arrived=has_arrived)
 
     def _note_arrivals(self, keys: list[K], results: Mapping[bytes, Digest | CasError]) -> None:
+        if results:
+            self._outage.note_answer()
         if isinstance(keys[0], Digest):
             return
         if len(self._just_fetched) > _REMEMBERED_NAMES:
@@ -163,7 +167,7 @@ class Fetcher(Generic[K]):
         """Afterwards `block` is at hand, unless the request was another reader's."""
         if self._context.offline and self._origin.needs_network:
             raise OfflineError(self._origin.describe(key))
-        with concerning(self._origin.describe(key)):
+        with concerning(self._origin.describe(key)), self._outage.watching():
             received = None
             if key not in self._downloads and self._batcher.cost_of(key):
                 is_first = key not in self._batcher
@@ -192,7 +196,7 @@ class Fetcher(Generic[K]):
 
     def _download(self, key: K, block: int) -> SharedTask[Received]:
         if timer := self._guess_timers.pop(key, None):
-            timer.extend()  # The timeout counts from when someone starts to wait.
+            timer.expect_within(self._outage.patience)  # From when someone starts to wait.
         digest = self.known(key)
         if digest and digest.size > BLOCK_BYTES and (index := self.blocks.recall(digest)):
             length = min(RUN_BLOCKS, self._cache.size // 2 // BLOCK_BYTES)
@@ -248,6 +252,8 @@ class Fetcher(Generic[K]):
                     raise
             return await attempt(timer)
 
+        if timer is None:
+            (timer := StallTimer(self._context.timeout)).expect_within(self._outage.patience)
         return await retrying(renewing, self._context.timeout, self._origin.name, timer)
 
     async def _renew(self, cause: CasError) -> bool:

@@ -33,8 +33,12 @@ class StallTimer:
 
     def extend(self) -> None:
         """There has been progress."""
-        self.progressed_at = trio.current_time()
-        self.scope.deadline = self.progressed_at + self.seconds
+        self.expect_within(self.seconds)
+
+    def expect_within(self, seconds: float) -> None:
+        """Starts the wait anew, with only so long for the next progress."""
+        self.progressed_at, self.allowed = trio.current_time(), seconds
+        self.scope.deadline = self.progressed_at + seconds
 
     def reached(self, position: int, server: str = "") -> bool:
         """True for progress, which is to get further with `server` than any attempt did before.
@@ -55,7 +59,7 @@ class StallTimer:
 
     def end_attempt(self) -> None:
         self._position = 0
-        self.scope.deadline = self.progressed_at + self.seconds
+        self.scope.deadline = self.progressed_at + self.allowed
 
 
 @contextmanager
@@ -120,7 +124,7 @@ async def retrying(
             timer.end_attempt()
             await trio.sleep(seconds)
             pause = min(2 * pause, _LONGEST_PAUSE)
-    raise TimedOutError(_gave_up(cause, timeout))
+    raise TimedOutError(_gave_up(cause, timer.allowed))
 
 
 @contextmanager

@@ -113,7 +113,7 @@ class GitHttp(WebServer):
         self._folder = folder
         self.authorization = None
         self.speaks_version_2 = True
-        self.is_stalled = False
+        self.is_stalled = self.is_down = False
         self.refused = None  # Requests that have these bytes in them.
         self.held = None  # Requests that have these wait for `goes_on`.
         self.goes_on = threading.Event()
@@ -126,6 +126,8 @@ class GitHttp(WebServer):
         self.requests.append((url.path, body))
         if self.is_stalled:
             return self.closing.wait()
+        if self.is_down:
+            return exchange.reply(503)
         if self.authorization and exchange.headers["Authorization"] != self.authorization:
             return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="test"'})
         if self.held and self.held in body:
