@@ -41,6 +41,16 @@ class LayerAttributes:
         attributes.st_ino = inode.number
         return attributes
 
+    def of_lost(self, inode: Inode) -> pyfuse3.EntryAttributes:
+        """Returns those of a file whose content and size the source has lost.
+
+        Few programs replace or remove what they cannot `stat`. With a size of 0, the kernel would
+        answer a read itself, and the file would pass for an empty one.
+        """
+        attributes = self.of(inode)
+        attributes.st_size, attributes.attr_timeout = 1, 0.0
+        return attributes
+
     def _of_upper(self, inode: Inode) -> pyfuse3.EntryAttributes:
         status, node = self._inodes.status(inode), inode.lower
         attributes = pyfuse3.EntryAttributes()

@@ -14,7 +14,7 @@ from typing import ParamSpec, TypeVar
 
 from cachetools import LRUCache
 
-from cas.errors import OUTAGES, CasError
+from cas.errors import OUTAGES, CasError, NotFoundError
 from cas.tree import Deferred, Directory, Symlink
 from fsmount.edits import marks
 from fsmount.edits.attributes import LayerAttributes, lacks_size
@@ -193,12 +193,22 @@ class LayerOperations(Filesystem):
             await self.layer.restore(inode)
         if (node := inode.lower) and lacks_size(inode):
             self._on_miss(node, caller.pid)
-            await self.layer.lower.resolve(node, caller.pid)
+            if not await self._learn_size(node, caller):
+                return self._attributes.of_lost(inode)
         elif node and node.is_top and loaded_directory(node):
             await self.layer.lower.date(node)
         elif node and isinstance(node.entry, Watched):
             await node.entry.note_use(caller.pid)
         return self._attributes.of(inode)
+
+    async def _learn_size(self, node: Node, caller: Caller) -> bool:
+        """Returns False if the source has answered that it no longer has the content."""
+        try:
+            await self.layer.lower.resolve(node, caller.pid)
+        except NotFoundError as error:
+            self.failures.report("stat", node, error)
+            return False
+        return True
 
     @_request("read the link")
     async def readlink(self, number: int, _: object) -> bytes:
