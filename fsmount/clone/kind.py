@@ -30,7 +30,7 @@ class CloneMount(DaemonOverlay):
     def __init__(
         self, plan: Plan, base: Base, session: CloneSession, nursery: trio.Nursery
     ) -> None:
-        super().__init__(plan, base, nursery, session.note_miss)
+        super().__init__(plan, base, nursery)
         self._session = session
 
     @classmethod

@@ -7,24 +7,22 @@ to a file that is fetched only when it is opened.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
+from cas.digest import Digest
 from cas.fetching.fetcher import Fetcher
 from cas.fetching.named_entry import NamedEntry
 from cas.sources.git.commits import Commit
 from cas.sources.git.objects import BLOB
 from cas.sources.git.source import GitSource
-from cas.tree import Directory, Entry, Listing, Symlink
+from cas.tree import Directory, Entry, File, Listing, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 from fsmount.clone.derived import LooseObjects
 from fsmount.clone.listing import items_of
 
 _CONTENT = b"content"
-_LONGEST_STEP = 8  # Files that a reader may pass over, and still be reading one after another.
-_SHORTEST_SCAN = 4
-_MOST_AHEAD = 1024
 
 
 class _Sealed(Directory):
@@ -44,6 +42,26 @@ class _Sealed(Directory):
         return Listing(())
 
 
+class LooseObject(NamedEntry):
+    """A blob in git's own form. It has the blob's key, as that is what its reader waits for."""
+
+    __slots__ = ("_form",)
+
+    def __init__(self, blobs: Fetcher[bytes], forms: Fetcher[bytes], raw_id: bytes) -> None:
+        super().__init__(blobs, BLOB + raw_id, 0o444)
+        self._form = NamedEntry(forms, LooseObjects.prefix + raw_id, self.mode)
+
+    def peek(self) -> File | Symlink | None:
+        digest = self._form.fetcher.known(self._form.key)
+        return File(self, digest, self.mode) if digest else None
+
+    async def resolve(self) -> File | Symlink:
+        return File(self, await self._form.fetcher.digest_of(self._form.key), self.mode)
+
+    async def read(self, digest: Digest, offset: int, length: int) -> bytes:
+        return await self._form.read(digest, offset, length)
+
+
 class Blobs:
     """The ids of a commit's blobs, which are listed when they are first needed."""
 
@@ -52,16 +70,13 @@ class Blobs:
         self.commit = commit.id.encode()
         checkout = source.checkout(commit)
         self._items = partial(items_of, checkout.trees, commit.tree)
-        self._blobs = checkout.blobs
-        self._loose = Fetcher(LooseObjects(source.transport.name, self._blobs, context), context)
-        self._nursery = context.nursery
-        self._prefetches = context.prefetches
+        self.fetcher = checkout.blobs
+        self._loose = Fetcher(LooseObjects(source.transport.name, self.fetcher, context), context)
         self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
-        self._ids: list[str] = []
-        self._positions: dict[str, int] = {}
+        self.paths: dict[str, bytes] = {}  # One for each id, once `by_start` has returned.
         self._by_start: dict[str, list[str]] | None = None
-        self._compared: set[str] = set()
-        self._last = self._scanned = self._ahead = 0
+        # Is told of each other id that git looks for, and may hold that up.
+        self.on_absent: Callable[[str], Awaitable[None]] | None = None
 
     async def by_start(self) -> dict[str, list[str]]:
         if self._by_start is None:
@@ -70,10 +85,9 @@ class Blobs:
 
     async def _list(self) -> None:
         def arrange() -> dict[str, list[str]]:
-            self._ids = list(dict.fromkeys(item.id for item in items if item.is_blob))
+            self.paths = {item.id: item.path for item in items if item.is_blob}
             by_start = defaultdict(list)
-            for position, each in enumerate(self._ids):
-                self._positions[each] = position
+            for each in self.paths:
                 by_start[each[:2]].append(each)
             return dict(by_start)
 
@@ -82,32 +96,9 @@ class Blobs:
 
     async def loose(self, object_id: str) -> Entry | None:
         await self.by_start()
-        if (position := self._positions.get(object_id)) is None:
+        if object_id not in self.paths:
             return None
-        if self._prefetches and object_id not in self._compared:
-            self._read_ahead(position)
-        return NamedEntry(self._loose, LooseObjects.prefix + bytes.fromhex(object_id), 0o444)
-
-    async def expect(self, ids: list[str]) -> None:
-        """git is about to read these, so that reading them is no sign of a scan."""
-        self._compared = set(ids)
-        await self._prefetch(ids)
-
-    async def _prefetch(self, ids: Iterable[str]) -> None:
-        """Those of them that the commit has."""
-        await self.by_start()
-        own = (each for each in dict.fromkeys(ids) if each in self._positions)
-        await self._blobs.prefetch([BLOB + bytes.fromhex(each) for each in own])
-
-    def _read_ahead(self, position: int) -> None:
-        """For `git archive` and the like, which read one blob after another in the tree's order."""
-        is_next = 0 <= position - self._last <= _LONGEST_STEP
-        self._scanned, self._ahead = (self._scanned + 1, self._ahead) if is_next else (0, 0)
-        self._last, window = position, min(2 * self._scanned, _MOST_AHEAD)
-        if self._scanned >= _SHORTEST_SCAN and self._ahead < position + window // 2:
-            coming = self._ids[max(position, self._ahead) : position + window]
-            self._ahead = position + window
-            self._nursery.start_soon(self._prefetch, coming)
+        return LooseObject(self.fetcher, self._loose, bytes.fromhex(object_id))
 
 
 class Alternate(_Sealed):
@@ -135,6 +126,10 @@ class _Links(_Sealed):
     async def list(self) -> Listing:
         ids = map(str.encode, (await self._blobs.by_start()).get(self._start, ()))
         return Listing((each[2:], Symlink(b"../%b/%b" % (_CONTENT, each))) for each in ids)
+
+    async def find_unlisted(self, name: bytes) -> None:
+        if self._blobs.on_absent:
+            await self._blobs.on_absent(self._start + name.decode(errors="replace"))
 
 
 class _Content(_Sealed):

@@ -21,16 +21,15 @@ from cas.sources.spec import SourceSpec
 from cas.util.durable import sync_directory, sync_tree
 from cas.util.text import quoted
 from cas.util.threads import run_blocking, run_to_end
-from fsmount.clone.comparisons import Comparisons
 from fsmount.clone.creation import Creation, base_of
 from fsmount.clone.forge import repository_of
-from fsmount.clone.git_directory import SERVED
 from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
 from fsmount.clone.mounted_directory import MountedDirectory
 from fsmount.clone.objects import Alternate, Blobs
 from fsmount.clone.operations import CloneOperations
 from fsmount.clone.placement import put_in_place
+from fsmount.clone.prefetch.clone import ClonePrefetch
 from fsmount.clone.served import GitDirectory, git_directory_of, kept_login
 from fsmount.clone.service import Service
 from fsmount.clone.start_directory import StartDirectory
@@ -39,7 +38,6 @@ from fsmount.clone.tree import work_tree
 from fsmount.clone.upgrade import upgrade
 from fsmount.edits.data_dir import DataDir
 from fsmount.plan.settings import Plan
-from fsmount.view.nodes import Node
 
 if TYPE_CHECKING:
     from fsmount.clone.remote import CloneRemote
@@ -67,8 +65,6 @@ class CloneSession:
             self._remote = remote.CloneRemote(plan, plan.remote)
         self._sources: dict[int, GitSource] = {}
         self._blobs: dict[int, Blobs] = {}
-        # By the paths at which a repository's files and objects are shown.
-        self._comparisons: dict[str, Comparisons] = {}
         self._histories: list[History] = []
         self._history = "on its way"
         self._history_wait = HistoryWait()
@@ -177,34 +173,23 @@ class CloneSession:
         operations.service = Service(
             self._data, self._mount_point, operations.layer, top, is_new=self._is_new
         )
+        prefetch = ClonePrefetch(self._folder, operations.layer.lower)
         try:
-            async with trio.open_nursery() as nursery:
-                for each in top.with_submodules():
-                    source = self._sources[each.number]
-                    directory = MountedDirectory(operations, self._folder, each)
-                    self._histories.append(History(self._folder, directory, each, source, depth))
-                    # `git status` reads them all, and would wait for each in turn.
-                    rules = [BLOB + bytes.fromhex(rule) for rule in each.rule_files]
-                    await source.checkout(each.commit).blobs.prefetch(rules)
-                    self._watch_comparisons(each, nursery)
-                if self._plan.wait:
-                    await self._fetch_history()
-                task_status.started()
-                await self._follow_with_history()
-                await trio.sleep_forever()
+            for each in top.with_submodules():
+                source = self._sources[each.number]
+                directory = MountedDirectory(operations, self._folder, each)
+                self._histories.append(History(self._folder, directory, each, source, depth))
+                # `git status` reads them all, and would wait for each in turn.
+                rules = [BLOB + bytes.fromhex(rule) for rule in each.rule_files]
+                await source.checkout(each.commit).blobs.prefetch(rules)
+                await prefetch.add(each, source, self._blobs[each.number], directory)
+            if self._plan.wait:
+                await self._fetch_history()
+            task_status.started()
+            await self._follow_with_history()
+            await trio.sleep_forever()
         finally:
-            self._comparisons.clear()
             self._start.listeners.clear()
-
-    def _watch_comparisons(self, repository: Repository, nursery: trio.Nursery) -> None:
-        directory = self._folder / repository.git_directory
-        comparisons = Comparisons(directory, self._blobs[repository.number], nursery)
-        for path in (f"/{repository.path}", f"{repository.git_place}/{SERVED}/objects/"):
-            self._comparisons[path] = comparisons
-
-    def note_miss(self, node: Node, caller: int) -> None:
-        if tops := list(filter(node.path.startswith, self._comparisons)):
-            self._comparisons[max(tops, key=len)].note_miss(node, caller)
 
     def _own(self, repository: Repository) -> Path:
         return self._folder / str(repository.number)

@@ -14,7 +14,7 @@ from fsmount.edits.data_dir import open_data_dir
 from fsmount.edits.editing import Editing, editing
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.lower import Lower
-from fsmount.edits.operations import LayerOperations, OnMiss
+from fsmount.edits.operations import LayerOperations
 from fsmount.edits.preparation import make_ready
 from fsmount.edits.rebase import Rebase
 from fsmount.edits.state import DAEMON
@@ -32,13 +32,11 @@ class DaemonOverlay(Editing):
     filesystem: LayerOperations
     operations_class = LayerOperations
 
-    def __init__(
-        self, plan: Plan, base: Base, nursery: trio.Nursery, on_miss: OnMiss = lambda *_: None
-    ) -> None:
+    def __init__(self, plan: Plan, base: Base, nursery: trio.Nursery) -> None:
         workspace, view, dating, _ = base.content
         lower = Lower(view, workspace.root, dating)
         filesystem = self.operations_class(
-            base.data.upper, lower, workspace, base.earlier, base.note_overtaken_at, on_miss
+            base.data.upper, lower, workspace, base.earlier, base.note_overtaken_at
         )
         super().__init__(plan, base, nursery, filesystem)
         self._refreshes: SharedTasks[object, list[str]] = SharedTasks(nursery)

@@ -40,7 +40,6 @@ from fsmount.workspace.workspace import Workspace
 P = ParamSpec("P")
 T = TypeVar("T")
 _Handler = Handler["LayerOperations", P, T]
-OnMiss = Callable[[Node, int], None]  # It is told of each thread that waits for a file's size.
 Caller = pyfuse3.RequestContext
 Entry = pyfuse3.EntryAttributes
 
@@ -102,7 +101,6 @@ class LayerOperations(Filesystem):
         workspace: Workspace,
         earlier: Earlier | None = None,
         on_overtaken: Callable[[bytes], None] = lambda _place: None,
-        on_miss: OnMiss = lambda _node, _caller: None,
     ) -> None:
         super().__init__(lower.view, workspace)
         self._nursery = workspace.context.nursery
@@ -112,7 +110,6 @@ class LayerOperations(Filesystem):
         self.layer = self.layer_class(upper, lower, earlier, self._on_displaced)
         self.inodes = self.layer.inodes
         self._on_overtaken = on_overtaken
-        self._on_miss = on_miss
         # The names in upper of directories whose part in the tree could not be listed.
         self._partial: LRUCache[Inode, Names] = LRUCache(_PARTIAL_LISTINGS)
         # Names, with their directories, for which the kernel may still have an earlier answer.
@@ -192,7 +189,6 @@ class LayerOperations(Filesystem):
         if inode.missing and inode.is_stub:
             await self.layer.restore(inode)
         if (node := inode.lower) and lacks_size(inode):
-            self._on_miss(node, caller.pid)
             if not await self._learn_size(node, caller):
                 return self._attributes.of_lost(inode)
         elif node and node.is_top and loaded_directory(node):

@@ -18,7 +18,7 @@ from fsmount.view.prefetch.directories import DirectoryPrefetch
 from fsmount.view.prefetch.extents import ExtentPrefetch
 from fsmount.view.prefetch.prices import Prices
 from fsmount.view.prefetch.rule import Rule
-from fsmount.view.prefetch.survey import Survey
+from fsmount.view.prefetch.survey import Places, Survey, own_place
 from fsmount.view.scans import ScanDetector
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ T = TypeVar("T")
 _FILES = File, Deferred
 _LARGEST_WINDOW = 512 << 20
 _LARGEST_READ_AHEAD = 128 << 20  # Two Keep blocks.
-_IDLE_SECONDS = 30.0
+IDLE_SECONDS = 30.0
 _MOST_ENTRIES_SURVEYED = 300_000  # Then the job starts anew, which bounds our memory.
 _SIZES_WAIT_SECONDS = 2.0
 
@@ -40,14 +40,14 @@ class _Job:
     Each source has its own, so that waiting for a dead origin stops no guesses for another.
     """
 
-    def __init__(self, listings: Listings, context: FetchContext) -> None:
+    def __init__(self, listings: Listings, context: FetchContext, places_of: Places) -> None:
         # What is fetched ahead must still be in the cache when the reader gets there.
         window = min(context.cache.size // 4, _LARGEST_WINDOW)
         read_ahead = min(window, _LARGEST_READ_AHEAD)
         prices = Prices()
         self.directories = DirectoryPrefetch(listings, prices, context.nursery, read_ahead // 2)
         self.scans = ScanDetector()
-        self.survey = Survey(listings, self.directories)
+        self.survey = Survey(listings, self.directories, places_of)
         self.rule = Rule(self.survey, self.scans, prices, window)
         self.extents = ExtentPrefetch(read_ahead)
         self.active_at = trio.current_time()
@@ -74,6 +74,7 @@ class View:
         self._listings = Listings(context.nursery)
         self.is_following_profile = False  # A profile knows better than any guess.
         self.recording: Recording | None = None
+        self.places_of: Places = own_place
         self._jobs: dict[int, _Job] = {}
 
     @property
@@ -93,13 +94,16 @@ class View:
         job, now = self._jobs.get(node.source_id), trio.current_time()
         if (
             job is None
-            or now - job.active_at > _IDLE_SECONDS
+            or now - job.active_at > IDLE_SECONDS
             or job.survey.entries > _MOST_ENTRIES_SURVEYED
         ):
             self.close(node.source_id)
-            job = self._jobs[node.source_id] = _Job(self._listings, self._context)
+            job = self._jobs[node.source_id] = _Job(self._listings, self._context, self._places)
         job.active_at = now
         return job
+
+    async def _places(self, file: Node) -> list[Node]:
+        return await self.places_of(file)  # Which may be set after a job has begun.
 
     @property
     def _guesses(self) -> bool:
@@ -210,6 +214,22 @@ class View:
         if isinstance(entry, Deferred):
             return await self._timed(node, entry.fetcher, entry.key, read)
         return await self._timed(node, file.blobs, extents[0].blob, read)
+
+    def note_miss(self, node: Node, seconds: float, size: int) -> None:
+        """A reader has fetched a file by its own means, which a guess could have done for it."""
+        if self._guesses:
+            self._job(node).rule.note_miss(node, seconds, size, is_charged=False)
+
+    async def wait_for_choice(self, node: Node) -> None:
+        """Holds such a reader up until the guesses for its last miss have left."""
+        await self._job(node).rule.wait_for_choice()
+
+    def note_wait(self, node: Node, seconds: float) -> None:
+        """Such a reader has waited for a guess."""
+        assert isinstance(node.entry, Deferred)
+        rule = self._job(node).rule
+        rule.note_uses([node.entry.key])
+        rule.note_wait(node, seconds)
 
     async def _timed(
         self, node: Node, fetcher: Prefetcher[Any], key: Hashable, get: Callable[[], Awaitable[T]]

@@ -28,6 +28,7 @@ _SAMPLE_ENTRIES = 4096  # Among fewer, a common type could pass for a rare one.
 _ENTRY_SECONDS = 1e-5  # About what looking at an entry takes.
 _LONGEST_WAIT = 2.0  # A longer one is an outage, or the length of a large file.
 _MOST_PENDING = 64
+_SENDING_SECONDS = 0.002  # From a choice until the sender has acted on it.
 # A miss is charged under its file's type, and under these.
 _ANY_TYPE, _NEW_TYPE = object(), object()
 
@@ -45,6 +46,8 @@ class Rule:
         self._uncharged = 0.0
         self._pending: deque[tuple[Node, float, bool]] = deque(maxlen=_MOST_PENDING)
         self._wake = trio.Event()
+        self._chosen = trio.Event()  # It is unset while a choice is being made.
+        self._chosen.set()
         self._last_path: list[bytes] = []
         self._trend = 0.0  # Below 0, the reader goes against the order of the listings.
 
@@ -89,7 +92,14 @@ class Rule:
     def _charge(self, node: Node, seconds: float, *, is_miss: bool) -> None:
         self._pending.append((node, seconds, is_miss))
         if self._misses > _FREE_MISSES:
+            if self._chosen.is_set():
+                self._chosen = trio.Event()
             self._wake.set()
+
+    async def wait_for_choice(self) -> None:
+        if not self._chosen.is_set():
+            await self._chosen.wait()
+            await trio.sleep(_SENDING_SECONDS)
 
     async def run(self) -> None:
         try:
@@ -99,24 +109,27 @@ class Rule:
                     await self._wake.wait()
                     self._wake = trio.Event()
                     await self._take_pending()
+                    if not self._wake.is_set():
+                        self._chosen.set()
         except Exception:
             log.exception("prefetching failed")
 
     async def _take_pending(self) -> None:
         latest: dict[Group, tuple[bytes, bool]] = {}
         while self._pending:
-            node, seconds, is_miss = self._pending.popleft()
-            if (run := await self._survey.run_of(node)) is None:
-                continue
-            last, self._last_path = self._last_path, [each.name for each in node.lineage()][::-1]
-            self._trend = 0.75 * self._trend + (1 if self._last_path >= last else -1)
-            is_new = (file_type := type_of(node.name)) not in self._types
-            self._types.add(file_type)
-            for kind in (file_type, _ANY_TYPE, *[_NEW_TYPE] * is_new):
-                run.note_wait(kind, seconds)
-            if is_miss:
-                run.forget_survey()
-            latest[run] = file_type, is_new
+            missed, seconds, is_miss = self._pending.popleft()
+            for number, node in enumerate(await self._survey.places_of(missed)):
+                if (run := await self._survey.run_of(node)) is None:
+                    continue
+                if not number:
+                    self._note_direction(node)
+                is_new = (file_type := type_of(node.name)) not in self._types
+                self._types.add(file_type)
+                for kind in (file_type, _ANY_TYPE, *[_NEW_TYPE] * is_new):
+                    run.note_wait(kind, seconds)
+                if is_miss:
+                    run.forget_survey()
+                latest[run] = file_type, is_new
         # Surveying takes at most as long as was waited, and each miss pays for some.
         self._most_entries = max(
             self._survey.entries + self._prices.round_trip / _ENTRY_SECONDS,
@@ -125,6 +138,10 @@ class Rule:
         self._hurry_at = trio.current_time() + self._prices.round_trip / 4
         for run, (file_type, is_new) in reversed(latest.items()):
             await self._choose_around(run, file_type, is_new=is_new)
+
+    def _note_direction(self, node: Node) -> None:
+        last, self._last_path = self._last_path, [each.name for each in node.lineage()][::-1]
+        self._trend = 0.75 * self._trend + (1 if self._last_path >= last else -1)
 
     async def _choose_around(self, run: Group, file_type: bytes, *, is_new: bool) -> None:
         groups, paid, fillers, start = list(run.lineage()), list[Choice](), list[Choice](), None

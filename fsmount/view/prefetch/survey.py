@@ -1,5 +1,6 @@
 """Lists directories in the background, to learn what their groups lack."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import trio
@@ -15,11 +16,21 @@ _ENTRIES_PER_TURN = 256
 _REST_SECONDS = 0.001  # After each turn, or the threads that fetch for readers would starve.
 _NOTHING = Listing(())
 
+# Returns the nodes whose groups a file is in. They may be in directories that no reader sees.
+Places = Callable[[Node], Awaitable[list[Node]]]
+
+
+async def own_place(file: Node) -> list[Node]:
+    return [file]
+
 
 class Survey:
     """Holds the groups of one source, and fills them in a turn at a time."""
 
-    def __init__(self, listings: Listings, directories: DirectoryPrefetch) -> None:
+    def __init__(
+        self, listings: Listings, directories: DirectoryPrefetch, places_of: Places
+    ) -> None:
+        self.places_of = places_of
         self.entries = 0  # How many have been looked at.
         self._listings, self._directories = listings, directories
         self._tops: dict[tuple[int, bytes], Group] = {}

@@ -1,0 +1,1 @@
+"""Gives the rule for guessing its groups in the history of a clone."""
