@@ -1,33 +1,26 @@
 """`fsmount clone`."""
 
-import glob
-import logging
 import os
 import re
-import shlex
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import click
 
-from cas.errors import CasError, InputError
 from cas.sources.git.forge_urls import forge_pages
-from cas.sources.spec import SourceSpec
 from cas.util.text import without_user
 from fsmount.cli import options, slips
+from fsmount.cli.earlier_clones import earlier_clone_set_aside, mention_earlier_clone
 from fsmount.cli.exec_command import CommandWithExec
 from fsmount.cli.options import PATH, as_wrong_usage, option_for, with_options
 from fsmount.cli.starting import start
 from fsmount.mounts.preflight import clear_dead_mount
 from fsmount.plan.checks import OptionError
 from fsmount.plan.kinds import CLONE
-from fsmount.plan.places import CLONE_FOLDER, default_writable
+from fsmount.plan.places import holds_clone
 from fsmount.plan.resolve import resolve, resolve_named_clone
 from fsmount.plan.settings import ALL_SETTINGS, Plan
-
-log = logging.getLogger(__name__)
 
 _HELP = {
     "writable": "Keep your commits and edits in DIR.  [default: in ~/.local/share/fsmount/clones]",
@@ -47,21 +40,30 @@ def _options() -> Iterator[Callable[[Any], Any]]:
 @click.command(cls=CommandWithExec)
 @click.argument("url", shell_complete=PATH.shell_complete)
 @click.argument("mountpoint", required=False, shell_complete=PATH.shell_complete)
+@click.option(
+    "--fresh", is_flag=True, help="Make a new clone. An earlier one is kept only if it has work."
+)
 @with_options(list(_options()))
 def clone(
-    url: str, mountpoint: str | None, foreground: bool, command: Sequence[str], **given: Any
+    url: str,
+    mountpoint: str | None,
+    fresh: bool,
+    foreground: bool,
+    command: Sequence[str],
+    **given: Any,
 ) -> int:
     """Mount the repository at URL as a work tree, whose files are fetched when they are read.
 
     MOUNTPOINT is made if need be, and is by default named after the repository. The same command
-    mounts the clone again, with your commits and edits.
+    mounts the clone again, with your commits and edits; 'fsmount clones' lists them all.
     """
     with as_wrong_usage(OptionError):
-        plan = _plan(url, mountpoint, given)
+        plan = _plan(url, mountpoint, given, is_fresh=fresh)
     if is_new := not (plan.is_child or os.path.lexists(plan.mount_point)):
         plan.mount_point.mkdir(parents=True)
     try:
-        return start(plan, foreground, command)
+        with earlier_clone_set_aside(plan) if fresh else nullcontext():
+            return start(plan, foreground, command)
     except BaseException:
         if is_new:
             with suppress(OSError):
@@ -69,7 +71,7 @@ def clone(
         raise
 
 
-def _plan(url: str, mountpoint: str | None, given: dict[str, Any]) -> Plan:
+def _plan(url: str, mountpoint: str | None, given: dict[str, Any], *, is_fresh: bool) -> Plan:
     settings = options.settings_in(given)
     if "config" in settings:
         if mountpoint:
@@ -77,33 +79,12 @@ def _plan(url: str, mountpoint: str | None, given: dict[str, Any]) -> Plan:
         return resolve_named_clone(url, options.take_source("", given), settings)
     mountpoint = _name_of(url) if mountpoint is None else mountpoint
     slips.check_mount_words((url, mountpoint), has_config=False)
-    plan = resolve(PATH(mountpoint), source := options.take_source(url, given), settings, CLONE)
+    plan = resolve(PATH(mountpoint), options.take_source(url, given), settings, CLONE)
     clear_dead_mount(plan.mount_point)
-    if "writable" not in settings and plan.writable and not (plan.writable / CLONE_FOLDER).exists():
-        _mention_earlier_clones(source, plan.mount_point, plan.writable.parent)
+    is_new = plan.writable and not holds_clone(plan.writable)
+    if is_new and "writable" not in settings and not is_fresh:
+        mention_earlier_clone(plan)
     return plan
-
-
-def _mention_earlier_clones(source: SourceSpec, mount_point: Path, clones: Path) -> None:
-    """Names earlier clones, whose work would seem lost after a slip in the URL."""
-    for url in _earlier_urls(mount_point, clones):
-        command = shlex.join(["fsmount", "clone", url, str(mount_point)])
-        if source.local_path and Path(os.path.realpath(source.local_path)) == mount_point:
-            raise InputError(f"{mount_point} is a clone's mount point; run: {command}")
-        log.warning("this is a new clone; for the one that was here before, run: %s", command)
-
-
-def _earlier_urls(mount_point: Path, clones: Path) -> Iterator[str]:
-    """Finds the clones that were made on `mount_point`, whose folders' names follow from both."""
-    for state in clones.glob(f"{glob.escape(mount_point.name[:20])}*/{CLONE_FOLDER}"):
-        from fsmount.clone.state import State  # Slow to import, and seldom needed.
-
-        with suppress(OSError, CasError):
-            url = State.load(state).repository.url
-            for each in (url, f"git+{url}"):
-                place = default_writable(CLONE, mount_point.name, mount_point, SourceSpec(each))
-                if place == state.parent:
-                    yield each
 
 
 def _name_of(url: str) -> str:

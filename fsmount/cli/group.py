@@ -9,6 +9,7 @@ _MODULE_OF_COMMAND = {
     "mount": "mount",
     "unmount": "unmount",
     "clone": "clone",
+    "clones": "clones",
     "status": "status",
     "trace": "trace",
     "add": "sources",

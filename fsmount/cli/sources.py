@@ -2,30 +2,52 @@
 
 import logging
 import os
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
 from cas.errors import CasError, InputError
 from cas.sources.spec import SourceSpec
-from cas.util.text import printable
+from cas.util.text import printable, quoted
 from fsmount.cli.daemon_requests import Place, command, place_of, results_for
-from fsmount.cli.options import PATH, naming_options, option_for
+from fsmount.cli.options import (
+    PATH,
+    as_wrong_usage,
+    naming_options,
+    option_for,
+    settings_in,
+    with_options,
+)
 from fsmount.cli.outputs import print_bazelrc
 from fsmount.cli.reporting import FAILED
 from fsmount.cli.slips import is_address
-from fsmount.mounts.table import Mount, mount_at, visible_mounts
-from fsmount.plan.checks import is_outputs
-from fsmount.plan.settings import SETTINGS
+from fsmount.mounts.control import Message, ask
+from fsmount.mounts.table import Mount, find_mount, mount_at, visible_mounts
+from fsmount.plan.checks import OptionError, check_settings, check_source, is_outputs
+from fsmount.plan.kinds import CLONE
+from fsmount.plan.settings import SETTINGS, SOURCE_SETTINGS
 
 log = logging.getLogger(__name__)
 
+_OF_A_CLONE = {
+    "depth": "With --clone, fetch only so many commits.",
+    "no_submodules": "With --clone, leave the submodules empty.",
+    "writable": "With --clone, keep your commits and edits in DIR.",
+}
+_POLL_SECONDS = 0.1
+
 
 def _change(
-    mount: Mount, edit: Callable[[str], str], check: Callable[[], None], *, has_secret: bool = False
+    mount: Mount,
+    edit: Callable[[str], str],
+    check: Callable[[Message], None],
+    *,
+    has_secret: bool = False,
 ) -> None:
     from fsmount.plan import config_editing as editing
 
@@ -35,8 +57,7 @@ def _change(
     with editing.editing(Path(config)) as before:
         editing.save(Path(config), edit(before), has_secret=has_secret)
         try:
-            command(mount, {"command": "reload"})
-            check()
+            check(command(mount, {"command": "reload"}))
         except (CasError, KeyboardInterrupt):
             editing.save(Path(config), before)
             with suppress(CasError):  # The first cause is the one to tell.
@@ -49,7 +70,16 @@ def _change(
 @click.argument("name")
 @naming_options
 @option_for(SETTINGS["output_service"])
-def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | None) -> None:
+@click.option("--clone", is_flag=True, help="Make it a clone, in which git works.")
+@with_options([option_for(SETTINGS[name], help=text) for name, text in _OF_A_CLONE.items()])
+def add(
+    mountpoint: Path,
+    name: str,
+    source: SourceSpec,
+    output_service: Path | None,
+    clone: bool,
+    **given: Any,
+) -> None:
     """Add SOURCE to a running mount as NAME, and to its config file."""
     from fsmount.plan.config_editing import with_source
 
@@ -59,7 +89,15 @@ def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | 
     if output_service and not is_outputs(source):
         raise click.UsageError("--output-service goes with the source outputs:")
 
-    def check() -> None:
+    more = _clone_settings(source, settings_in(given), is_clone=clone)
+
+    def check(reloaded: Message) -> None:
+        if clone:
+            if name in reloaded.get("unreached", ()):
+                log.warning("added, but it is not mounted yet, as its origin has not answered")
+            else:
+                _wait_for_clone(mount, name)
+            return
         if output_service:
             print_bazelrc(mount, name)
             return
@@ -70,8 +108,41 @@ def add(mountpoint: Path, name: str, source: SourceSpec, output_service: Path | 
             raise CasError(result["error"])
 
     socket = f"unix:{output_service}" if output_service else None
-    edit = partial(with_source, name=name, source=source, output_service=socket)
+    edit = partial(with_source, name=name, source=source, output_service=socket, **more)
     _change(mount, edit, check, has_secret=source.has_secret)
+
+
+def _clone_settings(source: SourceSpec, given: dict[str, Any], *, is_clone: bool) -> dict[str, Any]:
+    """Returns them as a config has them."""
+    if not is_clone:
+        if given:
+            raise click.UsageError(f"{SETTINGS[next(iter(given))].flag} goes with --clone")
+        return {}
+    with as_wrong_usage(OptionError):
+        check_source(CLONE, source)
+        unset = SourceSpec(source.text)
+        own = {n: getattr(source, n) for n in SOURCE_SETTINGS}
+        check_settings(CLONE, {n: v for n, v in own.items() if v != getattr(unset, n)})
+    return {
+        "clone": True,
+        "depth": given.get("depth"),
+        "submodules": False if "no_submodules" in given else None,
+        "writable": str(given["writable"]) if "writable" in given else None,
+    }
+
+
+def _wait_for_clone(mount: Mount, name: str) -> None:
+    """Waits until it is mounted, and raises if the first attempt at that fails."""
+    # A daemon of release 0.2.0 does not tell of failures, so there is nothing to wait for.
+    while "clone_errors" in (status := command(mount, {"command": "status"})):
+        if error := status["clone_errors"].get(name):
+            raise CasError(error)
+        if name not in status["clones"]:
+            raise CasError(f"{quoted(name)} has been taken out of the config meanwhile")
+        found = find_mount(Path(status["clones"][name]))
+        if found and ask(found, {"command": "status"}):
+            return
+        time.sleep(_POLL_SECONDS)
 
 
 @click.command()
@@ -83,7 +154,7 @@ def remove(mountpoint: Path, name: str) -> None:
 
     mount = mount_at(mountpoint)
     source = command(mount, {"command": "status"})["sources"].get(name, {})
-    _change(mount, partial(without_source, name=name), lambda: None)
+    _change(mount, partial(without_source, name=name), lambda _: None)
     if source.get("pins"):
         log.warning("its pins stay; see 'fsmount cache info'")
 

@@ -20,6 +20,7 @@ from fsmount.daemon import background
 from fsmount.mounts.preflight import hides_files, prepare_mount_point
 from fsmount.notice import describe_work, stop_notice
 from fsmount.plan.kinds import CLONE
+from fsmount.plan.places import holds_clone
 from fsmount.plan.settings import Plan
 from fsmount.tuning import tune_process
 
@@ -58,7 +59,8 @@ def _check_mount_point(plan: Plan) -> None:
     ):
         if inner and Path(os.path.realpath(inner)).is_relative_to(path):
             raise InputError(f"{what} is inside the mount point; choose another mount point")
-    if plan.kind == CLONE and hides_files(path, None):  # They would seem to be lost.
+    is_new_clone = plan.kind == CLONE and plan.writable and not holds_clone(plan.writable)
+    if is_new_clone and hides_files(path, None):  # They would seem to be lost.
         raise InputError(f"{path} is not empty; choose another mount point")
     if hides_files(path, plan.source.local_path if plan.source else None):
         log.warning("%s is not empty; its files are hidden until you unmount", path)

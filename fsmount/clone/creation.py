@@ -31,6 +31,7 @@ from cas.util.tasks import run_all
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import conversions, git_directory, index
+from fsmount.clone.excludes import add_excludes
 from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
 from fsmount.plan.settings import Plan
@@ -98,6 +99,8 @@ class Creation:
                 attributes = {p: x for p, x in texts.items() if p.endswith(b".gitattributes")}
                 found = await conversions.find(items, attributes, user, self._context)
         await run_blocking(git_directory.copy_history, base, directory)  # Now with blobs.
+        if not path:
+            await run_blocking(add_excludes, directory)
         repository.is_partial = not base.has_mark(HAS_BLOBS)
         repository.settings, repository.converted = conversions.line_settings(user), found.paths
         await run_blocking(

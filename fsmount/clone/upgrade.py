@@ -50,8 +50,9 @@ class _Changes:
         self._data = data
         self._mount_point = mount_point
         self._git, self._upper = data.clone / "git", data.path / "upper"
-        old = re.escape(os.fsencode(f"/{data.path.name}/clone/git/"))
-        self._old_link = re.compile(rb"gitdir: .*?%b(.+?)\s*" % old)
+        # `--fresh` may have added a number to the name.
+        old = re.escape(re.sub(rb"\.\d+$", b"", os.fsencode(data.path.name)))
+        self._old_link = re.compile(rb"gitdir: .*?/%b(?:\.\d+)?/clone/git/(.+?)\s*" % old)
         self._files: dict[Path, bytes] = {}
 
     async def of(self, top: Repository) -> dict[str, bytes]:

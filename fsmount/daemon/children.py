@@ -32,6 +32,7 @@ class _Child:
     """A child that is being kept mounted."""
 
     plan: Plan
+    error: str | None = None  # Why the last attempt to mount it failed.
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     was_tried: trio.Event = field(default_factory=trio.Event)
     has_ended: trio.Event = field(default_factory=trio.Event)
@@ -43,6 +44,9 @@ class Children:
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._running: dict[str, _Child] = {}
+
+    def error_of(self, name: str) -> str | None:
+        return self._running[name].error if name in self._running else None
 
     async def become(self, plans: Mapping[str, Plan]) -> None:
         for name, child in list(self._running.items()):
@@ -68,9 +72,11 @@ async def _keep(name: str, child: _Child) -> None:
             try:
                 daemon = await _start(child.plan)
             except (CasError, OSError) as error:
-                log.warning("%s is not mounted: %s", name, explained(error))
+                child.error = str(explained(error))
+                log.warning("%s is not mounted: %s", name, child.error)
                 child.was_tried.set()
             else:
+                child.error = None
                 child.was_tried.set()
                 await _own(daemon)
                 if not await run_blocking(find_mount, child.plan.mount_point):

@@ -39,7 +39,7 @@ async def open_content(
         from fsmount.workspace.profiles import Profiles, read_profiles
 
         files = await run_blocking(read_profiles, plan, abandon=True)
-    workspace = Workspace(plan, context, own_sources or {}, Children(context.nursery).become)
+    workspace = Workspace(plan, context, own_sources or {}, Children(context.nursery))
     await _open(workspace)
     from fsmount.fs.history.dating import Dating
     from fsmount.fs.history.store import HistoryStore

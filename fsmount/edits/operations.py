@@ -456,6 +456,10 @@ class LayerOperations(Filesystem):
 
     @_request("make a directory in")
     async def mkdir(self, parent: int, name: bytes, mode: int, caller: Caller) -> Entry:
+        is_trash = name == b".Trash-%d" % caller.uid and not mode & 0o077
+        if is_trash and parent == self.inodes.root.number:
+            # What a file manager deletes would stay in the tree, to be committed or published.
+            raise failure(errno.EPERM)
         return self._add(parent, name, mode, caller, lambda at: os.mkdir(at, stat.S_IMODE(mode)))
 
     @_request("make a link in")

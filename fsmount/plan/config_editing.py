@@ -24,18 +24,19 @@ from fsmount.plan.config import MAX_CONFIG_BYTES, parse_config
 from fsmount.plan.values import gather_qualifiers
 
 
-def with_source(text: str, name: str, source: SourceSpec, **more: str | None) -> str:
+def with_source(text: str, name: str, source: SourceSpec, **more: object) -> str:
     """Returns a config's text with another source. `more` are its further settings."""
     document = tomlkit.parse(text)
     sources = _sources(document)
     if name in sources:
         raise InputError(f"there is a source {quoted(name)} already; remove it first")
     table = tomlkit.inline_table() if isinstance(sources, InlineTable) else tomlkit.table()
-    for key, value in (_settings(source) | more).items():
+    settings = {key: value for key, value in _settings(source).items() if value}
+    for key, value in (settings | more).items():
         if isinstance(value, dict):
             value, items = tomlkit.inline_table(), value
             value.update(items)
-        if value:
+        if value is not None:
             table[key] = value
     sources[name] = table
     return tomlkit.dumps(document)

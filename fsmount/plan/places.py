@@ -13,16 +13,35 @@ from fsmount.plan.kinds import CLONE
 CLONE_FOLDER = "clone"  # In a `--writable` directory.
 
 
+def clones_folder() -> Path:
+    return _folder("clones")
+
+
+def trees_folder() -> Path:
+    """The mount points of configs' children are in this."""
+    return _folder("trees")
+
+
+def holds_clone(writable: Path) -> bool:
+    return os.path.isdir(writable / CLONE_FOLDER)
+
+
 def default_writable(kind: str, name: str, mount_point: Path, source: SourceSpec) -> Path:
-    return _place("clones" if kind == CLONE else "outputs", name, mount_point, source)
+    return _place(
+        clones_folder() if kind == CLONE else _folder("outputs"), name, mount_point, source
+    )
 
 
 def child_mount_point(name: str, config: Path, source: SourceSpec) -> Path:
-    return _place("trees", name, config.resolve(), source)
+    return _place(trees_folder(), name, config.resolve(), source)
 
 
-def _place(folder: str, name: str, user: Path, source: SourceSpec) -> Path:
+def _folder(name: str) -> Path:
+    return platformdirs.user_data_path("fsmount") / name
+
+
+def _place(folder: Path, name: str, user: Path, source: SourceSpec) -> Path:
     """Each source has its own for each `user`, a mount point or a config. A login may change."""
     url = without_user(source.text).rstrip("/")
     key = sha256(os.fsencode(f"{user}\0{name}\0{url}")).hexdigest()[:12]
-    return platformdirs.user_data_path("fsmount") / folder / f"{name[:50]}-{key}"
+    return folder / f"{name[:50]}-{key}"

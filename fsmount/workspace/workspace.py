@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import trio
 
@@ -40,6 +40,16 @@ _FIRST_WAIT_SECONDS = 5.0
 _RELEASE_SECONDS = 3.0
 
 
+class ChildMounts(Protocol):
+    """What keeps a config's children mounted."""
+
+    async def become(self, plans: Mapping[str, Plan]) -> None:
+        """Is given their plans each time that the config is read."""
+
+    def error_of(self, name: str) -> str | None:
+        """Says why one could not be mounted."""
+
+
 class Workspace:
     """The sources of one mount, kept in step with its config and its lock file."""
 
@@ -50,11 +60,10 @@ class Workspace:
         plan: Plan,
         context: FetchContext,
         own_sources: OwnSources,
-        keep_children: Callable[[Mapping[str, Plan]], Awaitable[None]],
+        child_mounts: ChildMounts,
     ) -> None:
-        """`keep_children` is given the plans of a config's children each time that it is read."""
         self._plan = plan
-        self._keep_children = keep_children
+        self._child_mounts = child_mounts
         self._rules = SourceRules(
             own_sources,
             staleness=math.inf,
@@ -124,6 +133,11 @@ class Workspace:
                 if plan.kind == OUTPUTS
             ],
             "clones": {n: str(p.mount_point) for n, p in self.children.items() if p.kind == CLONE},
+            "clone_errors": {
+                name: error
+                for name, plan in self.children.items()
+                if plan.kind == CLONE and (error := self._child_mounts.error_of(name))
+            },
         }
 
     def shown_root(self) -> Directory:
@@ -189,7 +203,7 @@ class Workspace:
         self.children = children
         for name, child in self.children.items():
             entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
-        await self._keep_children(children)
+        await self._child_mounts.become(children)
         if config.remote:
             entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
         return FixedDirectory(entries)

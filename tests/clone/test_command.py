@@ -253,7 +253,7 @@ def test_a_slip_in_the_url_names_the_clone_that_was_there(product, clone, commit
     other = url.removesuffix(".git")
     assert remedy in product.run("clone", other, "work").stderr.decode()
     product.adopt(WorkTree(product, work.path)).unmount()
-    assert product.run("clone", url, "work").stderr == b""
+    assert b"taking up the earlier clone" in product.run("clone", url, "work").stderr
     assert product.adopt(WorkTree(product, work.path)).sh("cat a") == "mine\n"
 
 

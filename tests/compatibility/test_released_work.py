@@ -7,6 +7,7 @@ import re
 import pytest
 
 from tests.clone.conftest import IDENTITY, WorkTree
+from tests.clone.test_catalog import listed, snapshot, work_of
 from tests.compatibility import samples
 from tests.compatibility.conftest import releases_with
 from tests.support import model
@@ -85,6 +86,30 @@ def test_a_clone_has_all_its_unpushed_work(product, unpack, stack):
     work.sh("git fsck --no-dangling; git -C library fsck --no-dangling")
     for name in ("committed", "staged", "stashed", "unstaged"):
         assert origin.repository.git("show", f"main:{name}") == f"{name}\n{name}"
+
+
+def test_a_clone_is_listed_and_judged_before_and_after_its_first_mount(product, unpack):
+    home = unpack("clone", _ATTRIBUTES)
+    before = snapshot(home / ".local/share")
+    [report] = listed(product)
+    assert (work_of(report), report["mountpoint"]) == ((3, 1, 6, 1), str(home / "work"))
+    assert "add --force" in product.fails("clones", "remove", "work")
+    assert snapshot(home / ".local/share") == before
+    script = "mkdir work/.pnpm-store; touch work/.pnpm-store/file"
+    product.run("clone", report["url"], "work", "--offline", "--exec", "sh", "-ec", script)
+    assert [work_of(each) for each in listed(product)] == [(3, 1, 6, 1)]
+    product.run("clones", "remove", "--force", "work")
+    assert not os.path.exists(report["directory"])
+
+
+def test_a_clone_that_was_set_aside_still_has_its_added_work_tree(product, unpack, stack):
+    home = unpack("clone", _ATTRIBUTES)
+    origin = stack(samples.CloneOrigin(home / "served"))
+    product.run("clone", origin.address, "work", "--fresh", "--exec", "true")
+    [kept] = (each["directory"] for each in listed(product) if each["has_work"])
+    product.run("clone", origin.address, "work", "--writable", kept)
+    work = product.adopt(WorkTree(product, home / "work"))
+    assert work.sh("git -C ../second status -sb") == "## topic\nM  topic\n"
 
 
 def test_bazels_outputs_keep_their_content_and_digests(product, unpack, stack):
