@@ -47,8 +47,16 @@ class AddressError(CasError):
     """An address has never worked, in a way that waiting will not cure: an unknown host, say."""
 
 
+class UntrustedError(CasError):
+    """No authority that we trust vouches for the server's certificate."""
+
+
 class DeniedError(CasError):
     """The origin refused our credentials."""
+
+
+class ProxyRefusalError(CasError):
+    """A proxy refused our login or the destination. To ask again could lock the account."""
 
 
 class UnsupportedError(CasError):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 from cas.errors import AddressError, DeniedError, InputError, UnavailableError
+from cas.util.sockets import connect_to_any
 from cas.util.text import quoted
 
 IpAddress = IPv4Address | IPv6Address
@@ -105,13 +106,7 @@ class OriginPolicy:
 
     def connect(self, host: str, port: int, timeout: float) -> socket.socket:
         """Blocks."""
-        *others, last = self.resolve(host, port)
-        for address in others:
-            try:
-                return socket.create_connection((address, port), timeout)
-            except OSError:
-                continue
-        return socket.create_connection((last, port), timeout)
+        return connect_to_any([(each, port) for each in self.resolve(host, port)], timeout)
 
 
 def check_scheme(uri: str) -> None:

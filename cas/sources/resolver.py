@@ -23,6 +23,7 @@ from cas.errors import (
     NotFoundError,
     OfflineError,
     PageError,
+    UntrustedError,
 )
 from cas.fetching.context import FetchContext
 from cas.fetching.origin_policy import check_scheme
@@ -45,6 +46,7 @@ OpenAs = Callable[[Kind], Awaitable[Revision]]
 NewSource = Callable[[SourceSpec, FetchContext], Source]
 
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
+_GIT_MAY_REACH = AddressError, UntrustedError  # It has settings of its own for proxies and TLS.
 
 
 class SourceResolver:
@@ -184,7 +186,7 @@ async def _open_either(name: bytes, open_as: OpenAs) -> Revision:
     if _EXTENSION.search(name):
         try:
             return await open_as(ARCHIVE)
-        except (PageError, NotFoundError, DeniedError, OfflineError) as error:
+        except (PageError, NotFoundError, DeniedError, OfflineError, *_GIT_MAY_REACH) as error:
             try:
                 return await open_as(REPOSITORY)
             except CasError:

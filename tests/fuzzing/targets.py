@@ -7,9 +7,12 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 from cas.clients.arvados.locator import parse_locator
 from cas.clients.arvados.manifest import Manifest, files_of
+from cas.clients.http.proxies import proxy_for
+from cas.clients.http.socks import open_tunnel
 from cas.clients.oci.reference import parse_reference
 from cas.clients.reapi.qualifiers import Asset, file_name_of
 from cas.clients.reapi.remote import Address
@@ -116,6 +119,19 @@ def source_text(data):
             parse()
 
 
+def proxy(data):
+    """Takes a line each for the proxy and for no_proxy, and then what a SOCKS proxy replies."""
+    address, exempt, reply, *_ = *data.split(b"\n", 2), b"", b""
+    peer = SimpleNamespace(sendall=len, recv=io.BytesIO(reply).read)
+    variables = {"all_proxy": os.fsdecode(address), "no_proxy": os.fsdecode(exempt)}
+    for host in "127.0.0.1", "localhost":
+        with mock.patch.object(os, "environ", variables):
+            found = proxy_for(f"http://{host}/", None)
+        if found and found.is_socks:
+            with suppress(ConnectionError):
+                open_tunnel(peer, found, host, 80)
+
+
 def far(data):
     read_package(data, "it")
 
@@ -161,6 +177,13 @@ TARGETS = {
         [b". %b 0:3:a\\040b 1:2:d/e\n./x %b+K@zzzzz 0:0:\\056\n" % (BLOCK, BLOCK)],
     ),
     "locator": (parse_locator, [BLOCK + b"+A" + b"0" * 40 + b"@7fffffff"]),
+    "proxy": (
+        proxy,
+        [
+            b"socks5h://me:p%40@[::1]:1\n10.0.0.0/8, .a.b,[::1]:80\n\5\2\1\0\5\0\0\3\1a\0\0",
+            b"socks4a://me@host\n*.a\n\0Z\0\0\0\0\0\0",
+        ],
+    ),
     "far": (far, [build_meta_far("name", {b"meta/a": b"b"}, {b"bin/c": "0" * 64})]),
     "resource": (
         resource_name,

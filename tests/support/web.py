@@ -14,7 +14,7 @@ class Exchange(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.owner.answer(self)
 
-    do_POST = do_PUT = do_HEAD = do_GET  # noqa: N815
+    do_POST = do_PUT = do_HEAD = do_CONNECT = do_GET  # noqa: N815
 
     def body(self):
         if self.headers["Transfer-Encoding"] != "chunked":

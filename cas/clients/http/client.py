@@ -1,22 +1,22 @@
 """One HTTP request at a time, for trio: no retries and no redirects, which callers decide."""
 
+import os
 import re
 import socket
 import threading
 import time
-import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
 from email.message import Message
 from functools import partial
-from typing import Any
-from urllib.parse import unquote
-from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
+from string import punctuation
+from urllib.parse import quote, unquote
 
 import urllib3
-from urllib3.exceptions import HTTPError, InsecureRequestWarning, LocationValueError, SSLError
+from urllib3.exceptions import HTTPError, LocationValueError, ProxyError, SSLError
 
 from cas.clients.http import pools
+from cas.clients.http.proxies import Proxy, proxy_for
 from cas.clients.http.route import Route, Routes
 from cas.errors import (
     AddressError,
@@ -24,19 +24,22 @@ from cas.errors import (
     DeniedError,
     InputError,
     NotFoundError,
+    ProxyRefusalError,
     UnavailableError,
+    UntrustedError,
+    concerning,
 )
 from cas.fetching import gate
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.text import printable, quoted, redacted
 from cas.util.threads import ThreadedChunks, run_blocking
+from cas.util.urls import scheme_of
 
 Body = bytes | Iterable[bytes] | None
 
 _READ_BYTES = 1 << 20
 _LEAST_BULK_BYTES = 16 << 10
 _BULK_SECONDS = 0.1
-_CONNECTIONS_PER_HOST = 16
 _CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,19})-(\d{1,19})/(\d{1,19}|\*)", re.I)
 # Object stores repeat whatever the uploader put in Content-Encoding.
 _NO_ENCODING = re.compile(r"|identity|none|binary|[78]bit|(aws-)?chunked|utf-?8|(us-)?ascii|iso-.*")
@@ -135,11 +138,13 @@ class Response:
         """What a status that the caller did not expect means."""
         message = f"{self.name}: HTTP {self.status} {self._raw.reason or ''}".rstrip()
         message += self.explanation and f": {printable(redacted(self.explanation))}"
-        if self.status in (401, 403, 407):
+        if self.status in (401, 403):
             return DeniedError(message)
+        if self.status == 407:
+            return ProxyRefusalError(message)
         if self.status in (404, 410):
             return NotFoundError(message)
-        if self.status in (408, 409, 423, 425, 429) or self.status >= 500:
+        if pools.may_pass(self.status):
             return UnavailableError(message, gate.retry_after(self.headers))
         return CasError(message)
 
@@ -158,9 +163,7 @@ class HttpClient:
         self._policy = policy
         self._timeout = timeout
         self._routes = routes or (lambda _: Route(verify=verify))
-        # A proxy would look names up for itself, out of the policy's sight.
-        self._proxies = {} if policy else getproxies_environment()
-        self._managers: dict[Route, urllib3.PoolManager] = {}
+        self._managers: dict[tuple[Route | None, Proxy | None], urllib3.PoolManager] = {}
         self._lock = threading.Lock()
         self._have_answered: set[str] = set()
 
@@ -196,53 +199,43 @@ class HttpClient:
     def _send(
         self, method: str, url: str, headers: Mapping[str, str], name: str, body: Body
     ) -> urllib3.BaseHTTPResponse:
+        route = self._routes(url)
+        # A proxy would look names up for itself, out of the policy's sight.
+        proxy = None if self._policy else proxy_for(url, route.proxy)
+        manager = self._manager(route if scheme_of(url) == "https" else None, proxy)
+        usual = {"user-agent": pools.USER_AGENT, "accept": "*/*"}
         try:
-            return self._manager(url).request(
-                method,
-                url,
-                body=body,
-                headers={"user-agent": "fsmount", "accept": "*/*", **headers},
-                preload_content=False,
-                decode_content=False,
-                redirect=False,
-                retries=False,
-                timeout=self._timeout,  # Ends the thread if the request was abandoned.
-            )
-        except LocationValueError:
+            with concerning(name) if proxy else nullcontext():
+                return manager.request(
+                    method,
+                    url,
+                    body=body,
+                    headers={**usual, **headers, pools.TARGET: _target_of(url)},
+                    preload_content=False,
+                    decode_content=False,
+                    redirect=False,
+                    retries=False,
+                    timeout=self._timeout,  # Ends the thread if the request was abandoned.
+                )
+        except (LocationValueError, UnicodeError):
             raise InputError(f"{quoted(redacted(url))} is not a valid URL") from None
+        except ProxyError as error:
+            raise _network_failure(f"{name}: the proxy {proxy}", error.original_error) from None
         except (HTTPError, OSError) as error:
             raise _network_failure(name, error) from None
 
-    def _manager(self, url: str) -> urllib3.PoolManager:
-        parts, route = urllib3.util.parse_url(url), self._routes(url)
-        proxy = self._proxies.get(parts.scheme or "") or self._proxies.get("all", "")
-        proxy = proxy if route.proxy is None or self._policy else route.proxy
-        if proxy and proxy_bypass_environment(parts.netloc or "", self._proxies):
-            proxy = ""
-        route = route._replace(proxy=proxy) if parts.scheme == "https" else Route(proxy)
+    def _manager(self, route: Route | None, proxy: Proxy | None) -> urllib3.PoolManager:
         with self._lock:
-            if route not in self._managers:
-                self._managers[route] = self._new_manager(route)
-                pools.install(self._managers[route], self._policy, self._timeout)
-            return self._managers[route]
+            if (key := (route, proxy)) not in self._managers:
+                self._managers[key] = pools.new_manager(route, proxy, self._policy, self._timeout)
+            return self._managers[key]
 
-    def _new_manager(self, route: Route) -> urllib3.PoolManager:
-        tls: dict[str, Any] = {"cert_reqs": "CERT_REQUIRED" if route.verify else "CERT_NONE"}
-        if route != Route(route.proxy, route.verify):
-            tls["ssl_context"] = route.tls_context()
-        if not route.verify:
-            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
-        if not (proxy := route.proxy):
-            return urllib3.PoolManager(64, maxsize=_CONNECTIONS_PER_HOST, **tls)
-        parts = urllib3.util.parse_url(proxy if "://" in proxy else f"http://{proxy}")
-        if parts.scheme not in ("http", "https"):
-            raise InputError(f"the proxy {redacted(proxy)} is not an HTTP or HTTPS proxy")
-        return urllib3.ProxyManager(
-            parts._replace(auth=None).url,
-            proxy_headers=urllib3.make_headers(proxy_basic_auth=parts.auth and unquote(parts.auth)),
-            maxsize=_CONNECTIONS_PER_HOST,
-            **tls,
-        )
+
+def _target_of(url: str) -> str:
+    """Returns the path without its `.` and `..`, and the query, escaped only where they must be."""
+    rest = re.sub(r"(?s)^[^/]*//[^/?#]*|#.*", "", url)
+    path, mark, query = quote(os.fsencode(rest), punctuation).partition("?")
+    return unquote(urllib3.util.parse_url(f"http://host{quote(path)}").request_uri) + mark + query
 
 
 def _network_failure(name: str, error: BaseException) -> CasError:
@@ -251,7 +244,7 @@ def _network_failure(name: str, error: BaseException) -> CasError:
     while inner := error.__cause__ or next((a for a in error.args if isinstance(a, OSError)), None):
         error = inner
     if reason := getattr(error, "verify_message", None):
-        return CasError(f"{name}: its certificate is not trusted: {reason}")
+        return UntrustedError(f"{name}: its certificate is not trusted: {reason}")
     cause = getattr(error, "strerror", None) or redacted(str(error))
     is_unknown = isinstance(error, socket.gaierror) and error.errno != socket.EAI_AGAIN
     is_mistake = is_unknown or _TLS_MISMATCH.search(getattr(error, "reason", None) or "")

@@ -1,16 +1,31 @@
-"""Connection pools that read a reply's head as curl does, and reach only what a policy permits."""
+"""Connection pools that connect, ask and read a reply's head as curl does."""
 
 import http.client
 import re
 import socket
+import warnings
+from contextlib import closing
 from io import BufferedReader
-from typing import cast
+from typing import Any, cast
 
 import urllib3
 from urllib3.connection import HTTPConnection, HTTPSConnection
+from urllib3.exceptions import InsecureRequestWarning, ProxyError
 
+from cas.clients.http import socks
+from cas.clients.http.proxies import Proxy, authority
+from cas.clients.http.route import Route
+from cas.errors import ProxyRefusalError, UnavailableError
 from cas.fetching.origin_policy import OriginPolicy
+from cas.util.sockets import addresses_of, connect_to_any
+from cas.util.text import printable
 
+# Among a request's headers, the path and query as they are to be sent. urllib3 would change their
+# percent signs, and with that break a signature.
+TARGET = ":target"
+USER_AGENT = "fsmount"
+
+_CONNECTIONS_PER_HOST = 16
 _MAX_HEAD_LINES = 1000  # With those of interim replies.
 _HEAD_LINE = re.compile(rb"HTTP/|[!-9;-~]+:|[ \t]|\r?\n")
 
@@ -53,18 +68,32 @@ class _Reply(http.client.HTTPResponse):
             del self.headers["Content-Length"]
 
 
-def install(manager: urllib3.PoolManager, policy: OriginPolicy | None, timeout: float) -> None:
-    """The check is made where the socket is, so no redirect or spelling of a URL gets round it."""
+def may_pass(status: int) -> bool:
+    """Says whether a request that failed with this status is worth making again."""
+    return status in (408, 409, 423, 425, 429) or status >= 500
 
-    class Connection(HTTPConnection):
-        response_class = _Reply
 
-        def _new_conn(self) -> socket.socket:
-            if policy is None:
-                return super()._new_conn()
-            connected = policy.connect(self.host.strip("[]"), self.port, timeout)
-            connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            return connected
+def new_manager(
+    route: Route | None, proxy: Proxy | None, policy: OriginPolicy | None, timeout: float
+) -> urllib3.PoolManager:
+    """Returns pools for HTTPS by `route`, or without one, for plain HTTP. Blocks."""
+    options: dict[str, Any] = {"num_pools": 64, "maxsize": _CONNECTIONS_PER_HOST}
+    if route:
+        options["ssl_context"] = route.tls_context()
+        if not route.verify:
+            options["cert_reqs"] = "CERT_NONE"
+            warnings.simplefilter("ignore", InsecureRequestWarning)  # The user asked for it.
+    if proxy and proxy.scheme == "https":
+        options["proxy_ssl_context"] = Route(verify=not route or route.verify).tls_context()
+        options.setdefault("ssl_context", options["proxy_ssl_context"])
+    manager = (
+        urllib3.ProxyManager(str(proxy), proxy_headers=proxy.headers, **options)
+        if proxy and not proxy.is_socks
+        else urllib3.PoolManager(**options)
+    )
+
+    class Connection(_Connection):
+        way = proxy, policy, timeout
 
     class SecureConnection(Connection, HTTPSConnection):
         pass
@@ -76,3 +105,52 @@ def install(manager: urllib3.PoolManager, policy: OriginPolicy | None, timeout: 
         ConnectionCls = SecureConnection
 
     manager.pool_classes_by_scheme = {"http": Pool, "https": SecurePool}
+    return manager
+
+
+class _Connection(HTTPConnection):
+    """A connection to a server or to its proxy."""
+
+    response_class = _Reply
+    way: tuple[Proxy | None, OriginPolicy | None, float]
+
+    def _new_conn(self) -> socket.socket:
+        """Applies the policy here, so that no redirect or spelling of a URL gets round it."""
+        (proxy, policy, timeout), host = self.way, self._dns_host.strip("[]")
+        if policy:
+            return policy.connect(host, self.port, timeout)
+        if not proxy:
+            return connect_to_any(addresses_of(host, self.port), timeout)
+        try:
+            connected = connect_to_any(addresses_of(proxy.host, proxy.port), timeout)
+        except OSError as error:
+            raise ProxyError("cannot connect", error) from error
+        try:
+            if proxy.is_socks:
+                socks.open_tunnel(connected, proxy, host, self.port)
+        except BaseException:
+            connected.close()
+            raise
+        return connected
+
+    def _tunnel(self) -> None:
+        """Asks in HTTP/1.1 with every Python, and tells a refusal from a failure."""
+        proxy = self.way[0]
+        assert proxy and self._tunnel_host and self._tunnel_port  # noqa: PT018  Only for mypy.
+        place = authority(self._tunnel_host.strip("[]"), self._tunnel_port)
+        headers = {"Host": place, "User-Agent": USER_AGENT} | proxy.headers
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        self.send(f"CONNECT {place} HTTP/1.1\r\n{lines}\r\n".encode())
+        with closing(_Reply(self.sock, method="CONNECT")) as reply:
+            reply.begin()
+        if reply.status >= 300:
+            said = f"the proxy {proxy} answers HTTP {reply.status} {printable(reply.reason[:80])}"
+            raise (UnavailableError if may_pass(reply.status) else ProxyRefusalError)(said.rstrip())
+
+    def request(
+        self, method: str, url: str, body: Any = None, headers: Any = None, *more: Any, **named: Any
+    ) -> None:
+        sent = dict(headers)
+        # A proxy is given the whole URL.
+        site = "" if url.startswith("/") else "/".join(url.partition("?")[0].split("/")[:3])
+        super().request(method, site + sent.pop(TARGET), body, sent, *more, **named)

@@ -11,6 +11,8 @@ from urllib3.util import create_urllib3_context
 
 from cas.errors import InputError
 
+_SYSTEM_AUTHORITIES = "/etc/ssl/certs"
+
 
 class Route(NamedTuple):
     """The defaults leave everything to the environment. All the files are PEM."""
@@ -27,6 +29,9 @@ class Route(NamedTuple):
         context = create_urllib3_context(
             cert_reqs=ssl.CERT_REQUIRED if self.verify else ssl.CERT_NONE
         )
+        # As curl has it. urllib3's defaults are stricter, and differ from one Python to the next.
+        context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
+        context.hostname_checks_common_name = True
         if self.verify:
             self._trust(context)
         if self.certificate:
@@ -45,13 +50,23 @@ class Route(NamedTuple):
                     with suppress(OSError):
                         context.load_verify_locations(path)
         if not self.authorities_file and not folder:
-            context.load_default_certs()
+            _trust_the_usual(context)
 
     def _refuse_passphrase(self) -> NoReturn:
         raise InputError(f"the key in {self.key or self.certificate} needs a passphrase")
 
 
 Routes = Callable[[str], Route]
+
+
+def _trust_the_usual(context: ssl.SSLContext) -> None:
+    if named := os.environ.get("CURL_CA_BUNDLE") or os.environ.get("SSL_CERT_FILE"):
+        with _loading(f"the authorities in {named}"):
+            context.load_verify_locations(named)
+    context.load_default_certs()
+    # conda's Python knows only its own, and so none that a company has added to the system's.
+    if not os.environ.get("SSL_CERT_DIR"):
+        context.load_verify_locations(capath=_SYSTEM_AUTHORITIES)
 
 
 @contextmanager

@@ -17,6 +17,8 @@ _REFUSES_CERTIFICATE = "the server refuses the client certificate; check --{0}tl
 _CONNECTING = "failed to connect to all addresses.*"
 _REMEDIES = {
     "(DNS resolution failed|errors resolving)": "the host's name cannot be resolved",
+    _CONNECTING + "proxy returned response code 407": "the proxy wants a login, or another one",
+    _CONNECTING + "proxy returned response code 40[0-5]": "the proxy refuses to connect to it",
     _CONNECTING + "WRONG_VERSION_NUMBER": "the server does not speak TLS; use grpc://",
     _CONNECTING + "CERTIFICATE_VERIFY_FAILED": "its certificate is not trusted; check --{0}tls-ca",
     _CONNECTING + "(hostname verification|peer name)": "its certificate is for another host",

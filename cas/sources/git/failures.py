@@ -9,6 +9,7 @@ from cas.errors import (
     DiskFullError,
     NoRepositoryError,
     NoSuchRefError,
+    ProxyRefusalError,
     UnavailableError,
     UnsupportedError,
 )
@@ -65,6 +66,11 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
     (_STATUS + "429|rate limited by", BusyError),
     (_STATUS + "(408|42[35]|50[234])", UnavailableError),
     (_STATUS + r"5(?!01)\d\d", UnservedError),
+    (
+        _STATUS + r"407|tunnel failed, response 4|code 4\d\d from proxy|rejected by the SOCKS5|"
+        "No authentication method was acceptable",
+        ProxyRefusalError,
+    ),
     ("(?m)^(?!remote:).*(No space left|Disk quota exceeded|Out of diskspace)", DiskFullError),
     ("mismatched algorithms|mismatched object format|does not support our object", OtherHashError),
     ("dumb http transport", DumbServerError),
@@ -76,7 +82,7 @@ _MEANINGS: tuple[tuple[str, type[CasError]], ...] = (
         ObjectRefusedError,
     ),
     (
-        f"Authentication failed|could not read (Username|Password)|{_STATUS}40[137]|{_NO_LOGIN}|"
+        f"Authentication failed|could not read (Username|Password)|{_STATUS}40[13]|{_NO_LOGIN}|"
         r"Permission denied[ ,]|Too many authentication|Host key verification|dubious ownership",
         DeniedError,
     ),
@@ -150,6 +156,8 @@ def failure(
         cause += "; with headers, redirects are not followed, so give the final URL"
     if has_policy and _REFUSED_BY_PROXY.search(text):
         kind, cause = DeniedError, "it leads to an address that needs --allow-origin"
+    elif _REFUSED_BY_PROXY.search(text):
+        kind = ProxyRefusalError
     elif has_policy and "SOCKS5 connection" in text:  # The proxy is our own affair.
         cause = "cannot connect to it"
     elif kind is DeniedError and re.search(_NO_LOGIN, text):

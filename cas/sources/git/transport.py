@@ -10,7 +10,13 @@ from typing import TypeVar
 
 import trio
 
-from cas.errors import CasError, NoRepositoryError, OfflineError, UnavailableError
+from cas.errors import (
+    CasError,
+    NoRepositoryError,
+    OfflineError,
+    ProxyRefusalError,
+    UnavailableError,
+)
 from cas.fetching.context import FetchContext
 from cas.fetching.gate import gate_of
 from cas.fetching.origin_policy import check_scheme
@@ -291,7 +297,7 @@ class Transport:
     def _lasting_failure(self, broken: BrokenError, address: Address) -> CasError | None:
         """Returns what another try, on a new connection or by git, would only repeat."""
         error = self._failure(broken.said, self.address, broken.answer)
-        if isinstance(error, BusyError | ObjectRefusedError):
+        if isinstance(error, BusyError | ObjectRefusedError | ProxyRefusalError):
             return error
         if broken.was_reused or isinstance(broken.cause, OldProtocolError):
             return None
