@@ -7,6 +7,7 @@ import pytest
 
 from tests.clone.conftest import WorkTree, files
 from tests.support import model
+from tests.support.buildgrid import BuildGrid
 from tests.support.environment import LOOPBACK, wait_until
 from tests.support.fake_reapi import settings
 from tests.support.git import Repository
@@ -78,26 +79,33 @@ def test_every_kind_of_file_comes_through_the_server(
     assert work.sh("git pull -q && cat empty && git status --porcelain") == "pulled"
 
 
+@pytest.mark.parametrize("is_distributed", [False, True], ids=["one server", "two on BuildGrid"])
 def test_eight_runners_on_a_new_commit_cost_the_origin_each_changed_file_once(
-    stack, tmp_path, team_server, host, repository, url
+    product, stack, tmp_path, team_server, host, repository, url, is_distributed
 ):
-    assert not team_server.fetch(
-        "Directory", url, q={"vcs.commit": repository.commit(PLAIN)}
-    ).status.code
-    changed = files(one="1", two="2", **{".gitignore": "*.a\n"})
+    servers = [team_server]
+    if is_distributed:
+        grid = stack(BuildGrid(tmp_path / "grid"))
+        options = "--upstream", grid.remote, "--allow-origin", LOOPBACK
+        servers = [stack(Served(product, *options)) for _ in range(2)]
+    servers[0].fetched("Directory", url, q={"vcs.commit": repository.commit(PLAIN)})
+    changed = files(one="1", **{".gitignore": "*.a\n"}) | {b"two": File(VIDEO)}
     repository.commit(PLAIN | changed)
-    before = len(host.requests)
+    before, bytes_before = len(host.requests), host.bytes_sent
 
     def job(number):
-        options = "--depth=1", "--remote", team_server.remote, f"-qhttp_header:X-Job={number}"
+        remote, login = servers[number % len(servers)].remote, f"http_header:Authorization={number}"
+        options = "--depth=1", "--remote", remote, "-q", login
         command = "--exec", "cat", "work/one", "work/two", "work/part0/d000/f000"
         return runners[number].run("clone", url, "work", *options, *command).stdout
 
     runners = [stack(Product(tmp_path / f"runner{number}")) for number in range(8)]
     with ThreadPoolExecutor(8) as threads:
-        assert set(threads.map(job, range(8))) == {b"12" + PLAIN[b"part0"][b"d000"][b"f000"].data}
+        outputs = set(threads.map(job, range(8)))
+    assert outputs == {b"1" + VIDEO + PLAIN[b"part0"][b"d000"][b"f000"].data}
     ids = repository.git("rev-parse", *(f"HEAD:{name.decode()}" for name in changed))
     assert host.files_sent(repository, before) == sorted(ids.split())
+    assert len(VIDEO) < host.bytes_sent - bytes_before < 2 * len(VIDEO)
 
 
 def test_a_lying_server_gives_errors_and_no_wrong_byte(product, clone, server, repository, url):
