@@ -7,6 +7,7 @@ A digest is only the server's word until the content has been checked against th
 import json
 import stat
 import struct
+from array import array
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from typing import Self
@@ -28,7 +29,8 @@ from cas.util.threads import run_blocking
 
 FORMAT = 1
 
-_ROW = struct.Struct(">32sQ")  # After the git id: a SHA-256 hash and a size.
+# After the git id: a SHA-256 hash, a size, and whether the blob is an LFS pointer to that content.
+_ROW = struct.Struct(">32sQ?")
 _USUAL_POINTER_SIZES = range(120, 150)
 _TREES_PER_TURN = 32
 
@@ -38,22 +40,31 @@ class ServedFiles:
     """The rows, sorted by git id, and the targets of symlinks, which have been checked."""
 
     rows: bytes = b""
+    id_bytes: int = 0
     targets: dict[bytes, bytes] = field(default_factory=dict)
     has_pointers: bool = False  # Whether the server gives LFS pointers in place of their content.
 
-    def _row(self, raw_id: bytes) -> Digest | None:
-        rows, length = self.rows, len(raw_id)
-        starts = range(0, len(rows), length + _ROW.size)
-        at = starts.step * bisect_left(starts, raw_id, key=lambda at: rows[at : at + length])
-        if not rows.startswith(raw_id, at):
-            return None
-        return Digest(SHA256, *_ROW.unpack_from(rows, at + length))
+    def __post_init__(self) -> None:
+        # Every entry of every listing is looked up, and a dict would take far more memory.
+        starts = range(0, len(self.rows), self.id_bytes + _ROW.size)
+        self._prefixes = array("I", (int.from_bytes(self.rows[at : at + 4]) for at in starts))
+
+    def _row(self, raw_id: bytes) -> tuple[Digest, bool] | None:
+        rows, step = self.rows, self.id_bytes + _ROW.size
+        at = step * bisect_left(self._prefixes, int.from_bytes(raw_id[:4]))
+        while not rows.startswith(raw_id, at):
+            if not rows.startswith(raw_id[:4], at):
+                return None
+            at += step
+        raw_hash, size, is_pointer = _ROW.unpack_from(rows, at + self.id_bytes)
+        return Digest(SHA256, raw_hash, size), is_pointer
 
     def find(self, raw_id: bytes) -> Digest | bytes | None:
         """Returns a blob's digest, or its content if that is a link's target or an LFS pointer."""
-        if (digest := self._row(raw_id)) is None:
+        if (row := self._row(raw_id)) is None:
             return self.targets.get(raw_id)
-        return pointer if is_blob_of(raw_id, pointer := pointer_to(digest)) else digest
+        digest, is_pointer = row
+        return pointer_to(digest) if is_pointer else digest
 
     def shown_as(self, raw_id: bytes) -> Digest | None:
         """Returns the digest of the file that a blob is checked out as, unless that is in doubt."""
@@ -64,11 +75,11 @@ class ServedFiles:
 
     def has_lfs_object(self, raw_id: bytes, digest: Digest) -> bool:
         """Whether the server has put `digest` in the place of the pointer `raw_id`."""
-        return self._row(raw_id) == digest
+        return self._row(raw_id) == (digest, True)
 
     def encode(self, label: str) -> bytes:
         targets = {raw_id.hex(): target.hex() for raw_id, target in self.targets.items()}
-        header = json.dumps([FORMAT, label, self.has_pointers, targets]).encode()
+        header = json.dumps([FORMAT, label, self.id_bytes, self.has_pointers, targets]).encode()
         return b"%b%b\n%b" % (SHA256.digest_of(header + self.rows).hash, header, self.rows)
 
     @classmethod
@@ -79,8 +90,9 @@ class ServedFiles:
             return None
         if (fields := json.loads(header))[:2] != [FORMAT, label]:
             return None
-        targets = {bytes.fromhex(key): bytes.fromhex(value) for key, value in fields[3].items()}
-        return cls(rows, targets, fields[2])
+        id_bytes, has_pointers, in_hex = fields[2:]
+        targets = {bytes.fromhex(key): bytes.fromhex(value) for key, value in in_hex.items()}
+        return cls(rows, id_bytes, targets, has_pointers)
 
 
 class Survey:
@@ -110,8 +122,7 @@ class Survey:
                 if count % _TREES_PER_TURN == 0:
                     await trio.lowlevel.checkpoint()
             level = below
-        has_pointers = await self._mentions_lfs() and not await run_blocking(self._has_lfs_content)
-        return ServedFiles(await run_blocking(self._sorted_rows), self._targets, has_pointers)
+        return await run_blocking(self._finish, len(tree_id), await self._mentions_lfs())
 
     def _compare(
         self, entries: list[TreeEntry], data: bytes, below: set[tuple[bytes, Digest]]
@@ -140,7 +151,7 @@ class Survey:
             return
         if len(raw_hash := bytes.fromhex(hex_hash)) != 32:
             raise ValueError
-        row = _ROW.pack(raw_hash, size)
+        row = _ROW.pack(raw_hash, size, False)
         if self._rows.setdefault(raw_id, row) == row:
             return
         # One blob is checked out in two ways, as the attributes of its paths differ.
@@ -156,18 +167,19 @@ class Survey:
                 return True
         return False
 
-    def _has_lfs_content(self) -> bool:
-        return any(_is_lfs_content(*each) for each in self._rows.items())
-
-    def _sorted_rows(self) -> bytes:
-        for raw_id in self._ambiguous:
-            if not _is_lfs_content(raw_id, self._rows[raw_id]):
-                del self._rows[raw_id]
-        return b"".join(sorted(raw_id + row for raw_id, row in self._rows.items()))
+    def _finish(self, id_bytes: int, uses_lfs: bool) -> ServedFiles:
+        rows = self._rows
+        pointers = {x for x, row in rows.items() if _is_lfs_content(x, row)} if uses_lfs else set()
+        for raw_id in pointers:
+            rows[raw_id] = rows[raw_id][:-1] + bytes([True])
+        for raw_id in self._ambiguous - pointers:
+            del rows[raw_id]
+        joined = b"".join(sorted(raw_id + row for raw_id, row in rows.items()))
+        return ServedFiles(joined, id_bytes, self._targets, uses_lfs and not pointers)
 
 
 def _digest_in(row: bytes) -> Digest:
-    return Digest(SHA256, *_ROW.unpack(row))
+    return Digest(SHA256, *_ROW.unpack(row)[:2])
 
 
 def _is_lfs_content(raw_id: bytes, row: bytes) -> bool:
