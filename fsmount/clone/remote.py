@@ -23,6 +23,7 @@ from cas.clients.reapi.remote import Remote
 from cas.clients.reapi.status import RejectedError
 from cas.digest import SHA256, Digest
 from cas.errors import (
+    OUTAGES,
     CasError,
     DeniedError,
     InputError,
@@ -32,7 +33,7 @@ from cas.errors import (
 )
 from cas.fetching.context import FetchContext
 from cas.sources.git.address import Address
-from cas.sources.git.file_server import FileServer
+from cas.sources.git.file_server import FileServer, ServerOutage
 from cas.sources.git.source import GitSource
 from cas.sources.reapi.assets import AssetClient
 from cas.sources.reapi.server import Server
@@ -55,8 +56,15 @@ class CloneRemote:
         assert plan.source
         self.remote = remote
         self.spec = plan.source
-        self.refusals: dict[str, str] = {}  # By URL.
+        self.outage = ServerOutage()
+        self._refusals: dict[str, str] = {}  # By URL.
         self._is_inherited = plan.is_child  # A config may have it only for its other sources.
+
+    @property
+    def bypasses(self) -> dict[str, str]:
+        """By URL, why a repository's files come from its origin."""
+        cause = self.outage.cause
+        return ({redacted(self.spec.text): cause} if cause else {}) | self._refusals
 
     async def server_for(
         self,
@@ -69,9 +77,9 @@ class CloneRemote:
     ) -> FileServer | None:
         """`contexts` are the clone's, which has the connection, and the repository's part of it."""
         shared, context = contexts
-        if not repository.is_partial and redacted(repository.url) not in self.refusals:
+        if not repository.is_partial and redacted(repository.url) not in self._refusals:
             self.refuse(repository, "it does not offer partial clone, and has sent them all")
-        if redacted(repository.url) in self.refusals:
+        if redacted(repository.url) in self._refusals:
             return None
         server = Server((await Server.of(self.remote, shared)).channel, self.remote, context)
         is_required = is_new and not repository.path and not self._is_inherited
@@ -92,7 +100,7 @@ class CloneRemote:
             for repository, source in repositories
             if source.server and not source.server.is_surveyed
         ]
-        if not jobs or context.offline:
+        if not jobs or context.offline or self.outage.is_recent:
             return
         try:
             with trio.move_on_after(_GREETING_SECONDS) as waiting, suppress(DeniedError):
@@ -101,10 +109,13 @@ class CloneRemote:
                 raise UnavailableError(f"{self.remote.address} did not answer")
             await run_all(jobs, _SURVEYS_AT_ONCE)
         except CasError as error:
-            log.warning("the server is asked again when a file is needed: %s", error)
+            if self.remote.origin_fallback and isinstance(error, OUTAGES):
+                self.outage.note(error)
+            else:
+                log.warning("the server is asked again when a file is needed: %s", error)
 
     def refuse(self, repository: Repository, cause: str) -> None:
-        self.refusals[name := redacted(repository.url)] = cause
+        self._refusals[name := redacted(repository.url)] = cause
         log.warning("the files of %s come from there, not through the server: %s", name, cause)
 
 
@@ -124,6 +135,7 @@ class _Commit:
         self.tree = repository.commit.tree
         self.blobs = server.blobs
         self.falls_back = remote.remote.origin_fallback
+        self.outage = remote.outage
         self._remote = remote
         self._server = server
         self._address = address

@@ -222,7 +222,7 @@ class CloneSession:
         return {
             "git_directory": str(self._folder / "git"),
             "history": self._history,
-            "not_through_remote": self._remote.refusals if self._remote else {},
+            "not_through_remote": self._remote.bypasses if self._remote else {},
         }
 
 

@@ -1,14 +1,16 @@
 """A clone whose files come through a server."""
 
+import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.clone.conftest import WorkTree, files
+from tests.server.test_logins import basic, give_login
 from tests.support import model
 from tests.support.buildgrid import BuildGrid
-from tests.support.environment import LOOPBACK, wait_until
+from tests.support.environment import LOOPBACK, RefusingPort, wait_until
 from tests.support.fake_reapi import settings
 from tests.support.git import Repository
 from tests.support.model import MIB, File, Link, noise
@@ -203,3 +205,56 @@ def test_a_server_that_cannot_fetch_it_is_refused_unless_a_config_has_it(
     assert not differences(refused, PLAIN)
     assert "FetchDirectory" in refused.status()["not_through_remote"][url]
     assert b"not through the server" in started.stderr
+
+
+def test_a_server_that_is_down_is_waited_for_once(product, stack, host, served, repository, url):
+    pinned = Repository(served / "library.git").commit(files(code="inner"))
+    modules = '[submodule "a"]\npath = a\nurl = ../library.git\n'
+    tree = PLAIN | ATTRIBUTES | files(**{".gitmodules": modules})
+    repository.commit(tree | {b"v.mp4": host.add_to_lfs(VIDEO)}, {"a": pinned})
+    remote = f"grpc://{LOOPBACK}:{stack(RefusingPort())}"
+    command = "clone", url, "work", "--remote", remote
+    assert remote in product.fails(*command, "--timeout=1")
+    assert not (product.home / "work").exists()
+
+    for _ in ("a new clone", "one that exists"):
+        said = product.run(*command, "--origin-fallback").stderr.decode()
+        work = product.adopt(WorkTree(product, product.home / "work"))
+        assert not differences(work, tree | {b"v.mp4": File(VIDEO), b"a": files(code="inner")})
+        assert said.count(remote) == 1
+        assert remote not in work.log().rpartition("INFO mounted")[2]
+        assert remote in work.status()["not_through_remote"][url]
+        work.unmount()
+
+
+def test_a_config_s_clone_forwards_the_login_for_a_submodule_too(
+    product, config, team_server, host, served, repository, url
+):
+    library = Repository(served / "library.git")
+    modules = '[submodule "a"]\npath = a\nurl = ../library.git\n'
+    repository.commit(
+        PLAIN | files(**{".gitmodules": modules}), {"a": library.commit(files(code="inner"))}
+    )
+    host.authorization = basic("a-secret")
+    give_login(product, "a-secret")
+    path = config(f"""remote = "{team_server.remote}"
+        forward_login = true
+        sources.app = {{ source = "{url}", clone = true, depth = 1, writable = "kept" }}""")
+    mounted = product.mount("--config", path)
+    wait_until((mounted / "app/large").exists, "the clone")
+    work, before = WorkTree(product, (mounted / "app").resolve()), len(host.requests)
+    assert work.sh("cat a/code && wc -c <large") == f"inner{3 * MIB}\n"
+    assert work.status()["not_through_remote"] == {}
+    assert not host.files_sent(library, before) + host.files_sent(repository, before)
+    kept = b"".join(x.read_bytes() for x in (path.parent / "kept").rglob("*") if x.is_file())
+    assert b"a-secret" not in kept
+    assert host.authorization.split()[1].encode() not in kept
+
+
+def test_the_trace_names_the_files_that_were_guessed(product, clone, team_server, repository, url):
+    repository.commit(tree := model.source_tree(2, 40))
+    work = clone(url, "--remote", team_server.remote)
+    assert not differences(work, tree)
+    events = map(json.loads, product.run("trace", work.path, "--json").stdout.splitlines())
+    guessed = {each["path"].encode() for each in events if each["call"] == "guess" and each["path"]}
+    assert set() < guessed <= model.files(tree).keys()

@@ -28,6 +28,23 @@ T = TypeVar("T")
 _PASSED_OVER_SECONDS = 30.0
 
 
+class ServerOutage:
+    """Passes a server over for a while, for all the commits on it, so that only one waits."""
+
+    def __init__(self) -> None:
+        self.cause: str | None = None  # Until the server answers again.
+        self._until = -math.inf
+
+    @property
+    def is_recent(self) -> bool:
+        return trio.current_time() < self._until
+
+    def note(self, error: CasError) -> None:
+        if self.cause is None:
+            log.warning("files come from the origin for now: %s", error)
+        self.cause, self._until = str(error), trio.current_time() + _PASSED_OVER_SECONDS
+
+
 class ServedCommit(Protocol):
     """One commit on one server."""
 
@@ -36,6 +53,7 @@ class ServedCommit(Protocol):
     tree: str
     blobs: Fetcher[Digest]
     falls_back: bool  # Whether the origin is asked while the server is down.
+    outage: ServerOutage
 
     async def root(self) -> Digest:
         """Has the server fetch the commit, and returns its Directory."""
@@ -64,12 +82,11 @@ class FileServer:
         self._path = path
         self._context = context
         self._surveying: SharedTasks[None, None] = SharedTasks(context.nursery)
-        self._down_until = -math.inf
         self._has_lost_files = False
 
     @property
     def is_passed_over(self) -> bool:
-        return self.is_refused or trio.current_time() < self._down_until
+        return self.is_refused or self._commit.outage.is_recent
 
     async def load(self) -> None:
         def read() -> ServedFiles | None:
@@ -119,6 +136,8 @@ class FileServer:
                     nursery.start_soon(watch)
                     answer = await request()
                     nursery.cancel_scope.cancel()
+            if not self.is_passed_over:
+                self._commit.outage.cause = None
             return answer
 
         try:
@@ -127,9 +146,7 @@ class FileServer:
         except OUTAGES as error:
             if not self._commit.falls_back:
                 raise
-            if not self.is_passed_over:
-                log.warning("files come from the origin for now: %s", error)
-            self._down_until = trio.current_time() + _PASSED_OVER_SECONDS
+            self._commit.outage.note(error)
         except NotFoundError as error:  # It has been asked to fetch the commit again.
             if not self._has_lost_files:
                 log.warning("files that the server has lost come from the origin: %s", error)
