@@ -12,8 +12,15 @@ from cas.sources.git.commit_name import CommitName
 from cas.util.threads import run_blocking
 
 
+async def _run(repository: Path, *arguments: str) -> program.Outcome:
+    # The user has named it. Passing that on with GIT_DIR would skip git's check of its owner.
+    return await program.try_git(
+        None, "-c", "safe.bareRepository=all", *arguments, work_tree=repository
+    )
+
+
 async def ask(repository: Path, *arguments: str) -> str | None:
-    done = await program.try_git(None, *arguments, work_tree=repository)
+    done = await _run(repository, *arguments)
     return None if done.status else os.fsdecode(done.output).removesuffix("\n")
 
 
@@ -30,7 +37,7 @@ async def commit_in(run: Callable[..., Awaitable[program.Outcome]], text: str) -
 
 
 async def commit_named(repository: Path, name: CommitName) -> str | None:
-    run = partial(program.try_git, None, work_tree=repository)
+    run = partial(_run, repository)
     if name.mark or len(name.refs) < 2 or not await commit_in(run, name.refs[0]):
         return await commit_in(run, name.text)
     return await commit_in(run, name.refs[0] + name.steps)  # A branch, before a tag of its name.

@@ -49,6 +49,14 @@ def message_in(clone, name):
     return git("-C", clone, "show", f"{found}:message") if found else b""
 
 
+def test_a_local_bare_repository_with_the_defaults_of_git_3(product, repository, ids):
+    (product.home / ".gitconfig").write_text("[safe]\nbareRepository = explicit\n")
+    for name in ("main~1", ids["merge"][:7]):
+        assert message_at(product, repository.path, name) == b"merge"
+    command = "--exec", "git", "-C", "work", "log", "-1", "--format=%s"
+    assert product.run("clone", repository.path, "work", "--ref=@~", *command).stdout == b"merge\n"
+
+
 @pytest.mark.parametrize("server", ["partial", "whole", "version 0", "local"])
 def test_names_mean_what_they_do_in_a_clone(product, host, url, repository, ids, tmp_path, server):
     git("clone", repository.path, clone := tmp_path / "clone")
