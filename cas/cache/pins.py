@@ -50,7 +50,8 @@ def check_room(cache: Cache, pin_id: str, needed: int) -> None:
 
 
 def room_for_pin(cache: Cache, pin_id: str) -> int:
-    return cache.limit * 3 // 4 - sum(pin.bytes for pin in list_pins(cache) if pin.id != pin_id)
+    others = sum(pin.bytes for pin in list_pins(cache) if pin.id != pin_id)
+    return cache.rotation.mappable * 3 // 4 - others
 
 
 def check_fits(needed: int, room: int) -> None:
@@ -67,7 +68,7 @@ class PinDraft:
     def __init__(self, cache: Cache, folder: Path, pin_id: str) -> None:
         self._cache = cache
         self._id = pin_id
-        self._segment = Segment.create(folder, time.time_ns(), cache.limit)
+        self._segment = Segment.create(folder, time.time_ns(), cache.rotation.mappable)
         self.sizes: dict[bytes, int] = {}  # Of its records, by their keys.
         self._waiting: list[Record] = []
         self._waiting_bytes = 0

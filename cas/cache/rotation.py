@@ -1,6 +1,7 @@
 """The segments of a cache, newest first: writing to the newest and dropping the oldest."""
 
 import logging
+import resource
 import shutil
 import time
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from cas.cache.directory import MIN_SIZE, CacheDirectory
 from cas.cache.folders import Folders
 from cas.cache.segment import Record, Segment, UnwritableError
 from cas.util.groups import groups_by_size
+from cas.util.text import format_size
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class Rotation:
         self.limit = directory.current_size()
         self.size = self.limit  # Or less, if the disk has no room for that.
         self._released_at = 0.0
+        self._has_told_of_mapping = False
         self.segments: tuple[Segment, ...] = ()
         self.pins: tuple[Segment, ...] = ()
         self.readable: tuple[Segment, ...] = ()  # Both together.
@@ -47,6 +50,15 @@ class Rotation:
         self._folder_bytes = self.folders.trim((self.size - self.pinned_bytes) // 2)
         self._fit_segments()
         self._measure_disk()
+
+    @property
+    def mappable(self) -> int:
+        """The limit, or less under `ulimit -v`, as each segment's whole capacity is mapped.
+
+        A quarter leaves room for a pin of that size, which is mapped twice while it is written.
+        """
+        space, _ = resource.getrlimit(resource.RLIMIT_AS)
+        return self.limit if space == resource.RLIM_INFINITY else min(self.limit, space // 4)
 
     @property
     def _capacity(self) -> int:
@@ -98,7 +110,7 @@ class Rotation:
         # What was just dropped counts as neither ours nor free, and must not cause more drops.
         if time.monotonic() >= self._released_at:
             self.size = (self.disk_bytes() + self.directory.free_bytes()) * 7 // 8
-        self.size = min(max(self.size, MIN_SIZE), self.limit)
+        self.size = min(max(self.size, MIN_SIZE), self.mappable)
 
     def _lacks_room(self, needed: int) -> bool:
         # Pins, and folders in use, cannot go, but must leave blocks some room to pass through.
@@ -192,6 +204,10 @@ class Rotation:
         for leftover in leftovers:  # From a killed process.
             shutil.rmtree(leftover, ignore_errors=True)
         self._measure_folders()
+        if self.size == self.mappable < self.limit and not self._has_told_of_mapping:
+            self._has_told_of_mapping = True
+            cause = "the limit on address space (ulimit -v)"
+            log.warning("%s holds the cache to %s", cause, format_size(self.size))
         self._make_room(self._capacity)
         newest = Segment.create(self.directory.segments, sequence, self._capacity)
         self._use((newest, *self.segments))

@@ -64,6 +64,8 @@ class Cache:
     @property
     def remedy(self) -> str:
         """Tells a user how to give it more room."""
+        if self.rotation.size == self.rotation.mappable < self.limit:
+            return "raise ulimit -v"
         return "raise --cache-size" if self.rotation.size == self.limit else "free some of its disk"
 
     @property

@@ -2,7 +2,9 @@
 
 import os
 import random
+import shutil
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support import model
@@ -77,3 +79,24 @@ def test_a_killed_daemon_is_replaced_and_only_its_partial_blob_is_fetched_again(
     server.resume()
     assert model.differences(product.mount(*arguments, at=first.path).path, tree) == []
     assert (server.served[whole], server.served[partial]) == (1, 2)
+
+
+def test_a_limit_on_address_space_makes_the_cache_smaller(product, server):
+    tree = {b"read": File(noise(MIB)), b"pinned": File(noise(2 * MIB))}
+    options, point = server.publish(tree), product.new_mount_point()
+
+    def run(*words):
+        command = "prlimit", f"--as={8 << 30}", product.program, "mount", *options, point, *words
+        done = subprocess.run(command, env=product.environment, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    said = run("--cache-size=200G", "--exec", product.program, "pin", point / "pinned").stderr
+    run("--exec", "cat", point / "read")
+    with server.down():
+        done = run("--offline", "--exec", "cat", point / "read", point / "pinned")
+    assert done.stdout == tree[b"read"].data + tree[b"pinned"].data
+    said += b"".join(each.read_bytes() for each in product.home.glob(".local/state/*/*.log"))
+    assert b"Cannot allocate" not in said
+    if shutil.disk_usage(product.home).free > 4 << 30:  # Or else the disk is what limits it.
+        assert b"(ulimit -v) holds the cache to 2.0 GiB" in said
