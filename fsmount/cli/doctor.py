@@ -1,11 +1,13 @@
 """`fsmount doctor`."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,19 +15,25 @@ import click
 
 from cas.errors import CasError
 from cas.util.text import printable
-from fsmount.cli.options import cache_dir_option
+from fsmount.cli.options import PATH, cache_dir_option
 from fsmount.cli.reporting import FAILED
 from fsmount.cli.status_report import report_of
 from fsmount.mounts import preflight
-from fsmount.mounts.table import unmounting_problem, visible_mounts
+from fsmount.mounts.table import find_mount, unmounting_problem, visible_mounts
 
 _TRIAL_SECONDS = 60
+_UPDATEDB_CONF = Path("/etc/updatedb.conf")
+_MOUNT_TYPE = "fuse.fsmount"
 
 
 @click.command()
+@click.argument("mountpoint", type=PATH, required=False)
 @cache_dir_option
-def doctor(cache_dir: Path) -> int:
-    """Check that this machine can mount, and say how to mend what is wrong."""
+def doctor(mountpoint: Path | None, cache_dir: Path) -> int:
+    """Check that this machine can mount, and say how to mend what is wrong.
+
+    With MOUNTPOINT, also try to mount at that place.
+    """
     from cas.cache.store import Cache
     from fsmount.plan.config import default_config_path, load_config
 
@@ -36,6 +44,8 @@ def doctor(cache_dir: Path) -> int:
         "trial mount, open-less": _trial_problem,
         "existing mounts": lambda: _dead_mount_problem() or _refused_config_problem(),
     }
+    if mountpoint:
+        checks[f"mount point {mountpoint}"] = partial(_place_problem, mountpoint)
     if (config := default_config_path()).exists():
         checks[f"config {config}"] = partial(_problem_of, partial(load_config, config))
     failures = 0
@@ -44,6 +54,7 @@ def doctor(cache_dir: Path) -> int:
         click.echo(printable(f"FAIL  {name}: {problem}" if problem else f"ok    {name}"))
         failures += problem is not None
     _report_programs()
+    _report_updatedb()
     return FAILED if failures else 0
 
 
@@ -59,6 +70,16 @@ def _report_programs() -> None:
             click.echo(f"note  {program.name}, for {use}: install the package {program.package}")
 
 
+def _report_updatedb() -> None:
+    with suppress(OSError):
+        pruned = re.findall(rb'(?m)^\s*PRUNEFS\s*=\s*"(.*?)"', _UPDATEDB_CONF.read_bytes())
+        if _MOUNT_TYPE.encode() not in b" ".join(pruned).lower().split():
+            click.echo(
+                "note  updatedb lists all of root's mounts and of those with --allow-other: "
+                f"add {_MOUNT_TYPE} to PRUNEFS in {_UPDATEDB_CONF}"
+            )
+
+
 def _problem_of(action: Callable[[], object]) -> str | None:
     try:
         action()
@@ -67,13 +88,35 @@ def _problem_of(action: Callable[[], object]) -> str | None:
     return None
 
 
-def _trial_problem() -> str | None:
+def _place_problem(path: Path) -> str | None:
+    """Tries the place itself, unless that would hide files, and leaves it as it was."""
+    if mount := find_mount(path):
+        return "its daemon has gone; mount it again" if preflight.is_dead(mount) else None
+    path = Path(os.path.realpath(path))
+    if problem := preflight.outer_mount_problem(path):
+        return problem
+    try:
+        with ExitStack() as undo:
+            for each in reversed((path, *path.parents)):  # As `fsmount clone` would.
+                if not each.exists():
+                    each.mkdir()
+                    undo.callback(each.rmdir)
+            if preflight.hides_files(path, None):
+                path = Path(tempfile.mkdtemp(prefix=".fsmount-doctor-", dir=path))
+                undo.callback(path.rmdir)
+            return _trial_problem(path)
+    except OSError as error:
+        return f"cannot make a directory there: {error.strerror}"
+
+
+def _trial_problem(place: Path | None = None) -> str | None:
     if unmounting_problem():
         return "not tried, as it could not be unmounted"
     with tempfile.TemporaryDirectory(prefix="fsmount-doctor-") as scratch:
         source, mount_point, cache = (Path(scratch, name) for name in ("source", "mount", "cache"))
         source.mkdir()
         mount_point.mkdir()
+        mount_point = place or mount_point
         (source / "file").write_text("content")
         command = [sys.executable, "-P", "-m", "fsmount", "mount", "--cache-dir", str(cache)]
         command += [str(source), str(mount_point), "--exec", "cat", str(mount_point / "file")]

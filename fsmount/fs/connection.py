@@ -14,6 +14,7 @@ from fsmount.fs.binding import pyfuse3
 from fsmount.fs.bursts import in_bursts
 from fsmount.fs.filesystem import Filesystem
 from fsmount.fs.pages.channel import DEVICE
+from fsmount.mounts.preflight import cause_of_refusal
 
 # Every waiting request holds a task, and no request is read while all the tasks are taken.
 _MAX_TASKS = 8192
@@ -42,7 +43,8 @@ def attached(
             pyfuse3.init(operations, str(mount_point), options)
         except RuntimeError:
             said = "; ".join(os.pread(captured, 4096, 0).decode(errors="replace").splitlines())
-            raise CasError(f"cannot mount on {mount_point}: {said}; try 'fsmount doctor'") from None
+            cause = cause_of_refusal(mount_point, said)
+            raise CasError(f"cannot mount on {mount_point}: {cause}") from None
     try:
         yield
     finally:

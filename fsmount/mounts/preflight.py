@@ -15,6 +15,8 @@ from fsmount.mounts.table import Mount, abort, detach, find_mount, mount_table
 _DEVICE = "/dev/fuse"
 _PROBE_SECONDS = 2.0
 _FUSE_CONF = Path("/etc/fuse.conf")
+_APPARMOR_PROFILE = "/etc/apparmor.d/fusermount3"
+_WINDOWS_DRIVES = (0x01021997, 0x53464846)  # The numbers of 9p, and of WSL 1's own file system.
 
 
 class AlreadyMountedError(CasError):
@@ -46,7 +48,7 @@ def allow_other_problem() -> str | None:
     if os.geteuid() == 0:
         return None
     try:
-        if re.search(rb"(?m)^\s*user_allow_other\s*$", _FUSE_CONF.read_bytes()):
+        if re.search(rb"(?m)^\s*user_allow_other\s*(#|$)", _FUSE_CONF.read_bytes()):
             return None
     except PermissionError:
         return None  # fusermount3 can read it, and will say.
@@ -67,6 +69,29 @@ def outer_mount_problem(path: Path) -> str | None:
                 f"mount that one with {option}, or choose a place outside it"
             )
     return None
+
+
+def cause_of_refusal(path: Path, said: str) -> str:
+    """Explains what libfuse or fusermount3 has `said` on failing to mount at `path`."""
+    if forbidden := re.search(r"filesystem type (0x[0-9a-f]+) is forbidden", said):
+        if int(forbidden[1], 16) in _WINDOWS_DRIVES:
+            return (
+                "fusermount3 does not mount on a shared drive, such as Windows's in WSL; "
+                "choose a place on the Linux disk, such as in your home directory"
+            )
+        around = [each for each in mount_table() if path.is_relative_to(each[0])]
+        _, _, kind, _, _ = max(reversed(around), key=lambda each: len(each[0].parts))
+        return (
+            f"fusermount3 does not mount on a file system of type {os.fsdecode(kind)}; "
+            "choose a place on another, such as in your home directory"
+        )
+    if "fusermount3: mount failed: Permission denied" in said and os.path.exists(_APPARMOR_PROFILE):
+        return (
+            f"permission denied, most likely by the AppArmor profile {_APPARMOR_PROFILE}, which "
+            "allows mounts below your home directory, /mnt, /media, /tmp and "
+            f"/run/user/{os.getuid()}"
+        )
+    return f"{said}; try 'fsmount doctor'"
 
 
 def prepare_mount_point(path: Path, *, allow_other: bool, may_be_absent: bool = False) -> None:

@@ -113,7 +113,7 @@ def test_a_refresh_of_all_mounts_passes_over_the_kernels_overlay(product):
 
 
 def test_a_mount_inside_a_mount_needs_the_outer_one_to_allow_others(product):
-    set_up = "mknod -m 666 /dev/fuse c 10 229 && echo user_allow_other > /dev/fuse.conf"
+    set_up = "mknod -m 666 /dev/fuse c 10 229 && echo ' user_allow_other # Docker' > /dev/fuse.conf"
     set_up += " && mount --bind /dev/fuse.conf /etc/fuse.conf"
     (product.home / "source/inner").mkdir()
     script = """
@@ -137,3 +137,47 @@ def test_root_of_a_user_namespace_gets_the_daemons_overlay(product):
     done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=0)
     assert (done.stdout, done.stderr.count("\n")) == ("done\n", 1), done.stderr
     assert "as in a user namespace; try --overlay daemon" in done.stderr
+
+
+# Gives the namespace an /etc that it can change.
+OWN_ETC = (
+    "mknod -m 666 /dev/fuse c 10 229 && mkdir /dev/upper /dev/work && mount -t overlay"
+    " -o lowerdir=/etc,upperdir=/dev/upper,workdir=/dev/work none /etc"
+)
+
+
+@pytest.mark.parametrize(
+    ("said", "cause"),
+    [
+        ("mount failed: Permission denied", "AppArmor profile /etc/apparmor.d/fusermount3"),
+        ("mounting over filesystem type 0x01021997 is forbidden", "on the Linux disk"),
+        ("mounting over filesystem type 0x858458f6 is forbidden", "of type ramfs"),
+    ],
+)
+def test_a_place_that_fusermount3_refuses_is_explained(product, said, cause):
+    (helper := product.home / "helper").write_text(
+        f'#!/bin/sh\ncase "$*" in */mount0) echo "fusermount3: {said}" >&2; exit 1;; esac\n'
+        'exec /dev/fusermount3 "$@"\n'
+    )
+    helper.chmod(0o755)
+    set_up = f"{OWN_ETC} && mkdir -p /etc/apparmor.d && touch /etc/apparmor.d/fusermount3"
+    set_up += " && mount -t ramfs none mount0 && cp -p /usr/bin/fusermount3 /dev"
+    set_up += " && mount --bind helper /usr/bin/fusermount3"
+    done = in_own_namespace(product, set_up, "$0 mount source mount0 || $0 doctor mount0", 65534)
+    assert (done.returncode, done.stderr.count("\n"), cause in done.stderr) == (1, 1, True), done
+    assert "ok    trial mount" in done.stdout
+    assert f"FAIL  mount point {product.home}/mount0: {done.stderr[9:]}" in done.stdout
+
+
+def test_doctor_tries_a_place_and_leaves_it_as_it_was(product):
+    set_up = f"""{OWN_ETC} && echo 'PRUNEFS="nfs"' >/etc/updatedb.conf"""
+    script = """
+        $0 mount source mount0 --writable edits; trap "$0 unmount mount0" EXIT
+        for place in source new/deep mount0/inner source/a; do $0 doctor $place || true; done
+    """
+    done = in_own_namespace(product, set_up, script, user=65534)
+    found = [line for line in done.stdout.splitlines() if line[6:].startswith("mount point")]
+    assert [line[:4] for line in found] == ["ok  ", "ok  ", "FAIL", "FAIL"], done
+    assert ("with --allow-other" in found[2], "not a directory" in found[3]) == (True, True)
+    assert (os.listdir(product.home / "source"), (product.home / "new").exists()) == (["a"], False)
+    assert "add fuse.fsmount to PRUNEFS" in done.stdout
