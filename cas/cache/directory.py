@@ -10,6 +10,7 @@ from pathlib import Path
 from cas.errors import InputError, is_disk_full
 from cas.util.locks import locked
 from cas.util.private import make_private
+from cas.util.stores import server_of
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,12 @@ class CacheDirectory:
         self.pins = path / f"pins-{FORMAT}"
         self._settings = path / "fsmount-cache.json"
         stored = self.stored_size()
+        if stored is None and (server := server_of(path)):
+            hint = "see 'fsmount store list', or " if server == "fsmount serve" else ""
+            raise InputError(
+                f"{path} is a server's store, of '{server}', and not a cache; "
+                f"{hint}set another --cache-dir"
+            )
         self._size = size or stored or DEFAULT_SIZE
         try:
             self.create()

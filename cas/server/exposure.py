@@ -2,12 +2,12 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from pathlib import Path
+from typing import NamedTuple
 
-from cas.errors import InputError
+from cas.errors import InputError, concerning
 from cas.util.listen import Listen
 from cas.util.text import read_saved_text
 
@@ -16,7 +16,9 @@ OPT_OUT = "--insecure-open-to-network"
 _MAX_TOKENS_BYTES = 4 << 20
 _SHORTEST_TOKEN = 16
 _COMMENT = re.compile(r"(^|\s)#.*")
+_LABEL = re.compile(r"label=([\w.@/-]{1,64})", re.I)
 _WORD = re.compile(r"[^\s,;\"']+")  # Shells and spreadsheets add quotes.
+_QUOTE_OF_A_LABEL = re.compile(r"(?i)(?<=\Wlabel=)[\"']")
 
 
 class Rights(Flag):
@@ -28,39 +30,69 @@ class Rights(Flag):
     ALL = FETCH | PUSH
 
 
-class Tokens:
-    """From a file of lines `TOKEN [fetch|push|fetch,push]`. Without rights, a token may fetch."""
+class Holder(NamedTuple):
+    """What the log calls whoever has a token, and what they may do."""
 
-    def __init__(self, rights: Mapping[bytes, Rights]) -> None:
-        self._rights = rights
+    label: str
+    rights: Rights
+
+
+class Tokens:
+    """From a file of lines `TOKEN [fetch,push] [label=NAME]`. Without rights, a token may fetch."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._holders: dict[bytes, Holder] = {}
 
     @classmethod
     def load(cls, path: Path) -> "Tokens":
-        rights: dict[bytes, Rights] = {}
-        text = read_saved_text(path, _MAX_TOKENS_BYTES).decode(errors="replace")
+        (tokens := cls(path)).reload()
+        return tokens
+
+    def reload(self) -> None:
+        """Changes nothing if the file has a mistake."""
+        holders: dict[bytes, Holder] = {}
+        text = read_saved_text(self._path, _MAX_TOKENS_BYTES).decode(errors="replace")
         for number, line in enumerate(text.split("\n"), 1):
-            if not (words := _WORD.findall(_COMMENT.sub("", line))):
-                continue
-            token, *names = words
-            # No part of the line is shown, as any of it may be a secret.
-            if not re.fullmatch(f"[!-~]{{{_SHORTEST_TOKEN},}}", token):
-                raise InputError(
-                    f"{path}, line {number}: a token is {_SHORTEST_TOKEN} or more ASCII "
-                    "characters, without spaces, commas, semicolons or quotes"
-                )
-            if {name.lower() for name in names} - {"fetch", "push"}:
-                raise InputError(f"{path}, line {number}: the rights are 'fetch' and 'push'")
-            granted = Rights.NONE
-            for name in names:
-                granted |= Rights[name.upper()]
-            key = _fingerprint(token)
-            rights[key] = rights.get(key, Rights.NONE) | (granted or Rights.FETCH)
-        if not rights:
-            raise InputError(f"{path} has no token in it")
-        return cls(rights)
+            if words := _WORD.findall(_QUOTE_OF_A_LABEL.sub("", _COMMENT.sub("", line))):
+                with concerning(f"{self._path}, line {number}"):
+                    label, rights = _holder(words)
+                earlier = holders.get(key := _fingerprint(words[0]), (f"line-{number}", rights))
+                holders[key] = Holder(label or earlier[0], rights | earlier[1])
+        if not holders:
+            raise InputError(f"{self._path} has no token in it")
+        self._holders = holders
+
+    def find(self, token: str) -> Holder:
+        stranger = Holder("unknown-token" if token else "no-token", Rights.NONE)
+        return self._holders.get(_fingerprint(token), stranger)
 
     def rights_of(self, token: str) -> Rights:
-        return self._rights.get(_fingerprint(token), Rights.NONE)
+        return self.find(token).rights
+
+
+def _holder(words: list[str]) -> Holder:
+    """No part of the line is shown in a message, as any of it may be a secret."""
+    token, *rest = words
+    if token.lower().startswith("label="):
+        raise InputError("the token comes first, before label=NAME")
+    if not re.fullmatch(f"[!-~]{{{_SHORTEST_TOKEN},}}", token):
+        raise InputError(
+            f"a token is {_SHORTEST_TOKEN} or more ASCII characters, without spaces, commas, "
+            "semicolons or quotes"
+        )
+    label, rights = "", Rights.NONE
+    for word in rest:
+        if word.lower() in ("fetch", "push"):
+            rights |= Rights[word.upper()]
+        elif match := _LABEL.fullmatch(word):
+            label = match[1]
+        else:
+            raise InputError(
+                "the rights are 'fetch' and 'push', and a label is label=NAME, with up to 64 "
+                "letters, digits and . _ - @ /"
+            )
+    return Holder(label, rights or Rights.FETCH)
 
 
 def _fingerprint(token: str) -> bytes:

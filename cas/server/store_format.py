@@ -12,6 +12,11 @@ from cas.util.locks import locked
 from cas.util.text import read_saved_text
 
 _MAX_MARKER_BYTES = 64 << 10
+_LOCK_SECONDS = 2.0  # `fsmount store` may have it for a moment.
+
+
+class BusyError(InputError):
+    """A server has the store."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class StoreFormat:
         if path.exists() and not path.is_dir():
             raise InputError(f"the store {path} is not a directory")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with locked(path, or_raise=InputError(f"another server is using the store {path}")):
+        busy = BusyError(f"another server is using the store {path}")
+        with locked(path, or_raise=busy, after=_LOCK_SECONDS):
             if (path / self.marker_name).exists():
                 self._check(path / self.marker_name)
             elif any(map(self.is_in_the_way, os.listdir(path))):
@@ -41,6 +47,13 @@ class StoreFormat:
             else:
                 write_whole(path / self.marker_name, self.marker % self.version, 0o600)
                 sync_directory(path.parent)
+            yield
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[None]:
+        """Locks a store that exists, and creates nothing."""
+        with locked(path, or_raise=BusyError(f"a server is using the store {path}")):
+            self._check(path / self.marker_name)
             yield
 
     def _check(self, marker: Path) -> None:

@@ -29,6 +29,7 @@ _MODULE_OF_COMMAND = {
     "get": "browse",
     "push": "push",
     "serve": "serve",
+    "store": "store",
     "doctor": "doctor",
     "artifacts": "artifacts",
     "cnb": "cnb",

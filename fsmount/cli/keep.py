@@ -116,9 +116,12 @@ def serve(
             nursery.start_soon(Supervisor().run)
 
         signing = server.Signing(round(signature_ttl), signing_key, not unsigned_reads)
-        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        with (
+            trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals,
+            trio.open_signal_receiver(signal.SIGHUP) as hangups,
+        ):
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(server.serve, exposure, store, signing, on_ready)
+                nursery.start_soon(server.serve, exposure, store, signing, on_ready, hangups)
                 await anext(signals)
                 nursery.cancel_scope.cancel()
 

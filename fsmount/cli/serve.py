@@ -4,12 +4,12 @@ import logging
 import math
 import signal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from cas.clients.reapi.remote import Remote
-from cas.errors import InputError
+from cas.errors import CasError, InputError
 from cas.fetching.origin_policy import Allowance
 from cas.server.exposure import Exposure
 from cas.server.reapi.settings import MAX_STORE_SIZE, MIN_STORE_SIZE, Settings
@@ -27,6 +27,11 @@ from fsmount.cli.options import (
 )
 from fsmount.cli.server_options import announce, server_options
 from fsmount.units import parse_size
+
+if TYPE_CHECKING:
+    import trio
+
+    from cas.server.reapi.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -133,14 +138,39 @@ def _take_upstream(given: dict[str, Any]) -> Remote | None:
 async def _run(settings: Settings) -> None:
     import trio
 
-    from cas.server.reapi.server import serving
-    from fsmount.daemon.notify import Supervisor
+    with trio.open_signal_receiver(signal.SIGHUP) as hangups:  # One that comes early is kept.
+        from cas.server.reapi.server import serving
+        from cas.server.reloading import reload_on
+        from fsmount.daemon.notify import Supervisor
 
-    supervisor = Supervisor()
-    async with serving(settings) as address, trio.open_nursery() as nursery:
-        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-            announce(address)
-            nursery.start_soon(supervisor.run)
-            await anext(signals)
-        log.info("stopping")
-        nursery.cancel_scope.cancel()
+        supervisor = Supervisor()
+        async with serving(settings) as server, trio.open_nursery() as nursery:
+            await nursery.start(_serve_commands, settings.store, server.store)
+            nursery.start_soon(reload_on, hangups, settings.exposure, server.certificates.reload)
+            with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+                announce(server.address)
+                nursery.start_soon(supervisor.run)
+                await anext(signals)
+            log.info("stopping")
+            nursery.cancel_scope.cancel()
+
+
+async def _serve_commands(path: Path, store: "Store", task_status: "trio.TaskStatus[None]") -> None:
+    from cas.server.access_log import Caller, log_event
+    from cas.server.reapi import administration
+    from cas.server.reapi.directory import CONTROL
+    from cas.util.threads import run_blocking
+    from fsmount.daemon.control_server import serve_control
+
+    async def answer(request: dict[str, Any], _progress: object) -> dict[str, Any]:
+        reply = await run_blocking(administration.answer, store, request)
+        for item in reply["items"] if request["command"] == "remove" else ():
+            name, caller = next(iter(item["uris"]), item["id"]), Caller("operator", CONTROL)
+            log_event("removed", name, caller, digest=item["digest"], size=item["bytes"])
+        return reply
+
+    try:
+        await serve_control(path / CONTROL, answer, task_status)
+    except CasError as error:  # On a full disk, it still serves what it has.
+        log.warning("'fsmount store' will work only once this server has stopped: %s", error)
+        task_status.started()

@@ -25,7 +25,9 @@ def server_options(port: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         click.option("--tls-cert", type=PATH, help="The server's certificate chain, in PEM."),
         click.option("--tls-key", type=PATH, help="The key of --tls-cert."),
         click.option("--tls-client-ca", type=PATH, help="Admit only clients that it has signed."),
-        click.option("--tokens", type=PATH, help="A file of lines: TOKEN [fetch,push]."),
+        click.option(
+            "--tokens", type=PATH, help="A file of lines: TOKEN [fetch,push] [label=NAME]."
+        ),
         click.option(OPT_OUT, "opt_out", is_flag=True, help="Listen anywhere without protection."),
     )
 

@@ -56,7 +56,7 @@ def ask(
             folder.glob(f"{mount.device}-*.sock") if _is_private(folder, mount.owner) else ()
         ):
             try:
-                return _exchange(path, request, on_progress)
+                return exchange(path, request, on_progress)
             except ConnectionRefusedError:
                 with suppress(OSError):
                     path.unlink()  # Left by a daemon that was killed.
@@ -67,7 +67,7 @@ def ask(
     return None
 
 
-def _exchange(path: Path, request: Message, on_progress: Callable[[Message], None]) -> Message:
+def exchange(path: Path, request: Message, on_progress: Callable[[Message], None]) -> Message:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_ANSWER_SECONDS)
         connection.connect(os.fspath(path))

@@ -76,6 +76,18 @@ def test_the_server_has_what_was_pushed_and_fetched(product, unpack, stack):
     assert origin.requests == []
 
 
+def test_a_push_that_has_no_label_is_listed_and_removed(product, unpack):
+    store = "--store", unpack("reapi_store") / "store"
+
+    def listed():
+        return json.loads(product.run("store", "list", *store, "--json").stdout)["items"]
+
+    before = listed()
+    assert {(each["kept_as"], each["bytes"] > 0) for each in before} == {("pushed", True)}
+    assert b"earlier release" in product.run("store", "remove", "urn:sample:tree", *store).stdout
+    assert len(listed()) == len(before) - 1
+
+
 def test_the_keep_server_has_its_collections_and_its_key(product, unpack, stack):
     store = unpack("keep_store") / "store"
     key = (store / "signing-key").read_bytes()

@@ -47,7 +47,7 @@ def test_bazel_downloads_through_it(served, origin, tmp_path):
     assert "1 remote cache hit" in bazel.build(*remote, "//:good").stderr
     assert (bazel.output("good.out"), len(origin.requests)) == (data, 1)
     assert bazel.build(*remote, "//:bad", check=False).returncode == 1
-    assert f"cannot fetch {url}: {url} has the checksum" in served.log.read_text()
+    assert f'code=ABORTED cause="{url} has the checksum' in served.log.read_text()
 
 
 def test_buildstream_pushes_and_pulls(served, tmp_path):

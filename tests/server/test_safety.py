@@ -151,6 +151,8 @@ def test_the_network_needs_protection(product):
         '"T" fetch,push \r\n',
         'T,"fetch,push"',
         "T;fetch;push",
+        "T Label=ann@example.test push fetch",
+        "T,'label=ci',fetch,push",
     ],
 )
 def test_tokens_as_people_write_them(tmp_path, text):

@@ -22,12 +22,13 @@ class KeepServer:
         if tls:
             authority, pem = trustme.CA(), self.store.with_name("server.pem")
             authority.issue_cert(LOOPBACK).private_key_and_cert_chain_pem.write_to_path(pem)
-            self._trusted = authority.cert_pem.bytes().decode()
+            self.trust(authority)
             self._options += ["--tls-cert", pem, "--tls-key", pem]
 
     def __enter__(self):
         command = ["keep", "serve", "--listen", f"{LOOPBACK}:0", "--store", self.store]
         self._process = self._product.popen(*command, *self._options, stdout=subprocess.PIPE)
+        self.pid = self._process.pid
         self.url = self._process.stdout.readline().decode().split()[-1]
         self.port = urlsplit(self.url).port
         self.environment = {
@@ -36,6 +37,9 @@ class KeepServer:
             "ARVADOS_API_HOST_INSECURE": "1",
         }
         return self
+
+    def trust(self, authority):
+        self._trusted = authority.cert_pem.bytes().decode()
 
     def kill(self):
         self._process.kill()

@@ -3,7 +3,7 @@
 import re
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +13,7 @@ import trio
 
 from cas.clients.arvados.api import API_PATH, DISCOVERY_PATH
 from cas.errors import InputError
+from cas.server.access_log import Caller, log_event
 from cas.server.exposure import Exposure, Rights
 from cas.server.keep.api import RecordApi
 from cas.server.keep.blocks import BlockApi
@@ -28,6 +29,7 @@ from cas.server.keep.web import (
     json_reply,
     serve_http,
 )
+from cas.server.reloading import reload_on
 from cas.util.listen import Listen
 from cas.util.threads import run_blocking
 
@@ -42,7 +44,11 @@ class Signing:
 
 
 async def serve(
-    exposure: Exposure, path: Path, signing: Signing, on_ready: Callable[[str], None]
+    exposure: Exposure,
+    path: Path,
+    signing: Signing,
+    on_ready: Callable[[str], None],
+    hangups: AsyncIterator[int],
 ) -> None:
     """Runs until it is cancelled. `on_ready` is given the URL."""
     with ExitStack() as exits:
@@ -77,9 +83,31 @@ async def serve(
             trio.socket.from_stdlib_socket(bound)
         )
         if tls:
-            listener = trio.SSLListener(listener, tls, https_compatible=True)
+            listener = _RenewableListener(listener, tls)
+
+        def reload_tls() -> None:
+            if isinstance(listener, _RenewableListener):
+                listener.context = _tls_context(exposure) or listener.context
+
         on_ready(f"{scheme}://{replace(exposure.listen, port=bound.getsockname()[1])}")
-        await serve_http(listener, answer)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(reload_on, hangups, exposure, reload_tls)
+            await serve_http(listener, answer)
+
+
+class _RenewableListener(trio.abc.Listener[trio.abc.Stream]):
+    """Gives each connection the TLS context of the moment."""
+
+    def __init__(self, plain: trio.abc.Listener[Any], context: ssl.SSLContext) -> None:
+        self._plain = plain
+        self.context = context
+
+    async def accept(self) -> trio.abc.Stream:
+        stream = await self._plain.accept()
+        return trio.SSLStream(stream, self.context, server_side=True, https_compatible=True)
+
+    async def aclose(self) -> None:
+        await self._plain.aclose()
 
 
 def _addressed(request: Request, exposure: Exposure, default_port: int) -> Listen:
@@ -98,8 +126,10 @@ def _addressed(request: Request, exposure: Exposure, default_port: int) -> Liste
 
 def _admit(request: Request, method: str, exposure: Exposure) -> None:
     if exposure.tokens is not None:
-        rights = exposure.tokens.rights_of(request.token)
+        label, rights = exposure.tokens.find(request.token)
         needed = Rights.FETCH if method in ("GET", "HEAD") else Rights.PUSH
+        if needed not in rights:  # Without the path, which may have a signature.
+            log_event("refused", method, Caller(label, request.address))
         if not rights:
             raise RefusalError(401, "the token is missing or unknown")
         if needed not in rights:

@@ -15,13 +15,14 @@ from cas.server.keep.web import RefusalError
 from cas.server.store_format import StoreFormat, remove_drafts
 from cas.util.durable import sync_directory, write_whole
 from cas.util.private import make_private, private_directory
+from cas.util.stores import KEEP_MARKER, KEEP_MARKER_START
 from cas.util.text import read_saved_text
 
 FORMAT = StoreFormat(
     version=1,
-    marker_name="format",
-    marker=b"fsmount keep store %d\n",
-    version_in=lambda marker: int(marker.strip().removeprefix(b"fsmount keep store ")),
+    marker_name=KEEP_MARKER,
+    marker=KEEP_MARKER_START + b"%d\n",
+    version_in=lambda marker: int(marker.strip().removeprefix(KEEP_MARKER_START)),
     is_in_the_way=lambda name: name != "lost+found" and not name.endswith(".draft"),
 )
 

@@ -14,6 +14,7 @@ import h11
 import trio
 
 from cas.errors import is_disk_full
+from cas.util.listen import Listen
 from cas.util.threads import run_blocking
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,10 @@ class Request:
         self._connection = connection
 
     @property
+    def address(self) -> str:
+        return self._connection.address()
+
+    @property
     def token(self) -> str:
         scheme, _, token = self.headers.get("authorization", "").partition(" ")
         return token.strip() if scheme.lower() in ("bearer", "oauth2") else ""
@@ -86,6 +91,14 @@ class _Connection:
     def __init__(self, stream: trio.abc.Stream) -> None:
         self._stream = stream
         self._http = h11.Connection(h11.SERVER, _MAX_HEAD_BYTES)
+
+    def address(self) -> str:
+        """Returns the client's."""
+        plain: Any = getattr(self._stream, "transport_stream", self._stream)
+        try:
+            return str(Listen(*plain.socket.getpeername()[:2]))
+        except OSError:
+            return "gone"
 
     async def receive(self) -> object:
         while (event := self._http.next_event()) is h11.NEED_DATA:

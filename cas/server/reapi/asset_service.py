@@ -16,7 +16,9 @@ from cas.clients.reapi.freshness import CURRENT, PROVENANCE, WANTED, Provenance
 from cas.clients.reapi.protos import asset_pb2 as api
 from cas.clients.reapi.push import LATEST_TIME
 from cas.clients.reapi.qualifiers import (
+    BRANCH,
     CHECKSUM,
+    COMMIT,
     GIT_TYPE,
     RESOURCE_TYPE,
     SUBMODULES,
@@ -27,6 +29,7 @@ from cas.digest import SHA256
 from cas.errors import OUTAGES, CasError, DeniedError, NotFoundError, TimedOutError
 from cas.fetching.integrity import Integrity
 from cas.fetching.retry import on_outage
+from cas.server.access_log import log_event
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, invalid
 from cas.server.reapi.fetches import Fetches
@@ -86,23 +89,28 @@ class AssetService:
             )
         ]
 
-    def _push(self, is_directory: bool, request: api.PushRequest, _: Call) -> api.PushResponse:
+    def _push(self, is_directory: bool, request: api.PushRequest, call: Call) -> api.PushResponse:
         asset = asset_of(request)
+        call.subject.append(asset.uris[0])
         function = function_for(self._store, request.digest_function, request.digest.hash)
         queries = Query.all_of(asset, request.instance_name, function, is_directory)
         expires = request.expire_at.seconds + request.expire_at.nanos / 1e9 or math.inf
-        self._records.push(
-            list({query.pushed_key for query in queries}),
+        size = self._records.push(
+            queries,
             Record(wire.digest_of(request.digest, function), is_directory, time.time(), expires),
             [wire.digest_of(each, function) for each in request.references_blobs],
             [wire.digest_of(each, function) for each in request.references_directories],
         )
+        event = "pushed" if expires > time.time() else "removed"
+        digest = f"{request.digest.hash}/{request.digest.size_bytes}"
+        log_event(event, asset.uris[0], call.caller, digest=digest, size=size)
         return api.PushResponse()
 
     def _fetch(
         self, is_directory: bool, request: api.FetchRequest, call: Call
     ) -> api.FetchResponse:
-        asset = asset_of(request)
+        asset, started = asset_of(request), time.monotonic()
+        call.subject.append(asset.uris[0])
         function = function_for(self._store, request.digest_function, SHA256.empty_hash.hex())
         queries = Query.all_of(asset, request.instance_name, function, is_directory)
         oldest = (
@@ -141,7 +149,32 @@ class AssetService:
         if wanted:
             reply.qualifiers.add(name=PROVENANCE, value=provenance)
         self._outcomes.labels(outcome).inc()
+        self._log(outcome, call, queries, answer, reply, time.monotonic() - started)
         return reply
+
+    def _log(
+        self,
+        outcome: str,
+        call: Call,
+        queries: Sequence[Query],
+        answer: Answer,
+        reply: api.FetchResponse,
+        seconds: float,
+    ) -> None:
+        query, result = queries[answer.position], answer.result
+        fields: dict[str, object] = {
+            "ref": query.qualifiers.get(COMMIT) or query.qualifiers.get(BRANCH),
+            "directory": query.directory or None,
+        }
+        if isinstance(result, Record):
+            fields |= {"commit": result.exact.get(COMMIT), "checksum": result.exact.get(CHECKSUM)}
+            fields["digest"] = f"{reply.digest.hash}/{reply.digest.size_bytes}"
+            fields["size"] = self._records.size_of(result)
+        fields["origin_bytes"] = sum(each.traffic.bytes_fetched for each in queries)
+        fields["seconds"] = f"{seconds:.3f}"
+        if reply.status.code:
+            fields |= {"code": code_pb2.Code.Name(reply.status.code), "cause": reply.status.message}
+        log_event(outcome, query.uri, call.caller, **fields)
 
     def _describe(
         self,

@@ -31,7 +31,8 @@ def store_full() -> CallError:
     # Without a word about size, which clients take to mean that a smaller batch would do.
     return CallError(
         code_pb2.RESOURCE_EXHAUSTED,
-        "the store, or its disk, has no room for this beside what it must keep",
+        "the store, or its disk, has no room for this beside what it must keep; "
+        "on the server, see 'fsmount store list' and 'fsmount store remove'",
     )
 
 

@@ -1,5 +1,6 @@
 """The local store's database: small values, the order of use, and what must not be evicted."""
 
+import os
 import sqlite3
 import threading
 import time
@@ -61,7 +62,7 @@ def _select(connection: sqlite3.Connection, query: str, keys: Sequence[bytes]) -
 
 
 class Index:
-    """`values`, `present` and `size_between` are for any thread. The rest need `lock`."""
+    """`values`, `present` and the two `_between` are for any thread. The rest need `lock`."""
 
     def __init__(self, path: Path) -> None:
         self.lock = threading.RLock()
@@ -81,7 +82,9 @@ class Index:
             self._reader.close()
             self._writer.close()
         with suppress(OSError):  # SQLite has removed its log, and may find no inode for the next.
-            Path(f"{self._path}-wal").touch(mode=0o600)
+            (log := Path(f"{self._path}-wal")).touch(mode=0o600)
+            owner = self._path.stat()  # root may have looked after another user's store.
+            os.chown(log, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
     def values(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
         query = "SELECT key, data FROM entries JOIN contents USING (id)"
@@ -91,6 +94,11 @@ class Index:
     def present(self, keys: Sequence[bytes]) -> set[bytes]:
         with self._reading:
             return {key for (key,) in _select(self._reader, "SELECT key FROM entries", keys)}
+
+    def values_between(self, low: bytes, high: bytes) -> dict[bytes, bytes]:
+        query = "SELECT key, data FROM entries JOIN contents USING (id) WHERE key > ? AND key < ?"
+        with self._reading:
+            return dict(self._reader.execute(query, (low, high)))
 
     def size_between(self, low: bytes, high: bytes) -> int | None:
         """Of some entry whose key is in that range."""
@@ -134,6 +142,21 @@ class Index:
             "INSERT INTO names VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET hold = excluded.hold",
             ((name, hold) for name in names),
         )
+
+    def holds_by_name(self) -> dict[bytes, int]:
+        return dict(self._writer.execute("SELECT key, hold FROM names"))
+
+    def bytes_held(self, name: bytes) -> int:
+        query = "SELECT total(size) FROM names JOIN held USING (hold) JOIN entries ON id = entry"
+        return int(self._writer.execute(f"{query} WHERE names.key = ?", (name,)).fetchone()[0])
+
+    def release(self, keys: Sequence[bytes]) -> None:
+        """Ends the holds that are named by any of `keys`, and takes these out of all others."""
+        holds = list(_select(self._writer, "SELECT hold FROM names", keys))
+        self._writer.executemany("DELETE FROM holds WHERE id = ?", holds)
+        entries = _select(self._writer, "SELECT id, pins FROM entries", keys)
+        pinned = [(entry,) for entry, pins in entries if pins]
+        self._writer.executemany("DELETE FROM held WHERE entry = ?", pinned)
 
     def end_expired_holds(self) -> None:
         self._writer.execute("DELETE FROM holds WHERE until <= ?", (time.time(),))

@@ -30,6 +30,8 @@ _REMEMBERED_EVICTIONS = 100_000
 _LEASED_SHARE = 4
 _SPARE_SHARE, _MOST_SPARE_BYTES = 4, 2 << 30  # Of a disk that fills before the store does.
 _RECORD, _RESULT = b"record ", b"result "
+# To earlier releases, a label is a record that nobody asks for.
+_LABEL, _AFTER_LABELS = _RECORD + b"label ", _RECORD + b"label!"
 
 
 class LocalStore(Store):
@@ -165,15 +167,20 @@ class LocalStore(Store):
         self._save({_result_key(instance, action): result.SerializeToString()})
 
     def load_record(self, key: bytes) -> bytes | None:
-        return self._load(_RECORD + key)
+        if (value := self._load(_RECORD + key)) is not None:
+            self._note_use([_LABEL + key])
+        return value
 
     def save_record(self, keys: Sequence[bytes], value: bytes) -> None:
         self._save({_RECORD + key: value for key in keys})
 
+    def save_labelled(self, labels: Mapping[bytes, bytes], value: bytes) -> None:
+        self._save(_labelled(labels, value))
+
     def save_held(
-        self, keys: Sequence[bytes], value: bytes, blobs: Sequence[Digest], until: float
+        self, labels: Mapping[bytes, bytes], value: bytes, blobs: Sequence[Digest], until: float
     ) -> None:
-        records = {_RECORD + key: value for key in keys}
+        records, names = _labelled(labels, value), [_RECORD + key for key in labels]
         with self._index.lock:
             # A push that ends at once frees space, so it has to work in a full store.
             if until > time.time():
@@ -182,7 +189,32 @@ class LocalStore(Store):
                     raise store_full()
             with self._index.transaction(is_durable=True):
                 self._index.add_values(records)
-                self._index.add_hold([*records, *(each.key for each in blobs)], until, records, 0)
+                self._index.add_hold([*records, *(each.key for each in blobs)], until, names, 0)
+
+    def labels(self) -> dict[bytes, bytes]:
+        found = self._index.values_between(_LABEL, _AFTER_LABELS)
+        return {key.removeprefix(_LABEL): label for key, label in found.items()}
+
+    def peek_records(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        """Does not count as a use."""
+        found = self._index.values([_RECORD + key for key in keys])
+        return {key.removeprefix(_RECORD): value for key, value in found.items()}
+
+    def holds_by_key(self) -> dict[bytes, int]:
+        """Returns the key of each record that is held, with a number that those of a push share."""
+        with self._index.lock:
+            return {k.removeprefix(_RECORD): n for k, n in self._index.holds_by_name().items()}
+
+    def bytes_held(self, key: bytes) -> int:
+        with self._index.lock:
+            return self._index.bytes_held(_RECORD + key)
+
+    def forget(self, keys: Sequence[bytes]) -> None:
+        """Removes records. What they held may be evicted from now on."""
+        entries = [prefix + key for key in keys for prefix in (_RECORD, _LABEL)]
+        with self._index.lock, self._index.transaction(is_durable=True):
+            self._index.release(entries)
+            self._index.remove(entries)
 
     def lease(self, blobs: Sequence[Digest], until: float) -> bool:
         size = sum(digest.size + _ENTRY_BYTES for digest in blobs)
@@ -258,6 +290,11 @@ class LocalStore(Store):
 
 def _result_key(instance: str, action: Digest) -> bytes:
     return b"%b%b %b" % (_RESULT, action.key, instance.encode())
+
+
+def _labelled(labels: Mapping[bytes, bytes], value: bytes) -> dict[bytes, bytes]:
+    records = {_RECORD + key: value for key in labels}
+    return records | {_LABEL + key: label for key, label in labels.items()}
 
 
 def _cost(values: Mapping[bytes, bytes]) -> int:

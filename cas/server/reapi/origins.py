@@ -1,7 +1,6 @@
 """Brings content from an origin into the store, through the same sources as a mount's."""
 
 import json
-import logging
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
@@ -21,7 +20,7 @@ from cas.clients.reapi.qualifiers import (
     unpacks,
 )
 from cas.digest import Digest
-from cas.errors import CasError, InputError, NotFoundError, leaves
+from cas.errors import InputError, NotFoundError, leaves
 from cas.fetching.context import FetchContext, open_context
 from cas.fetching.integrity import Integrity, IntegrityCheck
 from cas.fetching.origin_policy import SCHEMES, OriginPolicy, check_scheme
@@ -43,8 +42,6 @@ from cas.sources.spec import SourceSpec
 from cas.tree import FixedDirectory, subdirectory
 from cas.util.text import redacted
 from cas.util.threads import run_blocking, run_to_end
-
-log = logging.getLogger(__name__)
 
 
 def is_download(query: Query) -> bool:
@@ -97,13 +94,13 @@ class Origins:
         try:
             async with self._context() as context:
                 visit = Visit(context)
-                async with self._slots.taken(url, visit.is_silent):
-                    yield visit
+                try:
+                    async with self._slots.taken(url, visit.is_silent):
+                        yield visit
+                finally:
+                    query.traffic.bytes_fetched += context.statistics.bytes_fetched
         except ExceptionGroup as group:
-            if isinstance(error := leaves(group)[0], CasError):
-                log.warning("cannot fetch %s: %s", query.uri, error)
-            raise error from None
-        log.info("fetched %s", query.uri)
+            raise leaves(group)[0] from None
 
     async def download(self, query: Query, started: float) -> Record:
         async with self._reaching(query) as visit:
@@ -128,7 +125,9 @@ class Origins:
                 digest, query.is_directory, started, exact=exact, version=source.version
             )
             keys = [each.fetched_key for each in (query, query.pinned(exact))]
-            await run_blocking(self._records.save, list({*keys, query.validated_key}), record)
+            await run_blocking(
+                self._records.save, list({*keys, query.validated_key}), record, query
+            )
             return record
 
         return await visit.download(query, receive)
@@ -183,7 +182,7 @@ class Origins:
             raise NotFoundError(str(error)) from None
         digest = await self._imports.copy(query, root)
         record = Record(digest, True, started, exact=revision.exact_qualifiers)
-        await run_blocking(self._records.save, [key], record)
+        await run_blocking(self._records.save, [key], record, query)
         return record
 
     async def unpack_stored(self, query: Query, blob: Record) -> Record | None:

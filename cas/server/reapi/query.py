@@ -18,19 +18,26 @@ from cas.clients.reapi.qualifiers import (
     pinned,
 )
 from cas.digest import HashFunction
+from cas.fetching.context import Statistics
 from cas.server.reapi.errors import invalid
 from cas.sources.archives.reader import READER_VERSION
-from cas.util.text import quoted, without_user
+from cas.util.text import quoted, redacted, without_user
 
 RECORD_FORMAT = 1
 
 _MAX_URIS, _LONGEST_URI = 64, 8 << 10
 _MAX_QUALIFIERS, _LONGEST_QUALIFIER = 1024, 64 << 10
+_LABELLED_QUALIFIERS, _LONGEST_IN_A_LABEL = 16, 500
 
 
 def record_key(*parts: object) -> bytes:
     """With the format in it, so that servers of two versions can share an upstream."""
     return hashlib.sha256(json.dumps([RECORD_FORMAT, *parts], sort_keys=True).encode()).digest()
+
+
+def uri_hash(uri: str) -> str:
+    """Stands for a URI where that is stored, as its query may be a secret."""
+    return record_key(without_user(uri)).hex()
 
 
 def asset_of(request: FetchRequest | PushRequest) -> Asset:
@@ -71,6 +78,8 @@ class Query:
     headers: Mapping[str, str] = field(repr=False)
     fingerprint: str  # Stands for its credentials, in keys.
     takes_any_push: bool = False  # Whether the age that is asked for applies only to fetches.
+    # What origins have sent for it, and for the queries that are made from it.
+    traffic: Statistics = field(default_factory=Statistics, compare=False)
 
     @classmethod
     def all_of(
@@ -97,6 +106,16 @@ class Query:
 
     def pinned(self, exact: Mapping[str, str]) -> "Query":
         return replace(self, qualifiers=pinned(self.qualifiers, exact))
+
+    def label(self, size: int) -> bytes:
+        """Returns what `fsmount store list` shows of a record for it. It has no secret."""
+        shown = {
+            name[:_LONGEST_IN_A_LABEL]: redacted(value)[:_LONGEST_IN_A_LABEL]
+            for name, value in sorted(self.qualifiers.items())[:_LABELLED_QUALIFIERS]
+        }
+        uri = {"uri": redacted(self.uri)[:_LONGEST_IN_A_LABEL], "uri_hash": uri_hash(self.uri)}
+        rest = {"instance": self.instance[:_LONGEST_IN_A_LABEL], "qualifiers": shown, "bytes": size}
+        return json.dumps(uri | rest).encode()
 
     def _key(self, *parts: object) -> bytes:
         uri, deciding = without_user(self.uri), dict(self.qualifiers)

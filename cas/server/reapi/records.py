@@ -5,13 +5,14 @@ import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cachetools import LRUCache, TTLCache
 from google.rpc import code_pb2
 
 from cas.digest import FUNCTIONS, Digest
 from cas.server.reapi.errors import CallError, store_full
+from cas.server.reapi.query import Query
 from cas.server.reapi.store import Store
 from cas.server.reapi.trees import blobs_of
 
@@ -45,6 +46,10 @@ class Record:
         return cls(digest, expires=math.inf if expires is None else expires, **fields)
 
 
+def _size_of(blobs: Sequence[Digest]) -> int:
+    return sum(each.size for each in blobs)
+
+
 class Records:
     """Blocks, and is safe in any thread."""
 
@@ -66,17 +71,29 @@ class Records:
             return None
         return None if self._survey(record)[1] else record
 
-    def save(self, keys: Sequence[bytes], record: Record) -> None:
-        """What was just fetched, unless a fetch that started later has ended sooner."""
-        if self._survey(record)[1]:
+    def save(self, keys: Sequence[bytes], record: Record, query: Query | None = None) -> None:
+        """What was just fetched for `query`, unless a fetch that started later has ended sooner."""
+        needed, missing = self._survey(record)
+        if missing:
             raise store_full()  # Its end has evicted its beginning.
         keys = [key for key in keys if not (old := self._load(key)) or old.time <= record.time]
-        self._store.save_record(keys, record.encode())
+        if query is None:
+            self._store.save_record(keys, record.encode())
+        else:
+            label = query.label(_size_of(needed))
+            self._store.save_labelled(dict.fromkeys(keys, label), record.encode())
+
+    def size_of(self, record: Record) -> int:
+        """Returns the bytes of its blobs, each counted once."""
+        return _size_of(self._blobs(record))
 
     def push(
-        self, keys: Sequence[bytes], record: Record, blobs: list[Digest], trees: list[Digest]
-    ) -> None:
-        """`blobs` and `trees` are hints: whatever the store has of them is kept too."""
+        self, queries: Sequence[Query], record: Record, blobs: list[Digest], trees: list[Digest]
+    ) -> int:
+        """Returns its size. What the store has of `blobs` and `trees` is kept with it."""
+        if record.expires <= time.time() and not any(map(self._is_pushed, queries)):
+            # That is how a push is removed, for which nobody should need to know its kind.
+            queries = [replace(each, is_directory=not each.is_directory) for each in queries]
         needed, missing = self._survey(record)
         if missing and record.expires > time.time():
             if self._store.has_evicted(missing):
@@ -88,7 +105,14 @@ class Records:
             )
         hinted = {*blobs, *(blob for tree in trees for blob in blobs_of(self._store, tree))}
         hinted.difference_update(needed, self._store.missing(list(hinted)))
-        self._store.save_held(keys, record.encode(), [*needed, *hinted], record.expires)
+        size = _size_of(kept := [*needed, *hinted])
+        labels = {each.pushed_key: each.label(size) for each in queries}
+        self._store.save_held(labels, record.encode(), kept, record.expires)
+        return size
+
+    def _is_pushed(self, query: Query) -> bool:
+        record = self._load(query.pushed_key)
+        return record is not None and record.expires > time.time()
 
     def promise(self, record: Record) -> float | None:
         """Until when fetched content is sure to stay, if the store can afford to say."""

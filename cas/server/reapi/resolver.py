@@ -113,7 +113,7 @@ class Resolver:
         keys = {query.fetched_key}
         if COMMIT in record.exact:  # By which a lock file asks for it.
             keys.add(query.pinned(record.exact).fetched_key)
-        await run_blocking(self._records.save, list(keys), record)
+        await run_blocking(self._records.save, list(keys), record, query)
         return record
 
     async def _by_checksum(self, query: Query, oldest: float, started: float) -> Record | None:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
+from urllib.parse import unquote
 
 import grpc
 from google.protobuf.message import DecodeError, Message
@@ -15,6 +16,7 @@ from google.rpc import code_pb2, status_pb2
 from cas.clients.reapi import wire
 from cas.digest import HashFunction
 from cas.errors import CasError, leaves
+from cas.server.access_log import Caller, log_event
 from cas.server.exposure import Rights
 from cas.server.reapi.errors import CallError, disk_failure, invalid
 from cas.server.reapi.limits import check_reply, clipped
@@ -33,6 +35,8 @@ class Call(NamedTuple):
 
     context: grpc.ServicerContext
     rights: Rights
+    caller: Caller
+    subject: list[str]  # A handler adds the URI that it is about, for the log.
 
     def header(self, name: str) -> str:
         return _header(self.context, name)
@@ -104,42 +108,47 @@ class Router(grpc.GenericRpcHandler):
     @contextmanager
     def _serving(self, method: Method, context: grpc.ServicerContext) -> Iterator[Call]:
         name, started, code = method.path.rpartition("/")[2], time.monotonic(), "CANCELLED"
+        call = self._identify(context)
         try:
-            yield Call(context, self._admit(method, context))
+            _admit(method, call.rights)
+            yield call
             code = "OK"
         except grpc.RpcError:  # The client has gone.
             raise
         except Exception as error:
             failure = _as_call_error(leaves(error)[0], name)
             code = _CODES[failure.code].name
+            if failure.code != code_pb2.NOT_FOUND:  # A cache's misses are its daily work.
+                event = "abandoned" if failure.code == code_pb2.CANCELLED else "refused"
+                uri = next(iter(call.subject), None)
+                log_event(event, name, call.caller, uri=uri, code=code, cause=failure.message)
             _abort(context, failure)
         finally:
             self._metrics.calls.labels(name, code).inc()
             self._metrics.seconds.labels(name).observe(time.monotonic() - started)
 
-    def _admit(self, method: Method, context: grpc.ServicerContext) -> Rights:
-        rights = self._rights(context)
-        if not rights:
-            raise CallError(
-                code_pb2.UNAUTHENTICATED, "send 'authorization: Bearer TOKEN' with a valid token"
-            )
-        if not rights & method.rights:
-            verb = "push" if method.rights is Rights.PUSH else "fetch"
-            raise CallError(code_pb2.PERMISSION_DENIED, f"these credentials may not {verb}")
-        return rights
-
-    def _rights(self, context: grpc.ServicerContext) -> Rights:
+    def _identify(self, context: grpc.ServicerContext) -> Call:
         exposure, pushers = self._settings.exposure, self._settings.pushers
-        if not exposure.tokens and not exposure.client_authority:
-            return Rights.ALL
-        rights = Rights.FETCH
+        rights, label = Rights.ALL, "anyone"
+        identities = exposure.client_authority and context.peer_identities()
+        names = [name.decode(errors="replace") for name in identities or ()]
+        if exposure.client_authority:
+            rights, label = Rights.FETCH, next(iter(names), "unnamed")
         if exposure.tokens:
-            rights = exposure.tokens.rights_of(_token_in(_header(context, "authorization")))
-        if rights and pushers:
-            names = {name.decode(errors="replace") for name in context.peer_identities() or ()}
-            if pushers & {"*", *names}:
-                rights |= Rights.PUSH
-        return rights
+            label, rights = exposure.tokens.find(_token_in(_header(context, "authorization")))
+        if rights and pushers & {"*", *names}:
+            rights |= Rights.PUSH
+        return Call(context, rights, Caller(label, unquote(context.peer().partition(":")[2])), [])
+
+
+def _admit(method: Method, rights: Rights) -> None:
+    if not rights:
+        raise CallError(
+            code_pb2.UNAUTHENTICATED, "send 'authorization: Bearer TOKEN' with a valid token"
+        )
+    if not rights & method.rights:
+        verb = "push" if method.rights is Rights.PUSH else "fetch"
+        raise CallError(code_pb2.PERMISSION_DENIED, f"these credentials may not {verb}")
 
 
 def _header(context: grpc.ServicerContext, name: str) -> str:

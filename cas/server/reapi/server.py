@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-from cas.clients.reapi.connection import read_pem  # isort: skip  # It configures gRPC, so it is first.
+from cas.clients.reapi.connection import grpc  # isort: skip  # It configures gRPC, so it is first.
 
-import grpc
 import trio
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
@@ -23,6 +23,7 @@ from cas.server.exposure import Exposure
 from cas.server.reapi.action_service import ActionService
 from cas.server.reapi.asset_service import MOST_WAITING, AssetService
 from cas.server.reapi.bytestream_service import ByteStreamService
+from cas.server.reapi.certificates import Certificates
 from cas.server.reapi.directory import DRAFTS, WORK, claimed
 from cas.server.reapi.fetches import Fetches
 from cas.server.reapi.local import LocalStore
@@ -54,9 +55,17 @@ _OPTIONS = (
 )
 
 
+class Running(NamedTuple):
+    """A server that is listening."""
+
+    address: str
+    store: Store
+    certificates: Certificates
+
+
 @asynccontextmanager
-async def serving(settings: Settings) -> AsyncIterator[str]:
-    """Yields the address. Leaving lets the calls that are under way finish first."""
+async def serving(settings: Settings) -> AsyncIterator[Running]:
+    """Leaving lets the calls that are under way finish first."""
     with ExitStack() as resources:
         await run_blocking(lambda: resources.enter_context(claimed(settings.store)))
         store = await _open_store(settings, resources)
@@ -82,8 +91,9 @@ async def serving(settings: Settings) -> AsyncIterator[str]:
                 *ActionService(store).methods(),
                 *AssetService(store, records, resolver, fetches, metrics).methods(),
             ]
-            async with _listening(methods, settings, metrics) as address:
-                yield address
+            certificates = Certificates(settings.exposure)
+            async with _listening(methods, settings, metrics, certificates) as address:
+                yield Running(address, store, certificates)
             nursery.cancel_scope.cancel()
 
 
@@ -109,7 +119,7 @@ async def _sweep(uploads: Uploads) -> None:
 
 @asynccontextmanager
 async def _listening(
-    methods: list[Method], settings: Settings, metrics: Metrics
+    methods: list[Method], settings: Settings, metrics: Metrics, certificates: Certificates
 ) -> AsyncIterator[str]:
     threads = ThreadPoolExecutor(_THREADS)
     server = grpc.server(
@@ -123,7 +133,7 @@ async def _listening(
         checker.set(method.path.split("/")[1], health_pb2.HealthCheckResponse.SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(checker, server)
     exposure = settings.exposure
-    listen = replace(exposure.listen, port=_bind(server, exposure))
+    listen = replace(exposure.listen, port=_bind(server, exposure, certificates))
     server.start()
     try:
         yield f"{'grpcs' if exposure.certificate else 'grpc'}://{listen}"
@@ -134,15 +144,12 @@ async def _listening(
             await run_blocking(partial(threads.shutdown, cancel_futures=True))
 
 
-def _bind(server: grpc.Server, exposure: Exposure) -> int:
+def _bind(server: grpc.Server, exposure: Exposure, certificates: Certificates) -> int:
     listen = exposure.listen
-    key, certificate = read_pem(exposure.key), read_pem(exposure.certificate)
     try:
-        if not key or not certificate:
+        if not exposure.certificate:
             return server.add_insecure_port(str(listen))
-        authority = read_pem(exposure.client_authority)
-        tls = grpc.ssl_server_credentials([(key, certificate)], authority, bool(authority))
-        return server.add_secure_port(str(listen), tls)
+        return server.add_secure_port(str(listen), certificates.credentials())
     except RuntimeError:
         pass
     try:  # gRPC does not say why.
@@ -151,5 +158,4 @@ def _bind(server: grpc.Server, exposure: Exposure) -> int:
     except OSError as error:
         cause = (error.strerror or "").partition(" (while")[0]
         raise InputError(f"cannot listen on {listen}: {cause}") from None
-    hint = "; the TLS files must be valid, and the key unencrypted and the certificate's own"
-    raise InputError(f"cannot listen on {listen}{hint if key else ''}")
+    raise InputError(f"cannot listen on {listen}")

@@ -62,11 +62,15 @@ class Store(ABC):
     def save_record(self, keys: Sequence[bytes], value: bytes) -> None:
         """One that may be forgotten."""
 
+    def save_labelled(self, labels: Mapping[bytes, bytes], value: bytes) -> None:
+        """As `save_record`, with a label for each key, by which an operator knows the record."""
+        self.save_record(list(labels), value)
+
     def save_held(
-        self, keys: Sequence[bytes], value: bytes, blobs: Sequence[Digest], until: float
+        self, labels: Mapping[bytes, bytes], value: bytes, blobs: Sequence[Digest], until: float
     ) -> None:
         """A record that is kept with `blobs` until then, or until all its keys are saved again."""
-        self.save_record(keys, value)
+        self.save_labelled(labels, value)
 
     def lease(self, blobs: Sequence[Digest], until: float) -> bool:
         """Promise to keep `blobs` until then, if that can be afforded."""
