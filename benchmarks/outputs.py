@@ -1,4 +1,4 @@
-"""Bazel with `bazel-out` on the mount, beside Bazel alone, with a full remote cache at 20 ms."""
+"""Bazel with `bazel-out` on the mount, beside Bazel alone, with a full remote cache."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -12,11 +12,12 @@ from tests.support.output_service import OutputsMount
 from tests.support.relay import Relay
 from tests.support.served import Served
 
-OUTPUTS, OUTPUT_BYTES, STAGED = 5000, 200_000, 100_000
+OUTPUTS, OUTPUT_BYTES, IN_A_DIRECTORY, STAGED = 5000, 200_000, 30_000, 100_000
+BITS_PER_SECOND = 1e9
 
 _FILES = {
-    "WORKSPACE": "",
-    "BUILD": 'load(":rules.bzl", "noise")\nnoise(name = "noise")\n',
+    "MODULE.bazel": "",
+    "BUILD": 'load(":rules.bzl", "many", "noise")\nnoise(name = "noise")\nmany(name = "many")',
     "rules.bzl": f"""
 def _noise(context):
     files = [context.actions.declare_file("%d/%d" % (n // 100, n)) for n in range({OUTPUTS})]
@@ -27,7 +28,16 @@ def _noise(context):
         )
     return DefaultInfo(files = depset(files))
 
+def _many(context):
+    folder = context.actions.declare_directory("many")
+    command = "cd $0 && for n in $(seq {IN_A_DIRECTORY}); do echo $n >$n; done"
+    context.actions.run(
+        outputs = [folder], executable = "sh", arguments = ["-c", command, folder.path]
+    )
+    return DefaultInfo(files = depset([folder]))
+
 noise = rule(_noise)
+many = rule(_many)
 """,
 }
 # With a job for each core, as is the default, everyone would only wait for round trips.
@@ -43,8 +53,14 @@ def _clean_build(bazel) -> float:
     return seconds
 
 
-def _nothing_to_do(bazel) -> float:
-    return min(timed(partial(bazel.build, "//:noise")) for _ in range(3))
+def _nothing_to_do(target, bazel) -> float:
+    bazel.build(target)
+    return min(timed(partial(bazel.build, target)) for _ in range(3))
+
+
+def _with_only_the_directory(bazel) -> float:
+    bazel("clean")
+    return _nothing_to_do("//:many", bazel)
 
 
 def builds(table: Table, rounds: int) -> None:
@@ -53,7 +69,8 @@ def builds(table: Table, rounds: int) -> None:
         for name, text in _FILES.items():
             (workspace / name).write_text(text)
         served = exits.enter_context(Served(product))
-        remote = f"grpc://{LOOPBACK}:{exits.enter_context(Relay(served.port, ROUND_TRIP)).port}"
+        relay = exits.enter_context(Relay(served.port, ROUND_TRIP, BITS_PER_SECOND))
+        remote = f"grpc://{LOOPBACK}:{relay.port}"
 
         def start(name, bazelrc):
             server = BazelServer(folder / name, workspace, _SETTINGS + bazelrc, is_brief=False)
@@ -61,7 +78,7 @@ def builds(table: Table, rounds: int) -> None:
 
         ours = start("ours", OutputsMount(product, remote).bazelrc.decode())
         peers = {mode: start(mode[2:], f"build --remote_cache={remote} {mode}") for mode in _MODES}
-        peers[_MODES[0]].build("//:noise", f"--remote_cache={served.remote}")
+        peers[_MODES[0]].build("//:noise", "//:many", f"--remote_cache={served.remote}")
         for bazel in (ours, *peers.values()):  # Each JVM compiles its hot code.
             _clean_build(bazel)
         for number in range(rounds):
@@ -70,8 +87,12 @@ def builds(table: Table, rounds: int) -> None:
                 return {mode: measure(bazel) for mode, bazel in peers.items()}
 
             for work, measure in (
-                (f"a clean build of {OUTPUTS:,} cached outputs, 20 ms", _clean_build),
-                ("a build with nothing to do", _nothing_to_do),
+                (f"a clean build of {OUTPUTS:,} cached outputs, 20 ms, 1 Gbit/s", _clean_build),
+                ("a build with nothing to do", partial(_nothing_to_do, "//:noise")),
+                (
+                    f"the same, with {IN_A_DIRECTORY:,} files in a directory",
+                    _with_only_the_directory,
+                ),
             ):
                 own, theirs = in_turn(number, partial(measure, ours), partial(of_peers, measure))
                 for mode, seconds in theirs.items():

@@ -3,21 +3,24 @@
 import errno
 import os
 import stat
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import trio
 
-from cas.digest import HashFunction
+from cas.digest import Digest, HashFunction
 from fsmount.edits.inodes import Inode
 from fsmount.outputs.digests import OutputDigests
 from fsmount.outputs.labels import check_of
 from fsmount.outputs.messages import ABSENT, DIRECTORY, UNTOLD, file_answer, path_bytes
 from fsmount.outputs.staged import StagedFile
+from fsmount.outputs.sweep import Sweep
 from fsmount.outputs.tree import ENTRIES_PER_TURN, OutputTrees
 
 _MOST_LINKS = 40
+_MOST_ANSWER_BYTES = 4 << 20  # Bazel refuses more, before 8.8 and 9.2.
+_MANY_PATHS = 16_000  # The answers for fewer fit, with any digest function.
 
 
 @dataclass
@@ -27,7 +30,7 @@ class Build:
     name: bytes  # Of its tree.
     function: HashFunction
     aliases: Mapping[bytes, bytes]  # Absolute paths, each with the path in the tree that it is.
-    is_sweeping: bool = True  # Until its first action has ended.
+    sweep: Sweep
 
     def place(self, path: bytes) -> bytes:
         return b"/%b/%b" % (self.name, path)
@@ -50,8 +53,9 @@ class BatchStat:
         self._trees = trees
         self._digests = digests
 
-    async def answer(self, build: Build, paths: Iterable[str]) -> bytes:
-        answers = []
+    async def answer(self, build: Build, paths: Sequence[str]) -> bytes:
+        answers, sweep, is_brief = [], build.sweep, len(paths) > _MANY_PATHS
+        spare_bytes = _MOST_ANSWER_BYTES - len(paths) * len(UNTOLD)
         directories: dict[bytes, Mapping[bytes, Inode]] = {}
         for count, path in enumerate(map(path_bytes, paths), 1):
             # Nearly every path is that of a stub where it was staged, which needs no system call.
@@ -59,10 +63,23 @@ class BatchStat:
             if (children := directories.get(above)) is None:
                 children = directories[above] = self._known_in(above)
             file = node.entry if (inode := children.get(name)) and (node := inode.lower) else None
-            if isinstance(file, StagedFile) and file.check == check_of(place):
-                answers.append(file_answer(file.content))
+            check = check_of(place)
+            if not sweep.is_over:
+                sweep.asked.add(check)
+            if (
+                isinstance(file, StagedFile)
+                and isinstance(found := file.content, Digest)
+                and file.check == check
+                and place not in sweep.replacements
+            ):
+                answer = file_answer(found, is_brief)
             else:
-                answers.append(await self._answer(build, path))
+                other = await self._find(build, path, is_alone=len(paths) == 1)
+                answer = file_answer(other, is_brief) if isinstance(other, Digest) else other
+            if len(answer) - len(UNTOLD) > spare_bytes:
+                answer = UNTOLD  # Bazel then asks about this one alone.
+            spare_bytes -= len(answer) - len(UNTOLD)
+            answers.append(answer)
             if count % ENTRIES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
         return b"".join(answers)
@@ -73,20 +90,26 @@ class BatchStat:
             children = (children[name].children if name in children else None) or {}
         return children
 
-    async def _answer(self, build: Build, path: bytes) -> bytes:
+    async def _find(self, build: Build, path: bytes, *, is_alone: bool) -> Digest | bytes:
+        """Returns a file's digest, or else the answer."""
+        sweep, place = build.sweep, build.place(path)
         try:
             with ExitStack() as held:
                 inode = None if b"\0" in path else await self._resolve(build, path, held)
                 if inode is None:
                     return ABSENT
                 if inode.is_directory:
-                    return DIRECTORY
+                    return DIRECTORY if sweep.is_over else UNTOLD
                 if not stat.S_ISREG(self._trees.inodes.status(inode).st_mode):
                     return UNTOLD
-                digest = await self._digests.to_tell(
-                    inode, build.place(path), build.function, is_sweeping=build.is_sweeping
-                )
-                return file_answer(digest) if digest else UNTOLD
+                digest, is_vouched = self._digests.known(inode, place, build.function)
+                if digest and is_vouched and sweep.is_latest(place, digest):
+                    return digest
+                if await sweep.may_be_under_way() if is_alone else not sweep.is_over:
+                    if digest:
+                        sweep.untold[place] = digest
+                    return UNTOLD
+                return digest or await self._digests.of_new_file(inode, build.function) or UNTOLD
         except _LeavesTreeError:
             return UNTOLD
         except OSError as error:

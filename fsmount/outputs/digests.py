@@ -1,8 +1,7 @@
-"""The digests of outputs, and which of them Bazel may be told.
+"""The digests of outputs, and their labels.
 
-A build begins with a sweep, in which Bazel asks about every output that it remembers. Bazel 7 and 8
-crash if that is answered with a digest other than the remembered one. So in the sweep, a file's
-digest is told only if it has a label: if Bazel staged or finalized it there, and it is unchanged.
+A file is labelled when Bazel stages or finalizes it. While it is unchanged and at that place, the
+label vouches that Bazel remembers no other digest there. That of a replacement does not, as yet.
 """
 
 import os
@@ -17,7 +16,7 @@ from cas.util.threads import run_blocking
 from fsmount.edits import marks
 from fsmount.edits.inodes import Inode, Inodes
 from fsmount.edits.syscalls import forced
-from fsmount.outputs.labels import Label, check_of, parse_label
+from fsmount.outputs.labels import Label, check_of, doubted, parse_label
 from fsmount.outputs.staged import staged_file
 
 _FINALIZED = "user.fsmount.final"  # The label of a local file. Empty once that has been edited.
@@ -47,33 +46,44 @@ class OutputDigests:
         is_labelled = _FINALIZED in forced(os.listxattr, file)
         return forced(os.getxattr, file, _FINALIZED) if is_labelled else None
 
-    async def to_tell(
-        self, inode: Inode, place: bytes, function: HashFunction, *, is_sweeping: bool
-    ) -> Digest | None:
-        """Of a regular file."""
+    def known(
+        self, inode: Inode, place: bytes, function: HashFunction
+    ) -> tuple[Digest | None, bool]:
+        """Returns a regular file's digest by its label, and whether the label vouches for it."""
         if file := staged_file(inode):
             assert isinstance(file.content, Digest)
-            is_told = not is_sweeping or file.check == check_of(place)
-            return file.content if is_told and file.content.function is function else None
-        text = self._finalized(inode)
-        label = parse_label(text) if text else None
-        if label and label.digest.function is function and label.check == self._check(inode, place):
-            return label.digest
-        return None if is_sweeping or text == b"" else await self._hash(inode, function)
+            label, check = Label(file.content, file.check), check_of(place)
+        else:
+            found, check = parse_label(self._finalized(inode) or b""), self._check(inode, place)
+            if not found or found.check not in (check, doubted(check)):
+                return None, False
+            label = found
+        return label.digest if label.digest.function is function else None, label.check == check
 
-    async def finalize(self, inode: Inode, place: bytes, digest: Digest) -> None:
+    async def of_new_file(self, inode: Inode, function: HashFunction) -> Digest | None:
+        """Returns None for an output that has been edited, which Bazel is to judge by its times."""
+        if staged_file(inode) or self._finalized(inode) == b"":
+            return None
+        return await self._hash(inode, function)
+
+    async def finalize(
+        self, inode: Inode, place: bytes, digest: Digest, *, is_replacement: bool
+    ) -> None:
         """Bazel believes that it has this digest. It is labelled if that is so."""
-        if file := staged_file(inode):
-            label = Label(digest, check_of(place))
-            if file.content == digest and file.check != label.check:
+        file = staged_file(inode)
+        if not file and not stat.S_ISREG(self._inodes.status(inode).st_mode):
+            return
+        known, _ = self.known(inode, place, digest.function)
+        if (known or await self._hash(inode, digest.function)) != digest:
+            return
+        check = check_of(place) if file else self._check(inode, place)
+        label = Label(digest, doubted(check) if is_replacement else check)
+        with suppress(OSError):  # On a full disk, say. Without it, Bazel looks for itself.
+            if not file:
+                forced(os.setxattr, self._inodes.file_of(inode), _FINALIZED, str(label).encode())
+            elif file.check != label.check:
                 marks.set_origin(self._inodes.file_of(inode), marks.LowerOrigin(None, str(label)))
                 file.check = label.check
-            return
-        is_regular = stat.S_ISREG(self._inodes.status(inode).st_mode)
-        if is_regular and await self._hash(inode, digest.function) == digest:
-            text = str(Label(digest, self._check(inode, place))).encode()
-            with suppress(OSError):  # On a full disk, say. Without it, Bazel looks for itself.
-                forced(os.setxattr, self._inodes.file_of(inode), _FINALIZED, text)
 
     def _check(self, inode: Inode, place: bytes) -> int:
         """With the time and size, for a change that was made while nothing was mounted."""

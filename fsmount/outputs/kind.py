@@ -83,7 +83,7 @@ class OutputsMount(MountKind):
 
     async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
         socket, on_call = self.plan.output_service, self.filesystem.poller.rest
-        await nursery.start(serve_methods, socket, self._service.methods(), on_call)
+        await nursery.start(serve_methods, socket, self._service.methods, on_call)
 
     async def answer(self, request: Message) -> Message | None:
         inventory = self._inventory

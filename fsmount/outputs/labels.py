@@ -43,3 +43,8 @@ def parse_label(text: str | bytes) -> Label | None:
 
 def check_of(place: bytes) -> int:
     return xxh32_intdigest(place)
+
+
+def doubted(check: int) -> int:
+    """Returns the check for a label that gives the digest, and does not vouch for it."""
+    return check ^ 1

@@ -19,7 +19,7 @@ M = TypeVar("M", bound=Message)
 MAX_PATH_BYTES = 4095
 
 _PACKAGE = "bazel_output_service_rev2"
-_FILE_URL = f"type.googleapis.com/{_PACKAGE}.FileArtifactLocator"
+_FILE_TYPE = f"/{_PACKAGE}.FileArtifactLocator"
 _REMEMBERED_ANSWERS = 16_384
 
 
@@ -68,7 +68,9 @@ DIRECTORY = _answer(BatchStatResponse.Stat(directory={}))
 
 
 @lru_cache(_REMEMBERED_ANSWERS)
-def file_answer(digest: Digest) -> bytes:
+def file_answer(digest: Digest, is_brief: bool) -> bytes:
+    """A brief one leaves the host out of the type's URL, where no reader needs it."""
     locator = FileArtifactLocator(digest=wire.digest_message(digest)).SerializeToString()
-    file = BatchStatResponse.File(locator=Any(type_url=_FILE_URL, value=locator))
+    url = _FILE_TYPE if is_brief else f"type.googleapis.com{_FILE_TYPE}"
+    file = BatchStatResponse.File(locator=Any(type_url=url, value=locator))
     return _answer(BatchStatResponse.Stat(file=file))

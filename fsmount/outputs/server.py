@@ -6,6 +6,7 @@ import socket
 import stat
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -28,13 +29,13 @@ _MESSAGE_CHARACTERS = 800
 
 async def serve_methods(
     path: Path,
-    methods: Mapping[str, Method],
+    methods_for: Callable[[int], Mapping[str, Method]],
     on_call: Callable[[], None],
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    by_path = {_SERVICE + name.encode(): method for name, method in methods.items()}
+    """Answers each caller with the methods that `methods_for` gives for its pid."""
 
-    async def answer(call: bytes, message: bytes) -> bytes:
+    async def answer(by_path: Mapping[bytes, Method], call: bytes, message: bytes) -> bytes:
         on_call()
         if call not in by_path:
             raise StatusError(code_pb2.UNIMPLEMENTED, f"there is no method {quoted(call)}")
@@ -45,7 +46,10 @@ async def serve_methods(
             raise _refusal(request_type.__name__, leaves(error)[0]) from None
 
     async def serve(stream: trio.SocketStream) -> None:
-        await Connection(stream, answer, nursery).run()
+        # As a number, the credentials are cut short after their first field, which is the pid.
+        methods = methods_for(stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED))
+        by_path = {_SERVICE + name.encode(): method for name, method in methods.items()}
+        await Connection(stream, partial(answer, by_path), nursery).run()
 
     await run_blocking(_make_way, path)
     async with trio.open_nursery() as nursery:

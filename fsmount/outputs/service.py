@@ -1,6 +1,7 @@
 """The six calls of the Output Service."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from functools import partial
 from posixpath import normpath
@@ -23,9 +24,11 @@ from fsmount.outputs.batch_stat import BatchStat, Build
 from fsmount.outputs.digests import OutputDigests
 from fsmount.outputs.errors import UnknownBuildError, code_of
 from fsmount.outputs.inventory import Inventory, digest_of
+from fsmount.outputs.labels import Label, check_of, doubted
 from fsmount.outputs.messages import MAX_PATH_BYTES, checked_path, holds, path_bytes, unpacked
 from fsmount.outputs.protos import service_pb2 as protocol
 from fsmount.outputs.remote import RemoteCache
+from fsmount.outputs.sweep import Sweep
 from fsmount.outputs.tree import ENTRIES_PER_TURN, OutputTrees
 from fsmount.outputs.workspaces import Owner, has_built_elsewhere
 
@@ -55,12 +58,13 @@ class OutputService:
         trees.layer.copy_up.on_writing = self._digests.note_writing
         self._stat = BatchStat(trees, self._digests)
         self._builds: dict[str, Build] = {}
+        self._replacements: defaultdict[bytes, dict[bytes, Digest]] = defaultdict(dict)
         self._finished: LRUCache[str, None] = LRUCache(_REMEMBERED_BUILDS)
 
-    def methods(self) -> dict[str, Method]:
+    def methods(self, caller_pid: int) -> dict[str, Method]:
         return {
             "Clean": (protocol.CleanRequest, self._clean),
-            "StartBuild": (protocol.StartBuildRequest, self._start_build),
+            "StartBuild": (protocol.StartBuildRequest, partial(self._start_build, caller_pid)),
             "StageArtifacts": (protocol.ArtifactsRequest, self._stage_artifacts),
             "FinalizeArtifacts": (protocol.ArtifactsRequest, self._finalize_artifacts),
             "FinalizeBuild": (protocol.FinalizeBuildRequest, self._finalize_build),
@@ -78,14 +82,15 @@ class OutputService:
     async def remove_tree(self, name: bytes) -> None:
         async with self._inventory.locks[name]:
             self._end_build_in(name)
+            self._replacements.pop(name, None)
             await self._inventory.remove(name)
 
     async def _clean(self, request: protocol.CleanRequest) -> bytes:
         await self.remove_tree(_tree_name(request.output_base_id))
         return b""
 
-    async def _start_build(self, request: protocol.StartBuildRequest) -> bytes:
-        build = await self._checked_build(request)
+    async def _start_build(self, caller_pid: int, request: protocol.StartBuildRequest) -> bytes:
+        build = await self._checked_build(caller_pid, request)
         name = build.name
         tree = b"%b/%b" % (path_bytes(request.output_path_prefix).rstrip(b"/"), name)
         link = next((alias for alias, path in build.aliases.items() if path == b"."), None)
@@ -108,7 +113,7 @@ class OutputService:
         response = protocol.StartBuildResponse(output_path_suffix=request.output_base_id)
         return response.SerializeToString()
 
-    async def _checked_build(self, request: protocol.StartBuildRequest) -> Build:
+    async def _checked_build(self, caller_pid: int, request: protocol.StartBuildRequest) -> Build:
         if request.version != VERSION:
             raise InputError(f"fsmount speaks version {VERSION}, not {request.version}")
         name = _tree_name(request.output_base_id)
@@ -138,7 +143,7 @@ class OutputService:
                 f"Bazel uses the digest function {asked}, and fsmount {function}; "
                 f"mount with --digest-function {asked}"
             )
-        return Build(name, function, aliases)
+        return Build(name, function, aliases, Sweep(caller_pid, self._replacements[name]))
 
     async def _drop_lost(self, build: Build) -> None:
         trees = self._trees
@@ -161,7 +166,7 @@ class OutputService:
 
     async def _stage_artifacts(self, request: protocol.ArtifactsRequest) -> bytes:
         build, response = self._build(request.build_id), protocol.StageArtifactsResponse()
-        build.is_sweeping = False
+        build.sweep.is_over = True
         try:
             for count, artifact in enumerate(request.artifacts, 1):
                 answer = response.responses.add()
@@ -183,13 +188,17 @@ class OutputService:
         if holds(locator, protocol.TreeArtifactLocator):
             message = unpacked(locator, protocol.TreeArtifactLocator).tree_digest
             top = await self._remote.server.tree(wire.digest_of(message, build.function))
-            return await self._stage_directory(place, top)
+            return await self._stage_directory(build, place, top)
         digest = _file_digest(build, locator)
         if await self._remote.is_still_lost(digest):
             raise NotFoundError(f"the remote cache has lost {digest}")
-        return await self._trees.stage(place, digest)
+        return await self._stage_file(build, place, digest)
 
-    async def _stage_directory(self, place: bytes, top: Directory) -> None:
+    async def _stage_file(self, build: Build, place: bytes, digest: Digest) -> None:
+        is_replacement = build.sweep.note_output(place, check := check_of(place), digest)
+        await self._trees.stage(place, Label(digest, doubted(check) if is_replacement else check))
+
+    async def _stage_directory(self, build: Build, place: bytes, top: Directory) -> None:
         trees = self._trees
         steps = [partial(trees.remove_at, place)]
         pending, path_total = [(place, top)], 0
@@ -206,7 +215,7 @@ class OutputService:
                 elif isinstance(entry, Symlink):
                     steps.append(partial(trees.link, below, entry.target))
                 elif isinstance(entry, File) and isinstance(entry.content, Digest):
-                    steps.append(partial(trees.stage, below, entry.content))
+                    steps.append(partial(self._stage_file, build, below, entry.content))
             if len(steps) > _MOST_IN_A_TREE:
                 raise InputError(f"a directory may have at most {_MOST_IN_A_TREE:,} entries")
             await trio.lowlevel.checkpoint()
@@ -220,18 +229,27 @@ class OutputService:
             place = build.place(checked_path(artifact.path))
             if not holds(artifact.locator, protocol.TreeArtifactLocator):
                 files.append((place, _file_digest(build, artifact.locator)))
-        build.is_sweeping = False
+        build.sweep.is_over = True
+        await self._label(build, files)
+        return b""
+
+    async def _label(self, build: Build, files: list[tuple[bytes, Digest]]) -> None:
         for count, (place, digest) in enumerate(files, 1):
+            is_replacement = build.sweep.note_output(place, check_of(place), digest)
             if inode := await self._trees.find(place):
                 with self._trees.holding(inode):
-                    await self._digests.finalize(inode, place, digest)
+                    await self._digests.finalize(
+                        inode, place, digest, is_replacement=is_replacement
+                    )
             if count % ENTRIES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
-        return b""
 
     async def _finalize_build(self, request: protocol.FinalizeBuildRequest) -> bytes:
         if request.build_id not in self._finished:  # Bazel repeats a call whose answer was lost.
-            self._build(request.build_id)
+            build = self._build(request.build_id)
+            if request.build_successful:  # Any other may have been interrupted in its sweep.
+                build.sweep.asked.clear()
+                await self._label(build, list(build.sweep.untold.items()))
         self._builds.pop(request.build_id, None)
         self._finished[request.build_id] = None
         await self._trees.notices.send_all()

@@ -8,13 +8,12 @@ from functools import partial
 
 import trio
 
-from cas.digest import Digest
 from cas.errors import InputError
 from cas.util.text import quoted
 from fsmount.edits import marks
 from fsmount.edits.inodes import Inode
 from fsmount.edits.syscalls import forced, rename
-from fsmount.outputs.labels import Label, check_of
+from fsmount.outputs.labels import Label
 from fsmount.outputs.notices import Notices
 from fsmount.outputs.operations import OutputOperations
 from fsmount.outputs.staged import STAGED_MODE
@@ -65,9 +64,8 @@ class OutputTrees:
             raise InputError(f"{quoted(name)} is a symlink, which may lead out of the output tree")
         await self.remove(parent, name)
 
-    async def stage(self, place: bytes, digest: Digest) -> None:
+    async def stage(self, place: bytes, label: Label) -> None:
         above, _, name = place.rpartition(b"/")
-        label = Label(digest, check_of(place))
         with self.holding(await self.directory(above)) as parent:
             await self.remove(parent, name)
             stub = self.layer.add(parent, name, partial(self._make_stub, label))

@@ -5,10 +5,11 @@ import os
 import subprocess
 import tarfile
 import zipfile
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from tests.support import model
-from tests.support.bazel import bazel7
+from tests.support.bazel import current_bazel
 from tests.support.environment import FSMOUNT, LOOPBACK
 from tests.support.file_server import FileServer
 from tests.support.forge import Forge
@@ -33,7 +34,7 @@ defconfig kernel/fork.o test:
 PROJECT = {
     b"README.md": File(b"A project\n"),
     b"Makefile": File(_MAKEFILE),
-    b"WORKSPACE": File(b""),
+    b"MODULE.bazel": File(b""),
     b"BUILD": File(b'genrule(name="app", srcs=["README.md"], outs=["out"], cmd="cp $< $@")\n'),
     b"docs": {b"old.md": File(b"A page\n")},
     b"src": {b"main.c": File(b"int main(void) { return 0; }\n"), b"unused.c": File(b"\n")},
@@ -134,10 +135,11 @@ def write_own_files(home, text, served):
 
 
 def write_bazel(path):
-    """Offline, as the registry of modules is out of reach."""
-    program, options = bazel7()
-    startup = "--host_jvm_args=-XX:TieredStopAtLevel=1"
-    write_program(path, f'exec {program} {startup} "$@" {" ".join(options)}')
+    """Bazel locks a file beside its install base, so the reader gets a link to that in /tmp."""
+    program, install = Path(current_bazel()), Path("/tmp/bazel-install")
+    install.symlink_to(program.with_name("install"))
+    startup = f"--install_base={install} --host_jvm_args=-XX:TieredStopAtLevel=1"
+    write_program(path, f'exec {program} {startup} "$@"')
 
 
 def start_servers(text, folder, pem):

@@ -8,7 +8,7 @@ import pytest
 
 from tests.docs.pages import BLOCK, PAGES, blocks_of, script_of
 from tests.docs.reader import follow
-from tests.support.bazel import bazel7
+from tests.support.bazel import current_bazel
 from tests.support.environment import ROOT, peer_program, require
 
 TEXTS = {page: (ROOT / page).read_text() for page in PAGES}
@@ -26,7 +26,7 @@ def test_a_page_s_examples_run(can_follow, tmp_path, page):
     if re.search("(?m)^arv-", script_of(TEXTS[page])):
         peer_program("arvados", "bin/arv-put")
     if "\nbazel " in script_of(TEXTS[page]):
-        bazel7()
+        current_bazel()
     done = follow(TEXTS[page], tmp_path)
     assert done.returncode == 0, done.stdout
     assert not re.search("Traceback|files are hidden", done.stdout), done.stdout

@@ -1,16 +1,15 @@
-"""The real Bazel 7, with `fsmount serve` as its remote cache."""
+"""The real Bazel, with `fsmount serve` as its remote cache."""
 
 import os
 import re
 import shutil
 import signal
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
 from tests.support import model
-from tests.support.bazel import BAZEL7_GROUP, BazelServer
+from tests.support.bazel import BAZEL_GROUP, BazelServer
 from tests.support.environment import LOOPBACK, ROOT
 from tests.support.model import File, noise
 from tests.support.output_service import OutputsMount
@@ -18,7 +17,7 @@ from tests.support.product import Product
 from tests.support.relay import Relay
 from tests.support.served import Served
 
-pytestmark = [BAZEL7_GROUP, pytest.mark.timeout(400)]
+pytestmark = [BAZEL_GROUP, pytest.mark.timeout(400)]
 
 # Bazel's own rules for scripts need repositories from the network.
 RULES = b"""
@@ -67,7 +66,7 @@ script(name = "size", text = "cat 02 folder/inner/b | wc -c", data = ["02", "fol
 script_test(name = "check", text = "cmp 03 data/03 && echo same", data = ["03", "data/03"])
 """
 DATA = {f"{number:02}": noise(1_000_000, number) for number in range(50)}
-WORKSPACE = {b"WORKSPACE": File(b""), b"BUILD": File(BUILD), b"rules.bzl": File(RULES)}
+WORKSPACE = {b"MODULE.bazel": File(b""), b"BUILD": File(BUILD), b"rules.bzl": File(RULES)}
 WORKSPACE[b"data"] = {name.encode(): File(data) for name, data in DATA.items()}
 JOINED = DATA["00"] + DATA["01"] + b"one\ntwo\nlocal\n" + DATA["00"]
 HIT = "remote cache hit"
@@ -205,32 +204,16 @@ def test_builds_with_and_without_the_service_take_turns(setup):
 
 
 def lines_for_a_read_only_workspace():
-    """The manual's: for any project, and for one without modules."""
-    return re.findall(r"(?s)```\n((?:startup|common) .*?)```", (ROOT / "docs/bazel.md").read_text())
-
-
-def test_a_read_only_workspace_with_modules(product, stack, tmp_path):
-    project = {b"MODULE.bazel": File(b""), b"BUILD": File(b'filegroup(name = "files")')}
-    mounted = product.mount(model.write(project, tmp_path / "project"))
-    lines = lines_for_a_read_only_workspace()[0] + f"common --registry=file://{tmp_path}\n"
-    bazel = stack(BazelServer(tmp_path / "bazel", mounted.path, lines))
-    # Bazel's own dependencies become empty modules, as the real registry is out of reach.
-    install = Path(bazel("info", "install_base").stdout.strip())
-    needs = (install / "embedded_tools/MODULE.bazel").read_text()
-    overrides = []
-    for name in re.findall(r'bazel_dep\(name = "(\w+)"', needs):
-        empty = {b"MODULE.bazel": File(b'module(name = "%b")' % name.encode())}
-        overrides.append(f"--override_module={name}={model.write(empty, tmp_path / name)}")
-    done = bazel("query", "//:all", *overrides, offline=False)
-    assert (done.stdout, "Read-only" in done.stderr) == ("//:files\n", False)
+    return re.findall(r"(?s)```\n(startup .*?)```", (ROOT / "docs/bazel.md").read_text())[0]
 
 
 def test_a_lazy_workspace_fetches_only_bazels_own_files(setup, stack, tmp_path):
     setup.served.push(model.write(WORKSPACE, tmp_path / "pushed"), "urn:test:workspace")
     inputs = setup.product.mount("urn:test:workspace", "--remote", setup.remote)
-    lines = "".join(lines_for_a_read_only_workspace()) + setup.outputs.bazelrc.decode()
+    lines = lines_for_a_read_only_workspace() + setup.outputs.bazelrc.decode()
     bazel = stack(BazelServer(tmp_path, inputs.path, lines))
-    assert bazel("query", "//:copies", offline=False).stdout == "//:copies\n"
+    done = bazel("query", "//:copies")
+    assert (done.stdout, "Read-only" in done.stderr) == ("//:copies\n", False)
     assert bazel.build("//:copies", "//:folder") == {HIT: 51}
     assert inputs.status()["bytes_fetched"] < len(BUILD + RULES) + 10_000  # With the listings.
     assert setup.outputs.fetched() == 0

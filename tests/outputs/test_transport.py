@@ -7,6 +7,7 @@ import pytest
 
 from fsmount.outputs.protos import service_pb2 as protocol
 from tests.support.model import noise
+from tests.support.output_service import ABSENT
 from tests.support.served import digest_of
 
 CLEAN = "/bazel_output_service.BazelOutputService/Clean"
@@ -15,7 +16,8 @@ CLEAN = "/bazel_output_service.BazelOutputService/Clean"
 def test_messages_larger_than_either_window(outputs, cached):
     build, name = outputs.start(), "n" * 100
     build.stage(cached({name: b"content"}))
-    assert build.stat(*[name] * 60_000) == [digest_of(b"content")] * 60_000
+    answers = build.stat(*[name] * 25_000, *[f"{name}-absent"] * 35_000)
+    assert answers == [digest_of(b"content")] * 25_000 + [ABSENT] * 35_000
 
 
 def test_many_calls_share_a_connection_and_some_are_cancelled(outputs):

@@ -103,8 +103,9 @@ class Build:
         reply = self._service.call("BatchStat", request, protocol.BatchStatResponse)
         return [_answer(each) for each in reply.responses]
 
-    def end(self):
-        self._service.call("FinalizeBuild", protocol.FinalizeBuildRequest(build_id=self.id))
+    def end(self, *, is_successful=True):
+        request = protocol.FinalizeBuildRequest(build_id=self.id, build_successful=is_successful)
+        self._service.call("FinalizeBuild", request)
 
 
 def _answer(response):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import model
-from tests.support.bazel import BAZEL7_GROUP, bazel7, system_bazel
+from tests.support.bazel import BAZEL_GROUP, current_bazel, system_bazel
 from tests.support.casd import Casd
 from tests.support.environment import ROOT
 from tests.support.model import File, noise
@@ -24,19 +24,20 @@ genrule(
 
 def tree(text):
     data = {b"%02d" % number: File(noise(1_000_000, number)) for number in range(40)}
-    return {b"WORKSPACE": File(b""), b"BUILD": File(BUILD), b"read.txt": File(text), b"data": data}
+    tops = dict.fromkeys((b"WORKSPACE", b"MODULE.bazel"), File(b""))
+    return tops | {b"BUILD": File(BUILD), b"read.txt": File(text), b"data": data}
 
 
 @pytest.fixture
 def bazel(product, request):
     """Builds with the lines that the manual gives, on one server that remembers what it saw."""
-    release = request.param()
+    program = request.param()
     [lines] = re.findall(r"(?s)```\n(startup .*?)```", (ROOT / "docs/bazel.md").read_text())
     if request.param is system_bazel:
         lines = "".join(lines.splitlines(keepends=True)[:2])
     (product.home / ".bazelrc").write_text(lines)
     command = [
-        release.program,
+        program,
         f"--output_base={product.home}/out",
         "--host_jvm_args=-XX:TieredStopAtLevel=1",
     ]
@@ -53,7 +54,7 @@ def bazel(product, request):
         assert done.returncode == 0, done.stderr.decode()
 
     def build(workspace, target):
-        run(workspace, "build", *release.offline_options, target)
+        run(workspace, "build", target)
         return next(
             Path(product.home / "out/execroot").glob("*/bazel-out/*/bin/**/out.txt")
         ).read_bytes()
@@ -68,7 +69,7 @@ def bazel(product, request):
     [
         pytest.param(system_bazel, False, id="workspace"),
         pytest.param(system_bazel, True, id="repository"),
-        pytest.param(bazel7, False, id="workspace-7", marks=BAZEL7_GROUP),
+        pytest.param(current_bazel, False, id="modules", marks=BAZEL_GROUP),
     ],
     indirect=["bazel"],
 )

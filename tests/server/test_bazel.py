@@ -1,4 +1,4 @@
-"""Bazel 7 as a client of the cache and of the downloader."""
+"""Bazel as a client of the cache and of the downloader."""
 
 import json
 import socket
@@ -6,14 +6,14 @@ import threading
 
 import pytest
 
-from tests.support.bazel import BAZEL7_GROUP, Bazel, bazel7
+from tests.support.bazel import BAZEL_GROUP, Bazel, current_bazel
 from tests.support.environment import LOOPBACK, free_port
 from tests.support.file_server import FileServer
 from tests.support.model import MIB, noise
 from tests.support.relay import Relay
 from tests.support.served import Served, digest_of, metrics_at, name_of, sri
 
-pytestmark = [BAZEL7_GROUP, pytest.mark.timeout(400)]
+pytestmark = [BAZEL_GROUP, pytest.mark.timeout(400)]
 
 RULE = """
 def _download(context):
@@ -62,8 +62,9 @@ class InterruptedOrigin(FileServer):
 def joining(scratch, *downloads):
     """A workspace whose `out` is what they download, one after another."""
     named = json.dumps({f"{number}.data": each for number, each in enumerate(downloads)})
-    workspace = f'load("//:rule.bzl", "download")\ndownload(name = "files", downloads = {named!r})'
-    return Bazel(scratch, {"WORKSPACE": workspace, "rule.bzl": RULE, "BUILD": BUILD}, bazel7())
+    module = f'use_repo_rule("//:rule.bzl", "download")(name = "files", downloads = {named!r})'
+    files = {"MODULE.bazel": module, "rule.bzl": RULE, "BUILD": BUILD}
+    return Bazel(scratch, files, current_bazel())
 
 
 def through(served):
@@ -96,7 +97,7 @@ def test_downloads_and_the_cache_with_a_credential_helper(product, stack, origin
 def test_an_interrupted_upload_goes_on(product, stack, tmp_path):
     data, metrics = noise(16 * MIB), free_port()
     build = 'genrule(name = "copy", srcs = ["in"], outs = ["out"], cmd = "cp $< $@")'
-    bazel = Bazel(tmp_path, {"BUILD": build}, bazel7())
+    bazel = Bazel(tmp_path, {"MODULE.bazel": "", "BUILD": build}, current_bazel())
     (bazel.workspace / "in").write_bytes(data)
     served = stack(Served(product, "--metrics", f"{LOOPBACK}:{metrics}"))
     relay, sent, cuts = stack(Relay(served.port)), [], []
