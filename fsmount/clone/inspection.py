@@ -37,7 +37,7 @@ class IndexEntry(NamedTuple):
 
 
 class Inspection:
-    """Runs git in a stand-in for a git directory, which has an index of its own and no alternate.
+    """Runs git in a stand-in for a git directory, with its own index and not its alternate.
 
     It blocks on the disk, so it is for commands and not for the daemon.
     """
@@ -65,6 +65,12 @@ class Inspection:
         for mark in original.glob("objects/pack/*.promisor"):
             for each in map(mark.with_suffix, (".pack", ".idx")):
                 (self._fetched / "pack" / each.name).symlink_to(each)
+
+    def borrow_objects(self, other: Path) -> None:
+        """Lets git find objects in another git directory too."""
+        (self._path / "borrowed").symlink_to(other / "objects")
+        (self._path / "objects/info").mkdir()
+        (self._path / "objects/info/alternates").write_text("../borrowed\n")
 
     async def _git(self, *arguments: str, given: bytes = b"", **variables: str) -> bytes:
         variables["GIT_WORK_TREE"] = str(self._work_tree)

@@ -11,6 +11,7 @@ from pathlib import Path
 from cas.errors import CasError, explained
 from cas.sources.git.tree_object import SUBMODULE_MODE
 from cas.util.deep_paths import call_at, paths_below
+from fsmount.clone.creation import base_of
 from fsmount.clone.inspection import inspecting, is_git_directory
 from fsmount.clone.removal import is_partly_removed
 from fsmount.clone.state import Repository, State
@@ -20,6 +21,8 @@ from fsmount.plan.places import CLONE_FOLDER
 
 _IN_GIT_DIRECTORY = re.compile(rb"/(upper/(.*/)?\.git|clone/git|clone/removed\.git)/", re.DOTALL)
 _LINK_TO_MODULE = re.compile(r"/(?:\.git|clone/git)/(modules/.+)")
+
+_Cloned = dict[Path, Repository]  # By the real paths of their git directories.
 
 
 @dataclass
@@ -71,10 +74,12 @@ async def work_in(directory: Path) -> Work:
         if not is_partly_removed(directory):
             top = State.load(directory / CLONE_FOLDER).repository
             found = list(_heads_and_links(directory))
-            await _count_in_git_directories(work, directory, top, found)
+            folder = directory / CLONE_FOLDER
+            cloned = {(folder / e.git_directory).resolve(): e for e in top.with_submodules()}
+            await _count_in_git_directories(work, directory, cloned, found)
             with closing(Upper(directory)) as upper, upper.directories() as directories:
-                tree = await StoredTree.load(directories, directory / CLONE_FOLDER, top)
-                work.uncommitted_files = len(await _Edits(directory, tree).in_all(found))
+                tree = await StoredTree.load(directories, folder, top)
+                work.uncommitted_files = len(await _Edits(directory, tree, cloned).in_all(found))
     except (OSError, CasError) as error:
         work.problem = str(explained(error))
     return work
@@ -89,18 +94,16 @@ def _heads_and_links(directory: Path) -> Iterator[bytes]:
 
 
 async def _count_in_git_directories(
-    work: Work, directory: Path, top: Repository, found: list[bytes]
+    work: Work, directory: Path, cloned: _Cloned, found: list[bytes]
 ) -> None:
     """A submodule's git directory counts even if its work tree has gone."""
-    folder = directory / CLONE_FOLDER
-    cloned = {(folder / e.git_directory).resolve(): e.commit.id for e in top.with_submodules()}
     for head in filter(_IN_GIT_DIRECTORY.match, found):
         if head.endswith(b"/HEAD") and is_git_directory(
             path := (directory / os.fsdecode(head[1:])).parent
         ):
             with inspecting(path) as inspection:
-                commit = cloned.get(path, top.commit.id)
-                work.unpushed_commits += await inspection.unpushed_commits([commit])
+                known = [cloned[path].commit.id] if path in cloned else []
+                work.unpushed_commits += await inspection.unpushed_commits(known)
                 work.stashes += await inspection.stashes()
                 work.added_work_trees += inspection.added_work_trees()
 
@@ -108,9 +111,10 @@ async def _count_in_git_directories(
 class _Edits:
     """Finds the places at which a work tree or an index differs from its `HEAD`."""
 
-    def __init__(self, directory: Path, tree: StoredTree) -> None:
+    def __init__(self, directory: Path, tree: StoredTree, cloned: _Cloned) -> None:
         self._folder, self._upper = directory / CLONE_FOLDER, directory / "upper"
         self._tree = tree
+        self._cloned = cloned
         self._pending = {b""}  # The places of work trees.
 
     async def in_all(self, found: list[bytes]) -> set[bytes]:
@@ -155,10 +159,17 @@ class _Edits:
         module = _LINK_TO_MODULE.search(named)
         return self._folder / "git" / module[1] if module else None
 
+    def _base_for(self, git_directory: Path) -> Path | None:
+        repository = self._cloned.get(git_directory.resolve())
+        return base_of(self._folder, repository.number) if repository else None
+
     async def _in_work_tree(self, place: bytes, git_directory: Path) -> set[bytes]:
         prefix, present, absent = place + b"/", set[bytes](), set[bytes]()
         work_tree = self._on_disk(place) if await self._tree.has_own_entries(place) else None
         with inspecting(git_directory, work_tree) as inspection:
+            if base := self._base_for(git_directory):
+                # `git gc` drops the ignore rules and attributes, as the mount offers them.
+                inspection.borrow_objects(base)
             changed = set(await inspection.staged())
             for path, mode, object_id, is_sparse in await inspection.index():
                 shown = await self._tree.at(prefix + path)

@@ -65,7 +65,10 @@ def varied(served, repository, host, url):
 # Each step follows the one before, and is given with its commits, stashes, files and work trees.
 STEPS = [
     ("git lfs install; touch x.o src/local; cat run.bat big; touch a b run.bat big", (0, 0, 0, 0)),
-    ("git status; git checkout -q v0 -- a; git checkout -q @ a; mv src s; mv s src", (0, 0, 0, 0)),
+    (
+        "git gc -q; git status; git checkout -q v0 -- a; git checkout -q @ a; mv src s; mv s src",
+        (0, 0, 0, 0),
+    ),
     ("echo A >a; rm b; touch new; chmod +x src/one; ln -sf b link; echo >>lib/code", (0, 0, 6, 0)),
     ("git stash -qu; git -C lib stash -q", (0, 2, 0, 0)),
     ("git stash clear; git -C lib stash clear; echo B >b; git add b; echo b >b", (0, 0, 1, 0)),
