@@ -25,7 +25,7 @@ _SETTINGS_FILES = {b".gitattributes", b".gitmodules", b".lfsconfig"}
 class GitDirectory(Directory):
     """A git tree at one path, with the .gitattributes that are above it."""
 
-    __slots__ = ("_attributes", "_checkout", "_id", "_path", "settings")
+    __slots__ = ("_attributes", "_checkout", "_fingerprint", "_id", "_path", "settings")
     dates_entries = True
 
     def __init__(
@@ -41,6 +41,7 @@ class GitDirectory(Directory):
         self._id = tree_id
         self._path = path
         self._attributes = attributes
+        self._fingerprint = b""
 
     @property
     def identity(self) -> bytes:
@@ -48,7 +49,9 @@ class GitDirectory(Directory):
 
     @property
     def fingerprint(self) -> bytes:
-        return b"g" + self._id + _rules_key(self._attributes, self._path)
+        if not self._fingerprint:  # Each lookup in the directory asks for it.
+            self._fingerprint = b"g" + self._id + _rules_key(self._attributes, self._path)
+        return self._fingerprint
 
     @property
     def mtime_ns(self) -> int:

@@ -1,5 +1,6 @@
 """Joins the repositories of a clone to the view whose rule guesses for them."""
 
+import math
 import shutil
 from functools import partial
 from pathlib import Path
@@ -38,6 +39,7 @@ class ClonePrefetch:
         await run_blocking(partial(shutil.rmtree, drafts, ignore_errors=True))
         hash_name = "sha1" if len(repository.commit.id) == 40 else "sha256"
         packs = Packs(directory, drafts, source, hash_name)
+        await packs.new_fetches(math.inf)  # Those of a new clone are no sign of what git needs.
         versions = Versions(directory.path, base.path)
         added = RepositoryPrefetch(repository.path, blobs, packs, versions, self._lower)
         self._by_fetcher |= dict.fromkeys([blobs.fetcher, packs], added)
