@@ -81,7 +81,10 @@ async def create(directory: Path, base: BareRepository, repository: Repository) 
     await git(directory, "config", "core.bare", "false")
     await run_blocking(copy_history, base, directory)
     await git(directory, "read-tree", commit, variables=WITHOUT_USER)
-    update = partial(git, directory, "update-ref", "-m", f"clone: from {repository.url}")
+    reason = f"clone: from {repository.url}"
+    if repository.path:  # By this, `git status` tells where it was detached.
+        reason = f"checkout: moving from {repository.default_branch or 'HEAD'} to {commit}"
+    update = partial(git, directory, "update-ref", "-m", reason)
     if branch:
         await git(directory, "symbolic-ref", "HEAD", f"refs/heads/{branch}")
         await update(f"refs/remotes/origin/{branch}", commit)

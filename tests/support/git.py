@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from tests.support import model
-from tests.support.environment import LOOPBACK, free_port, is_listening, wait_until
+from tests.support.environment import LOOPBACK, free_port, is_listening, peer_program, wait_until
 from tests.support.web import WebServer
 
 COMMIT_TIME = 1_600_000_000
@@ -33,6 +33,11 @@ def git(*arguments, given=None, **options):
     done = subprocess.run(command, input=given, env=ENVIRONMENT, capture_output=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def newest_git():
+    given = os.environ.get("FSMOUNT_TEST_GIT")
+    return Path(given) if given else peer_program("git", "bin/git")
 
 
 class Repository:
