@@ -1,7 +1,8 @@
-"""Which git command a thread that is waiting for us belongs to."""
+"""Which git command a thread that is waiting for us belongs to, and a way to warn it."""
 
 import os
-from contextlib import suppress
+import stat
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +37,37 @@ async def parent_of(thread: int) -> int:
         status = await run_blocking(Path(f"/proc/{thread}/status").read_bytes, abandon=True)
         return int(status.rpartition(b"\nPPid:")[2].split()[0])
     return 0
+
+
+async def tell(thread: int, text: str, *, in_file: bool = False) -> bool:
+    """Writes to its standard error, if that is a terminal or a pipe, and returns whether it has.
+
+    A file only `in_file`, as the thread may write over the text, and only a file of our own.
+    """
+
+    def write() -> bool:
+        link = f"/proc/{thread}/fd/2"
+        with ExitStack() as held:
+            held.callback(os.close, found := os.open(link, os.O_PATH))
+            mode, owner = (status := os.fstat(found)).st_mode, status.st_uid
+            is_own = (
+                in_file and stat.S_ISREG(mode) and owner == os.geteuid() == os.lstat(link).st_uid
+            )
+            is_stream = stat.S_ISFIFO(mode) or (stat.S_ISCHR(mode) and _is_terminal(status.st_rdev))
+            if not (is_own or is_stream) or not os.lstat(link).st_mode & stat.S_IWUSR:
+                return False
+            flags = os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY
+            held.callback(os.close, stream := os.open(f"/proc/self/fd/{found}", flags))
+            return bool(os.write(stream, text.encode()))
+
+    with suppress(OSError):
+        return await run_blocking(write, abandon=True)
+    return False
+
+
+def _is_terminal(device: int) -> bool:
+    """Or /dev/null. See devices.txt in the kernel's manual."""
+    return os.major(device) in (4, 5, *range(136, 144)) or device == os.makedev(1, 3)
 
 
 async def invocation_of(thread: int) -> Invocation | None:

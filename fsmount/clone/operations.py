@@ -9,12 +9,13 @@ import trio
 
 from cas.errors import CasError
 from cas.util.linux import memory_file
+from fsmount.clone.checkout_operations import CheckoutOperations
 from fsmount.clone.layer import CloneLayer
 from fsmount.clone.served import Answers, GitDirectory
 from fsmount.clone.state import Repository
 from fsmount.edits.attributes import LayerAttributes
 from fsmount.edits.inodes import Inode
-from fsmount.edits.operations import Caller, Entry, LayerOperations
+from fsmount.edits.operations import Caller, Entry
 from fsmount.fs.binding import pyfuse3
 from fsmount.fs.filesystem import contained
 
@@ -58,7 +59,7 @@ class _Attributes(LayerAttributes):
         return attributes
 
 
-class CloneOperations(LayerOperations):
+class CloneOperations(CheckoutOperations):
     """Until `service` is set, it is the plain layer."""
 
     layer_class = CloneLayer

@@ -28,6 +28,7 @@ from fsmount.clone.history_wait import HistoryWait
 from fsmount.clone.mounted_directory import MountedDirectory
 from fsmount.clone.objects import Alternate, Blobs
 from fsmount.clone.operations import CloneOperations
+from fsmount.clone.own_settings import OwnSettings
 from fsmount.clone.placement import put_in_place
 from fsmount.clone.prefetch.clone import ClonePrefetch
 from fsmount.clone.served import GitDirectory, git_directory_of, kept_login
@@ -92,6 +93,8 @@ class CloneSession:
             if remote:
                 server = await remote.server_for(repository, address, own, (context, part))
             sources[number] = GitSource(spec, part, address, kept=kept, server=server)
+            places = self._folder / repository.git_directory, self._mount_point / repository.path
+            sources[number].transport.current_way = OwnSettings(*places, address).way
             blobs[number] = Blobs(sources[number], repository.commit)
             for inner in filter(None, repository.submodules.values()):
                 parse = Address.parse if inner.is_from_user else address.of_submodule
@@ -106,7 +109,7 @@ class CloneSession:
 
         async def serve(repository: Repository) -> GitDirectory:
             transport, objects = sources[repository.number].transport, blobs[repository.number]
-            address, user = transport.address, await transport.settings()
+            address, user = transport.given, await transport.settings()
             login = await run_blocking(kept_login, self._own(repository) / "login", address)
             directory = served[repository.number] = git_directory_of(
                 repository, address, user, login, Alternate(objects), self._start
@@ -126,7 +129,9 @@ class CloneSession:
             return await self._create(spec, address, ref, context)
         state = await run_blocking(State.load, folder)
         top, where = state.repository, folder.parent
-        if top.url.rstrip("/") != address.url.rstrip("/"):
+        own = OwnSettings(folder / top.git_directory, self._mount_point, Address(top.url))
+        urls = top.url, (await own.way()).address.url
+        if address.url.rstrip("/") not in (each.rstrip("/") for each in urls):
             raise InputError(f"{where} holds a clone of {top.url}; choose another --writable")
         if ref not in (None, state.ref, top.branch):
             raise InputError(
@@ -173,6 +178,7 @@ class CloneSession:
         operations.service = Service(
             self._data, self._mount_point, operations.layer, top, is_new=self._is_new
         )
+        self._start.listeners.append(operations.note_start)
         prefetch = ClonePrefetch(self._folder, operations.layer.lower)
         try:
             for each in top.with_submodules():
@@ -214,7 +220,7 @@ class CloneSession:
                 if isinstance(error, OfflineError):
                     return None
             finally:
-                self._history_wait.end()
+                self._history_wait.end(is_complete=self._history == "complete")
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 

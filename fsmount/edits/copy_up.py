@@ -67,6 +67,19 @@ async def write_copy(lower: Lower, node: Node, path: bytes, limit: int | None = 
         _date(path, node)
 
 
+def write_stand_in(node: Node, path: bytes) -> None:
+    """Makes a stub of a file, or a copy of a symlink whose target is known. It fetches nothing."""
+    if isinstance(node.shown, Symlink):
+        os.symlink(node.shown.target, path)
+    elif is_link(node):
+        raise LostError
+    else:
+        os.mknod(path, 0o600)
+        os.chmod(path, node.shown.mode)
+        marks.set_origin(path, marks.LowerOrigin(path_in_tree(node), fingerprint_of(node)))
+    _date(path, node)
+
+
 def _date(path: bytes, node: Node) -> None:
     mtime_ns = (node.mark or node.shown).mtime_ns
     os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
@@ -130,10 +143,7 @@ class CopyUp:
         if isinstance(node.shown, Symlink) or is_link(node):
             return
         with self._upper.draft() as draft:
-            os.mknod(draft, 0o600)
-            os.chmod(draft, node.shown.mode)
-            marks.set_origin(draft, marks.LowerOrigin(path_in_tree(node), fingerprint_of(node)))
-            _date(draft, node)
+            write_stand_in(node, draft)
             self._put(inode, draft)
         inode.is_stub = True
 

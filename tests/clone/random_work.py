@@ -26,7 +26,7 @@ EDITS = [
     "printf X | dd of={file} conv=notrunc status=none",
     "cp {file} .git/kept && echo {line} >{same} && git status -s && cat .git/kept >{same}",
     ": >{file}",
-    "mkdir -p \"$(dirname {new})\" && echo {line} >{same}",
+    'mkdir -p "$(dirname {new})" && echo {line} >{same}',
     "echo {line} >{directory}/{name}",
     "printf {rules} >{directory}/.gitignore",
     "mkdir -p {new}",

@@ -26,6 +26,8 @@ auto = 0
 [maintenance]
 auto = false
 """
+# git says so of conflict markers if it reads a file again, which depends on the file's time.
+BY_THE_CLOCK = "is not a valid attribute name"
 # It asks for no size, which would fetch the files and so hide what goes wrong with unread ones.
 NAMES = "find . -name .git -prune -o -printf '%y %p\\n' | sort"
 EVERYTHING = """
@@ -54,7 +56,8 @@ def test_it_agrees_with_a_real_clone(clone, product, repository, served, url, ve
         options = {"env": product.environment, "stdin": subprocess.DEVNULL, "timeout": 120}
         ended = subprocess.run(["sh", "-c", script], cwd=place, capture_output=True, **options)
         text = os.fsdecode(b"%b\n%b\nstatus %d" % (ended.stdout, ended.stderr, ended.returncode))
-        return text.replace(str(place.parent), "").split("\n")
+        lines = text.replace(str(place.parent), "").split("\n")
+        return [line for line in lines if BY_THE_CLOCK not in line]
 
     def compare(step):
         done.append(step)

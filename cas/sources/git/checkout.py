@@ -47,11 +47,14 @@ class Checkout:
         self.blobs = blobs
         self.context = context
         self._transport = transport
-        self._address = transport.address
         self._open_repository = open_repository
         self._submodules: dict[bytes, Directory] = {}
         self._settings: dict[bytes, Settings] = {}
-        self._lfs: BlobReader | None = None
+        self._lfs: tuple[Settings, BlobReader] | None = None  # With those that it was made for.
+
+    @property
+    def _address(self) -> Address:
+        return self._transport.address
 
     async def _read_settings(self, name: bytes) -> Settings:
         if name not in self._settings:
@@ -105,14 +108,15 @@ class Checkout:
         return await self._origin_lfs()
 
     async def _origin_lfs(self) -> BlobReader:
-        if self._lfs is None:
+        own = await self._transport.settings()
+        if self._lfs is None or self._lfs[0] != own:
             # Most repositories need no HTTP client, and start-up time counts.
             from cas.sources.git.lfs import LfsServer, LocalLfs
             from cas.sources.git.lfs_endpoint import server_address
             from cas.sources.git.lfs_session import LfsSession
 
             transport, context = self._transport, self.context
-            own, listed = await transport.settings(), await self._read_settings(b".lfsconfig")
+            listed = await self._read_settings(b".lfsconfig")
             address = server_address(self._address, own, listed)
             if context.policy:
                 check_scheme(address.url)
@@ -121,7 +125,7 @@ class Checkout:
                 origin = LocalLfs(path, await local.common_directory(path))
             else:
                 new_session = partial(LfsSession, transport, own, context)
-                session = context.shared((LfsSession, self._address.url), new_session)
+                session = context.shared((LfsSession, self._address.url, *own.items), new_session)
                 origin = LfsServer(transport, address, session, context)
-            self._lfs = fetcher_for(origin, context)
-        return self._lfs
+            self._lfs = own, fetcher_for(origin, context)
+        return self._lfs[1]

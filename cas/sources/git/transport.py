@@ -1,12 +1,12 @@
 """Requests to one address: by running git, or over a connection that is kept."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
@@ -55,6 +55,13 @@ _LOGIN_HELPER = (
 )
 
 
+class Way(NamedTuple):
+    """An address, and a repository's own settings for reaching it."""
+
+    address: Address
+    settings: tuple[tuple[str, str], ...] = ()
+
+
 class Transport:
     """Runs git with the settings and credentials for one address."""
 
@@ -64,21 +71,31 @@ class Transport:
         """For a user's clone, git also makes the checks that the user's settings ask for."""
         if context.policy:
             check_scheme(address.url)
-        self.address = address
-        self.name = str(address)
+        self.given = address
+        self.current_way: Callable[[], Awaitable[Way]] | None = None  # Asked before each request.
+        self._way = Way(address)
         self._context = context
         self.is_for_clone = is_for_clone
         self._has_answered = False
         self._refusals = 0
         self._settings: Settings | None = None
-        self._reading_settings: SharedTasks[None, Settings] = SharedTasks(context.nursery)
+        self._reading_settings: SharedTasks[str, Settings] = SharedTasks(context.nursery)
         self._warmed: trio.Event | None = None
+
+    @property
+    def address(self) -> Address:
+        return self._way.address
+
+    @property
+    def name(self) -> str:
+        return str(self.address)
 
     @cached_property
     def _connections(self) -> Connections:
         address, context = self.address, self._context
         way = address.url, address.login, tuple(address.headers.items()), address.is_from_user
-        return connections_to((way, id(context.policy)), context.nursery, context.timeout)
+        key = way, self._way.settings, id(context.policy)
+        return connections_to(key, context.nursery, context.timeout)
 
     def environment(
         self, repository: Path | None, *, is_partial: bool = False, url: str = ""
@@ -86,6 +103,7 @@ class Transport:
         address = self.address
         variables = {} if address.is_from_user else {"GIT_PROTOCOL_FROM_USER": "0"}
         settings = [
+            *self._way.settings,
             ("remote.origin.url", url or address.url),
             ("fetch.unpackLimit", "1"),
             ("core.fsync", "none"),  # A damaged copy is noticed, and fetched again.
@@ -241,12 +259,17 @@ class Transport:
         return done
 
     async def settings(self) -> Settings:
-        """The user's, as they were when first needed. Under a policy there are none."""
+        """The user's as they were when first needed, then the way's. A policy allows none."""
         if self._context.policy:
             return Settings()
-        if self._settings is None:
-            read = partial(Settings.of_user, self.address.url)
-            self._settings = await self._reading_settings.join(None, read).wait()
+        if self.current_way and (way := await self.current_way()) != self._way:
+            self._way, self._settings = way, None
+            vars(self).pop("_connections", None)
+        while self._settings is None:
+            url = (way := self._way).address.url
+            user = await self._reading_settings.join(url, partial(Settings.of_user, url)).wait()
+            if way is self._way:
+                self._settings = Settings([*user.items, *way.settings], user.variables)
         return self._settings
 
     def _count(self, size: int) -> None:
@@ -273,7 +296,7 @@ class Transport:
 
     async def _use_connection(self, work: Callable[[Connection], T]) -> T | None:
         """Returns None if there is none, or if its failure is one that git may overcome or word."""
-        connections, address = self._connections, await self._rewritten()
+        address, connections = await self._rewritten(), self._connections
         if connections.are_resting or not can_connect(address, await self.settings()):
             return None
         while True:
@@ -313,9 +336,9 @@ class Transport:
         self, repository: Path | None, *, is_partial: bool = False
     ) -> AsyncIterator[Route]:
         """Waits until the host may be asked, counts a request, and yields the way there."""
+        address = await self._rewritten()
         if self._context.offline and not self.address.local_path:
             raise OfflineError(f"what is needed from {self.name}")
-        address = await self._rewritten()
         gate = gate_of(host_of(address.url))
         entered_at = await gate.enter()
         self._context.statistics.requests += 1
