@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.environment import LOOPBACK
 from tests.support.file_server import FileServer
+from tests.support.git import GitHttp, Repository
 from tests.support.product import Product
 from tests.support.served import Served
 
@@ -14,6 +15,16 @@ def served(tmp_path_factory):
         Served(product, "--allow-origin", LOOPBACK) as served,
     ):
         yield served
+
+
+@pytest.fixture
+def repository(tmp_path):
+    return Repository(tmp_path / "git/repo.git")
+
+
+@pytest.fixture
+def host(stack, tmp_path):
+    return stack(GitHttp(tmp_path / "git"))
 
 
 @pytest.fixture

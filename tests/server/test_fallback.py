@@ -1,6 +1,7 @@
 """With --origin-fallback, a server that is down costs a job some seconds and nothing else."""
 
 import os
+import signal
 
 import pytest
 
@@ -8,28 +9,12 @@ from tests.server.test_fetch import TREE as ARCHIVED
 from tests.server.test_fetch import archive
 from tests.support import model
 from tests.support.environment import LOOPBACK, RefusingPort, wait_until
-from tests.support.git import GitHttp, Repository
 from tests.support.model import File
 from tests.support.product import Mounted
 from tests.support.relay import Relay
 from tests.support.served import Served
 
 TREE = {b"a": File(b"1st"), b"d": {b"e": {b"b": File(b"deep"), b"large": File(b"xyz" * 900_000)}}}
-
-
-@pytest.fixture
-def repository(tmp_path):
-    return Repository(tmp_path / "git/repo.git")
-
-
-@pytest.fixture
-def host(stack, tmp_path):
-    return stack(GitHttp(tmp_path / "git"))
-
-
-@pytest.fixture
-def url(host):
-    return f"{host.url}/repo.git"
 
 
 def source_of(mounted, name="."):
@@ -68,14 +53,12 @@ def test_a_refusal_is_no_outage(product, stack, origin):
     assert origin.requests == []
 
 
-@pytest.mark.parametrize("how", ["killed", "silent"])
 def test_a_server_that_goes_down_during_a_job(
-    product, stack, config, repository, url, origin, tmp_path, how
+    product, stack, config, repository, url, origin, tmp_path
 ):
     served = stack(Served(product, "--allow-origin", LOOPBACK))
-    relay = stack(Relay(served.port))
     first, tools = repository.commit(TREE), origin.add("a.tgz", archive(tmp_path))
-    config(f"""remote = "grpc://{LOOPBACK}:{relay.port}"
+    config(f"""remote = "{served.remote}"
         origin_fallback = true
         no_prefetch = true
         sources = {{ app = "{url}", tools = "{tools}" }}""")
@@ -83,7 +66,7 @@ def test_a_server_that_goes_down_during_a_job(
     for name in ("app", "tools"):
         assert list(os.walk(mounted / name))
     before = os.stat(mounted / "app/a")
-    served.kill() if how == "killed" else relay.silence()
+    served.process.send_signal(signal.SIGSTOP)
 
     repository.commit({b"a": File(b"2nd")})
     assert not model.differences(mounted / "app", TREE)
@@ -101,15 +84,14 @@ def test_a_server_that_goes_down_during_a_job(
         b"3rd",
         second,
     )
-    if how == "killed":
-        served.start()
+    served.process.send_signal(signal.SIGCONT)
 
-        def is_used_again():
-            repository.commit({b"a": File(os.urandom(8))})
-            product.run("refresh", mounted / "app")
-            return source_of(mounted, "app")["server_outage"] is None
+    def is_used_again():
+        repository.commit({b"a": File(os.urandom(8))})
+        product.run("refresh", mounted / "app")
+        return source_of(mounted, "app")["server_outage"] is None
 
-        wait_until(is_used_again, "the server to be used again")
+    wait_until(is_used_again, "the server to be used again")
 
 
 def test_the_origin_cannot_stand_in_with_other_bytes(product, stack, origin):

@@ -13,21 +13,10 @@ from tests.server.test_fetch import TREE, archive, from_now
 from tests.support import model
 from tests.support.casd import Casd
 from tests.support.environment import LOOPBACK, free_port, wait_until
-from tests.support.git import GitHttp, Repository
 from tests.support.model import File
 from tests.support.served import Served, metrics_at, sri
 
 FIRST, SECOND = ({b"a": File(text), b"d": {b"b": File(text * 2)}} for text in (b"1st", b"2nd"))
-
-
-@pytest.fixture
-def repository(tmp_path):
-    return Repository(tmp_path / "git/repo.git")
-
-
-@pytest.fixture
-def host(stack, tmp_path):
-    return stack(GitHttp(tmp_path / "git"))
 
 
 def revisions(mounted):

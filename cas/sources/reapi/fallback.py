@@ -1,6 +1,7 @@
 """A URI with `--origin-fallback`: through its server, or from its origin while that is down."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 from cas.cache.store import Cache
@@ -42,7 +43,7 @@ class FallbackSource(Recorded[Revision], Source):
             self._is_recalling = False
 
     async def open(self, record: Record) -> Revision:
-        source = self._direct if record[_OUTAGE] else self._served
+        source = self._way_of(record)
         is_last = self.context.recalls and not self._is_recalling  # As opposed to a pinned one.
         revision = await (source.resolve() if is_last else source.recall())
         return (await self._show(record, revision))[1]
@@ -71,10 +72,19 @@ class FallbackSource(Recorded[Revision], Source):
         if isinstance(answer, CasError):
             raise answer
         if self._shown and self._shown[1].id == answer.id:
-            return self._shown  # By the other way, the same files would all look changed.
+            record = self._shown[0]
+            if bool(record[_OUTAGE]) == is_direct:
+                return await self._show(record, answer)
+            # By the other way, the same files would all look changed.
+            with suppress(CasError):
+                if (same := await self._way_of(record).recall()).id == answer.id:
+                    return await self._show(record, same)
         if is_direct:
             log.warning("%s comes from its origin, not the server: %s", self.name, outages[0])
         return await self._show({_OUTAGE: str(outages[0]) if is_direct else None}, answer)
+
+    def _way_of(self, record: Record) -> AssetSource | SourceResolver:
+        return self._direct if record[_OUTAGE] else self._served
 
     async def _server(self) -> Server:
         assert self.spec.remote
@@ -87,7 +97,8 @@ class FallbackSource(Recorded[Revision], Source):
             return (await SourceResolver(spec, self.context).resolve()).root
 
         server, root = await self._server(), revision.root
-        if not record[_OUTAGE] and server.stand_in and not self.context.offline:
+        is_new = not self._shown or self._shown[1].root.identity != root.identity
+        if is_new and not record[_OUTAGE] and server.stand_in and not self.context.offline:
             server.stand_in.follow(root, open_origin)
             if isinstance(root, ReapiDirectory) and not self.context.recalls:
                 # Only the server has the listings, which tell each blob's path at the origin.
