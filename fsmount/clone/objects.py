@@ -25,6 +25,12 @@ from fsmount.clone.listing import items_of
 _CONTENT = b"content"
 
 
+def id_at(path: str) -> str | None:
+    """Returns the id of the object that a path of the mount is, if it is one."""
+    match = re.search(r"/fsmount/objects/(?:content|(\w\w))/(\w+)$", path)
+    return match and (match[1] or "") + match[2]
+
+
 class _Sealed(Directory):
     """git renews the time of an object that it would otherwise write. Refused, it writes it."""
 

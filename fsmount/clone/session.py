@@ -1,6 +1,7 @@
 """A clone for as long as it is mounted."""
 
 import logging
+import os
 import shutil
 from dataclasses import astuple
 from functools import partial
@@ -26,7 +27,7 @@ from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
 from fsmount.clone.mounted_directory import MountedDirectory
-from fsmount.clone.objects import Alternate, Blobs
+from fsmount.clone.objects import Alternate, Blobs, id_at
 from fsmount.clone.operations import CloneOperations
 from fsmount.clone.own_settings import OwnSettings
 from fsmount.clone.placement import put_in_place
@@ -179,6 +180,7 @@ class CloneSession:
             self._data, self._mount_point, operations.layer, top, is_new=self._is_new
         )
         self._start.listeners.append(operations.note_start)
+        operations.trace.shown_path = self._tracked_path
         prefetch = ClonePrefetch(self._folder, operations.layer.lower)
         try:
             for each in top.with_submodules():
@@ -196,6 +198,15 @@ class CloneSession:
             await trio.sleep_forever()
         finally:
             self._start.listeners.clear()
+
+    def _tracked_path(self, path: str) -> str:
+        """Returns the path of the file that git reads by its id at `path`, or else `path`."""
+        assert self._state
+        if object_id := id_at(path):
+            for each in self._state.repository.with_submodules():
+                if found := self._blobs[each.number].paths.get(object_id):
+                    return each.path + os.fsdecode(found)
+        return path
 
     def _own(self, repository: Repository) -> Path:
         return self._folder / str(repository.number)

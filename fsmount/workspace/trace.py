@@ -6,7 +6,7 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice, takewhile
@@ -130,6 +130,7 @@ class Trace:
         self._latest: tuple[_Program, int | None] = self._own
         self._next_line_at = 0.0
         self._unlogged = self._logged = 0
+        self.shown_path: Callable[[str], str] = str  # For a kind that has a better name for some.
 
     def note_call(self, call: Call, name: str, path: str, thread: int) -> None:
         """Takes a request of the kernel's before it is answered, while its caller still exists."""
@@ -137,7 +138,7 @@ class Trace:
         asker = self._program(program), pid
         if call.has_waited:
             self._latest = asker
-        event = self._add_wait(call, name, path, *asker)
+        event = self._add_wait(call, name, self.shown_path(path), *asker)
         is_long = time.monotonic() - call.started >= _LONG_SECONDS
         if is_long and not call.has_failed:  # A failure has a line of its own.
             self._log(event)

@@ -91,7 +91,7 @@ def test_a_config_s_trace_has_its_clones_and_its_long_waits(
     events = mounted.trace()
     assert fetches(events, "ls") == [("list", "slow", 1000)]
     assert fetches(events, "cat") == [("stat", "app/file", 7)]
-    assert [size for _, path, size in fetches(events, "git") if path.startswith("app/")] == [4]
+    assert fetches(events, "git") == [("stat", "app/other", 4)]
     assert {each["path"] for each in events if each["failed"]} == {"gone"}
     assert " s: list slow, 1000 B\n" in mounted.log()
 
