@@ -5,6 +5,7 @@ import os
 import subprocess
 import tarfile
 import zipfile
+from base64 import b64encode
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -22,9 +23,10 @@ HOSTS = {
     "example.org": LOOPBACK,
     "cas.example.com": CAS,
     "assets.example.com": CAS,
+    "files.example.com": LOOPBACK,
     "zzzzz.example.com": ARVADOS,
 }
-REPOSITORIES = ("org/repo", "org/app", "org/docs", "repo", "linux")
+REPOSITORIES = ("org/repo", "org/app", "org/docs", "org/private", "repo", "linux")
 _MAKEFILE = b"""\
 all:
 \t$(CC) -o $(or $(O),.)/app src/main.c
@@ -52,6 +54,7 @@ PROGRAMS = {
     "example-ssh": 'shift $(($# - 1)); cd "$SERVED" && GIT_PROTOCOL=version=2 exec sh -c "$1"',
 }
 _DEV = 'if [ "$1" = run ]; then shift; exec fsmount "$@"; fi'
+_JOB_LOGIN = f"Basic {b64encode(b'job:given-by-the-ci-system').decode()}"
 _GIT_SETTINGS = """\
 [user]
 name = A Reader
@@ -82,6 +85,9 @@ class Site(Forge):
         path = urlsplit(exchange.path).path
         if path.endswith((".tar.gz", ".tgz", ".zip", ".parquet")):
             return self._downloads.answer(exchange)
+        if path.startswith("/org/private") and exchange.headers["Authorization"] != _JOB_LOGIN:
+            exchange.body()
+            return exchange.reply(401, headers={"WWW-Authenticate": 'Basic realm="example"'})
         if path.startswith("/store/"):  # The reader has published that directory.
             found = self._home / path[1:]
             return exchange.reply(*(200, found.read_bytes()) if found.is_file() else (404,))
@@ -125,6 +131,8 @@ def write_own_files(home, text, served):
         git("clone", "--bare", served / "repo.git", home / ".git")
     if "~/src/repo" in text:
         git("clone", served / "repo.git", home / "src/repo")
+    if "server.pem" in text:
+        (home / "server.pem").write_bytes((served / "server.pem").read_bytes())
     if "package.whl" in text:
         (home / "package.whl").write_bytes(_zip())
     if "tool.deb" in text:

@@ -10,6 +10,7 @@ from tests.docs.pages import BLOCK, PAGES, blocks_of, script_of
 from tests.docs.reader import follow
 from tests.support.bazel import current_bazel
 from tests.support.environment import ROOT, peer_program, require
+from tests.support.git import git
 
 TEXTS = {page: (ROOT / page).read_text() for page in PAGES}
 
@@ -30,6 +31,18 @@ def test_a_page_s_examples_run(can_follow, tmp_path, page):
     done = follow(TEXTS[page], tmp_path)
     assert done.returncode == 0, done.stdout
     assert not re.search("Traceback|files are hidden", done.stdout), done.stdout
+    if page == "docs/ci.md":
+        assert_the_jobs_did_their_work(tmp_path, done.stdout)
+
+
+def assert_the_jobs_did_their_work(scratch, said):
+    """With `--origin-fallback`, they would pass even if the server were never used."""
+    commit = git("-C", scratch / "served/org/private.git", "rev-parse", "main").decode()
+    assert (scratch / "home/results/commit.txt").read_text().strip() == commit.strip()
+    assert (scratch / "home/results/app").exists()
+    assert "src/main.c" in (scratch / "home/build.profile").read_text().splitlines()
+    assert re.search(f"fetched .*runners.*{commit.strip()}", said), said
+    assert "given-by-the-ci-system" not in said
 
 
 def test_an_example_that_fails_is_noticed(can_follow, tmp_path):
