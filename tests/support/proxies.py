@@ -72,14 +72,17 @@ class _SocksExchange(socketserver.StreamRequestHandler):
     def _version_5(self):
         proxy, methods, login = self.server, self._counted(), None
         method = 2 if proxy.login else 0
-        self.wfile.write(bytes([5, method if method in methods else 255]))
+        verdict = bytes([5, method if method in methods else 255])
         if method == 2 and 2 in methods:
+            self.wfile.write(verdict)
             self.rfile.read(1)
             login = self._counted() + b":" + self._counted()
-            self.wfile.write(bytes([1, login != proxy.login]))
+            verdict = bytes([1, login != proxy.login])
         if login != proxy.login:
-            proxy.asked.append((login, None))
+            proxy.asked.append((login, None))  # Before the client can have ended.
+            self.wfile.write(verdict)
             return None, None
+        self.wfile.write(verdict)
         kind = self.rfile.read(4)[3]
         host = self._counted() if kind == 3 else self.rfile.read(4 * kind) and "an address"
         port = int.from_bytes(self.rfile.read(2))

@@ -12,6 +12,7 @@ from cas.errors import InputError
 from cas.util.urls import scheme_of, site_of, split_url
 
 _SCHEMES = ("http", "https", "socks4", "socks4a", "socks5", "socks5h")
+_HOST = re.compile(r"[\w.-]+|[0-9a-f:.]+")
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,17 @@ class Proxy:
     @classmethod
     def parse(cls, text: str, setting: str) -> "Proxy":
         """Names only the `setting` in an error, as a password is where mistakes are made."""
-        with suppress(InputError):
+        with suppress(InputError, UnicodeError):
             parts = split_url(text.strip() if scheme_of(text.strip()) else f"http://{text.strip()}")
             scheme = "socks4" if parts.scheme == "socks" else parts.scheme
-            if scheme in _SCHEMES and parts.hostname and "@" not in "".join(parts[2:]):
+            host = (parts.hostname or "").encode("idna").decode()
+            if scheme in _SCHEMES and _HOST.fullmatch(host) and "@" not in "".join(parts[2:]):
                 user, password = (
                     unquote_to_bytes(os.fsencode(each or ""))
                     for each in (parts.username, parts.password)
                 )
                 port = parts.port or (443 if scheme == "https" else 1080)
-                return cls(scheme, parts.hostname, port, (user, password) if user else None)
+                return cls(scheme, host, port, (user, password) if user else None)
         raise InputError(
             f"{setting} is not SCHEME://[USER:PASSWORD@]HOST:PORT, with one of "
             f"{', '.join(_SCHEMES)}, and any of '/?#' in the password percent-encoded"

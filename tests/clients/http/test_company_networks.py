@@ -213,7 +213,10 @@ def test_a_refusal_by_socks_is_final(compare, web, socks, login, code, cause):
     assert len(socks.asked) == 1
 
 
-@pytest.mark.parametrize("text", ["ftp://me:secret@a", "me:secret#1@a", "me:1/secret@a", "http://"])
+@pytest.mark.parametrize(
+    "text",
+    ["ftp://me:secret@a", "me:secret#1@a", "me:1/secret@a", "http://", "a b:1", "a..b", '"a":1'],
+)
 def test_a_wrong_proxy_is_named_without_its_password(text):
     with pytest.raises(InputError, match=r"^all_proxy is not SCHEME") as caught:
         Proxy.parse(text, "all_proxy")
