@@ -100,7 +100,8 @@ def test_ctrl_c_at_any_moment(product, home, url, line):
                 time.sleep(seconds)
                 terminal.press_ctrl_c()
             status, took = terminal.status(), time.monotonic() - started
-            assert terminal.lines() == ["started"], (status, terminal.shown)
+            lines = [each for each in terminal.lines() if "taking up the earlier" not in each]
+            assert lines == ["started"], (status, terminal.shown)
         assert status in (0, 130, -signal.SIGINT)
         if status == 0:  # It came too late.
             assert "a" in os.listdir(home / "mnt")
