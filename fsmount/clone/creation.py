@@ -32,6 +32,7 @@ from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.clone import conversions, git_directory, index
 from fsmount.clone.excludes import add_excludes
+from fsmount.clone.index_stats import IndexStats
 from fsmount.clone.listing import Item, check_lengths, items_of
 from fsmount.clone.state import Repository
 from fsmount.plan.settings import Plan
@@ -103,6 +104,11 @@ class Creation:
             await run_blocking(add_excludes, directory)
         repository.is_partial = not base.has_mark(HAS_BLOBS)
         repository.settings, repository.converted = conversions.line_settings(user), found.paths
+        stats = None
+        if source.server:
+            converted = {os.fsencode(each) for paths in found.paths.values() for each in paths}
+            stats = IndexStats(source.checkout(commit), items, os.fsencode(path), converted)
+            await stats.prepare(rules)
         await run_blocking(
             index.complete,
             directory,
@@ -111,6 +117,7 @@ class Creation:
             items,
             {p: text for p, text in texts.items() if p in found.normalised},
             conversions.user_file(user, "core.excludesfile", "ignore"),
+            stats,
         )
         urls = await self._clone_submodules(repository, source, links, level)
         depth = None if level else self._plan.depth

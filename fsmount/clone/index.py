@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from cas.util.durable import write_whole
+from fsmount.clone.index_stats import IndexStats
 from fsmount.clone.listing import Item
 
 FIRST_TOKEN = b"new"
@@ -27,6 +28,7 @@ def complete(
     items: Sequence[Item],
     converted: Mapping[bytes, bytes],
     excludes: Path,
+    stats: IndexStats | None,
 ) -> None:
     """`converted` has the text of each .gitignore that git will not know by its id. Blocks."""
     index = directory / "index"
@@ -46,10 +48,12 @@ def complete(
         is_there = os.path.isfile(path) and os.access(path, os.R_OK)
         untracked.append(_rules_id(path.read_bytes(), hash_name) if is_there else bytes(size))
     untracked += [b".gitignore\0", *_directories(items, ignores), b"\0"]
-    data = index.read_bytes()[:-size]
+    data = bytearray(index.read_bytes()[:-size])
+    if stats:
+        stats.fill(data)
     for signature, body in ((b"UNTR", b"".join(untracked)), (b"FSMN", monitor)):
         data += signature + struct.pack(">I", len(body)) + body
-    write_whole(index, data + hashlib.new(hash_name, data).digest())
+    write_whole(index, bytes(data + hashlib.new(hash_name, data).digest()))
 
 
 def _rules_id(text: bytes, hash_name: str) -> bytes:

@@ -258,3 +258,29 @@ def test_the_trace_names_the_files_that_were_guessed(product, clone, team_server
     events = map(json.loads, product.run("trace", work.path, "--json").stdout.splitlines())
     guessed = {each["path"].encode() for each in events if each["call"] == "guess" and each["path"]}
     assert set() < guessed <= model.files(tree).keys()
+
+
+def test_programs_that_pass_the_monitor_by_fetch_no_content(clone, team_server, host, served):
+    modules = files(**{".gitmodules": '[submodule "a"]\npath = in/a\nurl = ../library.git\n'})
+    nested = {b"deep": files(**{".gitattributes": "*.c diff=cpp\n"}) | {b"er": files(c="c")}}
+    tree = PLAIN | ATTRIBUTES | modules | nested | {b"v.mp4": host.add_to_lfs(VIDEO)}
+    options = "--remote", team_server.remote, "--no-prefetch", "--wait"
+    bypass = "git -c core.fsmonitor=false"
+
+    for hash_name in ("sha256", "sha1"):  # The second clone is where the first one was.
+        url, folder = f"{host.url}/{hash_name}/a.git", served / hash_name
+        library = Repository(folder / "library.git", hash_name=hash_name)
+        pinned = {"in/a": library.commit({b"d": files(code="inner")})}
+        Repository(folder / "a.git", hash_name=hash_name).commit(tree | files(a="first"), pinned)
+        work = clone(url, *options, "--cache-dir", hash_name)
+        before = fetched(work)
+        assert work.sh(f"{bypass} ls-files -m -d && {bypass} diff HEAD") == ""
+        assert work.sh(f"{bypass} status --porcelain && git checkout -q -- .") == ""
+        assert fetched(work) == before
+        work.unmount()
+
+    work = clone(url, *options)
+    assert (work.sh(f"{bypass} status --porcelain"), fetched(work)) == ("", 0)
+    work.sh("touch -r a ../time && printf other >a && touch -r ../time a")
+    assert work.sh(f"{bypass} status --porcelain") == " M a\n"
+    assert work.changes() == [" M a"]

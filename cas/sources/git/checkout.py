@@ -101,7 +101,7 @@ class Checkout:
 
     async def lfs(self, raw_id: bytes, digest: Digest) -> BlobReader:
         """Returns where to read `digest`, at which the blob `raw_id` points."""
-        if self.server and self.server.files.has_lfs_object(raw_id, digest):
+        if self.server and self.server.files.lfs_object(raw_id) == digest:
             from cas.sources.git.served_blobs import ServedLfs
 
             return self.context.shared(ServedLfs, partial(ServedLfs, self.server, self._origin_lfs))

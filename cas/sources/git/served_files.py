@@ -73,9 +73,15 @@ class ServedFiles:
             return None
         return None if self.has_pointers and found.size in _USUAL_POINTER_SIZES else found
 
-    def has_lfs_object(self, raw_id: bytes, digest: Digest) -> bool:
-        """Whether the server has put `digest` in the place of the pointer `raw_id`."""
-        return self._row(raw_id) == (digest, True)
+    def lfs_object(self, raw_id: bytes) -> Digest | None:
+        """Returns what the server has put in the place of a blob, if that is an LFS pointer."""
+        digest, is_pointer = self._row(raw_id) or (None, False)
+        return digest if is_pointer else None
+
+    @property
+    def has_lfs_content(self) -> bool:
+        step = self.id_bytes + _ROW.size
+        return any(self.rows[step - 1 :: step])
 
     def encode(self, label: str) -> bytes:
         targets = {raw_id.hex(): target.hex() for raw_id, target in self.targets.items()}

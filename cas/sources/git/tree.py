@@ -50,7 +50,7 @@ class GitDirectory(Directory):
     @property
     def fingerprint(self) -> bytes:
         if not self._fingerprint:  # Each lookup in the directory asks for it.
-            self._fingerprint = b"g" + self._id + _rules_key(self._attributes, self._path)
+            self._fingerprint = b"g" + self._id + rules_key(self._attributes, self._path)
         return self._fingerprint
 
     @property
@@ -98,7 +98,7 @@ class GitDirectory(Directory):
         served = checkout.server and checkout.server.files
         entries: dict[bytes, Entry] = {}
         for mode_text, name, object_id in items:
-            kind, mode = _kind_and_mode(mode_text)
+            kind, mode = kind_and_mode(mode_text)
             if kind == stat.S_IFREG and rules and served and (told := served.shown_as(object_id)):
                 entries[name] = _Served(rules, name, BLOB + object_id, mode, told)
             elif kind == stat.S_IFREG and rules:
@@ -116,7 +116,7 @@ class GitDirectory(Directory):
 
 
 @lru_cache(64)
-def _kind_and_mode(text: bytes) -> tuple[int, int]:
+def kind_and_mode(text: bytes) -> tuple[int, int]:
     mode = int(text, 8)
     return stat.S_IFMT(mode), 0o755 if mode & 0o100 else 0o644
 
@@ -129,7 +129,7 @@ def _records(items: Sequence[TreeEntry]) -> Iterator[tuple[bytes, int, int]]:
         yield name, start, end
 
 
-def _rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
+def rules_key(attributes: tuple[AttributesFile, ...], path: bytes) -> bytes:
     """What, beside an object's id, decides whether it shows as a pointer or as content."""
     parts = [each.directory + each.blob.key for each in attributes]
     return sha256(b"".join([*parts, path])).digest() if parts else b""
@@ -174,7 +174,7 @@ class _LfsRules:
     ) -> None:
         self.checkout = checkout
         self.attributes = attributes
-        self.key = _rules_key(attributes, path)
+        self.key = rules_key(attributes, path)
         self._path = path
         self._tree_id = tree_id
         self._asking: SharedTasks[None, None] = SharedTasks(checkout.context.nursery)
