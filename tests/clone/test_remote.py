@@ -267,19 +267,19 @@ def test_programs_that_pass_the_monitor_by_fetch_no_content(clone, team_server, 
     options = "--remote", team_server.remote, "--no-prefetch", "--wait"
     bypass = "git -c core.fsmonitor=false"
 
-    for hash_name in ("sha256", "sha1"):  # The second clone is where the first one was.
+    for hash_name in ("sha256", "sha1"):
         url, folder = f"{host.url}/{hash_name}/a.git", served / hash_name
         library = Repository(folder / "library.git", hash_name=hash_name)
         pinned = {"in/a": library.commit({b"d": files(code="inner")})}
         Repository(folder / "a.git", hash_name=hash_name).commit(tree | files(a="first"), pinned)
-        work = clone(url, *options, "--cache-dir", hash_name)
+        work = clone(url, *options, "--cache-dir", f"{hash_name}-cache", at=hash_name)
         before = fetched(work)
         assert work.sh(f"{bypass} ls-files -m -d && {bypass} diff HEAD") == ""
         assert work.sh(f"{bypass} status --porcelain && git checkout -q -- .") == ""
         assert fetched(work) == before
         work.unmount()
 
-    work = clone(url, *options)
+    work = clone(url, *options, at=hash_name)
     assert (work.sh(f"{bypass} status --porcelain"), fetched(work)) == ("", 0)
     work.sh("touch -r a ../time && printf other >a && touch -r ../time a")
     assert work.sh(f"{bypass} status --porcelain") == " M a\n"
