@@ -16,7 +16,13 @@ from benchmarks.measure import (
     scratch,
     timed,
 )
-from tests.support.environment import LOOPBACK, anonymous_memory, peer_program, wait_until
+from tests.support.environment import (
+    LOOPBACK,
+    anonymous_memory,
+    children_of,
+    peer_program,
+    wait_until,
+)
 from tests.support.file_server import FileServer
 from tests.support.relay import Relay
 
@@ -93,7 +99,8 @@ def linux(table: Table, _rounds: int) -> None:
     with fresh_product() as product:
         mount_point = product.new_mount_point()
         with product.popen("mount", "--foreground", corpus.TARBALL, mount_point) as daemon:
-            with Peak(partial(anonymous_memory, daemon.pid)) as memory:
+            [pid] = wait_until(lambda: children_of(daemon.pid), "the keeper's daemon")
+            with Peak(partial(anonymous_memory, pid)) as memory:
                 first = timed(lambda: wait_until(lambda: os.path.ismount(mount_point), "it", 600))
                 assert_same(tree, mount_point / "linux-source-6.1")
             daemon.terminate()

@@ -18,18 +18,30 @@ async def serve_socket(
     task_status: trio.TaskStatus[None],
 ) -> None:
     """Replaces whatever is at `path`, and removes the socket at the end."""
-    with socket.socket(socket.AF_UNIX) as listener:
+    with await listen_at(path) as listener:
         try:
-            await run_blocking(_listen, listener, path)
-        except OSError as error:
-            raise CasError(f"cannot listen on {path}: {error.strerror or error}") from None
-        try:
-            listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(listener))]
             task_status.started()
-            await trio.serve_listeners(serve_caller, listeners)
+            await serve_listener(listener, serve_caller)
         finally:
             with trio.CancelScope(shield=True), suppress(OSError):
                 await run_blocking(path.unlink)
+
+
+async def listen_at(path: Path) -> socket.socket:
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        await run_blocking(_listen, listener, path)
+    except OSError as error:
+        listener.close()
+        raise CasError(f"cannot listen on {path}: {error.strerror or error}") from None
+    return listener
+
+
+async def serve_listener(
+    listener: socket.socket, serve_caller: Callable[[trio.SocketStream], Awaitable[None]]
+) -> None:
+    listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(listener))]
+    await trio.serve_listeners(serve_caller, listeners)
 
 
 def _listen(listener: socket.socket, path: Path) -> None:

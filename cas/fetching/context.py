@@ -21,6 +21,7 @@ from cas.digest import Digest
 from cas.errors import CasError, is_disk_full, ungrouped
 from cas.fetching.demand import waiting
 from cas.fetching.guesses import Guesses
+from cas.fetching.ledger import Ledger
 from cas.fetching.origin_policy import OriginPolicy
 from cas.util.threads import entered_blocking
 
@@ -67,6 +68,7 @@ class FetchContext:
     # Serve a large blob as it arrives, and if it turns out wrong, tell these its digest.
     serves_unverified: bool = False
     on_wrong_bytes: list[Callable[[Digest], None]] = field(default_factory=list)
+    ledger: Ledger = field(default_factory=Ledger)
     statistics: Statistics = field(default_factory=Statistics)
     guesses: Guesses = field(default_factory=Guesses)
     # Blocks and indexes of large blobs: the kernel asks for one block in several pieces.

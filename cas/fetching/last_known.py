@@ -14,6 +14,7 @@ from cas.cache.store import Cache
 from cas.errors import OUTAGES, CasError, OfflineError, ungrouped
 from cas.fetching.claims import fetch_once
 from cas.fetching.context import FetchContext
+from cas.fetching.notes import is_replaying, noted, replayed
 from cas.fetching.retry import on_outage
 
 T = TypeVar("T")
@@ -46,13 +47,15 @@ class Recorded(ABC, Generic[T]):
         return False
 
     async def resolve(self) -> T:
+        if is_replaying():
+            return await self._open_noted()
         known = self.load(self.context.cache)
         if known and (self.is_current(known) or (self.context.recalls and self.needs_network)):
-            return await self.open(known)
+            return self._note(known, await self.open(known))
         if self.context.offline and self.needs_network:
             raise OfflineError(self.name)
         if known or not self.is_download:
-            return (await self._ask_and_save(known))[1]
+            return self._note(*await self._ask_and_save(known))
         counts, find = self.context.statistics, partial(self.load, self.context.cache)
         outcome: tuple[Record, T] | Record = await fetch_once(
             self._cache_key,
@@ -61,7 +64,16 @@ class Recorded(ABC, Generic[T]):
             self.context,
             lambda: counts.bytes_fetched,
         )
-        return outcome[1] if isinstance(outcome, tuple) else await self.open(outcome)
+        if isinstance(outcome, tuple):
+            return self._note(*outcome)
+        return self._note(outcome, await self.open(outcome))
+
+    def _note(self, record: Record, opened: T) -> T:
+        noted(self.note_key, json.dumps(record))
+        return opened
+
+    async def _open_noted(self) -> T:
+        return await self.open(json.loads(replayed(self.note_key, self.name)))
 
     async def _ask_and_save(self, known: Record | None) -> tuple[Record, T]:
         record, opened = await self.context.making_room(partial(self.ask, known))
@@ -71,9 +83,11 @@ class Recorded(ABC, Generic[T]):
 
     async def recall(self) -> T:
         """For an origin that is down. A pinned record comes first, as its content is all there."""
+        if is_replaying():
+            return await self._open_noted()
         if not self.needs_network or not (known := self.load(self.context.cache.preferring_pins())):
             raise OfflineError(self.name)
-        return await self.open(known)
+        return self._note(known, await self.open(known))
 
     def load(self, cache: Cache) -> Record | None:
         stored = cache.get(self._cache_key)
@@ -82,6 +96,10 @@ class Recorded(ABC, Generic[T]):
 
     def save(self, record: Record) -> None:
         self.context.cache.put_nowait([(self._cache_key, json.dumps(record).encode())])
+
+    @property
+    def note_key(self) -> str:
+        return self._cache_key.hex()
 
     @property
     def _cache_key(self) -> bytes:

@@ -4,14 +4,16 @@ import copy
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 
 import trio
 
-from cas.errors import CasError, explained
+from cas.errors import OUTAGES, CasError, OfflineError, explained
 from cas.fetching.demand import current_demand
 from cas.fetching.last_known import ask_or_fall_back
+from cas.fetching.ledger import Ledger, Shown
+from cas.fetching.notes import Notes, is_replaying, noting
 from cas.tree import DEFAULT_MTIME_NS, Directory, Entry, Listing
 from cas.util.tasks import SharedTasks
 
@@ -28,13 +30,27 @@ _LONGEST_RETRY_SECONDS = 60.0
 _READER_WAIT_SECONDS = 5.0
 
 
+class Lost(Directory):
+    """Stands for a revision that an earlier process showed, and that cannot be loaded again."""
+
+    identity = b"lost"
+
+    def __init__(self, cause: object) -> None:
+        self._cause = cause
+
+    async def list(self) -> Listing:
+        cause = f"what was shown before the restart is gone ({self._cause})"
+        raise CasError(f"{cause}; run 'fsmount refresh'")
+
+
 class MovingDirectory(Directory):
     """Stands for one immutable directory at a time, and changes to the next atomically.
 
     Whoever caches an answer about it takes a `lease`. A change waits until all leases have run out
     or been revoked, and grants none meanwhile, so nobody sees old and new mixed.
 
-    It has state, so a source must hand out one object for each `identity`.
+    It has state, so a source must hand out one object for each `identity`. If the ledger has
+    inherited that identity, the first load is a replay of the one that an earlier process made.
     """
 
     may_be_guessed = False
@@ -45,10 +61,22 @@ class MovingDirectory(Directory):
         load: Load,
         nursery: trio.Nursery,
         max_staleness: float = math.inf,
+        *,
+        ledger: Ledger | None = None,
+        load_aside: Load | None = None,
     ) -> None:
-        """`identity` names the place. Nothing is loaded until it is used."""
+        """`identity` names the place. Nothing is loaded until it is used.
+
+        `load_aside` is `load` without its effects, for replaying a revision that is not shown.
+        """
         self._identity = identity
         self._load = load
+        self._load_aside = load_aside or load
+        self._ledger = ledger or Ledger()
+        self._inherited = self._ledger.claim(self, self.identity)
+        self._was_inherited = self._inherited is not None
+        self._notes = self._inherited.notes if self._inherited else Notes()
+        self._promised_until = self._inherited.held_until if self._inherited else -math.inf
         self._loading: SharedTasks[None, None] = SharedTasks(nursery)
         self._max_staleness = max_staleness
         self._current: Directory | None = None
@@ -61,7 +89,7 @@ class MovingDirectory(Directory):
         self._switches = trio.Lock()
         self._retry_pause = _RETRY_SECONDS
         self._is_overdue = False
-        self._changed_ns = time.time_ns()
+        self._changed_ns = self._inherited.changed_ns if self._inherited else time.time_ns()
         self.last_error: CasError | None = None
 
     @property
@@ -72,6 +100,8 @@ class MovingDirectory(Directory):
     def max_staleness(self, seconds: float) -> None:
         if self._current is not None and math.isinf(seconds) != math.isinf(self._max_staleness):
             self._fresh_until = trio.current_time() + seconds
+            if not self._switches.locked():  # The switch records it, once it is complete.
+                self._record()
         self._max_staleness = seconds
 
     @property
@@ -111,7 +141,69 @@ class MovingDirectory(Directory):
     async def for_lookup(self) -> Directory:
         return await (await self._inner()).for_lookup()
 
+    @property
+    def is_inherited(self) -> bool:
+        """Whether it has yet to take up what an earlier process showed."""
+        return self._inherited is not None
+
+    async def resume(self) -> Directory | None:
+        """Returns `loaded`, once that is what an earlier process showed. No origin is asked."""
+        if self._inherited:
+            await self._loading.join(None, self._reload).wait()
+        if isinstance(self._current, MovingDirectory):
+            await self._current.resume()
+        return self.loaded
+
+    async def replay(self, notes: Notes) -> Directory:
+        """Returns what it stood for when it had these notes, and goes on showing what it does."""
+        with noting(notes, is_replayed=True):
+            return await self._load_aside()
+
+    def chain(self) -> Iterator["MovingDirectory"]:
+        """Yields it, and the moving directories that it stands for."""
+        yield self
+        if isinstance(self._current, MovingDirectory):
+            yield from self._current.chain()
+
+    @property
+    def has_overlong_leases(self) -> bool:
+        """Whether an earlier process gave leases for ever, and this one follows the origin."""
+        return math.isinf(self._held_until) and self._max_staleness < math.inf
+
+    def _record(self) -> None:
+        assert self._current
+        fresh_until = self._fresh_until - trio.current_time() + time.monotonic()
+        self._promised_until = max(self._promised_until, fresh_until + _LEASE_MARGIN)
+        what = self.identity, self._current.identity, self._notes, self._changed_ns
+        self._ledger.put(self, Shown(*what, fresh_until, self._promised_until))
+
+    async def _take_up(self, shown: Shown) -> None:
+        directory: Directory
+        try:
+            with noting(shown.notes, is_replayed=True):
+                directory = await self._load()
+            if directory.identity != shown.content:
+                raise CasError("the source has changed")
+        except (*OUTAGES, OfflineError):
+            raise
+        except CasError as error:
+            directory = Lost(error)
+        now = trio.current_time()
+        offset = now - time.monotonic()
+        self._current, self._inherited, self.last_error = directory, None, None
+        self._fresh_until = now + self.max_staleness
+        if self.max_staleness < math.inf:
+            self._fresh_until = min(self._fresh_until, shown.fresh_until + offset)
+        self._held_until = shown.held_until + offset
+        self._leased_until = now + _LEASE_SECONDS + _LEASE_MARGIN
+        self._record()
+        self._settle()
+
     async def _inner(self) -> Directory:
+        if self._inherited:
+            await self.resume()
+        if self._current and self._ledger.is_resuming:
+            return self._current
         is_stale = trio.current_time() >= self._fresh_until
         if self._current is None and is_stale:
             self._loading.join(None, self._reload)
@@ -158,6 +250,8 @@ class MovingDirectory(Directory):
 
     async def refresh(self) -> None:
         """Ask the origin now. When this returns, every new lookup sees its answer."""
+        if self._inherited:
+            await self.resume()
         if self._current is None and None in self._loading:
             return await self._loading.join(None, self._reload).wait()
         if None in self._loading:  # That load may have asked before the caller's change.
@@ -171,15 +265,18 @@ class MovingDirectory(Directory):
 
         async def show_last_known(cause: str) -> bool:
             try:
-                directory = await recall()
+                with noting(Notes()) as notes:
+                    directory = await recall()
             except CasError:
                 return False  # There is none, and the first cause is the one to tell.
             log.warning("showing what %s last was: %s", name, cause)
             with trio.CancelScope(shield=True):
-                await self.switch_to(directory)
+                await self.switch_to(directory, notes)
             return True
 
-        return await (load() if self._current else ask_or_fall_back(load, show_last_known, wait))
+        if self._current or is_replaying():
+            return await load()
+        return await ask_or_fall_back(load, show_last_known, wait)
 
     async def _reload_quietly(self) -> None:
         was_failing = self.last_error is not None
@@ -192,7 +289,12 @@ class MovingDirectory(Directory):
 
     async def _reload(self) -> None:
         try:
-            await self.switch_to(await self._load())
+            if self._inherited:
+                await self._take_up(self._inherited)
+                return
+            with noting(Notes()) as notes:
+                directory = await self._load()
+            await self.switch_to(directory, notes)
         except Exception as error:
             if explained(error) is None:
                 log.exception("loading a source failed")
@@ -206,20 +308,25 @@ class MovingDirectory(Directory):
         finally:
             self._is_overdue = False
 
-    async def switch_to(self, directory: Directory) -> None:
+    async def switch_to(self, directory: Directory, notes: Notes) -> None:
         previous = self._current
         if previous is None or previous.identity != directory.identity:
             async with self._switches, AsyncExitStack() as following:
                 if self.loaded is not None:
                     await self._end_leases(directory, following)
-                self._current = directory
+                self._current, self._notes = directory, notes
                 self._changed_ns = time.time_ns()
+        elif notes.answers != self._notes.answers:
+            self._notes = notes
         self._fresh_until = trio.current_time() + self.max_staleness
+        self._record()  # With no await since the follower ended, so nobody has seen the change.
         self._retry_pause = _RETRY_SECONDS
         self.last_error = None
         self._settle()
 
     async def _end_leases(self, new: Directory, following: AsyncExitStack) -> None:
+        if self._was_inherited:
+            self._follower = self._follower or self._ledger.follower
         is_held = self._held_until > trio.current_time() + _LEASE_SECONDS
         if self._follower:
             await following.enter_async_context(self._follower(self, new, is_held))

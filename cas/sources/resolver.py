@@ -26,6 +26,7 @@ from cas.errors import (
     UntrustedError,
 )
 from cas.fetching.context import FetchContext
+from cas.fetching.notes import asked_once
 from cas.fetching.origin_policy import check_scheme
 from cas.fetching.retry import first_success, on_disk
 from cas.sources import registry
@@ -45,6 +46,7 @@ Action = Callable[[Source], Awaitable[Revision]]
 OpenAs = Callable[[Kind], Awaitable[Revision]]
 NewSource = Callable[[SourceSpec, FetchContext], Source]
 
+_KINDS_OF_PATH = ARCHIVE, LOCAL_DIRECTORY, REPOSITORY  # Notes have a position in this.
 _EXTENSION = re.compile(rb"\.[A-Za-z][A-Za-z0-9]{0,7}$")
 _GIT_MAY_REACH = AddressError, UntrustedError  # It has settings of its own for proxies and TLS.
 
@@ -122,7 +124,11 @@ class SourceResolver:
         path = Path(path_of_file_url(text) if scheme else text)
         spec = replace(spec, text=str(path))
         find_kind = partial(_kind_of_path, path, resource_type.lower())
-        return await open_as(await on_disk(find_kind, self._context.timeout, path))
+
+        async def look() -> int:
+            return _KINDS_OF_PATH.index(await on_disk(find_kind, self._context.timeout, path))
+
+        return await open_as(_KINDS_OF_PATH[await asked_once(f"kind of {path}", path, look)])
 
     async def _open_url(self, spec: SourceSpec, is_git: bool, open_as: OpenAs) -> Revision:
         """What is really at a URL comes before what a forge would show there."""

@@ -12,6 +12,7 @@ F_OFD_SETLK = 37
 F_SETPIPE_SZ = 1031
 
 _MFD_CLOEXEC = 1
+_SET_PARENT_DEATH_SIGNAL = 1
 _AT_FDCWD, _AT_STATX_DONT_SYNC, _STATX_INO, _STATX_BYTES = -100, 0x4000, 0x100, 256
 # glibc wraps these two only from 2.36.
 _SYS_PIDFD_SEND_SIGNAL, _SYS_PIDFD_OPEN = 424, 434
@@ -39,6 +40,10 @@ def pidfd_open(pid: int) -> int:
 
 def pidfd_send_signal(descriptor: int, number: int) -> None:
     _syscall(_SYS_PIDFD_SEND_SIGNAL, descriptor, number, 0, 0)
+
+
+def signal_when_parent_ends(number: int) -> None:
+    _checked(_libc.prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(number)))
 
 
 def _syscall(*arguments: int) -> int:

@@ -16,6 +16,7 @@ _MODULE_OF_COMMAND = {
     "remove": "sources",
     "refresh": "sources",
     "reload": "reload",
+    "restart": "restart",
     "diff": "diff",
     "outputs": "outputs",
     "prefetch": "pins",
@@ -36,7 +37,7 @@ _MODULE_OF_COMMAND = {
     "keep": "keep",
 }
 _ALIASES = {"umount": "unmount"}
-_ALL = _MODULE_OF_COMMAND | {"child": "starting"}  # Only a daemon runs this one.
+_ALL = _MODULE_OF_COMMAND | {"child": "starting", "resume": "resume"}  # These are ours to run.
 
 
 class _LazyGroup(click.Group):

@@ -9,7 +9,7 @@ from fsmount.cli.reporting import exit_status
 
 
 def main() -> None:
-    is_mounting = sys.argv[1:2] in (["mount"], ["clone"], ["child"])
+    is_mounting = sys.argv[1:2] in (["mount"], ["clone"], ["child"], ["resume"])
     if is_mounting:
         gc.disable()  # Until the daemon has been imported.
     status = exit_status(quick.command_for(sys.argv[1:]) or _parse_and_run)

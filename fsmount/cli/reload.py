@@ -31,12 +31,15 @@ def reload(mountpoint: Path | None, pid: int | None) -> None:
     if names := answer.get("unreached"):
         log.warning("not checked, for lack of an answer: %s", ", ".join(names))
     if names := answer.get("unapplied"):
-        log.warning("to apply %s, mount again, or restart the unit", ", ".join(names))
+        log.warning("to apply %s, run 'fsmount restart'", ", ".join(names))
 
 
 def _served_by(pid: int | None) -> Mount:
     for mount in visible_mounts():
         with suppress(CasError):  # Another daemon's trouble is not this one's.
-            if (status := ask(mount, {"command": "status"})) and status["pid"] == pid:
+            if (status := ask(mount, {"command": "status"})) and pid in (
+                status["pid"],
+                status.get("keeper_pid"),
+            ):
                 return mount
     raise CasError(f"process {pid} is not a daemon of yours that answers; see 'fsmount status'")

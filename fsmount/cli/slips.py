@@ -14,6 +14,7 @@ from cas.sources.registry import BY_SCHEME
 from cas.sources.spec import SourceSpec
 from cas.util.text import quoted, read_saved_text, redacted
 from cas.util.urls import scheme_of
+from fsmount.plan.places import descriptor_in
 
 log = logging.getLogger(__name__)
 
@@ -104,6 +105,8 @@ def check_mount_words(words: tuple[str, ...], *, has_config: bool) -> None:
     if "" in words:
         raise click.UsageError("SOURCE and MOUNTPOINT may not be empty")
     *sources, last = words
+    if descriptor_in(Path(last)) is not None:
+        return
     is_source = is_address(last) or os.path.isfile(os.path.expanduser(last))
     if is_source and not sources:
         remedy = "add the source to the config" if has_config else "name a directory after it"

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import stat
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,19 +13,25 @@ from pathlib import Path
 import click
 from setproctitle import setproctitle
 
-from cas.errors import InputError
+from cas.errors import CasError, InputError
 from cas.util.text import printable
 from fsmount.cli.exec_command import run_command
 from fsmount.cli.reporting import exit_status
 from fsmount.daemon import background
+from fsmount.keeper.link import Link
+from fsmount.mounts.control import ask
 from fsmount.mounts.preflight import hides_files, prepare_mount_point
+from fsmount.mounts.stopping import terminate
+from fsmount.mounts.table import find_mount
 from fsmount.notice import describe_work, stop_notice
-from fsmount.plan.kinds import CLONE
+from fsmount.plan.kinds import CLONE, KEPT
 from fsmount.plan.places import holds_clone
 from fsmount.plan.settings import Plan
 from fsmount.tuning import tune_process
 
 log = logging.getLogger(__name__)
+
+_FUSE_DEVICE = os.makedev(10, 229)
 
 
 @click.command(hidden=True)
@@ -38,8 +45,18 @@ def child() -> int:
 def start(plan: Plan, foreground: bool = False, command: Sequence[str] = ()) -> int:
     # The arguments may hold headers and passwords, and any user can list them.
     setproctitle(printable(f"fsmount mount {plan.label} {plan.mount_point}"))
-    _check_mount_point(plan)
+    if plan.descriptor is not None:
+        _check_descriptor(plan, plan.descriptor, has_command=bool(command))
+    elif _is_still_served(plan, is_replaced=foreground or bool(command)):
+        return 0
+    else:
+        _check_mount_point(plan)
     describe_work(lambda: f"opening {plan.label}")
+    if foreground and not command and plan.kind in KEPT:
+        stop_notice()
+        background.start_under_keeper(
+            lambda link: exit_status(partial(_serve, plan, None, has_command=False, link=link))
+        )
     if foreground and not command:
         _serve(plan, None, has_command=False)
         return 0
@@ -47,6 +64,35 @@ def start(plan: Plan, foreground: bool = False, command: Sequence[str] = ()) -> 
     serve = partial(_serve, plan, has_command=bool(command))
     pid = background.start(lambda let_go: exit_status(partial(serve, let_go)))
     return _run_and_unmount(plan, command, pid) if command else 0
+
+
+def _check_descriptor(plan: Plan, descriptor: int, *, has_command: bool) -> None:
+    if has_command:
+        raise click.UsageError("--exec needs a directory as the mount point, not a descriptor")
+    try:
+        status = os.fstat(descriptor)
+    except OSError:
+        raise InputError(f"{plan.mount_point} is not open") from None
+    if descriptor <= 2 or not stat.S_ISCHR(status.st_mode) or status.st_rdev != _FUSE_DEVICE:
+        raise InputError(f"{plan.mount_point} must be the FUSE device, on a descriptor above 2")
+    os.set_inheritable(descriptor, False)
+
+
+def _is_still_served(plan: Plan, *, is_replaced: bool) -> bool:
+    """Whether this command made the mount before, and a daemon of that has crashed since.
+
+    A script may take such a mount for dead. One that needs a daemon of its own has it replaced.
+    """
+    if plan.kind not in KEPT or (mount := find_mount(plan.mount_point)) is None:
+        return False
+    from fsmount.plan.encoding import digest_of_command
+
+    answer = ask(mount, {"command": "is-rerun", "digest": digest_of_command(plan)})
+    if not answer or not answer.get("is_rerun"):
+        return False
+    if is_replaced:
+        terminate(mount)
+    return not is_replaced
 
 
 def _check_mount_point(plan: Plan) -> None:
@@ -66,14 +112,17 @@ def _check_mount_point(plan: Plan) -> None:
         log.warning("%s is not empty; its files are hidden until you unmount", path)
 
 
-def _serve(plan: Plan, let_go: Callable[[], None] | None, *, has_command: bool) -> None:
+def _serve(
+    plan: Plan, let_go: Callable[[], None] | None, *, has_command: bool, link: Link | None = None
+) -> None:
     _remove_mount_point_of_child(plan)  # A daemon that was killed has left it.
     tune_process()
     _connect_early(plan)
+    from fsmount.daemon.keeping import Keeping
     from fsmount.daemon.serve import Daemon
 
     try:
-        Daemon(plan, let_go, partial(click.echo, err=has_command)).run()
+        Daemon(plan, let_go, partial(click.echo, err=has_command), Keeping(link)).run()
     finally:
         _remove_mount_point_of_child(plan)
 
@@ -95,7 +144,7 @@ def _connect_early(plan: Plan) -> None:
 
 
 def _run_and_unmount(plan: Plan, command: Sequence[str], daemon: int) -> int:
-    status = None
+    status, mount = None, find_mount(plan.mount_point)
     try:
         background.allow_interrupts()
         has_assets = plan.source and plan.source.scheme == "cnb"
@@ -108,3 +157,6 @@ def _run_and_unmount(plan: Plan, command: Sequence[str], daemon: int) -> int:
             end_recording(plan.mount_point, has_failed=status != 0)
         os.kill(daemon, signal.SIGTERM)
         os.waitpid(daemon, 0)
+        if mount and plan.kind in KEPT:
+            with suppress(CasError):
+                terminate(mount, only_restarted=True)

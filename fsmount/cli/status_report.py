@@ -88,6 +88,8 @@ def _describe(report: Message) -> str:
         "remote": report["remote"],
         "direct": "; ".join(map(": ".join, report.get("not_through_remote", {}).items())),
         "daemon": f"pid {report['pid']}, {mode}{', offline' if report['offline'] else ''}",
+        "keeper": report.get("keeper_pid") and f"pid {report['keeper_pid']}",
+        "restarts": report.get("restarts") and f"{report['restarts']}",
         "version": report["version"] or "0.2.0 or earlier",
         **_trace_rows(report),
         "cache": f"{used} of {size} in {report['cache_dir']}",

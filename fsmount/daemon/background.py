@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from cas.errors import CasError
+from cas.util.linux import signal_when_parent_ends
+from fsmount.keeper.link import Link, keeper_command
 from fsmount.notice import erase_orphaned_notice
 
 _READY = b"ready"
@@ -57,6 +59,26 @@ def start(run: Callable[[Callable[[], None]], int]) -> int:
     if status <= 0:
         raise CasError(f"the daemon ended before the mount was ready ({signal.strsignal(-status)})")
     sys.exit(status)
+
+
+def start_under_keeper(run: Callable[[Link], int]) -> NoReturn:
+    """Runs the daemon as a child, and becomes its keeper, which lasts as long as the mount."""
+    stopping = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    signal.pthread_sigmask(signal.SIG_BLOCK, stopping)
+    link, theirs = Link.pair()
+    if pid := os.fork():
+        os.set_inheritable(theirs, True)
+        command, environment = keeper_command(theirs, pid)
+        os.execve(command[0], command, environment)
+    status = 1
+    try:
+        os.close(theirs)
+        signal_when_parent_ends(signal.SIGTERM)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, stopping)
+        status = run(link)
+    finally:
+        sys.stderr.flush()
+        os._exit(status)
 
 
 def allow_interrupts() -> None:

@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,11 +13,13 @@ from subprocess import DEVNULL
 import trio
 
 from cas.errors import CasError, explained
+from cas.fetching.context import FetchContext
+from cas.fetching.ledger import Ledger
 from cas.util.linux import pidfd_open, pidfd_send_signal
 from cas.util.threads import run_blocking
 from fsmount.mounts.control import ask
 from fsmount.mounts.table import find_mount
-from fsmount.plan.settings import Plan
+from fsmount.plan.settings import SETTINGS, Plan
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,8 @@ _FIRST_WAIT_SECONDS = 5.0
 _EXIT_SECONDS = 30.0
 _FIRST_PAUSE_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 300.0
+# A change of these is no reason to unmount a child under its users.
+_FOR_THE_NEXT_START = "profile", *(name for name, each in SETTINGS.items() if each.is_inherited)
 
 
 @dataclass
@@ -41,8 +45,8 @@ class _Child:
 class Children:
     """Keeps each child mounted, for as long as it is listed and we run."""
 
-    def __init__(self, nursery: trio.Nursery) -> None:
-        self._nursery = nursery
+    def __init__(self, context: FetchContext) -> None:
+        self._nursery, self._ledger = context.nursery, context.ledger
         self._running: dict[str, _Child] = {}
 
     def error_of(self, name: str) -> str | None:
@@ -50,8 +54,9 @@ class Children:
 
     async def become(self, plans: Mapping[str, Plan]) -> None:
         for name, child in list(self._running.items()):
-            if name in plans:  # Another profile is no reason to unmount it.
-                child.plan = replace(child.plan, profile=plans[name].profile)
+            if name in plans:
+                later = {each: getattr(plans[name], each) for each in _FOR_THE_NEXT_START}
+                child.plan = replace(child.plan, **later)
             if plans.get(name) != child.plan or child.has_ended.is_set():
                 child.scope.cancel()
                 await child.has_ended.wait()
@@ -59,13 +64,13 @@ class Children:
         new = {name: _Child(plans[name]) for name in plans.keys() - self._running.keys()}
         self._running |= new
         for name, child in new.items():
-            self._nursery.start_soon(_keep, name, child)
+            self._nursery.start_soon(_keep, name, child, self._ledger)
         with trio.move_on_after(_FIRST_WAIT_SECONDS):
             for child in new.values():
                 await child.was_tried.wait()
 
 
-async def _keep(name: str, child: _Child) -> None:
+async def _keep(name: str, child: _Child, ledger: Ledger) -> None:
     pause = _FIRST_PAUSE_SECONDS
     with child.scope:
         while True:
@@ -78,7 +83,7 @@ async def _keep(name: str, child: _Child) -> None:
             else:
                 child.error = None
                 child.was_tried.set()
-                await _own(daemon)
+                await _own(daemon, lambda: ledger.outlives_us and not child.scope.cancel_called)
                 if not await run_blocking(find_mount, child.plan.mount_point):
                     break  # It has not crashed, but was unmounted.
             await trio.sleep(pause)
@@ -122,13 +127,14 @@ async def _daemon_at(path: Path) -> int | None:
     return daemon  # noqa: RET504  # To mypy, a cancel scope may end without a result.
 
 
-async def _own(daemon: int) -> None:
-    """Waits for it to end, and ends it if we are cancelled first."""
+async def _own(daemon: int, is_spared: Callable[[], bool] = bool) -> None:
+    """Waits for it to end, and ends it if we are cancelled first, unless it `is_spared`."""
     try:
         await trio.lowlevel.wait_readable(daemon)
     finally:
-        with suppress(ProcessLookupError):
-            pidfd_send_signal(daemon, signal.SIGTERM)
-        with trio.CancelScope(deadline=trio.current_time() + _EXIT_SECONDS, shield=True):
-            await trio.lowlevel.wait_readable(daemon)
+        if not is_spared():
+            with suppress(ProcessLookupError):
+                pidfd_send_signal(daemon, signal.SIGTERM)
+            with trio.CancelScope(deadline=trio.current_time() + _EXIT_SECONDS, shield=True):
+                await trio.lowlevel.wait_readable(daemon)
         os.close(daemon)

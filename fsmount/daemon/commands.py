@@ -1,6 +1,7 @@
 """What the daemon does when it is asked through its control socket."""
 
 import os
+import sys
 import time
 from base64 import b64decode
 from collections import Counter
@@ -13,6 +14,8 @@ from cas.errors import CasError, TimedOutError, UnavailableError
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 from fsmount import VERSION
+from fsmount.daemon.keeping import COMMAND, Keeping
+from fsmount.daemon.restarts import Restarts
 from fsmount.fs.binding import why_not_openless
 from fsmount.fs.kind import MountKind
 from fsmount.logs import log_file
@@ -29,12 +32,14 @@ _FETCHING = "beneath", "diff", "pin", "prefetch", "prefetch-profile", "refresh",
 class Commands:
     """Answers `status`, `refresh`, `prefetch`, `pin` and the like."""
 
-    def __init__(self, mount: MountKind) -> None:
+    def __init__(self, mount: MountKind, keeping: Keeping) -> None:
         self._mount = mount
+        self._keeping = keeping
+        self._restarts = Restarts(mount, keeping)
         self._plan = mount.plan
         self._workspace = mount.content.workspace
         self._profiles = mount.content.profiles
-        self._started = time.time()
+        self._started = self._workspace.context.ledger.constant("started", time.time())
 
     async def answer(self, request: Message, progress: Progress) -> Message:
         if (name := str(request.get("command"))) not in _FETCHING:
@@ -58,6 +63,13 @@ class Commands:
                 }
             case {"command": "refresh", "path": str(path)}:
                 return await self._refresh(path)
+            case {"command": "restart", "pid": int(pid), "program": list(program)}:
+                return await self._restarts.answer(pid, [str(word) for word in program])
+            case {"command": "is-rerun", "digest": str(digest)}:
+                is_same = digest == self._workspace.context.ledger.constants.get(COMMAND)
+                return {"is_rerun": is_same and self._keeping.crashes > 0}
+            case {"command": "end-recording"} if self._keeping.restarts and self._plan.record:
+                raise CasError("nothing is recorded, as the daemon died during the job")
             case {"command": "end-recording", "has_failed": bool(has_failed)} if self._profiles:
                 await self._profiles.end_recording(has_failed=has_failed)
                 return {}
@@ -83,7 +95,10 @@ class Commands:
         remote = (plan.source and plan.source.remote) or plan.remote
         return {
             "pid": os.getpid(),
+            "keeper_pid": self._keeping.keeper_pid,
+            "restarts": self._keeping.restarts,
             "version": VERSION,
+            "installation": sys.prefix,
             "source": plan.source and str(plan.source),
             "config": plan.config and str(plan.config),
             "lock": plan.lock and str(plan.lock),

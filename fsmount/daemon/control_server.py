@@ -2,6 +2,7 @@
 
 import json
 import logging
+import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,7 +13,7 @@ import trio
 
 from cas.errors import explained, leaves
 from fsmount.mounts.control import Message
-from fsmount.sockets import serve_socket
+from fsmount.sockets import serve_listener, serve_socket
 from fsmount.workspace.prefetch_and_pin import Progress
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,10 @@ async def serve_control(
     path: Path, answer: Answer, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
     await serve_socket(path, partial(_serve_caller, answer), task_status)
+
+
+async def serve_control_on(listener: socket.socket, answer: Answer) -> None:
+    await serve_listener(listener, partial(_serve_caller, answer))
 
 
 async def _serve_caller(answer: Answer, stream: trio.SocketStream) -> None:

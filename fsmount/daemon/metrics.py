@@ -1,16 +1,19 @@
 """A mount's status as Prometheus metrics."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import ExitStack
 
+import trio
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from cas.errors import CasError
 from cas.util.listen import Listen
 from cas.util.metrics import serving_metrics
 from fsmount.mounts.control import Message
 
+_PORT_SECONDS, _PAUSE_SECONDS = 2.0, 0.05
 _OF_THE_MOUNT = {
     "inodes": ("inodes", "Inodes that the kernel holds"),
     "cache_size": ("cache_limit_bytes", "The cache's limit on disk"),
@@ -47,8 +50,16 @@ class _StatusCollector(Collector):
         yield from (age, up)
 
 
-def serving_status(listen: Listen, status: Callable[[], Message]) -> AbstractContextManager[None]:
+async def serve_status(listen: Listen, status: Callable[[], Message], exits: ExitStack) -> None:
+    """Waits a little for the port, which a mount that has just been detached is giving up."""
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))
     ProcessCollector(registry=registry)
-    return serving_metrics(listen, registry)
+    deadline = trio.current_time() + _PORT_SECONDS
+    while True:
+        try:
+            return exits.enter_context(serving_metrics(listen, registry))
+        except CasError:
+            if trio.current_time() > deadline:
+                raise
+        await trio.sleep(_PAUSE_SECONDS)

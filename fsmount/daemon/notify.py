@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 
 import trio
@@ -10,16 +11,22 @@ import trio
 class Supervisor:
     """The service manager that started us, if any, as sd_notify(3) reaches it."""
 
-    def __init__(self) -> None:
+    def __init__(self, relay: Callable[[str, str], None] | None = None) -> None:
+        """With `relay`, it was our parent that was started, and that is given address and text."""
+        self._relay = relay
         # Taken out of the environment, so that no child speaks in our name.
         self._address = os.environ.pop("NOTIFY_SOCKET", "")
         interval = os.environ.pop("WATCHDOG_USEC", "")
-        is_ours = os.environ.pop("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+        pid = str(os.getppid() if relay else os.getpid())
+        is_ours = os.environ.pop("WATCHDOG_PID", pid) == pid
         self._watchdog_seconds = int(interval) / 1e6 if interval.isdecimal() and is_ours else 0.0
 
     def tell(self, *lines: str) -> None:
         if self._address:
             address = "\0" + self._address[1:] if self._address[0] == "@" else self._address
+            if self._relay:
+                self._relay(address, "\n".join(lines))
+                return
             with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender, suppress(OSError):
                 sender.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, address)
 

@@ -33,7 +33,7 @@ class DaemonOverlay(Editing):
     operations_class = LayerOperations
 
     def __init__(self, plan: Plan, base: Base, nursery: trio.Nursery) -> None:
-        workspace, view, dating, _ = base.content
+        workspace, view, dating, *_ = base.content
         lower = Lower(view, workspace.root, dating)
         filesystem = self.operations_class(
             base.data.upper, lower, workspace, base.earlier, base.note_overtaken_at

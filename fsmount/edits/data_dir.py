@@ -57,10 +57,11 @@ class DataDir:
 
 
 @asynccontextmanager
-async def open_data_dir(plan: Plan) -> AsyncIterator[DataDir]:
+async def open_data_dir(plan: Plan, *, is_mounted: bool = False) -> AsyncIterator[DataDir]:
     """Opens the plan's `--writable` directory, without any tree that a dead daemon left in it."""
     async with entered_blocking(_opened(plan)) as data:
-        await run_blocking(clear_dead_mount, data.lower)
+        if not is_mounted:
+            await run_blocking(clear_dead_mount, data.lower)
         yield data
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import trio
 
 from cas.errors import CasError, explained
+from cas.fetching.ledger import Ledger
 from cas.util.text import printable
 from cas.util.threads import run_blocking, run_to_end
 from fsmount.edits import marks
@@ -36,7 +37,9 @@ class KernelOverlay(Editing):
     """A writable mount for root, in which the daemon serves only the tree beneath the edits."""
 
     def __init__(self, plan: Plan, base: Base, nursery: trio.Nursery) -> None:
-        super().__init__(plan, base, nursery, Operations(base.content, is_overlaid=True))
+        operations = Operations(base.content, is_overlaid=True)
+        super().__init__(plan, base, nursery, operations)
+        self.journal = operations.journal
 
     @classmethod
     @asynccontextmanager
@@ -50,11 +53,23 @@ class KernelOverlay(Editing):
             async with editing(partial(kind, plan, base)) as mount:
                 yield mount
 
+    @classmethod
+    @asynccontextmanager
+    async def resume(cls, plan: Plan, open_content: OpenContent) -> AsyncIterator[MountKind]:
+        """The overlay is in use, so nothing in the edits may be converted or carried over."""
+        async with open_data_dir(plan, is_mounted=True) as data:
+            base = await open_base(data, open_content)
+            if base.state.is_whole:  # A daemon that failed has closed it.
+                base.state.is_whole = False
+                await base.writer.save()
+            async with editing(partial(cls, plan, base)) as mount:
+                yield mount
+
     def attachment(self) -> tuple[Path, str]:
         return self._base.data.lower, label_beneath(self.plan.mount_point)
 
     async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
-        await nursery.start(_lay_over, mount, self.plan)
+        await nursery.start(_lay_over, mount, self.plan, self.content.past.ledger)
 
     async def refresh(self, move_sources: MoveSources, results: Results) -> None:
         raise CasError(
@@ -94,7 +109,10 @@ def _exposure(data: DataDir, mount_point: Path) -> str | None:
 
 
 async def _lay_over(
-    tree: Mount, plan: Plan, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    tree: Mount,
+    plan: Plan,
+    ledger: Ledger,
+    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Keeps the overlay mounted. If someone else unmounts it, the tree goes too."""
 
@@ -102,14 +120,15 @@ async def _lay_over(
         return next((m for m in list_mounts() if m.device == tree.device and m.lower), None)
 
     try:
-        await _mount(tree.path.parent, plan.mount_point, noexec=plan.noexec)
+        if not ledger.is_inherited:
+            await _mount(tree.path.parent, plan.mount_point, noexec=plan.noexec)
         task_status.started()
         while find_overlay():  # noqa: ASYNC110  trio cannot wait for the table to change.
             await trio.sleep(_WATCH_SECONDS)
         with suppress(CasError):
             await run_blocking(lambda: detach(tree, lazy=True))
     finally:
-        if overlay := find_overlay():
+        if not ledger.outlives_us and (overlay := find_overlay()):
             with trio.CancelScope(shield=True), suppress(CasError):
                 await run_blocking(lambda: detach(overlay, lazy=True))
 

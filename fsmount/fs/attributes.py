@@ -33,6 +33,7 @@ class Attributes:
         *,
         is_recording: bool = False,
         is_overlaid: bool = False,
+        mounted_ns: int = 0,
     ) -> None:
         """`lease` says for how long the kernel may keep those of a directory.
 
@@ -46,7 +47,7 @@ class Attributes:
         self._is_overlaid = is_overlaid
         self._lease = lease
         self._owner = os.getuid(), os.getgid()
-        self._mounted_ns = time.time_ns()
+        self._mounted_ns = mounted_ns or time.time_ns()
         self._reused = pyfuse3.EntryAttributes()
         self._reused_for: tuple[int, int, float] | None = None
 

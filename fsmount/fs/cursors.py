@@ -1,6 +1,7 @@
 """Positions in a listing. One that was begun before a refresh is finished in the old listing."""
 
 import errno
+from collections.abc import Callable
 from itertools import count
 
 from cachetools import LRUCache
@@ -19,6 +20,8 @@ class Cursors:
 
     def __init__(self) -> None:
         self._shown: LRUCache[tuple[int, int], Directory] = LRUCache(1024)
+        # It is told of a directory's edition, and what that stands for, whenever this changes.
+        self.on_edition: Callable[[Node, int, Directory | None], None] = lambda *_: None
         self._failures = count()
         self._reported: LRUCache[int, bool] = LRUCache(4096)
 
@@ -35,17 +38,25 @@ class Cursors:
             return 0
         if offset:
             return offset >> _POSITION_BITS << _POSITION_BITS
-        if self._shown.get((node.number, node.edition), shown) is not shown:
+        if is_new := self._shown.get((node.number, node.edition), shown) is not shown:
             node.edition = node.edition % (_EDITIONS - 1) + 1
-        self._shown[node.number, node.edition] = shown
+        if (node.number, node.edition) not in self._shown or is_new:
+            self._shown[node.number, node.edition] = shown
+            self.on_edition(node, node.edition, shown)
         return node.edition << _POSITION_BITS
 
     def keep_edition(self, node: Node) -> None:
         """Call before a directory that has been entered comes to stand for another."""
         if node.entered and node.was_listed:
             self._shown[node.number, node.edition] = node.entered
+            self.on_edition(node, node.edition, node.entered)
             node.edition = node.edition % (_EDITIONS - 1) + 1
             self._shown.pop((node.number, node.edition), None)
+            self.on_edition(node, node.edition, None)
+
+    def inherit(self, node: Node, edition: int, directory: Directory) -> None:
+        """Takes up a listing that began with an earlier daemon."""
+        self._shown.setdefault((node.number, edition), directory)
 
     def new_failure(self) -> int:
         """An offset for one reader whose listing has failed. There is no handle to know it by."""

@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
@@ -49,7 +49,10 @@ def contained(action: str) -> Callable[[Handler[F, P, T]], Handler[F, P, T]]:
             call = Call()
             try:
                 with scope:
-                    return await handler(self, number, *args, **kwargs)
+                    if self.gate is None:
+                        return await handler(self, number, *args, **kwargs)
+                    async with self.gate(handler.__name__, number, args[0]):
+                        return await handler(self, number, *args, **kwargs)
             except Exception as error:
                 raise self.refusal(action, number, error) from None
             finally:
@@ -78,6 +81,8 @@ class Filesystem(pyfuse3.Operations):
     supports_dot_lookup = False
     is_writable = False
     inodes: _Table
+    # After a restart it surrounds each request, given the handler's name and first two arguments.
+    gate: Callable[[str, int, object], AbstractAsyncContextManager[None]] | None = None
 
     def __init__(self, view: View, workspace: Workspace) -> None:
         context = workspace.context
@@ -91,6 +96,7 @@ class Filesystem(pyfuse3.Operations):
         self.pages = PageChannel(self.poller)
         self.pruner = Pruner(self.pages)
         self.initialised = trio.Event()
+        self.on_init: Callable[[], None] = lambda: None
         context.on_wrong_bytes.append(
             lambda blob: context.nursery.start_soon(self._drop_pages, blob)
         )
@@ -109,6 +115,7 @@ class Filesystem(pyfuse3.Operations):
         return pyfuse3.FUSEError(errno.EIO)
 
     def init(self) -> None:
+        self.on_init()
         self.initialised.set()
 
     async def opendir(self, number: int, _: object) -> int:

@@ -21,6 +21,8 @@ from fsmount.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from fsmount.fs.filesystem import Filesystem
+    from fsmount.fs.handover.inheritance import Inheritance
+    from fsmount.fs.handover.journal import Journal
     from fsmount.fs.history.dating import Dating
     from fsmount.view.view import View
     from fsmount.workspace.profiles import Profiles
@@ -36,6 +38,7 @@ class Content(NamedTuple):
     view: "View"
     dating: "Dating"
     profiles: "Profiles | None"
+    past: "Inheritance"
 
 
 class OpenContent(Protocol):
@@ -48,6 +51,8 @@ class OpenContent(Protocol):
 class MountKind(ABC):
     """One mount of some kind: its filesystem, its own tasks, its status and its commands."""
 
+    journal: "Journal | None" = None  # Only a kind that has one outlives its daemon.
+
     def __init__(self, plan: Plan, content: Content, filesystem: "Filesystem") -> None:
         self.plan = plan
         self.content = content
@@ -59,6 +64,13 @@ class MountKind(ABC):
         cls, plan: Plan, open_content: OpenContent
     ) -> AbstractAsyncContextManager["MountKind"]:
         """Opens what this kind keeps on the disk, and then the content. Nothing is mounted yet."""
+
+    @classmethod
+    def resume(
+        cls, plan: Plan, open_content: OpenContent
+    ) -> AbstractAsyncContextManager["MountKind"]:
+        """As `open`, under a mount that an earlier daemon made, which it must not touch."""
+        return cls.open(plan, open_content)
 
     def attachment(self) -> tuple[Path, str]:
         """Returns where the filesystem is to be mounted, and its name in the kernel's table."""

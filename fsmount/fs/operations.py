@@ -1,7 +1,9 @@
 """The FUSE operations. The mount is read-only, so the kernel refuses every write by itself."""
 
 import errno
+import time
 from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
 
 from cas.errors import CasError, CorruptError, NotFoundError
 from cas.tree import Directory, Entry, Listing, Symlink
@@ -9,6 +11,8 @@ from fsmount.fs.attributes import Attributes, needs_content
 from fsmount.fs.binding import arguments, pyfuse3
 from fsmount.fs.cursors import FIRST_FAILURE
 from fsmount.fs.filesystem import Filesystem, contained, handle_for
+from fsmount.fs.handover.events import check_of
+from fsmount.fs.handover.journal import Journal
 from fsmount.fs.holes import seek_in_tree, seek_reply
 from fsmount.fs.kind import Content
 from fsmount.fs.leases import Leases
@@ -29,20 +33,43 @@ class Operations(Filesystem):
     inodes: InodeTable
 
     def __init__(self, content: Content, *, is_overlaid: bool) -> None:
-        workspace, view, dating, _ = content
+        workspace, view, dating, _, past = content
         super().__init__(view, workspace)
         self._is_overlaid = is_overlaid
         self._cache = workspace.context.cache
         self._dating = dating
         self.inodes = InodeTable(view.root)
-        self._switches = Switches(self.inodes, view.listings, dating, self._cursors, self.pages)
+        self.journal = Journal(self.inodes, past)
+        parts = view.listings, dating, self._cursors, self.pages, self.journal
+        self._switches = Switches(self.inodes, *parts)
+        self.journal.is_settled = lambda: not self._switches.under_way
+        self._cursors.on_edition = self._note_edition
         self._leases = Leases(self.pages, self._switches)
         self._siblings = SiblingPages(view, self.pages)
         self._attributes = Attributes(
             self._leases.on_attributes,
             is_recording=view.recording is not None,
             is_overlaid=is_overlaid,
+            mounted_ns=past.ledger.constant("mounted at", time.time_ns()),
         )
+        if past.ledger.is_inherited:
+            self._inherit(content)
+        else:
+            self._switches.may_begin.set()
+
+    def _inherit(self, content: Content) -> None:
+        from fsmount.fs.restoring.gate import Gate
+        from fsmount.fs.restoring.restoration import Restoration
+
+        past, nursery = content.past, content.workspace.context.nursery
+        parts = content.view.listings, self._switches, self._cursors, self.pages, nursery
+        gate = Gate(Restoration(past, self.inodes, *parts), self, self.journal, past.suspects)
+        past.ledger.follower = self._switches.switching
+        nursery.start_soon(gate.run)
+
+    def _note_edition(self, node: Node, edition: int, shown: Directory | None) -> None:
+        check = None if shown is None else check_of(node.path_hash, shown)
+        self.journal.note_edition(node, edition, check)
 
     def shown_nodes(self) -> Iterator[tuple[int, Node]]:
         return ((node.number, node) for node in self.inodes)
@@ -100,11 +127,13 @@ class Operations(Filesystem):
             node, self._leases.on_name(directory, shown, is_listed=is_listed)
         )
         self.inodes.count_lookup(node)
+        self.journal.note_lookups(directory, [node])
         return attributes
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
             self.inodes.forget(number, lookups)
+        self.journal.note_forgotten(inode_list)
         if self.inodes.compact():
             self._view.forget_listings()
             return_freed_memory()
@@ -151,7 +180,7 @@ class Operations(Filesystem):
         for position, (name, node) in enumerate(dots[start:], start):
             if not pyfuse3.readdir_reply(token, name, self._attributes.of(node), first + position):
                 return
-        files = directory.listed_files
+        files, given = directory.listed_files, []
         for index in range(max(0, start - _DOTS), len(listing)):
             name, entry = listing.names[index], listing.entries[index]
             if current is not listing:  # An old inode would displace the one that the name has now.
@@ -159,11 +188,13 @@ class Operations(Filesystem):
             node = self.inodes.find(directory, name, entry)
             attributes = self._attributes.in_listing(node, seconds)
             if not pyfuse3.readdir_reply(token, node.name, attributes, first + _DOTS + index):
-                return
+                break
             self.inodes.count_lookup(node)
+            given.append(node)
             is_new = not files or files[-1].name < node.name
             if is_new and files is not None and not isinstance(node.entry, Directory):
                 files.append(node)
+        self.journal.note_lookups(directory, given)
 
     async def _list(self, node: Node, offset: int) -> tuple[int, Listing, Directory, Listing]:
         """Returns the reader's position, its directory and listing, and the current listing."""
@@ -203,6 +234,13 @@ class Operations(Filesystem):
     async def listxattr(self, number: int, _: object) -> list[bytes]:
         # `cp -a` and overlays copy what is listed, and after an edit the digest would be a lie.
         return []
+
+    async def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Only a mount that someone else has made without `ro` lets a change get here."""
+        raise pyfuse3.FUSEError(errno.EROFS)
+
+    create = link = mkdir = mknod = removexattr = rename = rmdir = _refuse
+    setattr = setxattr = symlink = unlink = write = _refuse
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         # The size of a lazy tree is unknown, and `df` hides a filesystem that has none.

@@ -27,7 +27,9 @@ class ReadOnlyMount(MountKind):
         content = await open_content()
         from fsmount.fs.operations import Operations
 
-        yield cls(plan, content, Operations(content, is_overlaid=False))
+        mount = cls(plan, content, operations := Operations(content, is_overlaid=False))
+        mount.journal = operations.journal
+        yield mount
 
     async def start(self, nursery: trio.Nursery, mount: Mount) -> None:
         nursery.start_soon(self.content.workspace.release_removed, self.filesystem.has_let_go_of)

@@ -23,6 +23,8 @@ from cas.sources.moving import MovingDirectory
 from cas.tree import Directory, Entry, Listing
 from cas.util.tasks import run_all
 from fsmount.fs.cursors import Cursors
+from fsmount.fs.handover.events import Unbound
+from fsmount.fs.handover.journal import Journal
 from fsmount.fs.history.dating import Dating
 from fsmount.fs.history.versions import old_listing
 from fsmount.fs.pages.channel import PageChannel
@@ -60,7 +62,10 @@ class Switches:
         history: Dating,
         cursors: Cursors,
         channel: PageChannel,
+        journal: Journal,
     ) -> None:
+        self._journal = journal
+        self.may_begin = trio.Event()  # Set once the inodes of an earlier daemon have been found.
         self._inodes = inodes
         self._listings = listings
         self._history = history
@@ -84,19 +89,22 @@ class Switches:
             if node.entered is shown:
                 return True
             self._follow(node)
+            if node.entered is None:
+                self._journal.note_entered(node)
             await self._history.enter(node, shown)
 
     def _follow(self, node: Node) -> None:
         if isinstance(node.entry, MovingDirectory):
-            node.entry.follow(self._switching)
+            node.entry.follow(self.switching)
 
     @asynccontextmanager
-    async def _switching(
+    async def switching(
         self, moving: MovingDirectory, new: Directory, is_leased: bool
     ) -> AsyncIterator[None]:
         def is_concerned(node: Node) -> bool:
             return isinstance(node.entry, MovingDirectory) and node.entry.leads_to(moving)
 
+        await self.may_begin.wait()
         switch = _Switch()
         try:
             for node in [node for node in self._inodes if is_concerned(node)]:
@@ -147,7 +155,15 @@ class Switches:
                     await self._claim(switch, node)
             held = children.get(node.number, [])
             is_busy = is_redeclared and node not in switch.tops
-            if is_busy or (node.entered and await self._list(switch, node, successor) is None):
+            is_unknown = node.is_awaited and not node.entered  # The kernel may have any name.
+            if is_unknown and node in tops:
+                switch.names[node].update(switch.listed[node][1].names, (n.name for n in held))
+                switch.replaced.update(held)
+            elif (
+                is_busy
+                or is_unknown
+                or (node.entered and await self._list(switch, node, successor) is None)
+            ):
                 self._replace(switch, node)
             elif node.entered:
                 level.extend(await self._compare(switch, node, successor, held))
@@ -190,6 +206,10 @@ class Switches:
             if count % _NODES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
             entry = listing.get(child.name)
+            if isinstance(child.entry, Unbound):  # It may be bound before it is carried over.
+                switch.replaced.add(child)
+                names.add(child.name)
+                continue
             if entry is None and node.is_top and old is not None and not old.get(child.name):
                 continue  # A name that no listing has is leased only briefly.
             if entry is None or not _may_become(child, entry):
@@ -210,6 +230,7 @@ class Switches:
         children = self._children()
         switch.deadline = trio.current_time() + _LISTING_SECONDS
         pending = [(top, top.version(top.entered)) for top in tops if top.entered]
+        changed, left = list(tops), []
         while pending:
             node, shown = pending.pop()
             node.entered = node.record = None
@@ -225,6 +246,7 @@ class Switches:
                 entry = listing.get(child.name)
                 if entry is None or child in switch.replaced or not _may_become(child, entry):
                     child.is_retired = entry is not None or not child.is_top
+                    left.append(child)
                     continue
                 successor = Node(node, child.name, entry)
                 if not isinstance(entry, Directory):
@@ -236,7 +258,9 @@ class Switches:
                         self._cursors.keep_edition(child)
                     child.mark = successor.mark
                     child.become(successor)
+                    changed.append(child)
         await self._history.recorder.write_ahead()
+        self._journal.stage(changed, left)
 
 
 def _may_become(node: Node, entry: Entry) -> bool:

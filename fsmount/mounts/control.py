@@ -4,7 +4,7 @@ import json
 import os
 import socket
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from fsmount.mounts.table import Mount
 Message = dict[str, Any]
 
 _ANSWER_SECONDS = 5.0
+_MOST_DAEMONS = 8
+_RESTARTING = ".restarting"  # A keeper has a file of this suffix while it starts a daemon.
 _LONGEST_FOLDER = 80  # A socket's whole path has to fit in 107 bytes.
 
 
@@ -56,7 +58,7 @@ def ask(
             folder.glob(f"{mount.device}-*.sock") if _is_private(folder, mount.owner) else ()
         ):
             try:
-                return exchange(path, request, on_progress)
+                return _exchange_with_any_daemon(path, request, on_progress)
             except ConnectionRefusedError:
                 with suppress(OSError):
                     path.unlink()  # Left by a daemon that was killed.
@@ -67,12 +69,43 @@ def ask(
     return None
 
 
+def _exchange_with_any_daemon(
+    path: Path, request: Message, on_progress: Callable[[Message], None]
+) -> Message:
+    """Asks again if the daemon ends meanwhile. A keeper holds the socket for the next one."""
+    for _ in range(_MOST_DAEMONS - 1):
+        with suppress(ConnectionResetError, BrokenPipeError):
+            return exchange(path, request, on_progress)
+    return exchange(path, request, on_progress)
+
+
 def exchange(path: Path, request: Message, on_progress: Callable[[Message], None]) -> Message:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_ANSWER_SECONDS)
         connection.connect(os.fspath(path))
         connection.sendall(json.dumps(request).encode() + b"\n")
-        with connection.makefile("rb") as answer:
-            while "progress" in (message := dict(json.loads(answer.readline()))):
-                on_progress(message["progress"])
-            return message
+        for line in _lines(connection, path):
+            if "progress" not in (message := dict(json.loads(line))):
+                return message
+            on_progress(message["progress"])
+    raise ConnectionResetError
+
+
+def _lines(connection: socket.socket, path: Path) -> Iterator[bytes]:
+    pieces, was_restarting = list[bytes](), False
+    while True:
+        try:
+            received = connection.recv(1 << 16)
+        except TimeoutError:
+            is_restarting = os.path.exists(f"{path}{_RESTARTING}")
+            if not (is_restarting or was_restarting):
+                raise
+            was_restarting = is_restarting
+            continue
+        if not received:
+            return
+        *ends, rest = received.split(b"\n")
+        for end in ends:
+            yield b"".join([*pieces, end])
+            pieces.clear()
+        pieces.append(rest)

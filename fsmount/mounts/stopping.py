@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -9,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from cas.errors import CasError
-from cas.util.linux import pidfd_open
+from cas.util.linux import pidfd_open, pidfd_send_signal
 from fsmount.mounts.control import ask
 from fsmount.mounts.preflight import AlreadyMountedError, clear_dead_mount
 from fsmount.mounts.table import BusyError, Mount, detach, mount_at
@@ -38,6 +39,16 @@ def stop(mountpoint: Path, *, lazy: bool, if_dead: bool) -> None:
         _detach_once_free(found, wait_seconds, lazy=lazy)
         if daemon is not None and not select.select([daemon], [], [], _EXIT_SECONDS)[0]:
             _warn_of_copy(found)
+
+
+def terminate(mount: Mount, *, only_restarted: bool = False) -> None:
+    """Sends SIGTERM to whichever daemon now serves the mount, and waits for it to go."""
+    status = ask(mount, {"command": "status"})
+    if status and (status.get("restarts") or not only_restarted):
+        with suppress(ProcessLookupError), ExitStack() as stack:
+            stack.callback(os.close, daemon := pidfd_open(status["pid"]))
+            pidfd_send_signal(daemon, signal.SIGTERM)
+            select.select([daemon], [], [], _EXIT_SECONDS)
 
 
 def _warn_of_copy(mount: Mount) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from cas.errors import CasError
 
+MOUNT_INFO = "/proc/self/mountinfo"
 _BENEATH = "beneath-"
 _MOUNT_TABLE = "/etc/mtab"
 
@@ -31,11 +32,14 @@ def label_beneath(mount_point: Path) -> str:
 
 def mount_table() -> Iterator[tuple[Path, str, bytes, bytes, bytes]]:
     """Yields the path, device, type, source and options of every mount, ours or not."""
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+    for line in Path(MOUNT_INFO).read_bytes().splitlines():
         general, _, specific = line.partition(b" - ")
         fields, (kind, source, options) = general.split(b" "), specific.split(b" ", 2)
-        path = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
-        yield Path(os.fsdecode(path)), fields[2].decode(), kind, source, options
+        yield _unescaped(fields[4]), fields[2].decode(), kind, source, options
+
+
+def _unescaped(path: bytes) -> Path:
+    return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), path)))
 
 
 def list_mounts() -> list[Mount]:
@@ -110,16 +114,34 @@ def unmounting_problem() -> str | None:
     )
 
 
-def detach(mount: Mount, *, lazy: bool) -> None:
-    def command(is_lazy: bool) -> list[str]:
-        if os.geteuid() == 0:
-            return ["umount", "--no-canonicalize", *(["--lazy"] if is_lazy else [])]
-        return ["fusermount3", "-u", *(["-z"] if is_lazy else [])]
+def _command(is_lazy: bool) -> list[str]:
+    if os.geteuid() == 0:
+        return ["umount", "--no-canonicalize", *(["--lazy"] if is_lazy else [])]
+    return ["fusermount3", "-u", *(["-z"] if is_lazy else [])]
 
-    _unmount(command(lazy), mount.path)
+
+def how_to_detach(mount: Mount) -> list[tuple[list[bytes], list[str]]]:
+    """Returns each of its parts' id, device and path as the table has them, with a command."""
+    lines = Path(MOUNT_INFO).read_bytes().splitlines()
+    by_path = {_unescaped(fields[2]): fields for fields in (n.split(b" ")[:5:2] for n in lines)}
+    paths = filter(None, (mount.path, mount.lower))
+    return [(by_path[p], [*_command(True), "--", str(p)]) for p in paths if p in by_path]
+
+
+def mount_of_descriptor(descriptor: int) -> Mount | None:
+    """Returns the mount that a FUSE device serves, if we see it and the kernel tells which."""
+    with suppress(OSError):
+        about = Path(f"/proc/self/fdinfo/{descriptor}").read_text()
+        if match := re.search(r"fuse_connection:\s*(\d+)", about):
+            return next((m for m in list_mounts() if m.device == f"0:{match[1]}"), None)
+    return None
+
+
+def detach(mount: Mount, *, lazy: bool) -> None:
+    _unmount(_command(lazy), mount.path)
     if mount.lower:
         with suppress(CasError):  # The daemon does the same when it sees the overlay go.
-            _unmount(command(True), mount.lower)
+            _unmount(_command(True), mount.lower)
 
 
 def _unmount(command: list[str], path: Path) -> None:

@@ -1,6 +1,7 @@
 """A plan as JSON, in which a daemon hands it to a child. The two may be of different releases."""
 
 import json
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,22 @@ def decode_plan(data: bytes) -> Plan:
     except (ValueError, TypeError, KeyError, RecursionError):
         pass
     raise InputError("the plan is damaged, or from a newer fsmount; mount its config again")
+
+
+def digest_of_command(plan: Plan) -> str:
+    """Returns a hash that is equal for the plans of equal commands, whatever their config says."""
+    named = ("kind", "mount_point", "config", "remote", *plan.given)
+    fields = {n: v for n, v in vars(plan).items() if plan.config is None or n in named}
+    return sha256(encode_value(fields).encode()).hexdigest()
+
+
+def encode_value(value: object) -> str:
+    """Encodes any part of a plan, and tuples and dictionaries of such."""
+    return json.dumps(_encoded(value))
+
+
+def decode_value(text: str) -> Any:
+    return json.loads(text, object_hook=_decoded)
 
 
 def _encoded(value: object) -> object:

@@ -17,4 +17,5 @@ KINDS = {
 
 ALL = frozenset(KINDS)
 OVERLAYS = frozenset({KERNEL_OVERLAY, DAEMON_OVERLAY})
+KEPT = frozenset({READ_ONLY, KERNEL_OVERLAY})  # These outlive their daemon.
 PLAIN = ALL - {CLONE, OUTPUTS}  # These show any source, or all the sources of a config.

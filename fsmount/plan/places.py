@@ -1,6 +1,7 @@
 """Where clones and Bazel's outputs are kept and mounted, unless the user says otherwise."""
 
 import os
+import re
 from hashlib import sha256
 from pathlib import Path
 
@@ -24,6 +25,12 @@ def trees_folder() -> Path:
 
 def holds_clone(writable: Path) -> bool:
     return os.path.isdir(writable / CLONE_FOLDER)
+
+
+def descriptor_in(mount_point: Path) -> int | None:
+    """Returns N for /dev/fd/N, which stands for a FUSE device that has been mounted."""
+    match = re.fullmatch(r"/dev/fd/([0-9]{1,9})", str(mount_point))
+    return match and int(match[1])
 
 
 def default_writable(kind: str, name: str, mount_point: Path, source: SourceSpec) -> Path:

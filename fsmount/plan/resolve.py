@@ -13,8 +13,16 @@ from cas.errors import InputError
 from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.text import quoted
 from fsmount.plan.checks import OptionError, check_settings, check_source, is_outputs
-from fsmount.plan.kinds import CLONE, DAEMON_OVERLAY, KERNEL_OVERLAY, OUTPUTS, PLAIN, READ_ONLY
-from fsmount.plan.places import child_mount_point, default_writable
+from fsmount.plan.kinds import (
+    CLONE,
+    DAEMON_OVERLAY,
+    KERNEL_OVERLAY,
+    KINDS,
+    OUTPUTS,
+    PLAIN,
+    READ_ONLY,
+)
+from fsmount.plan.places import child_mount_point, default_writable, descriptor_in
 from fsmount.plan.setting import BESIDE, TOP
 from fsmount.plan.settings import ALL_SETTINGS, SETTINGS, Plan
 
@@ -25,12 +33,14 @@ log = logging.getLogger(__name__)
 
 Given = Mapping[str, Any]  # The settings that were given, by their names.
 
+OF_THE_KERNEL = "allow_other", "noexec"  # These hold for the life of a mount.
+
 
 def resolve(
     mount_point: Path, source: SourceSpec, given: Given, kind: str = "", *, is_child: bool = False
 ) -> Plan:
     """Plans a mount of one source. Without `kind`, that follows from the source and the options."""
-    kind = kind or (OUTPUTS if is_outputs(source) else _plain_kind(given))
+    kind = kind or (OUTPUTS if is_outputs(source) else _plain_kind(given, mount_point))
     check_source(kind, source)
     check_settings(kind, given)
     if given.get("locked") and "lock" not in given:
@@ -44,7 +54,7 @@ def resolve(
     if is_child:  # Its daemon may be stuck, so only the folder above it is looked at.
         mount_point = Path(os.path.realpath(mount_point.parent), mount_point.name)
     else:
-        mount_point = Path(os.path.realpath(mount_point))
+        mount_point = _real(mount_point, kind, given)
     if kind not in PLAIN:
         given = {"writable": default_writable(kind, mount_point.name, mount_point, source), **given}
     return _plan(
@@ -62,7 +72,7 @@ def resolve_config(mount_point: Path, unnamed: SourceSpec, given: Given) -> Plan
     of_one_source = [n for n in given.keys() - SETTINGS if TOP not in ALL_SETTINGS[n].in_config]
     if unnamed.qualifiers or unnamed.mirrors or of_one_source:
         raise OptionError(f"the options of a source belong beside it, in {path}")
-    check_settings(kind := _plain_kind(given), given)
+    check_settings(kind := _plain_kind(given, mount_point), given)
     config = load_config(path, unnamed.remote)
     chosen = {"config": path, "lock": path.with_suffix(".lock"), **config.settings, **given}
     ages = [chosen.get("max_staleness"), *(each.max_staleness for each in config.sources.values())]
@@ -71,12 +81,35 @@ def resolve_config(mount_point: Path, unnamed: SourceSpec, given: Given) -> Plan
     return _plan(
         chosen,
         kind=kind,
-        mount_point=Path(os.path.realpath(mount_point)),
+        mount_point=_real(mount_point, kind, chosen),
+        given=tuple(sorted(given)),
         remote=unnamed.remote,
         max_staleness=unnamed.max_staleness,
         fetch_timeout=_fetch_timeout(chosen),
         source_profiles=() if "profile" in given else config.profiles,
     )
+
+
+def resolve_again(plan: Plan) -> Plan:
+    """Returns the plan of a running mount, with the settings that its config now has."""
+    from fsmount.plan.config import load_config
+
+    if plan.config is None:
+        return plan
+    config = load_config(plan.config, plan.remote)
+    kept = {n for n, each in SETTINGS.items() if n in plan.given or TOP not in each.in_config}
+    chosen = {**config.settings, **{name: getattr(plan, name) for name in kept}}
+    for name in OF_THE_KERNEL:
+        if bool(chosen.get(name)) != getattr(plan, name):
+            raise InputError(f"{plan.config}: to change {name}, unmount and mount again")
+    others = {name: value for name, value in vars(plan).items() if name not in SETTINGS}
+    if "fetch_timeout" not in plan.given:
+        others["fetch_timeout"] = _fetch_timeout(
+            {**config.settings, **{n: chosen[n] for n in kept if n in plan.given}}
+        )
+    if "profile" not in plan.given:
+        others["source_profiles"] = config.profiles
+    return _plan(chosen, **others)
 
 
 def resolve_children(parent: Plan, config: "Config") -> dict[str, Plan]:
@@ -120,9 +153,20 @@ def _inherited(settings: Given) -> Given:
     return {n: settings[n] for n, each in SETTINGS.items() if each.is_inherited and n in settings}
 
 
-def _plain_kind(given: Given) -> str:
+def _real(mount_point: Path, kind: str, given: Given) -> Path:
+    if descriptor_in(mount_point) is None:
+        return Path(os.path.realpath(mount_point))
+    if kind not in (READ_ONLY, DAEMON_OVERLAY):
+        what = "--overlay kernel" if kind == KERNEL_OVERLAY else KINDS[kind][0]
+        raise OptionError(f"{what} needs a directory as its mount point, not a descriptor")
+    if name := next(filter(given.get, OF_THE_KERNEL), None):
+        raise OptionError(f"{SETTINGS[name].flag} is up to whoever has mounted {mount_point}")
+    return mount_point
+
+
+def _plain_kind(given: Given, mount_point: Path) -> str:
     if "writable" in given:
-        usual = "kernel" if os.geteuid() == 0 else "daemon"
+        usual = "kernel" if os.geteuid() == 0 and descriptor_in(mount_point) is None else "daemon"
         return KERNEL_OVERLAY if given.get("overlay", usual) == "kernel" else DAEMON_OVERLAY
     if "overlay" in given:
         raise OptionError("--overlay needs --writable DIR")

@@ -4,7 +4,9 @@ The options, the keys of a config, what a child inherits and each "does not appl
 """
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 
 from cas.clients.reapi.remote import Remote
@@ -13,6 +15,7 @@ from cas.sources.spec import DEFAULT_FETCH_TIMEOUT, SourceSpec
 from cas.util.listen import Listen
 from fsmount.plan import values
 from fsmount.plan.kinds import ALL, CLONE, OUTPUTS, OVERLAYS, PLAIN, READ_ONLY
+from fsmount.plan.places import descriptor_in
 from fsmount.plan.setting import BESIDE, TOP, Setting, setting, settings_of
 from fsmount.plan.values import DIRECTORY, FILE, FLAG, SECONDS, TIMEOUT, one_of
 
@@ -53,6 +56,8 @@ class Plan(Access):
     max_staleness: float | None = None
     fetch_timeout: float = DEFAULT_FETCH_TIMEOUT
     source_profiles: tuple[tuple[str, Path], ...] = ()  # Each with the name of its source.
+    # With a config, the settings that the command line gave, which the file cannot change.
+    given: tuple[str, ...] = field(default=(), compare=False)
 
     config: Path | None = setting(
         FILE, "Mount the sources in this file, each as a directory.", **_NOT_SHARED
@@ -109,6 +114,18 @@ class Plan(Access):
     @property
     def label(self) -> str:
         return str(self.source or self.config)
+
+    @property
+    def descriptor(self) -> int | None:
+        """That of a mount which someone else has made, if the mount point is /dev/fd/N."""
+        return descriptor_in(self.mount_point)
+
+    @property
+    def place(self) -> Path:
+        """What the mount's log and times are kept by. Many mounts may have one descriptor."""
+        if self.descriptor is None:
+            return self.mount_point
+        return self.mount_point / sha256(os.fsencode(self.label)).hexdigest()[:12]
 
 
 SETTINGS = settings_of(Plan)

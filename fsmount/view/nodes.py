@@ -1,7 +1,7 @@
 """Entries with their place in the tree, and the inode numbers that follow from it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from xxhash import xxh3_64_intdigest
 
@@ -27,6 +27,7 @@ class Node:
         "edition",
         "entered",
         "entry",
+        "is_awaited",
         "is_in_kernel",
         "is_retired",
         "listed_files",
@@ -56,6 +57,7 @@ class Node:
         # Of a directory: what it stood for when it was last looked into, and the marks in that.
         self.entered: Directory | None = None
         self.record: Record | None = None
+        self.is_awaited = False  # Whether what an earlier daemon showed in it is yet to be found.
         self.edition = 0  # Tells a directory's successive listings apart.
         self.path_hash: int = 0  # Kept only for directories.
         if parent is None:
@@ -194,8 +196,14 @@ class InodeTable:
             if is_same_place and _is_same_version(known, node):
                 known.parent, known.is_retired = parent, False
                 return known
+            if not isinstance(node.entry, Directory):  # Its number no longer tells its content.
+                node.mark = node.own_mark()
             node.number = next_number(node.number)
         return node
+
+    def adopt(self, nodes: Iterable[Node]) -> None:
+        """Takes nodes that the kernel has from an earlier daemon."""
+        self._nodes.update((node.number, node) for node in nodes)
 
     def count_lookup(self, node: Node) -> None:
         node.lookups += 1

@@ -3,13 +3,15 @@
 import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from hashlib import sha256
 from typing import Any, NamedTuple
 
 from cas.cache.pins import Pin, list_pins
 from cas.errors import OUTAGES, CasError
 from cas.fetching.context import FetchContext
+from cas.fetching.ledger import Ledger
+from cas.fetching.notes import Notes, current_notes, is_replaying, noted, repeat
 from cas.sources.moving import MovingDirectory
 from cas.sources.registry import Kind
 from cas.sources.resolver import NewSource, SourceResolver
@@ -19,6 +21,8 @@ from cas.tree import Directory
 from cas.util.threads import run_blocking
 
 OwnSources = Mapping[Kind, NewSource]  # What a mount makes in place of some kinds of source.
+
+_STATE = "resolved at, is last known"
 
 
 class SourceRules(NamedTuple):
@@ -55,8 +59,12 @@ class MountedSource:
         self.rules = rules
         self._on_shown = on_shown
         self.context = context.branch()
-        self.directory = MovingDirectory(identity, self._load, context.nursery)
+        self.place = identity
+        self.directory = MovingDirectory(
+            identity, self._load, context.nursery, ledger=context.ledger, load_aside=self._aside
+        )
         self.revision: Revision | None = None
+        self._notes = Notes()  # Of the load that gave `revision`.
         self.pins: list[Pin] = []
         self._resolver = SourceResolver(self.source, self.context, rules.own_sources)
         self._resolved_at: float | None = None
@@ -107,6 +115,8 @@ class MountedSource:
 
     async def _load(self) -> Directory:
         try:
+            if is_replaying():
+                return await self._replay()
             if self.source.max_age is not None:  # The last known revision may be older.
                 return await self._resolve()
             load_or_recall = self.directory.load_or_recall
@@ -127,9 +137,12 @@ class MountedSource:
             self.rules.moves_only_if_asked and not self._is_asked
         )
         if holds_still and self.revision:  # The last known one was shown meanwhile.
+            repeat(self._notes)
             return self.revision.root
-        self.revision = revision
-        self._resolved_at, self._is_last_known = started, self.context.offline
+        if self.revision and self.revision.root is revision.root:
+            repeat(self._notes)  # The source has kept it, whatever it has learned since.
+        self.revision, self._notes = revision, current_notes()
+        self._resolved_at, self._is_last_known = noted(_STATE, (started, self.context.offline))
         await self.notice_pins()
         await self._on_shown(revision, not self.context.offline)
         return revision.root
@@ -137,10 +150,25 @@ class MountedSource:
     async def _recall(self) -> Directory:
         await self._check(revision := await self._resolver.recall())
         if self.revision is None:  # Unless the origin has answered meanwhile.
-            self.revision, self._is_last_known = revision, True
+            self.revision, self._notes = revision, current_notes()
+            self._resolved_at, self._is_last_known = noted(_STATE, (None, True))
             await self.notice_pins()
             await self._on_shown(revision, False)
+        repeat(self._notes)
         return self.revision.root
+
+    async def _replay(self) -> Directory:
+        """Opens the revision that an earlier daemon showed."""
+        self.revision, self._notes = await self._resolver.resolve(), current_notes()
+        self._resolved_at, self._is_last_known = noted(_STATE, (None, True))
+        await self.notice_pins()
+        await self._on_shown(self.revision, False)
+        return self.revision.root
+
+    async def _aside(self) -> Directory:
+        """Opens an earlier revision with fetchers of its own, as ours follow the newest origin."""
+        context = replace(self.context.part(current_notes()), ledger=Ledger())
+        return (await SourceResolver(self.source, context, self.rules.own_sources).resolve()).root
 
     async def _check(self, revision: Revision) -> None:
         if (locked := self.locked_revision) is not None and not revision.is_named(locked):

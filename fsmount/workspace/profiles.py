@@ -24,7 +24,7 @@ from fsmount.view.view import View
 log = logging.getLogger(__name__)
 
 
-def read_profiles(plan: Plan) -> tuple[Path | None, list[Line]]:
+def read_profiles(plan: Plan, is_resumed: bool = False) -> tuple[Path | None, list[Line]]:
     """Returns the file to record to, and the lines to replay. Blocks on the disk."""
     record, lines = plan.record and _checked_destination(plan.record, plan.mount_point), []
     whole = [("", plan.profile)] if plan.profile else []
@@ -33,7 +33,9 @@ def read_profiles(plan: Plan) -> tuple[Path | None, list[Line]]:
         if not is_first_run:
             below = (os.fsencode(source),) if source else ()
             lines += parse_profile(read_saved_text(path, MAX_BYTES), path, below)
-    return record, lines
+    if record and is_resumed:  # What is left of the job would pass for all of it.
+        log.warning("the recording was lost with the daemon, so %s is left as it is", record)
+    return None if is_resumed else record, lines
 
 
 class Profiles:

@@ -15,14 +15,17 @@ import trio
 from cas.clients.reapi.remote import Remote
 from cas.errors import CasError, InputError, NotFoundError, explained
 from cas.fetching.context import FetchContext
+from cas.fetching.notes import is_replaying, noted, replayed
 from cas.fetching.retry import on_disk
-from cas.sources.moving import MovingDirectory
+from cas.sources.moving import Lost, MovingDirectory
 from cas.sources.source import Revision
 from cas.sources.spec import DIGESTS_NAME, SourceSpec
 from cas.tree import Directory, Entry, FixedDirectory, Symlink
+from cas.util.tasks import run_all
 from cas.util.text import quoted
 from cas.util.threads import run_blocking
 from fsmount.plan.bazelrc import bazelrc_lines
+from fsmount.plan.encoding import decode_value, encode_value
 from fsmount.plan.kinds import CLONE, OUTPUTS
 from fsmount.plan.lock import LockFile
 from fsmount.plan.resolve import resolve_children
@@ -35,9 +38,11 @@ log = logging.getLogger(__name__)
 
 WHOLE = "."  # The name of a source that is mounted by itself.
 DEFAULT_STALENESS = 300.0
+APPLIED_SETTINGS = "applied settings"  # Among the ledger's constants: those of the config.
 
 _FIRST_WAIT_SECONDS = 5.0
 _RELEASE_SECONDS = 3.0
+_RESUMED_AT_ONCE = 16
 
 
 class ChildMounts(Protocol):
@@ -82,29 +87,54 @@ class Workspace:
         self._removed: list[MountedSource] = []
         self._has_removed = trio.Event()
         self.children: Mapping[str, Plan] = {}  # The sources that are mounts of their own.
-        self._first_settings: Mapping[str, object] | None = None
         self.unapplied: list[str] = []  # Settings that have changed, but are read only to mount.
         self.unreached: list[str] = []  # Sources that the last reload took without an answer.
         self._digests: dict[Remote, Directory] = {}
+        self._replayed: dict[bytes, MountedSource] = {}  # An earlier daemon's sources, by place.
 
     async def open(self) -> None:
+        ledger = self.context.ledger
         if self._plan.source is None:
-            self.root = MovingDirectory(b"", self._load_config, self.context.nursery)
+            load, aside, nursery = self._load_config, self._earlier_config, self.context.nursery
+            self.root = MovingDirectory(b"", load, nursery, ledger=ledger, load_aside=aside)
             await self.root.current()
             return
-        if self._lock and self._lock.is_binding:
-            await run_blocking(self._lock.read)
-        source = self._plan.source
-        if path := source.local_path:
-            path = Path(await on_disk(partial(os.path.realpath, path), self.context.timeout, path))
-            source = replace(source, is_covered=path.is_relative_to(self._plan.mount_point))
-        mounted = self.sources[WHOLE] = self._mount(WHOLE, source, math.inf)
-        self.root = mounted.directory
-        await mounted.directory.for_lookup()
+        if ledger.is_inherited:
+            place, *described = decode_value(ledger.constants["source"])
+            mounted = self._source_at(os.fsencode(place), WHOLE, *described)
+        else:
+            mounted = await self._mount_whole(self._plan.source)
+            ledger.constants["source"] = encode_value(self._described(mounted))
+        self.sources[WHOLE], self.root, source = mounted, mounted.directory, mounted.declared
+        if not ledger.is_inherited:
+            await mounted.directory.for_lookup()
         if self._plan.writable:
             self.root = await mounted.directory.current()
         elif source.remote:
             mounted.directory.unlisted = {DIGESTS_NAME.encode(): self._by_digest(source.remote)}
+
+    async def _mount_whole(self, source: SourceSpec) -> MountedSource:
+        if self._lock and self._lock.is_binding:
+            await run_blocking(self._lock.read)
+        if path := source.local_path:
+            path = Path(await on_disk(partial(os.path.realpath, path), self.context.timeout, path))
+            source = replace(source, is_covered=path.is_relative_to(self._plan.mount_point))
+        return self._mount(WHOLE, source, math.inf)
+
+    async def resume(self) -> None:
+        """Opens what an earlier daemon showed, and raises if any of it cannot be had."""
+        failures = []
+
+        async def resume(mounted: MountedSource) -> None:
+            try:
+                if isinstance(shown := await mounted.directory.resume(), Lost):
+                    await shown.list()
+            except CasError as error:
+                failures.append(f"{mounted.source}: {error}")
+
+        await run_all([partial(resume, each) for each in self.sources.values()], _RESUMED_AT_ONCE)
+        if failures:
+            raise CasError(failures[0])
 
     async def reload(self) -> None:
         """Read the config again. If it is wrong, nothing changes."""
@@ -165,6 +195,8 @@ class Workspace:
             mounted.note_error(message)
 
     async def _load_config(self) -> Directory:
+        if is_replaying():
+            return await self._replay_config()
         from fsmount.plan.config import load_config
 
         plan = self._plan
@@ -177,8 +209,9 @@ class Workspace:
         now = dict(config.settings)
         staleness = now.pop("max_staleness", DEFAULT_STALENESS)
         staleness = plan.max_staleness or staleness
-        first = self._first_settings = now if self._first_settings is None else self._first_settings
-        self.unapplied = sorted(n for n in first.keys() | now.keys() if first.get(n) != now.get(n))
+        texts = {name: encode_value(value) for name, value in now.items()}
+        first = self.context.ledger.constant(APPLIED_SETTINGS, texts)
+        self.unapplied = sorted({name for name, _ in first.items() ^ texts.items()})
         declared = {name: (source, staleness) for name, source in config.sources.items()}
         for name, source in config.sources.items():
             self._check_outside(source.local_path, f"the source {quoted(name)}")
@@ -199,13 +232,24 @@ class Workspace:
                 if each.revision and each.is_current:
                     self._lock.note(name, each.declared, each.revision)
             await self._write_lock()
-        entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
         self.children = children
-        for name, child in self.children.items():
-            entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
         await self._child_mounts.become(children)
-        if config.remote:
-            entries[DIGESTS_NAME.encode()] = self._by_digest(config.remote)
+        described = {name: self._described(each) for name, each in sources.items()}
+        noted("config", encode_value((described, children, config.remote)))
+        noted("declarations", dict(self._declarations))
+        return self._top(sources, children, config.remote)
+
+    def _top(
+        self,
+        sources: Mapping[str, MountedSource],
+        children: Mapping[str, Plan],
+        remote: Remote | None,
+    ) -> Directory:
+        entries: dict[bytes, Entry] = {os.fsencode(n): s.directory for n, s in sources.items()}
+        for name, child in children.items():
+            entries[os.fsencode(name)] = Symlink(os.fsencode(child.mount_point))
+        if remote:
+            entries[DIGESTS_NAME.encode()] = self._by_digest(remote)
         return FixedDirectory(entries)
 
     async def _try_changes(
@@ -228,6 +272,30 @@ class Workspace:
             self._removed += unused
             self._has_removed.set()
 
+    def _described(self, mounted: MountedSource) -> tuple[object, ...]:
+        locked = mounted.locked_revision is not None and (mounted.source, mounted.locked_revision)
+        return os.fsdecode(mounted.place), mounted.declared, mounted.rules.staleness, locked or None
+
+    def _noted_config(self) -> tuple[dict[str, MountedSource], dict[str, Plan], Remote | None]:
+        """Returns what an earlier daemon made of the config. The file may have changed since."""
+        described, children, remote = decode_value(replayed("config", self._plan.config))
+        sources = {}
+        for name, (text, source, staleness, locked) in described.items():
+            if (place := os.fsencode(text)) not in self._replayed:
+                self._replayed[place] = self._source_at(place, name, source, staleness, locked)
+            sources[name] = self._replayed[place]
+        return sources, children, remote
+
+    async def _replay_config(self) -> Directory:
+        self.sources, self.children, remote = self._noted_config()
+        self._declared = {n: (s.declared, s.rules.staleness) for n, s in self.sources.items()}
+        self._declarations = Counter(replayed("declarations", self._plan.config))
+        self.context.nursery.start_soon(self._child_mounts.become, self.children)
+        return self._top(self.sources, self.children, remote)
+
+    async def _earlier_config(self) -> Directory:
+        return self._top(*self._noted_config())
+
     def _has_new_lock(self, name: str, source: SourceSpec) -> bool:
         if self._lock is None or not self._lock.is_binding:
             return False
@@ -248,6 +316,24 @@ class Workspace:
     def _mount(
         self, name: str, source: SourceSpec, staleness: float, *, obeys_lock: bool = True
     ) -> MountedSource:
+        lock = self._lock if obeys_lock else None
+        locked = lock.exact(name, source) if lock and lock.is_binding else None
+        while True:
+            # The same from one mount to the next, unless the source is declared anew in one.
+            self._declarations[name] += 1
+            place = b"%d %b" % (self._declarations[name], os.fsencode(name))
+            mounted = self._source_at(place, name, source, staleness, locked)
+            if not mounted.directory.is_inherited:  # From a reload that was refused or cut short.
+                return mounted
+
+    def _source_at(
+        self,
+        place: bytes,
+        name: str,
+        source: SourceSpec,
+        staleness: float,
+        locked: tuple[SourceSpec, str] | None,
+    ) -> MountedSource:
         async def on_shown(revision: Revision, is_current: bool) -> None:
             if is_current and self._lock and self.sources.get(name) is mounted:
                 self._lock.note(name, source, revision)
@@ -255,13 +341,8 @@ class Workspace:
             for listener in self.on_shown:
                 await listener(name)
 
-        lock = self._lock if obeys_lock else None
-        locked = lock.exact(name, source) if lock and lock.is_binding else None
-        # The same from one daemon to the next, unless the source is declared anew in one.
-        self._declarations[name] += 1
-        identity = b"%d %b" % (self._declarations[name], os.fsencode(name))
         rules = self._rules._replace(staleness=staleness)
-        mounted = MountedSource(name, source, locked, identity, self.context, rules, on_shown)
+        mounted = MountedSource(name, source, locked, place, self.context, rules, on_shown)
         return mounted
 
     async def release_removed(self, is_let_go: Callable[[bytes, Directory], bool]) -> None:

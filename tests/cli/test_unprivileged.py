@@ -181,3 +181,15 @@ def test_doctor_tries_a_place_and_leaves_it_as_it_was(product):
     assert ("with --allow-other" in found[2], "not a directory" in found[3]) == (True, True)
     assert (os.listdir(product.home / "source"), (product.home / "new").exists()) == (["a"], False)
     assert "add fuse.fsmount to PRUNEFS" in done.stdout
+
+
+def test_an_ordinary_users_mount_outlives_its_daemon(product):
+    script = """
+        daemon() { $0 status mount0 | sed -n 's/^ *daemon *pid \\([0-9]*\\).*/\\1/p'; }
+        $0 mount source mount0; exec 3<mount0/a
+        kill -9 $(daemon); $0 restart mount0; cat <&3
+        last=$(daemon); kill $last; while grep -qs '^State.*[RSD] ' /proc/$last/status; do :; done
+        ls mount0
+    """
+    done = in_own_namespace(product, "mknod -m 666 /dev/fuse c 10 229", script, user=65534)
+    assert (done.returncode, done.stderr, done.stdout) == (0, "", "first")

@@ -216,3 +216,21 @@ def test_get_copies_the_same_tree_without_fuse(product, published):
     copy = product.home / "copy"
     product.run("get", *published.arguments, "--output", copy, env=published.environment)
     assert model.differences(copy, published.tree) == []
+
+
+def test_a_new_daemon_carries_on_where_one_was_killed(mount, published, stack):
+    if published.overlay == "daemon":
+        pytest.skip("the daemon's overlay does not outlive its daemon")
+    mounted = mount()
+    path = published.path(f"sizes/{2 * model.MIB}")
+    held = stack(open(mounted / path, "rb"))  # noqa: SIM115  The stack closes it.
+    before, revision = os.fstat(held.fileno()), mounted.status()["sources"]["."]["revision"]
+    listings = {top: sorted(os.listdir(mounted / top)) for top in ("", os.path.dirname(path))}
+    status = mounted.crash()
+    assert (status["restarts"], status["sources"]["."]["revision"]) == (1, revision)
+    assert held.read() == ORIGINAL[b"sizes"][b"%d" % (2 * model.MIB)].data
+    assert {top: sorted(os.listdir(mounted / top)) for top in listings} == listings
+    assert (mounted / published.path("run.sh")).read_bytes() == ORIGINAL[b"run.sh"].data
+    after = os.stat(mounted / path)
+    assert (after.st_ino, after.st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+    assert mounted.status()["errors"] == 0, mounted.log()

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.support import model
-from tests.support.environment import FSMOUNT, is_running, require, wait_until
+from tests.support.environment import FSMOUNT, require, wait_until
 from tests.support.model import File
 from tests.support.product import Mounted, mounts_below
 
@@ -102,15 +102,20 @@ def test_install_warns_of_a_program_that_the_servers_cannot_reach(product):
         assert (b"fsmount-serve and fsmount-keep will not start" in done.stderr) == is_warned
 
 
-@pytest.mark.parametrize("options", ["x-systemd.automount", "x-systemd.automount,writable=edits"])
+@pytest.mark.parametrize("options", ["", ",writable=edits,overlay=daemon"])
 def test_a_dead_automount_is_cleared_for_the_next_access(product, source, options):
     require(os.access("/dev/fuse", os.R_OK | os.W_OK), "FUSE")
     path = product.new_mount_point()
-    helper = [FSMOUNT.with_name("mount.fsmount"), source, path, "-o", options]
+    helper = [
+        FSMOUNT.with_name("mount.fsmount"),
+        source,
+        path,
+        "-o",
+        "x-systemd.automount" + options,
+    ]
     for _ in range(2):
         subprocess.run(helper, cwd=product.home, env=product.environment, check=True)
-        pid = product.adopt(Mounted(product, path)).pid
+        mounted = product.adopt(Mounted(product, path))
         assert (path / "a").read_text() == "content\n"
-        os.kill(pid, signal.SIGKILL)
+        mounted.send(signal.SIGKILL)
         wait_until(lambda: not mounts_below(product.home), "the dead mount to be cleared")
-        assert not is_running(pid)

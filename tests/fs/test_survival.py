@@ -18,15 +18,15 @@ TREE = model.source_tree(6, 100) | {b"large": File(noise(3 * MIB))}
 
 def test_a_scan_gets_most_files_without_asking_for_them(product, server):
     mounted = product.mount(*server.publish(TREE))
-    wait_until(lambda: children_of(mounted.pid), "the page storer")
     product.run("prefetch", mounted.path)
     before = mounted.status()["cache_hits"]
     assert model.differences(mounted.path, TREE) == []
     assert mounted.status()["cache_hits"] - before < 100
 
 
-def test_a_killed_daemon_leaves_no_process_and_no_hung_reader(product, server):
-    source, path = server.publish(TREE), product.new_mount_point()
+def test_a_killed_daemon_without_a_keeper_leaves_no_process_and_no_hung_reader(product, server):
+    source = *server.publish(TREE), "--writable", "edits", "--overlay", "daemon"
+    path = product.new_mount_point()
     for seed in range(6):
         mounted = product.mount(*source, at=path)
         storers = wait_until(lambda pid=mounted.pid: children_of(pid), "the page storer")
@@ -42,8 +42,9 @@ def test_a_killed_daemon_leaves_no_process_and_no_hung_reader(product, server):
     assert model.differences(product.mount(*source, at=path).path, TREE) == []
 
 
-def test_the_mount_outlives_its_page_storer(product, server):
-    mounted = product.mount(*server.publish(TREE))
+@pytest.mark.parametrize("options", [(), ("--writable", "edits", "--overlay", "daemon")])
+def test_the_mount_outlives_its_page_storer(product, server, options):
+    mounted = product.mount(*server.publish(TREE), *options)
     os.kill(*wait_until(lambda: children_of(mounted.pid), "the page storer"), signal.SIGKILL)
     assert model.differences(mounted.path, TREE) == []
     server.publish({b"large": File(b"changed")})

@@ -25,8 +25,7 @@ class Mounted:
     def __init__(self, product, path):
         self._product = product
         self.path = path
-        status = self.status()
-        self.pid, self._log = status["pid"], status["log"]
+        self.follow()
 
     def __truediv__(self, name):
         return self.path / os.fsdecode(name)
@@ -45,9 +44,32 @@ class Mounted:
         self._product.run("unmount", self.path)
 
     def send(self, number):
-        """Signal the daemon, and wait for it to end."""
+        """Signal the daemon, and wait for it to end. SIGKILL ends the mount's keeper too."""
+        if number == signal.SIGKILL and self.keeper and is_running(self.keeper):
+            os.kill(self.pid, signal.SIGSTOP)  # Or it would start another.
+            os.kill(self.keeper, number)
         os.kill(self.pid, number)
         wait_until(lambda: not is_running(self.pid), "the daemon to end")
+
+    def kill_daemon(self):
+        """Kills the daemon alone, and does not wait for the next."""
+        os.kill(self.pid, signal.SIGKILL)
+        wait_until(lambda: not is_running(self.pid), "the daemon to end")
+
+    def crash(self):
+        self.kill_daemon()
+        return self.follow()
+
+    def restart(self):
+        said = self._product.run("restart", self.path).stderr.decode()
+        self.follow()
+        return said
+
+    def follow(self):
+        """Finds the daemon that serves the mount now, and returns its status."""
+        status = self.status()
+        self.pid, self.keeper, self._log = status["pid"], status.get("keeper_pid"), status["log"]
+        return status
 
 
 class Product:

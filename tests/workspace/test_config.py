@@ -77,7 +77,9 @@ def test_reload_names_the_settings_that_it_cannot_apply(product, config):
     mounted = product.mount()
     assert product.run("reload", mounted.path).stderr == b""
     path.write_text('cache_size = "1G"\n' + path.read_text())
-    assert b"to apply cache_size, mount again" in product.run("reload", mounted.path).stderr
+    assert (
+        b"to apply cache_size, run 'fsmount restart'" in product.run("reload", mounted.path).stderr
+    )
 
 
 def test_any_digest_opens_by_its_path(product, config, stack):

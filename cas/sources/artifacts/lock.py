@@ -13,8 +13,8 @@ from cas.sources.artifacts.groups import PACKAGE
 from cas.sources.artifacts.merkle import parse_root
 from cas.sources.artifacts.paths import check_paths
 from cas.sources.artifacts.stores import LOCAL, TUF, blob_folders, store_type
-from cas.util.documents import Fields, read_json
-from cas.util.text import quoted
+from cas.util.documents import Fields, json_object
+from cas.util.text import quoted, read_saved_text
 
 FILE_NAME = "artifact_lock.json"
 FUCHSIA_BLOBS = "https://fuchsia-blobs.googleusercontent.com"
@@ -38,8 +38,12 @@ class Locked:
         return f"{self.store}/{self.name}".encode()
 
 
-def _read_document(path: Path) -> Fields:
-    document = read_json(path, _MAX_LOCK_BYTES)
+def read_lock_text(path: Path) -> bytes:
+    return read_saved_text(path, _MAX_LOCK_BYTES)
+
+
+def _document(text: bytes, path: Path) -> Fields:
+    document = json_object(text, str(path))
     document.check_format("lock_version", _FORMAT)
     if "artifacts" not in document.values:
         document.refuse("this is not a lock; 'fsmount artifacts update' makes one from a spec")
@@ -47,15 +51,19 @@ def _read_document(path: Path) -> Fields:
 
 
 def read_store_versions(path: Path) -> dict[str, int]:
-    versions = _read_document(path).child("store_versions")
+    versions = _document(read_lock_text(path), path).child("store_versions")
     return {name: versions.required(name, int) for name in versions.values}
 
 
 def read_lock(path: Path, artifact_root: Path | None) -> list[Locked]:
+    return parse_lock(read_lock_text(path), path, artifact_root)
+
+
+def parse_lock(text: bytes, path: Path, artifact_root: Path | None) -> list[Locked]:
     return distinct(
         (
             _read_entry(each, path.parent, artifact_root or path.parent)
-            for each in _read_document(path).children("artifacts")
+            for each in _document(text, path).children("artifacts")
         ),
         str(path),
     )

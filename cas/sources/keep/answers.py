@@ -10,6 +10,7 @@ from cas.digest import MD5, Digest
 from cas.errors import OfflineError
 from cas.fetching.context import FetchContext
 from cas.fetching.last_known import Record, Recorded
+from cas.fetching.notes import asked_once
 from cas.fetching.reading import CachedBlocks
 from cas.util.threads import run_blocking
 
@@ -45,7 +46,8 @@ class Answer(Recorded[T]):
         self._question = question
 
     async def get(self, recall: bool) -> T:
-        return await (self.recall() if recall else self.resolve())
+        ask = self.recall if recall else self.resolve
+        return await asked_once(f"{self.note_key} whole", self.name, ask)
 
     def is_newer_than(self, other: "Answer[Any]") -> bool:
         cache = self.context.cache.preferring_pins()

@@ -25,6 +25,7 @@ from cas.digest import MD5, Digest
 from cas.errors import CorruptError, InputError, NotFoundError, OfflineError
 from cas.fetching.context import FetchContext
 from cas.fetching.last_known import Recorded
+from cas.fetching.notes import asked_once, is_replaying
 from cas.fetching.retry import on_disk
 from cas.sources.keep.answers import keep_text, recall_text
 from cas.sources.keep.blocks import BlockServers, OrderedBlocks
@@ -62,9 +63,9 @@ class Cluster:
     async def open_manifest_file(self, path: Path) -> tuple[KeepDirectory, str]:
         """And its portable data hash."""
         load = partial(on_disk, partial(_read_manifest_file, path), self._context.timeout, path)
-        text = await load()
+        text = await asked_once("manifest", path, load)
         name = await run_blocking(portable_data_hash, text)
-        if not self._context.offline:
+        if not self._context.offline and not is_replaying():
             await self.connection.services()
 
         async def same_text() -> bytes:
@@ -76,7 +77,7 @@ class Cluster:
     async def open_collection(self, identifier: str, *, recall: bool) -> CollectionRoot:
         """As it is now, or was last known. `identifier` is a portable data hash or a UUID."""
         collection = _Collection(identifier, self, self._context)
-        if recall:
+        if recall or is_replaying():
             return await collection.recall()
         return await self._opening.join(identifier, collection.resolve).wait()
 
@@ -113,8 +114,21 @@ class Cluster:
     async def in_cache(self, identifier: str, name: Digest, record: Record) -> CollectionRoot:
         if (root := self._roots.get(identifier)) and root.record == record:
             return root
-        text = recall_text(name, f"the collection {identifier}", self._context)
+        if is_replaying():
+            text = await self._text(identifier, name)
+        else:
+            text = recall_text(name, f"the collection {identifier}", self._context)
         return await self._root(identifier, name, record, text)
+
+    async def _text(self, identifier: str, name: Digest) -> bytes:
+        """Returns a manifest from the cache, or else from the cluster."""
+        try:
+            return recall_text(name, f"the collection {identifier}", self._context)
+        except OfflineError:
+            if self._context.offline:
+                raise
+        _, again = await self.connection.api.collection(format_locator(name))
+        return (await self._checked(identifier, format_locator(name), again))[1]
 
     async def _root(
         self,
@@ -130,15 +144,7 @@ class Cluster:
             # That version is gone, but the present one may share blocks with it.
             return (await self.connection.api.collection(identifier))[1]
 
-        async def load_text() -> bytes:
-            try:
-                return recall_text(name, f"the collection {identifier}", self._context)
-            except OfflineError:
-                if self._context.offline:
-                    raise
-            _, again = await self.connection.api.collection(format_locator(name))
-            return (await self._checked(identifier, format_locator(name), again))[1]
-
+        load_text = partial(self._text, identifier, name)
         content = await self._content(name, identifier, text, signed, load_signed, load_text)
         root = CollectionRoot(content, modified_ns(record), record, load_text)
         self._roots[identifier] = root

@@ -14,6 +14,7 @@ from cas.clients.arvados.api import Record, modified_ns
 from cas.clients.arvados.identifiers import PORTABLE_DATA_HASH, is_collection, is_project
 from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
+from cas.fetching.notes import noted
 from cas.sources.keep.answers import Answer
 from cas.sources.keep.cluster import Cluster
 from cas.sources.keep.names import file_names, needs_listing, owner_name, spellings
@@ -68,19 +69,22 @@ class _Followed(MovingDirectory):
     stand_in: Callable[[], Awaitable[Directory]] | None = None  # For lookups, until it is listed.
 
     def __init__(
-        self, identity: bytes, name: str, load: Load, nursery: trio.Nursery, max_staleness: float
+        self, identity: bytes, name: str, load: Load, context: FetchContext, max_staleness: float
     ) -> None:
         async def load_current() -> Directory:
             return await self.load_or_recall(partial(load, False), partial(load, True), name)
 
-        super().__init__(identity, load_current, nursery, max_staleness)
+        aside, ledger = partial(load, False), context.ledger
+        super().__init__(
+            identity, load_current, context.nursery, max_staleness, ledger=ledger, load_aside=aside
+        )
 
     @property
     def mtime_ns(self) -> int:
         return super().mtime_ns if self.loaded else self.listed_mtime_ns
 
     async def for_lookup(self) -> Directory:
-        if self.loaded or self.stand_in is None:
+        if self.loaded or self.is_inherited or self.stand_in is None:
             return await self.current()
         found = await self.stand_in()
         self.listed_mtime_ns = found.mtime_ns
@@ -106,12 +110,12 @@ class Layout:
         self._slash = slash
         self._followed: WeakValueDictionary[str, _Followed] = WeakValueDictionary()
         self._parts: LRUCache[str, _Followed] = LRUCache(_VISITED_KEPT)
-        self._salt = os.urandom(8)  # Another layout's objects must not pass for ours.
+        self.salt = os.urandom(8)  # Another layout's objects must not pass for ours.
         self._user: Record = {}
 
     async def find_user(self, *, recall: bool) -> None:
         ask = self._cluster.connection.api.current_user
-        self._user = self._user or await self._ask("the current user", ask, recall)
+        self._user = noted("user", self._user) or await self._ask("the current user", ask, recall)
 
     def everything(self) -> Directory:
         entries: dict[bytes, Entry] = {b"README": text_file(_README, DEFAULT_MTIME_NS)}
@@ -156,9 +160,9 @@ class Layout:
 
     def _follow(self, place: str, load: Load, seconds: float | None = None) -> _Followed:
         if (followed := self._followed.get(place)) is None:
-            identity = self._salt + place.encode(errors="surrogatepass")
+            identity = self.salt + place.encode(errors="surrogatepass")
             seconds = seconds or self._refresh_seconds
-            followed = _Followed(identity, place, load, self._context.nursery, seconds)
+            followed = _Followed(identity, place, load, self._context, seconds)
             self._followed[place] = followed
         return followed
 
@@ -237,6 +241,7 @@ class Layout:
         return file_names(named, await self._substitute(recall) if has_slash else "_")
 
     async def _substitute(self, recall: bool) -> str:
+        self._slash = noted("slash", self._slash)
         if self._slash is None:
             ask = self._cluster.connection.api.slash_substitute
             self._slash = await self._ask("the cluster's settings", ask, recall) or ""
@@ -265,7 +270,7 @@ class Layout:
                 return None
             if not is_collection(identifier) and not is_project(identifier):
                 return None
-            found = (self.project if is_project(identifier) else self._collection)(identifier)
+            found = self._by_id(identifier)
             try:
                 await found.for_lookup()
             except NotFoundError:
@@ -274,9 +279,14 @@ class Layout:
             return found
 
         async def load(_: bool) -> Directory:
+            for name in noted("visited", list(visited)):
+                visited.setdefault(name, self._by_id(os.fsdecode(name)))
             return _Snapshot(fixed | dict(visited), find)
 
         return self._follow(f"{kind} {is_root}", load, _VISITED_SECONDS)
+
+    def _by_id(self, identifier: str) -> _Followed:
+        return (self.project if is_project(identifier) else self._collection)(identifier)
 
 
 def _below(project: Record, within: tuple[str, ...]) -> tuple[str, ...]:

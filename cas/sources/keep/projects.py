@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from cas.clients.arvados.api import Api, Record
 from cas.fetching.context import FetchContext
+from cas.fetching.notes import noted
 from cas.sources.keep.answers import Answer
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ class ProjectAnswers:
         self, what: str, ask: Callable[[], Awaitable[T]], take: Callable[[Whole], T], recall: bool
     ) -> T:
         part = Answer(f"{what} in the project {self._uuid}", self._api.name, ask, self._context)
-        if (recall or self._context.recalls) and self._whole.is_newer_than(part):
+        is_in_whole = (recall or self._context.recalls) and self._whole.is_newer_than(part)
+        if noted(f"{part.note_key} is in the whole", is_in_whole):
             return take(await self._whole.get(recall))
         return await part.get(recall)

@@ -6,6 +6,7 @@ from pathlib import Path
 from cas.clients.arvados.identifiers import COLLECTION, is_collection, is_project
 from cas.clients.arvados.settings import load_settings
 from cas.errors import InputError
+from cas.fetching.notes import noted
 from cas.fetching.retry import on_disk
 from cas.sources.keep.cluster import Cluster
 from cas.sources.keep.layout import KINDS, Layout
@@ -72,6 +73,7 @@ class KeepSource(_InKeep):
         identifier, seconds = self._identifier, self.spec.max_staleness or _REFRESH_SECONDS
         slash = self.spec.qualifiers.get(_SLASH)
         layout = self._layout = self._layout or Layout(cluster, self.context, seconds, slash)
+        layout.salt = noted("salt", layout.salt)
         if is_project(identifier):
             return layout.project(identifier)
         if identifier and identifier not in KINDS:

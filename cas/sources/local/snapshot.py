@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+from cas.clients.reapi import wire
 from cas.clients.reapi.builder import DirectoryDraft, FileDraft, build
+from cas.clients.reapi.protos import storage_pb2
 from cas.digest import SHA256, Digest
 from cas.errors import InputError, NotFoundError
 from cas.fetching.context import FetchContext
@@ -61,6 +63,25 @@ class Snapshot(Origin[Digest]):
         digest = build(root, self._keep_directory)
         return digest, build(root, SHA256.digest_of, holes=False) if self._has_holes else digest
 
+    def restore(
+        self, root: Digest, messages: Sequence[bytes], advance: Callable[[int], None]
+    ) -> None:
+        """Becomes a snapshot that was taken before, given its Directory messages."""
+        for message in messages:
+            self._keep_directory(message)
+        pending = [(b".", root)]
+        while pending:
+            path, digest = pending.pop()
+            advance(1)
+            listed = storage_pb2.Directory.FromString(self.directories[digest])
+            for file in listed.files:
+                self._note_path(wire.digest_of(file.digest, SHA256), path + b"/" + file.name)
+            for child in listed.directories:
+                pending.append((path + b"/" + child.name, wire.digest_of(child.digest, SHA256)))
+
+    def _note_path(self, digest: Digest, path: bytes) -> None:
+        self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
+
     def _scan(self, path: bytes) -> list[tuple[bytes, os.stat_result]]:
         try:
             descriptor = call_at(os.open, self._root + path, os.O_NOFOLLOW | os.O_DIRECTORY)
@@ -98,7 +119,7 @@ class Snapshot(Origin[Digest]):
         digest = store_blob(
             self._context.cache, counting_holes() if looks_sparse else chunks
         ).digest
-        self._paths[digest] = (*self._paths.get(digest, ()), path)[:_COPIES]
+        self._note_path(digest, path)
         self._has_holes |= hole_bytes > 0
         return FileDraft(digest, status.st_mode, status.st_mtime_ns, hole_bytes)
 

@@ -17,6 +17,7 @@ from cas.digest import BLAKE3, FUNCTIONS, SHA256, Digest, HashFunction
 from cas.errors import CasError, InputError, UnsupportedError
 from cas.fetching.context import FetchContext
 from cas.fetching.fetcher import Fetcher
+from cas.fetching.notes import is_replaying, noted
 from cas.fetching.retry import first_success, on_disk
 from cas.sources.reapi.stand_in import StandIn
 from cas.tree import BlobReader, Directory
@@ -63,11 +64,21 @@ class Server:
 
     async def greet(self) -> None:
         """Learn what it offers. Until then, only what every server has is used."""
-        if self._offered is None and not self._context.recalls:
-            self._offered = await get_capabilities(self.channel)
-            self.storage.use(self._offered)
-            if self._offered.split_blob_support:
-                self.storage.use_splitting(self._context)
+        if self._offered is None and not self._context.recalls and not is_replaying():
+            self._use(await get_capabilities(self.channel))
+        self.note_offer()
+
+    def note_offer(self) -> None:
+        """A replay does not greet, and so learns from the notes what the server offers."""
+        offer = noted("offer", None if self._offered is None else self._offered.SerializeToString())
+        if offer is not None and self._offered is None and not self._context.offline:
+            self._use(CacheCapabilities.FromString(offer))
+
+    def _use(self, offered: CacheCapabilities) -> None:
+        self._offered = offered
+        self.storage.use(offered)
+        if offered.split_blob_support:
+            self.storage.use_splitting(self._context)
 
     async def wait_until_down(self) -> CasError:
         """Returns the cause, once the CAS or its Remote Asset service does not answer."""

@@ -108,6 +108,7 @@ class AssetSource(RecordedSource, _OnServer):
 
     async def open(self, record: Record) -> Revision:
         server = await Server.of(self._remote, self.context)
+        server.note_offer()
         digest = FUNCTIONS[record["function"]].parse(record["hash"], record["size"])
         if server.storage.refetch is None and not self.context.offline:
             client = await self._client(server, digest.function)

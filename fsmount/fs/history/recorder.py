@@ -71,13 +71,18 @@ class Recorder:
                     await trio.sleep(_QUIET_SECONDS)
                 await self._save_some()
         finally:
-            with trio.CancelScope(deadline=trio.current_time() + _LAST_SAVE_SECONDS, shield=True):
-                while self.unrecorded:
-                    self._activity = trio.Event()
-                    await self._save_some()
             with trio.CancelScope(shield=True):
-                await self._write()
+                await self.save_all()
                 await run_blocking(self.store.close)
+
+    async def save_all(self) -> None:
+        """Stores as much as it can in a few seconds, as the daemon is about to end."""
+        with trio.move_on_after(_LAST_SAVE_SECONDS):
+            while self.unrecorded:
+                self._activity.set()  # `run` may be waiting for it.
+                self._activity = trio.Event()
+                await self._save_some()
+        await self._write()
 
     async def _save_some(self) -> None:
         count = 0

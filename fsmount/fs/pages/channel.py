@@ -8,7 +8,7 @@ import socket
 import struct
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 DEVICE = "/dev/fuse"
 
+_STORER = Path(__file__).parents[2] / "keeper/storer.py"
 _CLONE_DEVICE = 0x8004E500
 _NOTIFY_FORGET_PAGES, _NOTIFY_FORGET_NAME, _NOTIFY_STORE, _NOTIFY_PRUNE = 2, 3, 4, 9
 _NOTICE = struct.Struct("=Ii8x")  # The whole length, and the kind.
@@ -33,6 +34,13 @@ _MOST_STARTS = 5
 _NOTICES_PER_BATCH = 2048
 _POLL_SECONDS = 0.01
 _NOTIFY_SECONDS = 120.0
+
+
+def clone_of(session: int) -> int:
+    """Opens the same connection anew. What is read from a clone fails once that is closed."""
+    with open(DEVICE, "r+b", 0) as clone:
+        fcntl.ioctl(clone, _CLONE_DEVICE, struct.pack("=I", session))
+        return os.dup(clone.fileno())
 
 
 class PageChannel:
@@ -123,16 +131,31 @@ class PageChannel:
         return True
 
     async def run(self, session: int) -> None:
-        for _ in range(_MOST_STARTS):
-            await self._run_storer(session)
+        """Keeps a storer of its own running, for a mount that has no keeper."""
+        started: list[subprocess.Popen[bytes]] = []
 
-    async def _run_storer(self, session: int) -> None:
-        with ExitStack() as exits:
+        def start(control: int, buffer: int) -> None:
+            started.append(_start_storer(session, control, buffer))
+
+        for _ in range(_MOST_STARTS):
             try:
-                process = await run_blocking(lambda: self._start(session, exits))
+                await self.run_with(start)
             except OSError as error:
                 log.warning("scans will be slower than they could be: %s", error)
                 return
+            # Not when we are stopping: it may be waiting for a request that only our end ends.
+            status = await run_blocking(started.pop().wait, abandon=True)
+            log.warning("the page storer ended with %d", status)
+
+    async def run_with(self, start: Callable[[int, int], None]) -> None:
+        """Returns once the storer has gone. `start` may block, and gives it its two descriptors."""
+        with ExitStack() as exits:
+            self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            exits.enter_context(self._control)
+            with theirs, memory_file("pages") as file:
+                file.truncate(_BUFFER_BYTES)
+                self._buffer = exits.enter_context(mmap.mmap(file.fileno(), 0))
+                await run_blocking(start, theirs.fileno(), file.fileno())
             self._poller.watch(self._control.fileno())
             try:
                 while self._hear_storer():
@@ -141,29 +164,18 @@ class PageChannel:
                 self._poller.forget(self._control.fileno())
                 self.is_free = self.is_running = False
                 self._senders.unpark_all()
-                self._control.close()
-            # Not when we are stopping: it may be waiting for a request that only our end ends.
-            await run_blocking(process.wait, abandon=True)
-            log.warning("the page storer ended with %d", process.returncode)
 
-    def _start(self, session: int, exits: ExitStack) -> subprocess.Popen[bytes]:
-        self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with (
-            theirs,
-            open(DEVICE, "r+b", 0) as clone,
-            memory_file("pages") as file,
-        ):
-            fcntl.ioctl(clone, _CLONE_DEVICE, struct.pack("=I", session))
-            file.truncate(_BUFFER_BYTES)
-            self._buffer = exits.enter_context(mmap.mmap(file.fileno(), 0))
-            shared = (clone.fileno(), theirs.fileno(), file.fileno())
-            # Neither its name nor its group is the daemon's, so what kills that spares this.
-            return subprocess.Popen(
-                [os.path.realpath(sys.executable), "-I", "-S", "-", *map(str, shared)],
-                stdin=exits.enter_context(Path(__file__).with_name("storer.py").open("rb")),
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                pass_fds=shared,
-                cwd="/",
-                start_new_session=True,
-            )
+
+def _start_storer(session: int, control: int, buffer: int) -> subprocess.Popen[bytes]:
+    with open(clone_of(session), "rb", 0) as clone, _STORER.open("rb") as program:
+        shared = clone.fileno(), control, buffer
+        # Neither its name nor its group is the daemon's, so what kills that spares this.
+        return subprocess.Popen(
+            [os.path.realpath(sys.executable), "-I", "-S", "-", *map(str, shared)],
+            stdin=program,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            pass_fds=shared,
+            cwd="/",
+            start_new_session=True,
+        )

@@ -204,3 +204,24 @@ def test_the_steps_of_crunch(product, cluster, known, arv, flags):
             process.terminate()
     assert process.returncode == 0
     at.rmdir()
+
+
+def test_a_cluster_is_shown_as_before_after_a_crash(product, cluster, known, stack):
+    mounted = product.mount("keep:", "--max-staleness", "1", env=cluster.env)
+    places = "home/study/reads 1_2", f"by_id/{known.collection}", f"by_id/{known.hash}"
+    folders = [os.open(mounted / place / "d", os.O_RDONLY) for place in places]
+    try:
+        inodes = [os.stat("b", dir_fd=each).st_ino for each in folders]
+        os.listdir(mounted / "shared")
+        mounted.restart()  # Which also waits until the cache has the manifest.
+        with cluster.api.down("refusing"):
+            mounted.crash()
+            assert [os.listdir(each) for each in folders] == [["b"]] * 3
+        assert [os.stat(mounted / place / "d/b").st_ino for place in places] == inodes
+        assert [(mounted / place / "d/b").read_bytes() for place in places] == [b"second"] * 3
+        cluster.api.record("4zz18", "later", known.project, manifest=b"")
+        wait_until(lambda: (mounted / "home/study/later").exists(), "the new collection")
+        assert mounted.status()["errors"] == 0, mounted.log()
+    finally:
+        for each in folders:
+            os.close(each)

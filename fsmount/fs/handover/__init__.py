@@ -1,0 +1,1 @@
+"""The journal, which a daemon keeps in memory for the next one."""
