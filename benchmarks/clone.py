@@ -1,4 +1,4 @@
-"""`fsmount clone` beside `git clone --depth 1`, behind `git http-backend` at a 20 ms round trip."""
+"""`fsmount clone` beside `git clone --depth 1`, over HTTP at 20 ms and 100 Mbit/s."""
 
 import json
 import os
@@ -8,6 +8,7 @@ from functools import partial
 from statistics import median
 
 from benchmarks import corpus
+from benchmarks.first_job import BITS_PER_SECOND
 from benchmarks.git import SHALLOW, packed_corpus
 from benchmarks.measure import Table, fresh_product, in_turn, timed
 from tests.support.environment import LOOPBACK, wait_until
@@ -15,6 +16,16 @@ from tests.support.git import ENVIRONMENT, GitHttp, git
 from tests.support.relay import Relay
 
 _LATER_RUNS = 9
+_ROWS = (
+    ("from the URL to a clean `git status`", "s"),
+    ("then edit, diff and commit one file", "s"),
+    ("from the URL to that commit", "s"),
+    ("a later `git status`", "s"),
+    ("a later `git diff HEAD`", "s"),
+    ("a later edit, diff and commit", "s"),
+    ("transferred for all that", "bytes"),
+    ("asked for all that", "requests"),
+)
 
 
 def _has_history(product, tree):
@@ -22,8 +33,9 @@ def _has_history(product, tree):
 
 
 def _work(host, *, is_lazy):
-    """Seconds to a clean status, for a commit, a later status and diff, and the bytes."""
-    with Relay(host.port, 0.02) as relay, fresh_product() as product:
+    """Returns a figure for each of `_ROWS`."""
+    before = len(host.requests)
+    with Relay(host.port, 0.02, BITS_PER_SECOND) as relay, fresh_product() as product:
         tree, environment = product.home / "work", ENVIRONMENT | product.environment
 
         def run(*arguments):
@@ -55,25 +67,20 @@ def _work(host, *, is_lazy):
                 wait_until(lambda: _has_history(product, tree), "the history")
             time.sleep(1)  # Until then git does not trust the times in a new index.
             os.sync()
-            later = [median(timed(each) for _ in range(_LATER_RUNS)) for each in (status, diff)]
-            return first, committing, *later, relay.bytes_received
+            jobs = status, diff, commit
+            later = [median(timed(each) for _ in range(_LATER_RUNS)) for each in jobs]
+            totals = relay.bytes_received, len(host.requests) - before
+            return first, committing, first + committing, *later, *totals
         finally:
             product.run("unmount", tree, check=False)
 
 
 def _compare(table, rounds, served):
-    rows = (
-        ("from the URL to a clean `git status`, 20 ms", "s"),
-        ("then edit, diff and commit one file", "s"),
-        ("a later `git status`", "s"),
-        ("a later `git diff HEAD`", "s"),
-        ("transferred for all that", "bytes"),
-    )
     with GitHttp(served) as host:
         contenders = [partial(_work, host, is_lazy=each) for each in (True, False)]
         for number in range(rounds):
             ours, peer = in_turn(number, *contenders)
-            for (work, unit), one, other in zip(rows, ours, peer, strict=True):
+            for (work, unit), one, other in zip(_ROWS, ours, peer, strict=True):
                 table.add(work, unit, one, SHALLOW, other)
 
 

@@ -71,6 +71,7 @@ class Creation:
         self._plan = plan
         self._context = context
         self._numbers = count()
+        self.items: dict[int, list[Item]] = {}  # Of each repository, by its number.
 
     async def clone(
         self, spec: SourceSpec, address: Address, path: str = "", git: str = "git", level: int = 0
@@ -85,7 +86,7 @@ class Creation:
         repository = Repository(number, address.url, address.is_from_user, path, git, commit)
         _name_refs(repository, source, refs)
 
-        items = await items_of(source.checkout(commit).trees, commit.tree)
+        items = self.items[number] = await items_of(source.checkout(commit).trees, commit.tree)
         check_lengths(items)
         rules = [item for item in items if item.is_file_named(*_RULE_FILES)]
         repository.rule_files = list(dict.fromkeys(item.id for item in rules))

@@ -23,6 +23,8 @@ OUR_SETTINGS = "fsmount.config"
 OUR_SETTINGS_TEXT = (
     b"[core]\n\tuntrackedCache = true\n[include]\n\tpath = %b/config\n" % SERVED.encode()
 )
+# It holds for every path. `git config include.path FILE` would replace a plain include.
+INCLUDE = ("includeIf.gitdir:/.path", OUR_SETTINGS)
 ALL_SUBMODULES = ("submodule.active", ".")  # As `git clone --recurse-submodules` sets it.
 WITHOUT_USER = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
@@ -112,7 +114,7 @@ def configure(
     """Once: from then on these are the user's. `urls` are the submodules' by name, if wanted."""
     settings = [
         ("core.logAllRefUpdates", "true"),
-        ("include.path", OUR_SETTINGS),
+        INCLUDE,
         ("remote.origin.url", repository.url),
         ("remote.origin.fetch", followed_refs(repository, depth)),
     ]

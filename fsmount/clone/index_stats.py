@@ -6,7 +6,6 @@ wrong time or inode number costs a fetch, but a wrong size would make a file loo
 
 import os
 import stat
-import struct
 from collections.abc import Collection, Iterator, Sequence
 
 from xxhash import xxh3_64_intdigest
@@ -17,14 +16,9 @@ from cas.sources.git.checkout import Checkout
 from cas.sources.git.objects import BLOB
 from cas.sources.git.tree import kind_and_mode, rules_key
 from cas.util.threads import run_blocking
+from fsmount.clone.index_entries import entries_of, put_stat
 from fsmount.clone.listing import Item
 from fsmount.view.marks import inode_number
-
-_HEADER = b"DIRC\0\0\0\2"  # Of version 2. See gitformat-index(5).
-_ENTRIES_AT = 12
-_STAT = struct.Struct(">10I")
-_FLAGS_BYTES = 2
-_LOW_BITS = 2**32 - 1
 
 
 class IndexStats:
@@ -57,18 +51,13 @@ class IndexStats:
 
     def fill(self, index: bytearray) -> None:
         """Changes an index that git has just read from the commit's tree. Blocks."""
-        seconds, nanoseconds = divmod(self._checkout.mtime_ns, 10**9)
-        times, owner = (seconds & _LOW_BITS, nanoseconds) * 2, (os.getuid(), os.getgid())
-        at = _ENTRIES_AT
-        for item, number, size in self._files() if index.startswith(_HEADER) else ():
-            name_at = _STAT.size + len(item.id) // 2 + _FLAGS_BYTES
-            if not index.startswith(item.path + b"\0", at + name_at):
+        time_ns, owner = self._checkout.mtime_ns, (os.getuid(), os.getgid())
+        entries = entries_of(bytes(index), len(self._items[0].id) // 2) if self._items else ()
+        for (item, number, size), (at, path) in zip(self._files(), entries, strict=False):
+            if path != item.path:
                 return  # git has sorted a tree that was out of order.
             if size is not None:
-                mode = int.from_bytes(index[at + 24 : at + 28])
-                fields = *times, 0, number & _LOW_BITS, mode, *owner, size & _LOW_BITS
-                _STAT.pack_into(index, at, *fields)
-            at += (name_at + len(item.path) + 8) & ~7
+                put_stat(index, at, (time_ns, time_ns), number, owner, size)
 
     def _files(self) -> Iterator[tuple[Item, int, int | None]]:
         """Yields all but the directories, with the inode number of a `Node` there, and the size."""

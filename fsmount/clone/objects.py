@@ -7,7 +7,7 @@ to a file that is fetched only when it is opened.
 
 import re
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from cas.digest import Digest
@@ -20,7 +20,7 @@ from cas.tree import Directory, Entry, File, Listing, Symlink
 from cas.util.tasks import SharedTasks
 from cas.util.threads import run_blocking
 from fsmount.clone.derived import LooseObjects
-from fsmount.clone.listing import items_of
+from fsmount.clone.listing import Item, items_of
 
 _CONTENT = b"content"
 
@@ -71,11 +71,12 @@ class LooseObject(NamedEntry):
 class Blobs:
     """The ids of a commit's blobs, which are listed when they are first needed."""
 
-    def __init__(self, source: GitSource, commit: Commit) -> None:
+    def __init__(self, source: GitSource, commit: Commit, items: list[Item] | None) -> None:
+        """`items` are the commit's, if they are at hand."""
         context = source.context
         self.commit = commit.id.encode()
         checkout = source.checkout(commit)
-        self._items = partial(items_of, checkout.trees, commit.tree)
+        self._items, self.read_items = items, partial(items_of, checkout.trees, commit.tree)
         self.fetcher = checkout.blobs
         self._loose = Fetcher(LooseObjects(source.transport.name, self.fetcher, context), context)
         self._listing: SharedTasks[None, None] = SharedTasks(context.nursery)
@@ -97,8 +98,8 @@ class Blobs:
                 by_start[each[:2]].append(each)
             return dict(by_start)
 
-        items = await self._items()
-        self._by_start = await run_blocking(arrange)
+        items = self._items or await self.read_items()
+        self._by_start, self._items = await run_blocking(arrange), None
 
     async def loose(self, object_id: str) -> Entry | None:
         await self.by_start()
@@ -119,23 +120,29 @@ class Alternate(_Sealed):
 
     async def find_unlisted(self, name: bytes) -> Entry | None:
         if re.fullmatch(rb"[0-9a-f]{2}", name):
-            return _Links(self._blobs, name.decode())
+            return Links(self._blobs, name.decode())
         return _Content(self._blobs) if name == _CONTENT else None
 
 
-class _Links(_Sealed):
+class Links(_Sealed):
+    """The symlinks whose ids start with one byte. A listing needs only their `names`."""
+
     def __init__(self, blobs: Blobs, start: str) -> None:
         super().__init__(blobs.commit + start.encode())
         self._blobs = blobs
         self._start = start
 
-    async def list(self) -> Listing:
-        ids = map(str.encode, (await self._blobs.by_start()).get(self._start, ()))
-        return Listing((each[2:], Symlink(b"../%b/%b" % (_CONTENT, each))) for each in ids)
+    async def names(self, offset: int) -> Sequence[bytes]:
+        ids = (await self._blobs.by_start()).get(self._start, [])
+        return [each[2:].encode() for each in ids[offset:]]
 
-    async def find_unlisted(self, name: bytes) -> None:
+    async def find_unlisted(self, name: bytes) -> Entry | None:
+        await self._blobs.by_start()
+        if (object_id := self._start + name.decode(errors="replace")) in self._blobs.paths:
+            return Symlink(b"../%b/%b" % (_CONTENT, object_id.encode()))
         if self._blobs.on_absent:
-            await self._blobs.on_absent(self._start + name.decode(errors="replace"))
+            await self._blobs.on_absent(object_id)
+        return None
 
 
 class _Content(_Sealed):

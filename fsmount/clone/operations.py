@@ -11,12 +11,14 @@ from cas.errors import CasError
 from cas.util.linux import memory_file
 from fsmount.clone.checkout_operations import CheckoutOperations
 from fsmount.clone.layer import CloneLayer
+from fsmount.clone.objects import Links
+from fsmount.clone.placement import ESSENTIAL
 from fsmount.clone.served import Answers, GitDirectory
 from fsmount.clone.state import Repository
 from fsmount.edits.attributes import LayerAttributes
 from fsmount.edits.inodes import Inode
 from fsmount.edits.operations import Caller, Entry
-from fsmount.fs.binding import pyfuse3
+from fsmount.fs.binding import NAME_ONLY, pyfuse3
 from fsmount.fs.filesystem import contained
 
 _ANSWER_SECONDS = 1.0  # By then the hook has opened it.
@@ -41,7 +43,7 @@ class GitService(Protocol):
     async def may_write_index(self, caller: int) -> bool: ...
 
     async def note_removal(self) -> None:
-        """Is called before `.git/HEAD` is removed."""
+        """Is called before one of the `ESSENTIAL` files of `.git` is removed."""
 
 
 def _repository_with_index(directory: Inode, name: bytes) -> Repository | None:
@@ -103,6 +105,30 @@ class CloneOperations(CheckoutOperations):
         with suppress(CasError):
             await self.pages.forget_names([(parent, name)])
 
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        node = self.inodes[number].lower
+        if node and isinstance(node.entry, Links):
+            await self._list_links(number, node.entry, offset, token)
+        else:
+            await super().readdir(number, offset, token)
+
+    @contained("list")
+    async def _list_links(
+        self, number: int, links: Links, offset: int, token: pyfuse3.ReaddirToken
+    ) -> None:
+        """git lists every blob before it writes a tree, and an inode for each would take seconds.
+
+        So the attributes of one, which the kernel will not use, are given with every name.
+        """
+        names = await links.names(offset)
+        if names and (first := await self.layer.find(self.inodes[number], names[0])):
+            attributes = self._attributes.of(first)
+            attributes.entry_timeout = NAME_ONLY
+            for position, name in enumerate(names, offset + 1):
+                if not pyfuse3.readdir_reply(token, name, attributes, position):
+                    break
+                first.lookups += 1  # With the shim this is too many, and only keeps it in memory.
+
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, caller: Caller
     ) -> tuple[pyfuse3.FileInfo, Entry]:
@@ -112,6 +138,6 @@ class CloneOperations(CheckoutOperations):
         return await super().create(parent, name, mode, flags, caller)
 
     async def unlink(self, parent: int, name: bytes, caller: Caller) -> None:
-        if name == b"HEAD" and self.service and self.inodes[parent].place == b"/.git":
+        if name in ESSENTIAL and self.service and self.inodes[parent].place == b"/.git":
             await self.service.note_removal()
         await super().unlink(parent, name, caller)

@@ -19,6 +19,7 @@ from fsmount.edits.syscalls import EXCHANGE, rename, status_of
 
 log = logging.getLogger(__name__)
 
+ESSENTIAL = (b"HEAD", b"config", OUR_SETTINGS.encode())  # git never removes these.
 _REMOVED = "removed.git"
 
 
@@ -44,6 +45,8 @@ def put_in_place(data: DataDir, top: Repository) -> None:
         shutil.rmtree(removed, ignore_errors=True)
     elif removed.exists():
         log.warning(".git has been replaced; the clone's own is kept in %s", removed)
+    elif _is_free(data):
+        log.warning(".git has been moved or removed, and git does not work until it is back")
 
 
 def make_work_tree(data: DataDir, repository: Repository) -> bool:
@@ -87,11 +90,11 @@ def _move(source: Path, target: Path) -> None:
 def keep_before_removal(data: DataDir) -> None:
     """Gives each file of `.git` a second name outside the mount.
 
-    git never removes `HEAD`, and `rm -r` comes to it before any object, ref or setting.
+    In the order of a listing or of a glob, an `ESSENTIAL` file comes before any object or ref.
     """
     removed = data.clone / _REMOVED
     draft = removed.with_suffix(".new")
-    if not (dot_git(data) / OUR_SETTINGS).exists():
+    if not all(os.path.lexists(data.upper.at(b"/.git/" + name)) for name in ESSENTIAL):
         return
     try:
         shutil.rmtree(draft, ignore_errors=True)

@@ -26,6 +26,7 @@ from fsmount.clone.creation import Creation, base_of
 from fsmount.clone.forge import repository_of
 from fsmount.clone.history import History
 from fsmount.clone.history_wait import HistoryWait
+from fsmount.clone.listing import Item
 from fsmount.clone.mounted_directory import MountedDirectory
 from fsmount.clone.objects import Alternate, Blobs, id_at
 from fsmount.clone.operations import CloneOperations
@@ -57,6 +58,7 @@ class CloneSession:
         self._folder = data.clone
         self._data = data
         self._is_new = False
+        self._items: dict[int, list[Item]] = {}
         self._mount_point = plan.mount_point
         self._plan = plan
         self._state: State | None = None
@@ -96,7 +98,7 @@ class CloneSession:
             sources[number] = GitSource(spec, part, address, kept=kept, server=server)
             places = self._folder / repository.git_directory, self._mount_point / repository.path
             sources[number].transport.current_way = OwnSettings(*places, address).way
-            blobs[number] = Blobs(sources[number], repository.commit)
+            blobs[number] = Blobs(sources[number], repository.commit, self._items.pop(number, None))
             for inner in filter(None, repository.submodules.values()):
                 parse = Address.parse if inner.is_from_user else address.of_submodule
                 await add(inner, parse(inner.url))
@@ -157,7 +159,7 @@ class CloneSession:
             creation = Creation(draft, self._mount_point, self._plan, context, self._remote)
             state = State(ref, self._plan.depth, await creation.clone(spec, address))
             await run_blocking(self._finish, state, draft)
-            self._is_new = True
+            self._is_new, self._items = True, creation.items
         finally:
             await run_to_end(discard)
         return state
@@ -177,7 +179,7 @@ class CloneSession:
         assert self._state
         top, depth = self._state.repository, self._state.depth
         operations.service = Service(
-            self._data, self._mount_point, operations.layer, top, is_new=self._is_new
+            self._data, self._mount_point, operations.layer, top, self._blobs, is_new=self._is_new
         )
         self._start.listeners.append(operations.note_start)
         operations.trace.shown_path = self._tracked_path

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _JOURNAL = "upgrade.json"
 _OLD_ALTERNATE = re.compile(rb"(?m)^(\.\./)+\d+/objects$")
+_OLD_INCLUDE = re.compile(rb'(?m)^(\[include\]\n)?\tpath = "fsmount\.config"\n')
 _WORK_TREE_LINE = re.compile(rb"(?mi)^\s*worktree\s*=.*\n")
 
 
@@ -70,6 +71,9 @@ class _Changes:
             if not (directory := self._data.clone / each.git_directory).is_dir():
                 continue
             self._files[directory / git_directory.OUR_SETTINGS] = git_directory.OUR_SETTINGS_TEXT
+            # In the same place, so that the user's later settings still win.
+            include = git_directory.config_text([git_directory.INCLUDE]) + b"[include]\n"
+            self._files[directory / "config"] = _OLD_INCLUDE.sub(include, self._config(directory))
             with suppress(FileNotFoundError):
                 text = (alternates := directory / "objects/info/alternates").read_bytes()
                 self._files[alternates] = _OLD_ALTERNATE.sub(git_directory.ALTERNATE, text)
@@ -77,9 +81,15 @@ class _Changes:
             if has_link and not os.path.lexists(self._upper / each.path / ".git"):
                 self._set_work_tree(directory, self._mount_point / each.path)
         was_recursive = not top.submodules or any(top.submodules.values())
-        if was_recursive and b"[submodule]" not in (text := (self._git / "config").read_bytes()):
-            active = git_directory.config_text([git_directory.ALL_SUBMODULES])
-            self._files[self._git / "config"] = text.removesuffix(b"\n") + b"\n" + active
+        if was_recursive and b"[submodule]" not in self._config(self._git):
+            self._add_setting(self._git, git_directory.ALL_SUBMODULES)
+
+    def _config(self, directory: Path) -> bytes:
+        return self._files.get(directory / "config") or (directory / "config").read_bytes()
+
+    def _add_setting(self, directory: Path, setting: tuple[str, str]) -> None:
+        text = self._config(directory).removesuffix(b"\n") + b"\n"
+        self._files[directory / "config"] = text + git_directory.config_text([setting])
 
     def _links_inside(self) -> list[Path]:
         """The `.git` files that git has written in the mount."""
@@ -124,10 +134,9 @@ class _Changes:
         return self._mount_point / ".git" / directory.relative_to(self._git)
 
     def _set_work_tree(self, directory: Path, work_tree: Path) -> None:
-        text = _WORK_TREE_LINE.sub(b"", (directory / "config").read_bytes())
-        setting = "core.worktree", os.path.relpath(work_tree, self._shown(directory))
-        added = git_directory.config_text([setting])
-        self._files[directory / "config"] = text.removesuffix(b"\n") + b"\n" + added
+        self._files[directory / "config"] = _WORK_TREE_LINE.sub(b"", self._config(directory))
+        way = os.path.relpath(work_tree, self._shown(directory))
+        self._add_setting(directory, ("core.worktree", way))
 
 
 def _git_directories(top: Path) -> Iterator[Path]:
@@ -165,7 +174,7 @@ def _finish(data: DataDir, top: Repository, journal: Path) -> None:
 
 def _write(path: Path, text: bytes) -> None:
     if path.name != ".git":
-        return write_whole(path, text)
+        return write_whole(path, text, path.stat().st_mode & 0o777 if path.exists() else 0o666)
     with path.open("wb") as file:  # A kill must not leave a draft in a work tree.
         file.write(text)
         file.flush()

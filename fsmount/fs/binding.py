@@ -8,6 +8,7 @@ import sys
 from fsmount.imports import standing_in
 
 __all__ = [
+    "NAME_ONLY",
     "arguments",
     "pyfuse3",
     "reader",
@@ -15,6 +16,9 @@ __all__ = [
     "stat_is_for_read",
     "why_not_openless",
 ]
+
+# As the `entry_timeout` in a listing: the kernel is to look the name up before it uses it.
+NAME_ONLY = -1.0
 
 _DISABLE = "FSMOUNT_NO_SHIM"
 

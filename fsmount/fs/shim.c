@@ -141,6 +141,23 @@ void fuse_session_process_buf(struct fuse_session *session, const struct fuse_bu
     real(session, buffer);
 }
 
+/*
+ * A negative entry_timeout, which libfuse takes for 0, asks for a listing of the name alone. The
+ * kernel makes no dentry for node 0, but pyfuse3 can only set that together with st_ino.
+ */
+size_t fuse_add_direntry_plus(fuse_req_t request, char *buffer, size_t size, const char *name,
+                              const struct fuse_entry_param *entry, off_t offset)
+{
+    static __typeof__(fuse_add_direntry_plus) *real;
+    struct fuse_entry_param given = *entry;
+
+    if (!real)
+        real = dlsym(RTLD_NEXT, "fuse_add_direntry_plus");
+    if (given.entry_timeout < 0)
+        given.ino = 0;
+    return real(request, buffer, size, name, &given, offset);
+}
+
 static const struct fuse_lowlevel_ops *wrap(const struct fuse_lowlevel_ops *operations, size_t *size)
 {
     if (*size > sizeof original)

@@ -14,10 +14,10 @@ def files(**texts):
 
 
 class WorkTree(Mounted):
-    def run(self, script):
+    def run(self, script, cwd=None):
         command = ["sh", "-ec", script]
         environment = self._product.environment
-        return subprocess.run(command, cwd=self.path, env=environment, capture_output=True)
+        return subprocess.run(command, cwd=cwd or self.path, env=environment, capture_output=True)
 
     def sh(self, script):
         done = self.run(script)

@@ -3,6 +3,9 @@
 import json
 import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -110,6 +113,32 @@ def test_a_clone_that_was_set_aside_still_has_its_added_work_tree(product, unpac
     product.run("clone", origin.address, "work", "--writable", kept)
     work = product.adopt(WorkTree(product, home / "work"))
     assert work.sh("git -C ../second status -sb") == "## topic\nM  topic\n"
+
+
+def test_a_converted_clone_is_like_a_new_one(product, unpack, stack):
+    home = unpack("clone", _ATTRIBUTES)
+    origin = stack(samples.CloneOrigin(home / "served"))
+    product.run("clone", origin.address, "work", "--offline")
+    work = product.adopt(WorkTree(product, home / "work"))
+    script = "git config include.path other; git status -s; git -C library status -s"
+    before = work.sh(script)
+    assert " M unstaged\n" in before
+    assert "unread" not in before  # Offline, it would seem modified to a git that looked.
+    places = work.sh(
+        "for at in . library ../second; do git -C $at rev-parse --absolute-git-dir; done"
+    )
+    inner = ["", "/modules/library", "/worktrees/second"]
+    assert places.split() == [f"{work.path}/.git{each}" for each in inner]
+    hidden = f"mount --bind . ../second; mount -t tmpfs none ../.local; cd ../second; {script}"
+    assert work.sh(f"unshare --mount sh -ec '{hidden}'") == before
+
+
+def test_a_kill_at_any_point_of_a_clones_conversion_loses_nothing(product, unpack):
+    home = unpack("clone", _ATTRIBUTES)
+    command = [sys.executable, "-m", "tests.compatibility.killed_upgrade", home]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert int(done.stdout) > 20
 
 
 def test_bazels_outputs_keep_their_content_and_digests(product, unpack, stack):
