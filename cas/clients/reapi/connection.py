@@ -31,7 +31,8 @@ MAX_MESSAGE_BYTES = 64 << 20  # bazel-remote answers GetTree in a single message
 _OPTIONS = (
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 1000),
+    # Calls fail at once during this pause, so it must be shorter than a brief try in an outage.
+    ("grpc.max_reconnect_backoff_ms", 200),
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.primary_user_agent", "fsmount"),
 )
