@@ -96,6 +96,19 @@ CHANGES = [
     "git update-index --really-refresh",
     "git -c core.fsmonitor=false add {path}",
     "git submodule update",
+    "git reset --hard --recurse-submodules {commit}",
+    "git stash -a",
+    "git add -p <../answers",
+    "git checkout -p {commit} <../answers",
+    "git read-tree -mu {commit}",
+    "git checkout-index -af",
+    "git update-index --assume-unchanged {file}",
+    "git ls-files -z | git update-index -z --no-assume-unchanged --stdin",
+    "git update-index --index-version {version}",
+    "git sparse-checkout set {folder}; git status -s; git ls-files -t; git sparse-checkout disable",
+    "printf {rules} >.git/info/exclude",
+    "git worktree add -q ../{line} {commit}",
+    "git gc -q",
     f"echo {{line}} >>{SUBMODULE}/f.c",
     f"git -C {SUBMODULE} commit -am {{line}}",
     f"git -C {SUBMODULE} reset --hard",
@@ -220,6 +233,10 @@ class RandomWork:
                 return self._line()
             case "digit":
                 return choice("123456789")
+            case "version":
+                return choice("24")
+            case "folder":
+                return choice(DIRECTORIES)
             case "name":
                 return f"./{choice(NAMES)}"
             case "new":

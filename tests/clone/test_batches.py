@@ -84,3 +84,12 @@ def test_it_takes_few_requests(clone, origin, product, command):
     real = f"git clone -q {repository.path} real; cd real; {script}"
     options = {"cwd": product.home, "env": ENVIRONMENT, "text": True}
     assert output == subprocess.check_output(["sh", "-ec", real], **options)
+
+
+def test_status_names_what_has_passed_the_monitor_by(clone, origin):
+    _, host = origin
+    work = clone(f"{host.url}/repo.git", "--wait")
+    assert work.sh("git -c core.fsmonitor=false status -s") == ""
+    first = work.status()["programs"][0]
+    assert first["program"] == "git"
+    assert first["bytes"] > VIDEO_BYTES

@@ -50,6 +50,7 @@ def test_it_agrees_with_a_real_clone(clone, product, repository, served, url, ve
     real, lazy = (product.home / name / "work" for name in ("real", "lazy"))
     for each in (real, lazy):
         git("clone", "--bare", repository.path, each.parent / "pushed.git")
+        (each.parent / "answers").write_text("y\nn\n" * 3)
     done = []
 
     def run(place, script):
