@@ -93,7 +93,9 @@ def test_a_sandbox_needs_only_the_clone_git_and_a_shell(work, host):
     require(shutil.which("bwrap"), "bubblewrap")
     programs = [os.path.realpath(shutil.which(name)) for name in ("sh", "git")]
     libraries = subprocess.check_output(["ldd", *programs], text=True).split()
-    shown = {each: each for each in libraries if each[0] == "/" and os.path.isfile(each)}
+    libraries = [os.path.normpath(each) for each in libraries if each[0] == "/" and each[-1] != ":"]
+    search = ":".join(dict.fromkeys(map(os.path.dirname, libraries)))
+    shown = {each: each for each in libraries}
     shown |= {"/bin/sh": programs[0], "/bin/git": programs[1], programs[1]: programs[1]}
     binds = " ".join(f"--ro-bind {source} {place}" for place, source in shown.items())
     script = """
@@ -102,7 +104,7 @@ def test_a_sandbox_needs_only_the_clone_git_and_a_shell(work, host):
     """
     done = work.run(
         f"bwrap --unshare-all {binds} --dev /dev --bind . /src --chdir /src "
-        f"--setenv PATH /bin /bin/sh -ec '{script}'"
+        f"--setenv LD_LIBRARY_PATH {search} --setenv PATH /bin /bin/sh -ec '{script}'"
     )
     assert (done.stdout, done.stderr) == (b"1\n M a\n m ext/lib\n1\t1\ta\n", b"")
     assert work.sh("git status -s; git show --format=%s --name-only") == "Outer\n\na\next/lib\n"
