@@ -81,6 +81,13 @@ def test_a_copy_shares_nothing(work, host):
     assert (done.stdout, done.stderr) == (b" M src/b\n1\t1\tsrc/b\n1\n M ext/lib\n", b"")
 
 
+def test_a_copy_can_do_without_its_origin(work, host):
+    work.sh("cp -a . ../copy")
+    host.refused = b"want"
+    script = "cd ../copy; echo 2 >a; git add --renormalize .; git commit -qm Copy; git show :src/b"
+    assert work.sh(script) == "2\n"
+
+
 def test_git_clones_it(work):
     output = work.sh("""
         echo 2 >a; git commit -qam Mine; git clone -q . ../copy
