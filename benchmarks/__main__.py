@@ -19,6 +19,7 @@ from benchmarks import (
     outputs,
     profiles,
     remote_asset,
+    restart,
     server,
     team,
 )
@@ -38,6 +39,7 @@ SUITES = {
     "large": remote_asset.large_file,
     "million": million.walks,
     "ten-million": million.ten_million,
+    "restart": restart.every,
     "bounds": remote_asset.bounds,
     "build": build.kernel_object,
     "edits": edits.files,

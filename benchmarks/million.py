@@ -12,7 +12,7 @@ _FILES_EACH = 100
 _MILLION = 1_000_000
 
 
-def _publish(server, count):
+def publish(server, count):
     """Only the directories: a walk reads no file. No two files have the same digest."""
     leaf = Directory()
     files = [
@@ -37,7 +37,7 @@ def _publish(server, count):
 
 def _walker(server, count, walks):
     """A function that gives the seconds of each walk of a new mount, and the peak memory."""
-    source = _publish(server, count)
+    source = publish(server, count)
 
     def walk(tree):
         assert find(tree) > count

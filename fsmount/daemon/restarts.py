@@ -84,6 +84,8 @@ class Restarts:
                 await workspace.reload()
             except CasError as error:
                 return {"warning": f"its sources stay as they were: {error}"}
+            assert self._mount.journal
+            self._mount.journal.start()  # Only now does it have the settings that are in force.
         return {}
 
 

@@ -108,6 +108,59 @@ def test_refreshes_before_and_after(product, server, request, hold, enter, kind)
     assert mounted.status()["errors"] == 0, mounted.log()
 
 
+# The command, whose first daemon dies as it calls one method in a refresh.
+_DYING = """#!{python}
+import os
+from fsmount.cli.main import main
+from fsmount.fs.switches import Journal, Switches
+
+def die(*_):
+    os.kill(os.getpid(), 9)
+
+{patch}
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    "patch",
+    [
+        "Switches._carry_over = die",
+        "Journal.stage = die",
+        "write = Journal._write\n"
+        "Journal._write = lambda j, frame: write(j, frame) or (j._past.earlier and die())",
+    ],
+    ids=["names taken back", "times stored", "journal written"],
+)
+def test_a_crash_in_the_middle_of_a_refresh(product, server, hold, enter, patch):
+    old, new = ({b"d": {b"same": File(b""), b"file": File(n), n: {}}} for n in (b"old", b"new"))
+    product.program = product.home / "dying"
+    product.program.write_text(_DYING.format(python=sys.executable, patch=patch))
+    product.program.chmod(0o755)
+    mounted = product.mount(*server.publish(old))
+    assert (model.differences(mounted.path, old), (mounted / "d/new").exists()) == ([], False)
+    file, folder, same = hold(mounted / "d/file"), enter(mounted / "d"), os.stat(mounted / "d/same")
+    server.publish(new)
+    product.run("refresh", mounted.path)
+    assert mounted.follow()["restarts"] == 1
+    assert ((mounted / "d/new").exists(), model.differences(mounted.path, new)) == (True, [])
+    assert (uncached(file), os.stat(mounted / "d/same")) == (b"old", same)
+    assert os.readlink(f"/proc/self/fd/{folder}") == str(mounted / "d")
+    assert os.stat(mounted / "d/file").st_mtime_ns > os.fstat(file.fileno()).st_mtime_ns
+
+
+def test_pages_that_may_be_unverified_are_dropped(product, server):
+    mounted = product.mount(*server.publish(TREE), "--verify", "streaming")
+    (mounted / "large").read_bytes()
+    mounted.restart()
+
+    def is_read_again():
+        assert (mounted / "large").read_bytes() == TREE[b"large"].data
+        return mounted.status()["cache_hits"] >= 3
+
+    wait_until(is_read_again, "the kernel to ask for the file")
+
+
 def test_it_needs_no_network(product, server, hold):
     mounted = product.mount(*server.publish(TREE))
     product.run("prefetch", mounted.path)

@@ -99,7 +99,8 @@ def test_going_offline_and_back(product, server, config, enter):
     calls, _ = server.call_count(), server.publish({b"a": File(b"moved")})
     assert model.differences(mounted / "tree", TREE) == []
     assert (mounted.crash()["offline"], server.call_count()) == (True, calls)
-    assert product.run("reload", mounted.path).stderr == b""
+    config("timeout = 9\n" + sources)
+    assert b"to apply offline, run" in product.run("reload", mounted.path).stderr
     for text, cause in ("noexec = true\n", "to change noexec"), ("colour = 1\n", "colour"):
         config(text + sources)
         assert cause in product.fails("restart", mounted.path)

@@ -9,4 +9,6 @@ def test_a_short_soak(tmp_path):
     assert counts["changes in edits"]
     assert counts["changes in clone"]
     assert counts["builds"]
+    assert counts["things held"]
+    assert counts["crashes"] + counts["restarts"]
     assert max(disk for _, _, disk in samples) <= 1.1 * CACHE_BYTES

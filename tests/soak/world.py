@@ -64,7 +64,10 @@ class World:
             self.casd.start()
         elif fault == "kill daemon":
             index = generator.randrange(2) if may_kill_both else 0
-            self.mounts[index].send(signal.SIGKILL)
+            if generator.random() < 0.5:
+                self.mounts[index].kill_daemon()
+            else:
+                self.mounts[index].send(signal.SIGKILL)  # With its keeper.
             self.mounts[index] = self.product.mount(
                 "--config", "config.toml", at=self.mounts[index].path
             )
