@@ -5,7 +5,7 @@ import os
 import sys
 
 # A daemon tells this, as what is installed may have been upgraded since it started.
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 # Ctrl-C may come before a command can catch it, or in a finalizer, where nothing can. These hooks
 # are here, and need only what the interpreter has loaded, to be in place before any other import.
