@@ -3,6 +3,8 @@
 import struct
 from collections.abc import Iterator
 
+from cas.errors import CorruptError
+
 # An entry starts with ctime, mtime, dev, ino, mode, uid, gid and size.
 STAT = struct.Struct(">10I")
 
@@ -13,6 +15,13 @@ _HAS_MORE_FLAGS = 0x40  # In the first byte of the flags.
 
 def entries_of(index: bytes, id_bytes: int) -> Iterator[tuple[int, bytes]]:
     """Yields the offset and the path of each. Its id follows `STAT`, and then its flags."""
+    try:
+        yield from _entries_of(index, id_bytes)
+    except (IndexError, ValueError, struct.error):
+        raise CorruptError("git's index ends in the middle of an entry") from None
+
+
+def _entries_of(index: bytes, id_bytes: int) -> Iterator[tuple[int, bytes]]:
     at, path = _HEADER.size, b""
     version, count = _HEADER.unpack_from(index)
     for _ in range(count):

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from cas.errors import NotFoundError
+from cas.errors import CorruptError, NotFoundError
 from cas.util.tasks import run_all
 from cas.util.threads import run_blocking
 from fsmount.clone.index_entries import STAT, entries_of, put_stat
@@ -52,7 +52,10 @@ async def with_stat(index: Path, layer: CloneLayer, top: Inode, blobs: Blobs) ->
         entries = entries_of(data, id_bytes)
         return data, mtime_ns, [each for each in entries if data.startswith(_NO_TIMES, each[0])]
 
-    data, mtime_ns, lacking = await run_blocking(read)
+    try:
+        data, mtime_ns, lacking = await run_blocking(read)
+    except CorruptError:  # git says so itself, and better than EIO would.
+        return None
     if not lacking:
         return None
     items, result = await blobs.read_items(), bytearray(data)

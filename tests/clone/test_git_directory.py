@@ -179,6 +179,11 @@ def test_a_sparse_checkout(work, url, narrowing):
     assert work.status()["requests"] < FILES
 
 
+def test_a_sparse_checkout_leaves_a_damaged_index_for_git_to_name(work):
+    output = work.sh("truncate -s 8 .git/index; git sparse-checkout set src 2>&1 || true")
+    assert "index file smaller than expected" in output
+
+
 def test_plain_git_reaches_the_commits_without_the_daemon(work, url):
     work.sh("echo 2 >a; git commit -qam Mine; cd ext/lib; echo 2 >code; git commit -qam Inner")
     kept = work.status()["git_directory"]

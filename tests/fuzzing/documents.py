@@ -14,6 +14,8 @@ from cas.sources.buildpacks.config import read_config
 from cas.sources.buildpacks.labels import read_labels
 from cas.sources.keep.journal import Journal
 from cas.util.documents import json_object
+from fsmount.clone.index_entries import entries_of
+from fsmount.clone.old_git.assume_unchanged import marked
 from fsmount.clone.state import State as CloneState
 from fsmount.edits.state import read_state
 from fsmount.outputs.labels import Label, parse_label
@@ -60,6 +62,11 @@ def profile(data):
     for line in parse_profile(data, "it"):
         assert b".." not in line.names
         assert all(name.matches(name.text) for name in line.names if isinstance(name, Glob))
+
+
+def git_index(data):
+    paths = {path for _, path in entries_of(data, 20)}
+    assert len(marked(data, paths, 20)) == len(data)
 
 
 def outputs(data):
@@ -191,6 +198,13 @@ TARGETS = {
                     "overtaken": {"/a": 1},
                 }
             )
+        ],
+    ),
+    "git-index": (
+        git_index,
+        [
+            b"DIRC\0\0\0\2\0\0\0\1" + bytes(60) + b"\0\1a\0",
+            b"DIRC\0\0\0\4\0\0\0\2" + 2 * (bytes(60) + b"\x40\1\0\0\0a\0"),
         ],
     ),
     "clone-state": (
