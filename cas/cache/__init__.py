@@ -1,1 +1,1 @@
-"""The on-disk block cache. docs/cache.md gives its format and invariants."""
+"""The on-disk block cache. docs/cache-format.md gives its format and invariants."""

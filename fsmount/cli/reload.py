@@ -11,6 +11,7 @@ from fsmount.cli.daemon_requests import command
 from fsmount.cli.options import PATH
 from fsmount.mounts.control import ask
 from fsmount.mounts.table import Mount, mount_at, visible_mounts
+from fsmount.plan.kinds import OF_THE_KERNEL
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,9 @@ def reload(mountpoint: Path | None, pid: int | None) -> None:
     if names := answer.get("unreached"):
         log.warning("not checked, for lack of an answer: %s", ", ".join(names))
     if names := answer.get("unapplied"):
-        log.warning("to apply %s, run 'fsmount restart'", ", ".join(names))
+        is_enough = set(OF_THE_KERNEL).isdisjoint(names)
+        remedy = "run 'fsmount restart'" if is_enough else "unmount and mount again"
+        log.warning("to apply %s, %s", ", ".join(names), remedy)
 
 
 def _served_by(pid: int | None) -> Mount:

@@ -19,3 +19,5 @@ ALL = frozenset(KINDS)
 OVERLAYS = frozenset({KERNEL_OVERLAY, DAEMON_OVERLAY})
 KEPT = frozenset({READ_ONLY, KERNEL_OVERLAY})  # These outlive their daemon.
 PLAIN = ALL - {CLONE, OUTPUTS}  # These show any source, or all the sources of a config.
+
+OF_THE_KERNEL = "allow_other", "noexec"  # These settings hold for the life of any mount.

@@ -18,6 +18,7 @@ from fsmount.plan.kinds import (
     DAEMON_OVERLAY,
     KERNEL_OVERLAY,
     KINDS,
+    OF_THE_KERNEL,
     OUTPUTS,
     PLAIN,
     READ_ONLY,
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Given = Mapping[str, Any]  # The settings that were given, by their names.
-
-OF_THE_KERNEL = "allow_other", "noexec"  # These hold for the life of a mount.
 
 
 def resolve(

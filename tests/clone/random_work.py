@@ -15,6 +15,11 @@ RULES = {
 }
 BRANCHES = ["main", "one", "two"]
 SUBMODULE = "lib"
+SETTINGS = [
+    *("feature.manyFiles true", "core.splitIndex true", "core.untrackedCache false"),
+    *("status.showUntrackedFiles all", "submodule.recurse true", "core.fileMode false"),
+    *("core.preloadIndex false", "checkout.workers 2", "merge.autoStash true"),
+]
 
 # In each, {path} is a name that exists, {file} and {directory} are such names of that type, {new}
 # is any name, {commit} is any commit, and {line} is a text that has not been used before.
@@ -105,7 +110,9 @@ CHANGES = [
     "git update-index --assume-unchanged {file}",
     "git ls-files -z | git update-index -z --no-assume-unchanged --stdin",
     "git update-index --index-version {version}",
-    "git sparse-checkout set {folder}; git status -s; git ls-files -t; git sparse-checkout disable",
+    "git sparse-checkout set {folder}; git ls-files -t",
+    "git sparse-checkout disable",
+    "git config {setting}",
     "printf {rules} >.git/info/exclude",
     "git worktree add -q ../{line} {commit}",
     "git gc -q",
@@ -235,6 +242,8 @@ class RandomWork:
                 return choice("123456789")
             case "version":
                 return choice("24")
+            case "setting":
+                return choice(SETTINGS)
             case "folder":
                 return choice(DIRECTORIES)
             case "name":
@@ -266,7 +275,8 @@ class _Words:
     def __getitem__(self, kind):
         if kind == "same":
             return self._first
-        word = shlex.quote(self._work.word(kind, self._real))
+        word = self._work.word(kind, self._real)
+        word = word if kind == "setting" else shlex.quote(word)
         if kind in ("path", "file", "new"):
             self._first = self._first or word
         return word

@@ -11,7 +11,7 @@ from tests.support.product import Product
 
 _REAL = "again() { :; }; git clone -q --recurse-submodules $url work"
 _OURS = """
-again() { cd ..; "$0" unmount work; "$0" clone $url work --offline; cd work; }
+again() { cd ..; "$0" unmount work; "$0" clone $url work --offline 2>said; cd work; }
 "$0" clone $url work --wait
 trap 'cd "$HOME"; "$0" unmount work' EXIT
 """

@@ -80,6 +80,8 @@ def test_reload_names_the_settings_that_it_cannot_apply(product, config):
     assert (
         b"to apply cache_size, run 'fsmount restart'" in product.run("reload", mounted.path).stderr
     )
+    path.write_text("noexec = true\n" + path.read_text())
+    assert b"noexec, unmount and mount again" in product.run("reload", mounted.path).stderr
 
 
 def test_any_digest_opens_by_its_path(product, config, stack):

@@ -138,7 +138,10 @@ def test_a_crash_leaves_no_copy_behind(work, clone, url):
     (left / "objects").symlink_to(Path(work.status()["git_directory"], "objects"))
     work.send(signal.SIGKILL)
     again = clone(url)
-    assert again.sh("git diff HEAD; git log --format=%s") == "A change\n"
+    # Any git but the daemon's own is given a copy, whatever its version.
+    assert (
+        again.sh('cp "$(command -v git)" ..; ../git diff HEAD; git log --format=%s') == "A change\n"
+    )
     assert copies_of(again) == []
 
 
