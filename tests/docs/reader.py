@@ -18,6 +18,7 @@ from tests.support.environment import FSMOUNT, ROOT
 _NAMESPACES = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 _USER = 1000
 _DEVICES = {"null": (1, 3), "zero": (1, 5), "random": (1, 8), "urandom": (1, 9), "fuse": (10, 229)}
+_DEVICES |= {"full": (1, 7), "tty": (5, 0)}  # bubblewrap binds these too.
 _AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
 _LIST_EACH_MOUNT = """
 echo '--- what is still mounted'

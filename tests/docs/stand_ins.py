@@ -49,6 +49,8 @@ sed -n "s|%h|$HOME|g; s|%E|$HOME/.config|g; s|%i|${4#*@}|g; s/--foreground//
 # The first few would change the machine or need a systemd, and have tests of their own.
 PROGRAMS = {
     **dict.fromkeys(("sudo", "apt", "pipx", "uv", "journalctl", "loginctl"), "true"),
+    # It refuses a caller with a capability, which an ordinary user would not have.
+    "bwrap": 'exec setpriv --inh-caps=-all --ambient-caps=-all /usr/bin/bwrap "$@"',
     "systemctl": _SYSTEMCTL,
     "vim": 'echo >> "$1"',
     "example-ssh": 'shift $(($# - 1)); cd "$SERVED" && GIT_PROTOCOL=version=2 exec sh -c "$1"',

@@ -35,8 +35,10 @@ def config(product, repository, url, socket):
 
 def test_noexec_acts_under_any_overlay(product, repository, url, kind_options):
     repository.commit(TREE)
+    program = product.mount(url, "--noexec", *kind_options) / "run"
+    program.stat()  # Python 3.13 keeps the server's threads waiting while it starts a program.
     with pytest.raises(PermissionError):
-        subprocess.run(product.mount(url, "--noexec", *kind_options) / "run")
+        subprocess.run(program)
 
 
 def test_children_get_the_options_and_the_remote_of_the_command_line(product, config, server):
