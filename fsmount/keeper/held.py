@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _STORE_SECONDS = 10.0
 _POLL_SECONDS = 0.01
+_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
 
 
 class HeldMount:
@@ -87,7 +88,7 @@ class HeldMount:
                 _try(os.write, device, RESEND)
             for line, command in self.values.get("mounts", ()):
                 if self.is_connected and _is_topmost(line):
-                    _try(_run, command)
+                    _try(_unmount, command)
         deadline = time.monotonic() + _STORE_SECONDS
         while self._storing and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
@@ -103,8 +104,12 @@ def _try(call: "Callable[..., object]", *arguments: object) -> None:
         return
 
 
-def _run(command: list[str]) -> None:
-    os.waitpid(os.posix_spawnp(command[0], command, os.environ), 0)
+def _unmount(command: list[str]) -> None:
+    """Root needs no program for it, and may have none on its PATH. The last word is the path."""
+    import ctypes  # Only now, as it takes memory.
+
+    if ctypes.CDLL(None).umount2(os.fsencode(command[-1]), _MNT_DETACH | _UMOUNT_NOFOLLOW):
+        os.waitpid(os.posix_spawnp(command[0], command, os.environ), 0)
 
 
 def _is_topmost(fields: list[bytes]) -> bool:

@@ -43,6 +43,7 @@ def test_it_agrees_with_a_real_clone(clone, product, repository, served, url, ve
     if version == "newest":
         product.environment["PATH"] = f"{newest_git().parent}:{product.environment['PATH']}"
     product.environment |= {"GIT_CONFIG_NOSYSTEM": "1", "GIT_MERGE_AUTOEDIT": "no"}
+    product.environment["GIT_PROGRESS_DELAY"] = "3600"  # Or a slow command would say more.
     (product.home / ".gitconfig").write_text(SETTINGS)
     (work := RandomWork(f"{version} {seed}")).make_history(
         repository, Repository(served / "library.git")

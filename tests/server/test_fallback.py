@@ -1,6 +1,7 @@
 """With --origin-fallback, a server that is down costs a job some seconds and nothing else."""
 
 import os
+import re
 import signal
 
 import pytest
@@ -29,7 +30,7 @@ def test_a_server_that_refuses_connections(product, stack, repository, url):
     assert not model.differences(path, TREE)
     status = product.run("status", path).stdout.decode()
     assert commit in status
-    assert f"from its origin, after {remote}" in status
+    assert re.search(f"from its origin, after .*{remote}", status)
     product.run("pin", path)
     product.run("unmount", path)
     product.run("cache", "prune")

@@ -43,6 +43,7 @@ class Writer:
         self.point.mkdir()
         self.files = {}
         self.counts = Counter()
+        self.work = f"changes in {name}"
         self.mounted = None
 
     def command(self):
@@ -56,11 +57,16 @@ class Writer:
         return self.point / path
 
     def work_until(self, deadline):
-        while time.time() < deadline:
+        """It goes on past the deadline if it has got nothing done, as on a busy machine."""
+
+        def goes_on():
+            return time.time() < deadline or not self.counts[self.work]
+
+        while goes_on():
             self.mount()
             killer = threading.Timer(self.generator.uniform(2, 20), self._kill, [self.mounted])
             killer.start()
-            while time.time() < deadline and killer.is_alive():
+            while goes_on() and killer.is_alive():
                 self.step()
             killer.cancel()
             killer.join()
@@ -219,6 +225,7 @@ class Builder(Editor):
 
     def __init__(self, world, seed):
         super().__init__(world, seed, "outputs")
+        self.work = "builds"
         self._cached = list(self.files.values())
         self.files = dict.fromkeys(self.paths[:100])
         self.paths = list(self.files)
