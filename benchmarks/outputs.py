@@ -79,7 +79,8 @@ def builds(table: Table, rounds: int) -> None:
         ours = start("ours", OutputsMount(product, remote).bazelrc.decode())
         peers = {mode: start(mode[2:], f"build --remote_cache={remote} {mode}") for mode in _MODES}
         peers[_MODES[0]].build("//:noise", "//:many", f"--remote_cache={served.remote}")
-        for bazel in (ours, *peers.values()):  # Each JVM compiles its hot code.
+        # Each JVM compiles its hot code. The one that uploads is first, and finishes that first.
+        for bazel in (*peers.values(), ours):
             _clean_build(bazel)
         for number in range(rounds):
 

@@ -1,5 +1,7 @@
 """Every reply suits a client with gRPC's default limits: 4 MiB, and 8 KiB of headers."""
 
+import signal
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -94,3 +96,15 @@ def test_a_result_that_is_wrong_or_too_large_is_refused(served):
             served.actions("UpdateActionResult", action, action_result=result)
     with failing("NOT_FOUND"):
         served.actions("GetActionResult", action)
+
+
+def test_as_many_calls_as_bazel_makes_at_once_are_all_answered(served):
+    """To upload a large directory, it has 100 calls under way on each of 100 connections."""
+    digest, find = digest_of(b"absent"), wire.STORAGE + "FindMissingBlobs"
+    question = storage.FindMissingBlobsRequest(blob_digests=[digest])
+    ask = partial(served.call, find, question, storage.FindMissingBlobsResponse, deadline=150)
+    ask()
+    served.process.send_signal(signal.SIGSTOP)
+    calls = [ask(how="future") for _ in range(10_000)]
+    served.process.send_signal(signal.SIGCONT)
+    assert all(list(each.result().missing_blob_digests) == [digest] for each in calls)

@@ -42,12 +42,16 @@ from cas.util.metrics import serving_metrics
 from cas.util.threads import run_blocking
 
 _THREADS = MOST_WAITING + 256
-_MOST_CALLS = 8192  # Those without a thread wait for one.
+# Those without a thread wait for one. One Bazel has up to 10,000 under way.
+_MOST_CALLS = 32_768
 _GRACE_SECONDS = 20.0
 _SWEEP_SECONDS = 60.0
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # Or a second server would silently take half of the connections.
     ("grpc.max_receive_message_length", 16 << 20),
+    # By default gRPC cancels calls at random once 1,000 wait to be handed to us.
+    ("grpc.server.max_pending_requests", _MOST_CALLS),
+    ("grpc.server.max_pending_requests_hard_limit", _MOST_CALLS),
     # Pings find the clients that died in the middle of a call, and so free their threads.
     ("grpc.keepalive_time_ms", 60_000),
     ("grpc.keepalive_permit_without_calls", 1),
