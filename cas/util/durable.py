@@ -4,7 +4,6 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -26,6 +25,7 @@ def _sync(path: Path | str, flags: int) -> None:
 
 def sync_tree(top: Path) -> None:
     """Syncs all that is below `top`, although some of it may vanish meanwhile."""
+    from concurrent.futures import ThreadPoolExecutor  # Most mounts need not import it.
 
     def sync(path: str) -> None:
         with suppress(FileNotFoundError):

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict, deque
-from statistics import median_low
 from time import process_time
 
 import trio
@@ -65,7 +64,8 @@ class Prices:
             round_trip = min(round_trip, self.round_trip)
         self._waits.append(round_trip)
         self._link_seconds, self._bytes = self._link_seconds * _FADING, self._bytes * _FADING
-        self.round_trip = max(median_low(self._waits), _SHORTEST_ROUND_TRIP)
+        median = sorted(self._waits)[(len(self._waits) - 1) // 2]  # `statistics` is slow to import.
+        self.round_trip = max(median, _SHORTEST_ROUND_TRIP)
 
     def note_start(self) -> None:
         """A request for guesses starts. Time in which several are under way counts once."""

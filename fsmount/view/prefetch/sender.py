@@ -1,11 +1,10 @@
 """Asks for the files of the groups that were chosen, in requests of a bounded length."""
 
 import os
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from operator import attrgetter
-from statistics import mode
 from typing import Any, NamedTuple
 
 import trio
@@ -163,7 +162,8 @@ class Sender:
         if guess.broken_off_at and request.is_trial:
             self.failed_types.update(request.types.values())
         elif guess.broken_off_at and request.types:  # There is no telling which file it was.
-            prices.note_size(mode(request.types.values()), guess.broken_off_at)
+            [(commonest, _)] = Counter(request.types.values()).most_common(1)
+            prices.note_size(commonest, guess.broken_off_at)
             budget.note_loss(prices.of(0, min(guess.broken_off_at, margin)))
         budget.note_end(request.sizes)
         for run in () if guess.is_whole else request.runs:
