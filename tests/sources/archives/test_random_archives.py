@@ -32,7 +32,9 @@ TOOLS = {
     "tarfile": (
         f"{PYTHON} -m tarfile -c $A{{0}} *; mv $A{{0}} $A",
         [".tar", ".gz", ".bz2", ".xz"],
-        f"{PYTHON} -m tarfile --filter fully_trusted -e $A",
+        # Debian 12's has no --filter, and from 3.14 on the default one changes modes.
+        f"{PYTHON} -c 'import sys, tarfile; archive = tarfile.open(sys.argv[1]);"
+        " archive.extraction_filter = lambda member, _: member; archive.extractall()' $A",
     ),
     # Its own extraction keeps neither modes nor times.
     "zipfile": (f"find -type l -delete; {PYTHON} -m zipfile -c $A *", [""] * 2, "unzip $A"),
