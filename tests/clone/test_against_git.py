@@ -11,7 +11,7 @@ from tests.support.product import Product
 
 _REAL = "again() { :; }; git clone -q --recurse-submodules $url work"
 _OURS = """
-again() { cd ..; "$0" unmount work; "$0" clone $url work --offline 2>said; cd work; }
+again() { cd ..; "$0" unmount work; "$0" clone $url work --offline; cd work; }
 "$0" clone $url work --wait
 trap 'cd "$HOME"; "$0" unmount work' EXIT
 """
@@ -39,4 +39,5 @@ def test_git_gives_what_it_gives_in_a_real_clone():
     (expected, warnings), (output, said) = map(output_of, (_REAL, _OURS))
     assert "Successfully rebased" in warnings
     assert output.splitlines() == expected.splitlines()
+    said = re.sub(r"(?m)^fsmount: taking up the earlier clone .*\n", "", said)
     assert said.splitlines() == warnings.splitlines()

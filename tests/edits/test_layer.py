@@ -78,7 +78,8 @@ def test_what_cannot_be_fetched_can_be_removed_and_replaced(mount, repository, o
         (repository.path / "objects" / each[:2] / each[2:]).unlink()
     for name in "a", "b", "dir/link":
         with pytest.raises(OSError, match="Input/output error"):
-            (mounted / name).read_bytes()
+            # The daemon's overlay gives a lost file a size, so that it can be replaced.
+            (mounted / name).read_bytes() if overlay == "daemon" else os.lstat(mounted / name)
     subprocess.run(["rm", "-rf", mounted / "a", mounted / "dir"], check=True)
     (mounted / "new").write_bytes(b"mine")
     os.rename(mounted / "new", mounted / "b")

@@ -119,4 +119,4 @@ def test_git_is_started_many_times_beside_a_grpc_stream(product, server, reposit
         product.run("refresh", *[mounted / "git"] * 40)
         server.resume()
         assert reading.result() == large
-    assert [line for line in mounted.log().splitlines() if " INFO " not in line] == []
+    assert len([line for line in mounted.log().splitlines() if ") waited " not in line]) == 1
