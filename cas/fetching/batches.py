@@ -17,6 +17,7 @@ from cas.fetching.checks import K
 from cas.fetching.context import FetchContext
 from cas.fetching.origin import BatchTooLargeError, Origin
 from cas.fetching.progress import ProgressMeter, Slots
+from cas.fetching.reading import CachedBlocks
 from cas.fetching.receiver import GuessReceiver, Receiver
 from cas.fetching.retry import StallTimer, stall_limit
 from cas.fetching.transfers import Received
@@ -93,6 +94,7 @@ class Batcher(Generic[K]):
         self.origin = origin
         self.limit = BatchLimit()
         self._context = context
+        self._blocks = CachedBlocks(context)
         self._on_done = on_done
         self._batch_of: dict[K, _Batch[K]] = {}
         self._gathering: _Batch[K] | None = None
@@ -120,7 +122,7 @@ class Batcher(Generic[K]):
     async def fetch(self, key: K, cost: int, block: int, timer: StallTimer) -> Received:
         """One attempt."""
         batch = self._batch_of.get(key)
-        if batch is None:
+        if batch is None or self._has_been_lost(batch, key, block):
             batch = self._gathering
             if batch is None or not self._fits(batch, cost):
                 batch = self._gathering = self._start_batch()
@@ -133,6 +135,11 @@ class Batcher(Generic[K]):
         if received is None:
             raise copy(batch.failure or NotFoundError(f"{self.origin.name} does not have it"))
         return received
+
+    def _has_been_lost(self, batch: _Batch[K], key: K, block: int) -> bool:
+        """Returns whether a batch that is still under way has brought a block that is gone."""
+        result = batch.receiver and batch.receiver.results.get(key)
+        return isinstance(result, Digest) and self._blocks.block(result, block) is None
 
     async def _outcome(
         self, batch: _Batch[K], key: K, block: int, timer: StallTimer

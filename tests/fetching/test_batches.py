@@ -19,6 +19,7 @@ from cas.fetching.origin import BatchTooLargeError
 from cas.fetching.retry import retrying
 from cas.tree import Guess
 from tests.support.engine import TIMEOUT, MemoryOrigin, read_all, together
+from tests.support.model import MIB, noise
 
 
 @pytest.fixture
@@ -95,6 +96,26 @@ async def test_a_reader_of_a_guess_waits_only_for_its_own_blob(fetcher, origin, 
     await trio.sleep(0.1)
     assert await read_all(fetcher, names[1]) == b"0001"
     assert trio.current_time() == 0.5
+
+
+@pytest.mark.parametrize("size", [4, 100_000, 3 * MIB])
+async def test_a_guess_that_the_cache_has_lost_is_asked_for_again_before_its_batch_ends(
+    context, fetcher, origin, size, monkeypatch, clock
+):
+    blobs = [noise(size, number) for number in range(9)]
+    names = [origin.add(each, by_name=True) for each in blobs]
+
+    async def one_by_one(asked, receiver):
+        for name in asked:
+            await trio.sleep(0.25)
+            receiver.add(name, origin.blobs[name])
+
+    origin.fetch_batch, origin.has_streams = one_by_one, False
+    monkeypatch.setattr(context.cache, "put_nowait", lambda _: None)  # As on a full disk.
+    await fetcher.prefetch(names)
+    await trio.sleep(0.3)
+    assert await read_all(fetcher, names[0]) == blobs[0]
+    assert trio.current_time() < 0.25 * len(names)
 
 
 async def test_a_failed_guess_is_left_for_its_reader(fetcher, origin, batched, clock):
