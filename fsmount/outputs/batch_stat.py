@@ -13,7 +13,7 @@ from cas.digest import Digest, HashFunction
 from fsmount.edits.inodes import Inode
 from fsmount.outputs.digests import OutputDigests
 from fsmount.outputs.labels import check_of
-from fsmount.outputs.messages import ABSENT, DIRECTORY, UNTOLD, file_answer, path_bytes
+from fsmount.outputs.messages import ABSENT, DIRECTORY, UNTOLD, FileAnswers, path_bytes
 from fsmount.outputs.staged import StagedFile
 from fsmount.outputs.sweep import Sweep
 from fsmount.outputs.tree import ENTRIES_PER_TURN, OutputTrees
@@ -54,7 +54,8 @@ class BatchStat:
         self._digests = digests
 
     async def answer(self, build: Build, paths: Sequence[str]) -> bytes:
-        answers, sweep, is_brief = [], build.sweep, len(paths) > _MANY_PATHS
+        answers, sweep = [], build.sweep
+        file_answer = FileAnswers(is_brief=len(paths) > _MANY_PATHS).of
         spare_bytes = _MOST_ANSWER_BYTES - len(paths) * len(UNTOLD)
         directories: dict[bytes, Mapping[bytes, Inode]] = {}
         for count, path in enumerate(map(path_bytes, paths), 1):
@@ -72,13 +73,14 @@ class BatchStat:
                 and file.check == check
                 and place not in sweep.replacements
             ):
-                answer = file_answer(found, is_brief)
+                answer = file_answer(found)
             else:
                 other = await self._find(build, path, is_alone=len(paths) == 1)
-                answer = file_answer(other, is_brief) if isinstance(other, Digest) else other
-            if len(answer) - len(UNTOLD) > spare_bytes:
+                answer = file_answer(other) if isinstance(other, Digest) else other
+            if (more_bytes := len(answer) - len(UNTOLD)) > spare_bytes:
                 answer = UNTOLD  # Bazel then asks about this one alone.
-            spare_bytes -= len(answer) - len(UNTOLD)
+            else:
+                spare_bytes -= more_bytes
             answers.append(answer)
             if count % ENTRIES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()

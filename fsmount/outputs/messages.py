@@ -1,7 +1,7 @@
 """Between the protocol's paths and locators, and ours."""
 
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache
 from typing import TypeVar
 
 from google.protobuf.any_pb2 import Any
@@ -20,7 +20,6 @@ MAX_PATH_BYTES = 4095
 
 _PACKAGE = "bazel_output_service_rev2"
 _FILE_TYPE = f"/{_PACKAGE}.FileArtifactLocator"
-_REMEMBERED_ANSWERS = 16_384
 
 
 def holds(packed: Any, kind: type[Message]) -> bool:
@@ -67,10 +66,23 @@ UNTOLD = _answer(BatchStatResponse.Stat())  # Bazel then looks for itself.
 DIRECTORY = _answer(BatchStatResponse.Stat(directory={}))
 
 
-@lru_cache(_REMEMBERED_ANSWERS)
-def file_answer(digest: Digest, is_brief: bool) -> bytes:
-    """A brief one leaves the host out of the type's URL, where no reader needs it."""
-    locator = FileArtifactLocator(digest=wire.digest_message(digest)).SerializeToString()
-    url = _FILE_TYPE if is_brief else f"type.googleapis.com{_FILE_TYPE}"
-    file = BatchStatResponse.File(locator=Any(type_url=url, value=locator))
-    return _answer(BatchStatResponse.Stat(file=file))
+class FileAnswers:
+    """Makes the answers for files, of which a sweep needs one for every output."""
+
+    def __init__(self, *, is_brief: bool) -> None:
+        """A brief one leaves the host out of the type's URL, where no reader needs it."""
+        self._url = _FILE_TYPE if is_brief else f"type.googleapis.com{_FILE_TYPE}"
+        self._locator = FileArtifactLocator()
+        self._digest = self._locator.digest
+
+    def of(self, digest: Digest) -> bytes:
+        self._digest.hash, self._digest.size_bytes = wire.fields_of(digest)
+        locator = self._locator.SerializeToString()
+        return _before_locator(self._url, len(locator)) + locator
+
+
+@cache
+def _before_locator(url: str, length: int) -> bytes:
+    """The locator ends a file's answer, and the rest depends only on its length."""
+    file = BatchStatResponse.File(locator=Any(type_url=url, value=bytes(length)))
+    return _answer(BatchStatResponse.Stat(file=file))[:-length]

@@ -150,8 +150,9 @@ class OutputService:
         with trees.holding(await trees.directory(b"/" + build.name)) as top:
             stubs = await self._inventory.stubs(build.name, top)
             digests, prefix = list(map(digest_of, stubs)), build.function.key_prefix
-            kept = {digest for digest in digests if digest and digest.startswith(prefix)}
-            kept -= await self._remote.lost(kept)
+            kept = dict.fromkeys(each for each in digests if each and each.startswith(prefix))
+            for digest in await self._remote.lost(kept):
+                del kept[digest]
             lost = [stub for stub, digest in zip(stubs, digests, strict=True) if digest not in kept]
             for count, stub in enumerate(lost, 1):
                 for place in [parent.place + b"/" + name for parent, name in stub.links]:

@@ -7,7 +7,7 @@ replaced a remembered one goes untold for one sweep, after which Bazel forgets t
 
 import os
 from contextlib import suppress
-from pathlib import Path
+from io import FileIO
 
 from cas.digest import Digest
 from cas.util.threads import run_blocking
@@ -15,6 +15,7 @@ from cas.util.threads import run_blocking
 # The first 15 characters of each name are all that the kernel keeps.
 _SWEEPING_THREAD = b"FileSystem Outp\n"
 _JAVA_THREAD = b"VM Thread\n"
+_NAME_BYTES = len(_SWEEPING_THREAD)
 
 
 class Sweep:
@@ -54,8 +55,11 @@ def _has_swept(pid: int) -> bool:
         while unseen := [each for each in os.listdir(folder) if each not in names]:
             for thread in reversed(unseen):
                 names[thread] = b""
-                with suppress(FileNotFoundError, ProcessLookupError):
-                    names[thread] = Path(folder, thread, "comm").read_bytes()
+                with (
+                    suppress(FileNotFoundError, ProcessLookupError),
+                    FileIO(f"{folder}/{thread}/comm") as file,
+                ):
+                    names[thread] = file.read(_NAME_BYTES)
                 if names[thread] == _SWEEPING_THREAD:
                     return False
         return _JAVA_THREAD in names.values()

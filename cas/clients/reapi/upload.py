@@ -26,7 +26,8 @@ ReadFrom = Callable[[int], Iterator[bytes]]
 
 _BATCH_BYTES = 2 << 20
 _ITEM_OVERHEAD = 200
-_DIGESTS_PER_QUESTION = 10_000
+_DIGESTS_PER_QUESTION = 2000  # So the server works on some while the next are encoded.
+_QUESTIONS_AT_ONCE = 16
 _FEWEST_DIGESTS = 100
 _WRITE_BYTES = 256 << 10  # So that a limit of 1 MiB on messages does no harm.
 _AT_ONCE = 4
@@ -49,27 +50,40 @@ class Uploader:
         self.batch_bytes = min(offered.max_batch_total_size_bytes or _BATCH_BYTES, _BATCH_BYTES)
 
     async def missing(self, digests: Sequence[Digest]) -> list[Digest]:
-        asked = [digest for digest in digests if digest.size]
         absent: set[tuple[str, int]] = set()
-        start = 0
-        while some := asked[start : start + self._digests_per_question]:
-            request = storage_pb2.FindMissingBlobsRequest(
-                instance_name=self._channel.instance,
-                blob_digests=map(wire.digest_message, some),
-                digest_function=wire.function_name(some[0].function),
-            )
-            try:
-                reply = await self._channel.persist(
-                    wire.STORAGE + "FindMissingBlobs", request, storage_pb2.FindMissingBlobsResponse
-                )
-            except RejectedError:  # No server tells how large a message it takes.
-                if len(some) <= _FEWEST_DIGESTS:
-                    raise
-                self._digests_per_question = len(some) // 2
-                continue
-            absent.update((each.hash, each.size_bytes) for each in reply.missing_blob_digests)
-            start += len(some)
-        return [digest for digest in asked if (digest.hash.hex(), digest.size) in absent]
+
+        async def ask(some: Sequence[Digest]) -> None:
+            if len(some) <= self._digests_per_question:
+                try:
+                    return absent.update(await self._absent_of(some))
+                except RejectedError:  # No server tells how large a message it takes.
+                    if len(some) <= _FEWEST_DIGESTS:
+                        raise
+                    self._digests_per_question = min(self._digests_per_question, len(some) // 2)
+            step = self._digests_per_question
+            parts = (partial(ask, some[at : at + step]) for at in range(0, len(some), step))
+            return await run_all(parts, _QUESTIONS_AT_ONCE)
+
+        if digests:
+            await ask(digests)
+        return [each for each in digests if wire.fields_of(each) in absent] if absent else []
+
+    async def _absent_of(self, digests: Sequence[Digest]) -> list[tuple[str, int]]:
+        request = storage_pb2.FindMissingBlobsRequest(
+            instance_name=self._channel.instance,
+            digest_function=wire.function_name(digests[0].function),
+        )
+        add = request.blob_digests.add
+        for hex_hash, size in map(wire.fields_of, digests):
+            if size:
+                add(hash=hex_hash, size_bytes=size)
+        if not request.blob_digests:
+            return []
+        reply = await self._channel.persist(
+            wire.STORAGE + "FindMissingBlobs", request, storage_pb2.FindMissingBlobsResponse
+        )
+        named = reply.missing_blob_digests
+        return [(each.hash, each.size_bytes) for each in named if each.size_bytes]
 
     async def upload(
         self, blobs: Mapping[Digest, ReadFrom], advance: Callable[[int], None] = lambda _: None

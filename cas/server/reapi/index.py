@@ -55,14 +55,19 @@ def _connect(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
-def _select(connection: sqlite3.Connection, query: str, keys: Sequence[bytes]) -> Iterator[Any]:
+def _groups(keys: Sequence[bytes]) -> Iterator[list[bytearray]]:
+    """Yields parameters for queries. For `bytes`, sqlite3 would first look for an adapter."""
     for start in range(0, len(keys), _KEYS_PER_QUERY):
-        some = keys[start : start + _KEYS_PER_QUERY]
+        yield list(map(bytearray, keys[start : start + _KEYS_PER_QUERY]))
+
+
+def _select(connection: sqlite3.Connection, query: str, keys: Sequence[bytes]) -> Iterator[Any]:
+    for some in _groups(keys):
         yield from connection.execute(f"{query} WHERE key IN ({'?,' * (len(some) - 1)}?)", some)
 
 
 class Index:
-    """`values`, `present` and the two `_between` are for any thread. The rest need `lock`."""
+    """`values`, `absent` and the two `_between` are for any thread. The rest need `lock`."""
 
     def __init__(self, path: Path) -> None:
         self.lock = threading.RLock()
@@ -91,9 +96,15 @@ class Index:
         with self._reading:
             return dict(_select(self._reader, query, keys))
 
-    def present(self, keys: Sequence[bytes]) -> set[bytes]:
+    def absent(self, keys: Sequence[bytes]) -> set[bytes]:
+        """Each row of a result lets other threads run, and in a cache most keys are present."""
+        found: set[bytes] = set()
         with self._reading:
-            return {key for (key,) in _select(self._reader, "SELECT key FROM entries", keys)}
+            for some in _groups(keys):
+                asked = f"SELECT column1 FROM (VALUES {'(?),' * (len(some) - 1)}(?))"
+                query = f"{asked} WHERE NOT EXISTS (SELECT 1 FROM entries WHERE key = column1)"
+                found.update(key for (key,) in self._reader.execute(query, some))
+        return found
 
     def values_between(self, low: bytes, high: bytes) -> dict[bytes, bytes]:
         query = "SELECT key, data FROM entries JOIN contents USING (id) WHERE key > ? AND key < ?"

@@ -56,7 +56,7 @@ class LocalStore(Store):
             with suppress(ValueError, KeyError, InputError):
                 function, hex_hash, size = name.split("-")
                 digest = FUNCTIONS[function].parse(hex_hash, int(size))
-                if not self._index.present([digest.key]):
+                if self._index.absent([digest.key]):
                     self._path(digest).unlink()
         # The limit may have been lowered. A full disk is no cause to evict until there is a write.
         with self._index.lock, suppress(sqlite3.OperationalError):
@@ -76,15 +76,14 @@ class LocalStore(Store):
             return False
 
     def missing(self, digests: Sequence[Digest]) -> list[Digest]:
-        keys = [digest.key for digest in digests]
-        self._note_use(keys)  # First, so that what is found is not the next to go.
+        self._note_use(digests)  # First, so that what is found is not the next to go.
         with self._evicting:  # One that is under way has not seen these uses.
             pass
-        present = self._index.present(keys)
+        absent = self._index.absent(digests)
         return [
             digest
-            for digest, key in zip(digests, keys, strict=True)
-            if (key not in present and digest.size)
+            for digest in digests
+            if (digest in absent and digest.size)
             or (digest.size > SMALL_BYTES and not self._has_file(digest))
         ]
 
@@ -128,7 +127,7 @@ class LocalStore(Store):
         with self._index.lock:
             draft.rename(self._path(digest))
             sync_directory(self._blobs)
-            if not self._index.present([digest.key]):
+            if self._index.absent([digest.key]):
                 with self._index.transaction():
                     self._index.add_entries({digest.key: digest.size})
                 self._file_bytes += digest.size
