@@ -6,14 +6,16 @@ and compares `lstat` with the index. There we have left zeros, as a size takes a
 """
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from cas.errors import CorruptError, NotFoundError
+from cas.errors import CasError, NotFoundError
+from cas.sources.git import program
 from cas.util.tasks import run_all
-from cas.util.threads import run_blocking
+from cas.util.threads import entered_blocking, run_blocking
 from fsmount.clone.index_entries import STAT, entries_of, put_stat
 from fsmount.clone.layer import CloneLayer
 from fsmount.clone.objects import Blobs
@@ -46,15 +48,13 @@ async def with_stat(index: Path, layer: CloneLayer, top: Inode, blobs: Blobs) ->
     cloned_at, id_bytes = path_in_tree(top.lower), len(blobs.commit) // 2
     attributes = LayerAttributes(layer.upper, layer.inodes, is_recording=False)
 
-    def read() -> tuple[bytes, int, list[tuple[int, bytes]]]:
-        with index.open("rb") as file:
-            data, mtime_ns = file.read(), os.fstat(file.fileno()).st_mtime_ns
-        entries = entries_of(data, id_bytes)
-        return data, mtime_ns, [each for each in entries if data.startswith(_NO_TIMES, each[0])]
+    def without_times(data: bytes) -> list[tuple[int, bytes]]:
+        return [each for each in entries_of(data, id_bytes) if data.startswith(_NO_TIMES, each[0])]
 
     try:
-        data, mtime_ns, lacking = await run_blocking(read)
-    except CorruptError:  # git says so itself, and better than EIO would.
+        data, mtime_ns = await _whole(index)
+        lacking = await run_blocking(without_times, data)
+    except CasError:  # It is damaged. git says so itself, and better than EIO would.
         return None
     if not lacking:
         return None
@@ -78,3 +78,32 @@ async def with_stat(index: Path, layer: CloneLayer, top: Inode, blobs: Blobs) ->
     await run_all((partial(fill, *each) for each in lacking), _FILES_AT_ONCE)
     # git distrusts an entry that is as new as the index, so the copy keeps its time.
     return Made(bytes(result), mtime_ns)
+
+
+async def _whole(index: Path) -> tuple[bytes, int]:
+    """Returns an index that has every entry, as a split one has only the latest, and its time."""
+
+    def read() -> tuple[bytes, int, bool]:
+        with index.open("rb") as file:
+            data, mtime_ns = file.read(), os.fstat(file.fileno()).st_mtime_ns
+        return data, mtime_ns, any(index.parent.glob("sharedindex.*"))
+
+    data, mtime_ns, may_be_split = await run_blocking(read)
+    if may_be_split:
+        async with entered_blocking(_copy_of(data)) as draft:
+            variables = {
+                "GIT_INDEX_FILE": str(draft),
+                "GIT_WORK_TREE": str(draft.with_name("tree")),
+            }
+            await program.git(index.parent, "update-index", "--no-split-index", variables=variables)
+            data = await run_blocking(draft.read_bytes)
+    return data, mtime_ns
+
+
+@contextmanager
+def _copy_of(index: bytes) -> Iterator[Path]:
+    """Yields a file that has it, beside an empty work tree."""
+    with TemporaryDirectory() as folder:
+        Path(folder, "tree").mkdir()
+        Path(folder, "index").write_bytes(index)
+        yield Path(folder, "index")

@@ -167,6 +167,9 @@ def test_submodules_come_and_go(work, repository, pinned, host):
         "git sparse-checkout set --sparse-index src scripts; git sparse-checkout set src",
         "git config core.sparseCheckout true; echo /src >.git/info/sparse-checkout; git checkout",
         "git -C ext/lib sparse-checkout set other",
+        "git config core.splitIndex true; git add unread/0; git sparse-checkout set src",
+        "git update-index --split-index; git rm -q unread/1; git sparse-checkout set src scripts;"
+        "git update-index --split-index; git sparse-checkout set src",
     ],
 )
 def test_a_sparse_checkout(work, url, narrowing):
