@@ -42,6 +42,8 @@ def patch_of(
     if is_same:
         return
     if old is None or new is None or b"\0" in old or b"\0" in new:
+        if old_mode == mode:  # git skips a header that has nothing but its first line.
+            yield b"dissimilarity index 100%\n"
         yield b"Binary files %b and %b differ\n" % (before, after)
         return
     before, after = (name + b"\t" * (b" " in name) for name in (before, after))

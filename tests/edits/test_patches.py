@@ -87,3 +87,16 @@ def test_a_patch_has_only_the_lines_that_changed():
     assert changed_lines(*lock_file(10_000)) == 20_000
     old = two_letters(20_000)[0]
     assert changed_lines(old, old[:100] + b"a\n" + old[100:30_000] + old[30_002:]) == 2
+
+
+@pytest.mark.parametrize("old", [b"\0", None], ids=["binary", "too large"])
+@pytest.mark.parametrize("step", [1, -1], ids=["first", "last"])
+def test_git_names_a_file_whose_content_is_left_out(tmp_path, old, step):
+    for name in ("left-out", "text"):
+        (tmp_path / name).write_bytes(b"old\n")
+    text = b"".join([patch(old, b"\0\0", "left-out"), patch(b"old\n", b"new\n", "text")][::step])
+    done = subprocess.run(["git", "apply"], input=text, cwd=tmp_path, capture_output=True)
+    assert done.returncode
+    assert b"binary patch to 'left-out'" in done.stderr
+    subprocess.run(["git", "apply", "--exclude=left-out"], input=text, cwd=tmp_path, check=True)
+    assert (tmp_path / "text").read_bytes() == b"new\n"
