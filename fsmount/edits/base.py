@@ -11,11 +11,13 @@ from cas.util.text import printable
 from cas.util.threads import run_blocking
 from fsmount.edits import upstream
 from fsmount.edits.data_dir import DataDir
+from fsmount.edits.directories import GONE
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.inodes import Inode
 from fsmount.edits.keeping import follow, keep
 from fsmount.edits.layer import Layer
 from fsmount.edits.lower import Lower
+from fsmount.edits.marks import is_whiteout
 from fsmount.edits.revisions import (
     EarlierRevisions,
     entry_of,
@@ -173,9 +175,22 @@ class Base:
             kept = {}
             async for edit in survey(self.data.upper):
                 if self._is_overtaken(edit):
-                    kept[os.fsdecode(edit.place)] = _stamp(edit)
+                    kept[os.fsdecode(edit.place)] = _stamp(edit.status)
             since = {path: at for path, at in self.state.overtaken.items() if path not in known}
             self.state.overtaken = kept | since
+
+    def still_overtaken(self) -> set[str]:
+        """Returns the places of the overtaken edits that have not been edited again."""
+        stamps = self.state.overtaken
+        found = {place for place, stamp in stamps.items() if stamp == _JUST_FOUND}
+        with self.data.upper.directories() as directories:
+            for place in sorted(stamps.keys() - found):
+                with suppress(*GONE):
+                    status = status_of(path := directories.at(os.fsencode(place)))
+                    stamp = status and _stamp(None if is_whiteout(path, status) else status)
+                    if stamp == stamps[place]:
+                        found.add(place)
+        return found
 
     async def _keep(self, layer: Layer, edit: Edit) -> None:
         """Copies an edit's content in. That moves its change time, but is no edit of the user's."""
@@ -187,7 +202,10 @@ class Base:
                 self.note_overtaken_at(edit.place)
 
     def _is_overtaken(self, edit: Edit) -> bool:
-        return self.state.overtaken.get(os.fsdecode(edit.place)) in (_stamp(edit), _JUST_FOUND)
+        return self.state.overtaken.get(os.fsdecode(edit.place)) in (
+            _stamp(edit.status),
+            _JUST_FOUND,
+        )
 
     async def fetch_ahead(self, layer: Layer, edits: list[Edit], new: Lower) -> None:
         """Copies in what `new` no longer has. It fails only if the server or the disk does."""
@@ -235,8 +253,8 @@ class Base:
                         await self._keep(layer, edit)
 
 
-def _stamp(edit: Edit) -> int:
-    return edit.status.st_ctime_ns if edit.status else 0
+def _stamp(status: os.stat_result | None) -> int:
+    return status.st_ctime_ns if status else 0
 
 
 def _starts(names: Iterable[str]) -> tuple[str, ...]:

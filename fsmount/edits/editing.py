@@ -103,9 +103,9 @@ class Editing(MountKind):
         """Copies in what only earlier revisions have, if the overlay allows that while mounted."""
 
     def status(self) -> Message:
-        state = self._base.state
-        overtaken = sorted(path[1:] for path in state.overtaken)
-        return super().status() | {"overlay": state.overlay, "changed_upstream": overtaken}
+        overlay = self._base.state.overlay
+        overtaken = sorted(path[1:] for path in self._base.still_overtaken())
+        return super().status() | {"overlay": overlay, "changed_upstream": overtaken}
 
     async def answer(self, request: Message) -> Message | None:
         match request:
@@ -116,7 +116,7 @@ class Editing(MountKind):
         return None
 
     async def _diff(self) -> Message:
-        overtaken = self._base.state.overtaken
+        overtaken = self._base.still_overtaken()
 
         def is_overtaken(path: str) -> bool:
             while path and path not in overtaken:

@@ -107,6 +107,12 @@ def test_a_later_mount_names_what_changed_upstream(mount, product, repository, o
     assert b"has changed beneath a, dir/c" in product.run("status", mounted.path).stdout
     assert b"M a  (changed upstream)\nM b\n" in product.run("diff", mounted.path).stdout
     assert model.differences(mounted / "moved", TREE[b"other"]) == []
+    (mounted / "a").write_bytes(b"merged by hand")
+    assert mounted.status()["changed_upstream"] == ["dir/c"]
+    assert b"M a\nM b\n" in product.run("diff", mounted.path).stdout
+    os.rename(mounted / "dir", mounted / "elsewhere")
+    (mounted / "dir").symlink_to(mounted / "elsewhere")  # The daemon must not follow it.
+    assert mounted.status()["changed_upstream"] == []
 
 
 def test_a_local_directory_that_changes_between_mounts(mount, product):
