@@ -249,6 +249,8 @@ def settings_in(given: dict[str, Any]) -> dict[str, Any]:
 
 def take_source(text: str, given: dict[str, Any]) -> SourceSpec:
     own = settings_in({name: given.pop(name) for name in SOURCE_SETTINGS})
+    if text and given["remote"] is None:
+        slips.mention_options_of_a_remote(own)
     own.setdefault("fetch_timeout", given.get("timeout") or DEFAULT_FETCH_TIMEOUT)
     with as_wrong_usage():
         remote, mirrors = take_servers(given), given.pop("mirrors")

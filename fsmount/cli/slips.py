@@ -125,6 +125,13 @@ def _has_entries(directory: str) -> bool:
     return True
 
 
+def mention_options_of_a_remote(settings: Collection[str]) -> None:
+    """Only warns, as released versions have taken these without one."""
+    for name in ("digest_function", "fetch_timeout"):
+        if name in settings:
+            log.warning("--%s has no effect without --remote", name.replace("_", "-"))
+
+
 def mention_config(source: SourceSpec) -> None:
     """Warns of a source that looks like a config. It is still shown as a file."""
     path: Path | None = source.local_path

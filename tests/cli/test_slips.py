@@ -72,6 +72,14 @@ def test_a_source_that_cannot_be_opened(product, line, remedy):
     assert (remedy in said, "secret" in said, said.count("\n")) == (True, False, 1), said
 
 
+@pytest.mark.parametrize("option", ["--fetch-timeout=9", "--digest-function=md5"])
+def test_an_option_of_a_remote_without_one(product, repository, url, option):
+    repository.commit({b"a": File(b"content")})
+    done = product.run("cat", url, "a", option)
+    assert done.stdout == b"content"
+    assert f"{option.partition('=')[0]} has no effect without --remote" in done.stderr.decode()
+
+
 def test_a_ref_or_a_directory_after_a_repository_s_url(product, repository, url):
     repository.commit({b"a": File(b"")})
     assert "--ref" in product.fails("ls", f"{url}@main")
