@@ -26,6 +26,7 @@ _PRIORITY_BYTES = 5
 _MOST_STREAMS = 1024  # Further requests wait in the client.
 _MOST_HEADER_BYTES = 64 << 10
 _MOST_KNOWN_BLOCKS = 64
+_NOTHING = memoryview(b"")
 _EMPTY_TABLE = b"\x20"  # Says that we index no header, whatever size of table the peer allows.
 _INDEXES = bytes(range(0x80, 0xFF))  # Each is a whole header, which leaves the table as it is.
 
@@ -43,7 +44,7 @@ class Stream:
     window: int
     body: bytearray = field(default_factory=bytearray)
     is_whole: bool = False
-    rest: memoryview = field(default=memoryview(b""))
+    rest: memoryview = _NOTHING
     trailers: bytes = b""
 
 
@@ -197,7 +198,8 @@ class Http2:
         self._end(stream.number)
 
     def _end(self, number: int) -> None:
-        self._streams.pop(number, None)
+        if stream := self._streams.pop(number, None):
+            stream.rest = _NOTHING  # Even an empty slice keeps the whole response.
         self._blocked.pop(number, None)
 
     def _send(self, kind: int, flags: int, number: int, payload: bytes | memoryview) -> None:

@@ -71,8 +71,9 @@ class Connection:
                     await self._has_output.wait()
 
     async def _respond(self, request: Stream) -> None:
+        body, request.body = request.body, bytearray()  # `run` keeps its last request.
         try:
-            response = await self._answer(request.path, _message_in(request.body))
+            response = await self._answer(request.path, _message_in(body))
         except StatusError as error:
             cause = quote(f"fsmount: {error}", safe=" ,:;/'", errors="replace").encode()
             status = (b"grpc-status", b"%d" % error.code), (b"grpc-message", cause)
