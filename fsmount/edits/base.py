@@ -2,6 +2,7 @@
 
 import logging
 import os
+import stat
 from collections.abc import Collection, Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -188,7 +189,8 @@ class Base:
                 with suppress(*GONE):
                     status = status_of(path := directories.at(os.fsencode(place)))
                     stamp = status and _stamp(None if is_whiteout(path, status) else status)
-                    if stamp == stamps[place]:
+                    # A directory's stamp moves even with an editor's temporary file.
+                    if stamp == stamps[place] or (status and stat.S_ISDIR(status.st_mode)):
                         found.add(place)
         return found
 

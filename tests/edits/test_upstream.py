@@ -115,6 +115,18 @@ def test_a_later_mount_names_what_changed_upstream(mount, product, repository, o
     assert mounted.status()["changed_upstream"] == []
 
 
+def test_a_moved_directory_stays_marked_after_a_temporary_file(mount, repository):
+    mounted = mount()
+    os.rename(mounted / "dir", mounted / "moved")
+    mounted.unmount()
+    repository.commit({name: each for name, each in TREE.items() if name != b"dir"})
+    mounted = mount()
+    assert "moved" in (marked := mounted.status()["changed_upstream"])
+    (mounted / "moved/.swap").touch()
+    (mounted / "moved/.swap").unlink()
+    assert mounted.status()["changed_upstream"] == marked
+
+
 def test_a_local_directory_that_changes_between_mounts(mount, product):
     source = (model.write(TREE, product.home / "source"),)
     mounted = mount(source=source)
