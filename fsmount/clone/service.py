@@ -21,6 +21,7 @@ from fsmount.clone.placement import keep_before_removal
 from fsmount.clone.state import Repository
 from fsmount.edits.data_dir import DataDir
 from fsmount.edits.inodes import Inode
+from fsmount.edits.syscalls import status_of
 
 _LOOK_SECONDS = 5.0  # The kernel makes us wait for a process that is in a page fault.
 _KEPT_COPIES, _KEPT_SECONDS = 4, 2.0  # The kernel asks twice as git opens the index.
@@ -30,6 +31,11 @@ async def _command_of(caller: int) -> list[str]:
     with trio.move_on_after(_LOOK_SECONDS):
         return await git_command_of(caller)
     return []
+
+
+def _version_of(file: Path) -> tuple[int, int, int] | None:
+    status = status_of(os.fsencode(file))
+    return status and (status.st_ino, status.st_ctime_ns, status.st_size)
 
 
 class Service:
@@ -60,13 +66,15 @@ class Service:
         is_sparse = await sparse.applies_patterns(command, self._layer, repository)
         if not is_sparse and not await self._indexes.concerns(command, caller):
             return None
-        if (key := (caller, repository.number, name)) in self._copies:
+        index = directory / os.fsdecode(name)
+        # A command may read the index again after it, or a git that it has run, has replaced that.
+        if (key := (caller, index, await run_blocking(_version_of, index))) in self._copies:
             return self._copies.get(key)
         monitor, invocation = self._monitors[repository.number], await invocation_of(caller)
         named = invocation and os.path.basename(invocation.variables.get("GIT_INDEX_FILE", "index"))
         if not invocation or named != os.fsdecode(name) or not (top := await monitor.work_tree()):
             return None
-        index, blobs = directory / named, self._blobs[repository.number]
+        blobs = self._blobs[repository.number]
         with suppress(ProcessLookupError, FileNotFoundError):  # It has ended, or has no index.
             if is_sparse:  # What it is told holds in any work tree.
                 self._copies[key] = await sparse.with_stat(index, self._layer, top, blobs)

@@ -10,7 +10,7 @@ import pytest
 from tests.clone.conftest import WorkTree, files
 from tests.support import model
 from tests.support.environment import require
-from tests.support.git import Repository
+from tests.support.git import Repository, newest_git
 
 FILES, FILE_BYTES = 30, 20_000
 _SYSTEM_PYTHON = "/usr/bin/python3"
@@ -180,6 +180,19 @@ def test_a_sparse_checkout(work, url, narrowing):
     real = f"git clone -q --recurse-submodules {url} ../real; cd ../real"
     assert work.sh(script) == work.sh(real + script)
     assert work.status()["requests"] < FILES
+
+
+def test_a_command_that_reads_a_sparse_index_twice_sees_what_has_changed(product, work, url):
+    product.environment["PATH"] = f"{newest_git().parent}:{product.environment['PATH']}"
+    script = """
+        seq 9 >src/b; git commit -qam Lines; git switch -qc other; git rm -q scripts/pre-commit
+        sed -i 1d src/b; git commit -qam Other; git sparse-checkout set src
+        git ls-files -s unread/0 | sed s,unread/0,unread/new, | git update-index --index-info
+        git update-index --skip-worktree unread/new; git commit -qm New
+        echo 10 >>src/b; git switch -m main; git status -s; git ls-files -t; cat src/b
+    """
+    real = f"git clone -q --recurse-submodules {url} ../real; cd ../real"
+    assert work.sh(script) == work.sh(real + script)
 
 
 def test_a_sparse_checkout_leaves_a_damaged_index_for_git_to_name(work):
