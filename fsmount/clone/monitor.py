@@ -13,6 +13,7 @@ from cas.tree import Directory
 from fsmount.clone.callers import git_command_of, parent_of
 from fsmount.clone.index import FIRST_TOKEN
 from fsmount.clone.layer import CloneLayer
+from fsmount.clone.old_git.submodule_checkout import fetching_script
 from fsmount.clone.state import Repository
 from fsmount.edits.directories import GONE
 from fsmount.edits.errors import DAMAGE
@@ -64,7 +65,8 @@ class Monitor:
             is_locked and (await git_command_of(await parent_of(caller)))[:1] in _EDITS_MODULES
         )
         token = name.partition(b".")[2]
-        return check + await self.script(token, [b".gitmodules"] if may_edit else [])
+        fetch = await fetching_script(await parent_of(caller)) if self._cloned_at else b""
+        return check + fetch + await self.script(token, [b".gitmodules"] if may_edit else [])
 
     async def work_tree(self) -> Inode | None:
         """The directory that was cloned, wherever it has been moved, if anyone is using it."""
