@@ -13,8 +13,8 @@ from cas.tree import Directory
 from fsmount.clone.callers import git_command_of, parent_of
 from fsmount.clone.index import FIRST_TOKEN
 from fsmount.clone.layer import CloneLayer
-from fsmount.clone.old_git.submodule_checkout import fetching_script
 from fsmount.clone.state import Repository
+from fsmount.clone.submodule_checkout import fetching_script
 from fsmount.edits.directories import GONE
 from fsmount.edits.errors import DAMAGE
 from fsmount.edits.inodes import Inode
