@@ -63,6 +63,7 @@ async def open_content(
     view = View(workspace.root, context)
     profiles = Profiles(*files, view, context) if files else None
     store = HistoryStore(plan.place, times_file)
+    context.resources.callback(store.close)  # Any task may use it for as long as it runs.
     await run_blocking(store.open)
     dating = Dating(store, view.listings)
     return Content(workspace, view, dating, profiles, past or Inheritance(context.ledger))

@@ -73,7 +73,6 @@ class Recorder:
         finally:
             with trio.CancelScope(shield=True):
                 await self.save_all()
-                await run_blocking(self.store.close)
 
     async def save_all(self) -> None:
         """Stores as much as it can in a few seconds, as the daemon is about to end."""
