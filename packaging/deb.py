@@ -106,7 +106,7 @@ def add_documents(root: Path, scratch: Path, bundled: list[Distribution]) -> Non
     for page in (scratch / "man").iterdir():
         packed = gzip.compress(page.read_bytes(), mtime=0)
         write(share / f"man/man{page.suffix[1:]}/{page.name}.gz", packed)
-    for page in (CHECKOUT / "README.md", *(CHECKOUT / "docs").rglob("*.md")):
+    for page in (CHECKOUT / "README.md", *(CHECKOUT / "docs").iterdir()):
         write(share / "doc/fsmount" / page.relative_to(CHECKOUT), page.read_bytes())
     write(share / "doc/fsmount/copyright", copyright_text(bundled))
 
