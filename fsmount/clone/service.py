@@ -35,7 +35,8 @@ async def _command_of(caller: int) -> list[str]:
 
 def _version_of(file: Path) -> tuple[int, int, int] | None:
     status = status_of(os.fsencode(file))
-    return status and (status.st_ino, status.st_ctime_ns, status.st_size)
+    # Not the ctime, which we change ourselves by linking to the index as we copy it.
+    return status and (status.st_ino, status.st_mtime_ns, status.st_size)
 
 
 class Service:
