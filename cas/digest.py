@@ -93,6 +93,11 @@ class Digest(bytes):
     def size(self) -> int:
         return int(self.rpartition(b"/")[2])
 
+    def hex_and_size(self) -> tuple[str, int]:
+        """Returns both in one pass, for messages that name many thousands of digests."""
+        name, _, size = self.rpartition(b"/")
+        return name.partition(b":")[2].hex(), int(size)
+
     def __repr__(self) -> str:
         return f"{self.function.name}:{self.hash.hex()}/{self.size}"
 

@@ -7,7 +7,6 @@ from typing import TypeVar
 from google.protobuf.any_pb2 import Any
 from google.protobuf.message import DecodeError, Message
 
-from cas.clients.reapi import wire
 from cas.digest import Digest
 from cas.errors import InputError
 from cas.util.text import quoted
@@ -76,7 +75,7 @@ class FileAnswers:
         self._digest = self._locator.digest
 
     def of(self, digest: Digest) -> bytes:
-        self._digest.hash, self._digest.size_bytes = wire.fields_of(digest)
+        self._digest.hash, self._digest.size_bytes = digest.hex_and_size()
         locator = self._locator.SerializeToString()
         return _before_locator(self._url, len(locator)) + locator
 

@@ -93,7 +93,7 @@ class Storage(Origin[Digest]):
     ) -> Mapping[Digest, bytes | CasError]:
         """Without those for which the reply had no place."""
         self._statistics.requests += 1
-        asked = {(digest.hash.hex(), digest.size): digest for digest in digests}
+        asked = {digest.hex_and_size(): digest for digest in digests}
         request = BatchReadBlobsRequest(
             instance_name=self._channel.instance,
             digest_function=wire.function_name(digests[0].function),

@@ -66,7 +66,7 @@ class Uploader:
 
         if digests:
             await ask(digests)
-        return [each for each in digests if wire.fields_of(each) in absent] if absent else []
+        return [each for each in digests if each.hex_and_size() in absent] if absent else []
 
     async def _absent_of(self, digests: Sequence[Digest]) -> list[tuple[str, int]]:
         request = storage_pb2.FindMissingBlobsRequest(
@@ -74,7 +74,7 @@ class Uploader:
             digest_function=wire.function_name(digests[0].function),
         )
         add = request.blob_digests.add
-        for hex_hash, size in map(wire.fields_of, digests):
+        for hex_hash, size in map(Digest.hex_and_size, digests):
             if size:
                 add(hash=hex_hash, size_bytes=size)
         if not request.blob_digests:

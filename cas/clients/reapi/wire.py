@@ -28,14 +28,8 @@ def function_of(value: int) -> HashFunction:
     return FUNCTIONS[name]
 
 
-def fields_of(digest: Digest) -> tuple[str, int]:
-    """Returns the hash and the size as a message has them."""
-    name, _, size = digest.rpartition(b"/")
-    return name.partition(b":")[2].hex(), int(size)
-
-
 def digest_message(digest: Digest) -> storage_pb2.Digest:
-    hex_hash, size = fields_of(digest)
+    hex_hash, size = digest.hex_and_size()
     return storage_pb2.Digest(hash=hex_hash, size_bytes=size)
 
 
