@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from pathlib import Path
 
 from cas.errors import CorruptError
 
@@ -62,3 +63,8 @@ def _number_at(data: bytes, at: int) -> tuple[int, int]:
         at += 1
         value = (value + 1) << 7 | data[at] & 127
     return value, at + 1
+
+
+def may_be_split(index: Path) -> bool:
+    """Whether some of its entries may be in a shared index beside it."""
+    return any(index.parent.glob("sharedindex.*"))

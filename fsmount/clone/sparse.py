@@ -16,7 +16,7 @@ from cas.errors import CasError, NotFoundError
 from cas.sources.git import program
 from cas.util.tasks import run_all
 from cas.util.threads import entered_blocking, run_blocking
-from fsmount.clone.index_entries import STAT, entries_of, put_stat
+from fsmount.clone.index_entries import STAT, entries_of, may_be_split, put_stat
 from fsmount.clone.layer import CloneLayer
 from fsmount.clone.objects import Blobs
 from fsmount.clone.operations import Made
@@ -86,10 +86,10 @@ async def _whole(index: Path) -> tuple[bytes, int]:
     def read() -> tuple[bytes, int, bool]:
         with index.open("rb") as file:
             data, mtime_ns = file.read(), os.fstat(file.fileno()).st_mtime_ns
-        return data, mtime_ns, any(index.parent.glob("sharedindex.*"))
+        return data, mtime_ns, may_be_split(index)
 
-    data, mtime_ns, may_be_split = await run_blocking(read)
-    if may_be_split:
+    data, mtime_ns, needs_joining = await run_blocking(read)
+    if needs_joining:
         async with entered_blocking(_copy_of(data)) as draft:
             variables = {
                 "GIT_INDEX_FILE": str(draft),

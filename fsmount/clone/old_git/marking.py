@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cas.sources.git import program
 from cas.util.threads import run_blocking
+from fsmount.clone.index_entries import may_be_split
 from fsmount.clone.monitor import Monitor
 from fsmount.clone.old_git.assume_unchanged import marked
 from fsmount.clone.operations import Made
@@ -29,15 +30,15 @@ async def marked_copy(
         scratch.mkdir()
         os.link(index, draft)
         tokens = _MONITOR_EXTENSION.findall(draft.read_bytes()) or [b""]
-        return tokens[-1], draft.stat().st_mtime_ns, any(index.parent.glob("sharedindex.*"))
+        return tokens[-1], draft.stat().st_mtime_ns, may_be_split(index)
 
     # git distrusts an entry that is as new as the index, so the copy keeps its time.
-    token, mtime_ns, may_be_split = await run_blocking(prepare)
+    token, mtime_ns, needs_joining = await run_blocking(prepare)
     await run_blocking((scratch / "answer").write_bytes, await monitor.script(token))
     variables = {"GIT_INDEX_FILE": str(draft), "GIT_WORK_TREE": str(scratch)}
     hook = "-c", "core.fsmonitor=. ./answer #", "-c", "core.fsmonitorHookVersion=2"
     git = partial(program.git, index.parent, *hook, variables=variables)
-    if may_be_split:
+    if needs_joining:
         await git("update-index", "--no-split-index")
     if but_those_in:
         listed = ("--cached", "--name-only", "-z", "--diff-filter=AMT")
