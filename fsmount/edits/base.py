@@ -204,10 +204,8 @@ class Base:
                 self.note_overtaken_at(edit.place)
 
     def _is_overtaken(self, edit: Edit) -> bool:
-        return self.state.overtaken.get(os.fsdecode(edit.place)) in (
-            _stamp(edit.status),
-            _JUST_FOUND,
-        )
+        stamp = self.state.overtaken.get(os.fsdecode(edit.place))
+        return stamp in (_stamp(edit.status), _JUST_FOUND)
 
     async def fetch_ahead(self, layer: Layer, edits: list[Edit], new: Lower) -> None:
         """Copies in what `new` no longer has. It fails only if the server or the disk does."""

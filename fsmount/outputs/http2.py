@@ -1,7 +1,7 @@
 """The server's side of HTTP/2 (RFC 9113), without I/O, for whole requests and whole responses.
 
-The h2 library keeps objects and a state machine for every frame, header and stream, which was a
-third of the daemon's work in a build.
+The h2 library keeps objects and a state machine for every frame, header and stream. That costs
+too much for a build, which makes three calls for each output.
 """
 
 import struct
